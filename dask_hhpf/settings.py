@@ -1,0 +1,33 @@
+"""The base of every object that is both a Python argument and a section of the configuration."""
+
+from typing import Any, ClassVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from dask_hhpf.errors import InputError, nearest
+
+
+class Settings(BaseModel):
+    """Immutable, validated keyword arguments. A mistake raises `InputError`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    section: ClassVar[str] = ""
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            problems = dict.fromkeys(self._explain(problem) for problem in error.errors())
+            raise InputError("\n".join(problems)) from None
+
+    @classmethod
+    def _explain(cls, problem: Any) -> str:
+        field = str(problem["loc"][0]) if problem["loc"] else ""
+        key = ".".join(part for part in (cls.section, field) if part)
+        if problem["type"] == "extra_forbidden":
+            return f"{key} is not a setting of {cls.__name__}. {nearest(field, cls.model_fields)}"
+        if problem["type"] == "value_error":
+            return f"{key}: {problem['ctx']['error']}"
+        if problem["type"] == "missing":
+            return f"{key} is required. Give it a value."
+        return f"{key} = {problem['input']!r} is not valid. {problem['msg']}."
