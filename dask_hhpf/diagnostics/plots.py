@@ -1,0 +1,161 @@
+"""Pictures of a run. Each function draws on `ax`, or on a new figure, and returns the axes.
+
+`truth` is a DataArray (time, slow) that may cover only some times and variables.
+"""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from dask_hhpf.diagnostics import drawing, reading, scores, statistics
+from dask_hhpf.diagnostics.drawing import BLUE, GREY, INK, ORANGE
+from dask_hhpf.errors import InputError, nearest
+
+__all__ = [
+    "coverage",
+    "effective_sample_size",
+    "error_and_spread",
+    "error_map",
+    "estimate",
+    "innovation_histogram",
+    "innovations",
+    "rank_histogram",
+    "state_map",
+]
+
+
+def estimate(
+    run: xr.Dataset,
+    truth: xr.DataArray | None = None,
+    *,
+    variable: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One slow variable (by default the first): mean, 95% band, observations and truth."""
+    slow = reading.names(run, "slow")
+    variable = slow[0] if variable is None else variable
+    if variable not in slow:
+        raise InputError(f"The run has no variable {variable!r}. {nearest(variable, slow)}")
+    column = slow.index(variable)
+    actual = None if truth is None else reading.aligned_truth(run, truth)[:, column]
+    one = run.isel(slow=[column])
+    mean, margin = reading.values(one, "mean")[:, 0], 1.96 * reading.values(one, "std")[:, 0]
+    observations = reading.state_observations(one)[:, 0]
+
+    ax, time = drawing.time_axes(run, ax)
+    if len(time) == 1:
+        ax.vlines(time, mean - margin, mean + margin, BLUE, alpha=0.25, lw=8, label="95% band")
+    else:
+        ax.fill_between(
+            time, mean - margin, mean + margin, color=BLUE, alpha=0.22, lw=0, label="95% band"
+        )
+    drawing.line(ax, time, mean, BLUE, "estimate", width=1.4)
+    if actual is not None:
+        drawing.line(ax, time, actual, INK, "truth", width=0.8)
+    drawing.dots(ax, time, observations, ORANGE, "observations")
+    ax.set_ylabel(drawing.shortened(variable), parse_math=False, usetex=False)
+    return drawing.finish(ax)
+
+
+def state_map(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The posterior mean of every slow variable over time."""
+    return drawing.space_time(run, reading.values(run, "mean"), "estimate", ax, centred=False)
+
+
+def error_map(run: xr.Dataset, truth: xr.DataArray, *, ax: Axes | None = None) -> Axes:
+    """The posterior mean minus the truth, over time; grey where the truth is not known."""
+    error = reading.values(run, "mean") - reading.aligned_truth(run, truth)
+    return drawing.space_time(run, error, "estimate − truth", ax, centred=True)
+
+
+def error_and_spread(
+    run: xr.Dataset, truth: xr.DataArray | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Root mean squares over variables of the spread and, given a truth, of the error."""
+    std = reading.values(run, "std")
+    actual = None if truth is None else reading.aligned_truth(run, truth)
+    known = np.ones(std.shape, dtype=bool) if actual is None else ~np.isnan(actual)
+    ax, time = drawing.time_axes(run, ax)
+    if actual is not None:
+        error = statistics.root_mean_square(reading.values(run, "mean") - actual, known, 1)
+        drawing.line(ax, time, error, INK, "error", width=0.8)
+    drawing.line(ax, time, statistics.root_mean_square(std, known, 1), BLUE, "spread", width=1.4)
+    ax.set_ylabel("root mean square")
+    ax.set_ylim(bottom=0)
+    return drawing.finish(ax)
+
+
+def effective_sample_size(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The effective sample size, with a mark below each row that was resampled."""
+    ax, time = drawing.time_axes(run, ax)
+    ess = reading.values(run, "ess")
+    drawing.line(ax, time, ess, BLUE, "effective sample size", width=1.0)
+    if particles := reading.settings(run, "filter").get("particles"):
+        ax.axhline(particles, color=GREY, ls="--", lw=1, label="particles")
+    if len(marks := time[reading.values(run, "resampled") > 0]):
+        along_bottom = ax.get_xaxis_transform()
+        height = np.full(len(marks), 0.03)
+        ax.plot(marks, height, "|", color=ORANGE, ms=6, transform=along_bottom, label="resampled")
+    top = np.nanmax(ess, initial=particles or 1)
+    ax.set_ylim(-0.08 * top, 1.06 * top)
+    ax.set_ylabel("particles")
+    return drawing.finish(ax)
+
+
+def innovations(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Each row's root mean square innovation in predicted standard deviations; 1 is ideal."""
+    normalised = reading.normalised_innovations(run)
+    size = statistics.root_mean_square(normalised, ~np.isnan(normalised), 1)
+    ax, time = drawing.time_axes(run, ax)
+    drawing.dots(ax, time, size, ORANGE, "innovations")
+    ax.axhline(1, color=INK, ls="--", lw=1, label="calibrated")
+    if (size > 20).any():
+        ax.set_yscale("symlog", linthresh=1)
+    ax.set_ylim(0, 1.15 * np.max(size, where=np.isfinite(size), initial=1.5))
+    ax.set_ylabel("actual / predicted size")
+    return drawing.finish(ax)
+
+
+def innovation_histogram(run: xr.Dataset, *, skip: int = 0, ax: Axes | None = None) -> Axes:
+    """Normalised innovations against the standard Gaussian; the end bars hold all beyond ±5."""
+    normalised = reading.normalised_innovations(reading.after(run, skip))
+    normalised = np.clip(normalised[~np.isnan(normalised)], -5, 5)
+    ax = drawing.axes(ax)
+    if len(normalised):
+        density, edges = np.histogram(normalised, 41 if len(normalised) > 2000 else 21, (-5, 5))
+        density = density / (len(normalised) * np.diff(edges))
+        ax.stairs(density, edges, fill=True, color=ORANGE, alpha=0.7, label="innovations")
+    z = np.linspace(-5, 5, 201)
+    ax.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), "--", color=INK, lw=1, label="Gaussian")
+    ax.set(xlabel="predicted standard deviations", ylabel="density")
+    return drawing.finish(ax)
+
+
+def coverage(
+    run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0, ax: Axes | None = None
+) -> Axes:
+    """How often forecast intervals held the observations, and posterior intervals the truth."""
+    run = reading.after(run, skip)
+    curves = [("observations", ORANGE, reading.values(run, "innovation"), "innovation_std")]
+    if truth is not None:
+        error = reading.values(run, "mean") - reading.aligned_truth(run, truth)
+        curves.append(("truth", BLUE, error, "std"))
+    ax = drawing.axes(ax)
+    ax.plot([0.45, 1], [0.45, 1], "--", color=INK, lw=1)
+    for label, colour, error, spread in curves:
+        shares = statistics.coverage(error, reading.values(run, spread), ~np.isnan(error))
+        ax.plot(statistics.LEVELS, shares, "o-", color=colour, ms=4, lw=1.2, label=label)
+    ax.set(xlabel="interval", ylabel="share inside")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return drawing.finish(ax)
+
+
+def rank_histogram(
+    run: xr.Dataset, truth: xr.DataArray, *, skip: int = 0, ax: Axes | None = None
+) -> Axes:
+    """The truth's rank in the posterior sample: flat if calibrated, a U if overconfident."""
+    run = reading.after(run, skip)
+    _, counts = scores.sample_scores(run, reading.aligned_truth(run, truth))
+    return drawing.ranks(counts, ax)

@@ -1,0 +1,138 @@
+"""Read a run the same way everywhere: its settings, its scored rows, and a truth beside it."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_hhpf.errors import InputError, nearest
+
+# Text files round their times. Two times are the same when they differ by less than this share
+# of the gap to the next time in either series.
+TIME_TOLERANCE = 0.05
+
+
+def settings(run: xr.Dataset, section: str) -> dict[str, Any]:
+    """One section of the configuration that made the run; empty if it was not recorded."""
+    return json.loads(run.attrs.get("configuration", "{}")).get(section) or {}
+
+
+def names(data: xr.Dataset | xr.DataArray, dimension: str) -> list[str]:
+    """The labels along `slow` or `observed`."""
+    return [str(name) for name in data[dimension].values]
+
+
+def values(run: xr.Dataset, name: str) -> np.ndarray:
+    """A variable of the run in memory, in double precision, with time first."""
+    return np.asarray(run[name].transpose("time", ...).values, dtype=float)
+
+
+def after(run: xr.Dataset, skip: int) -> xr.Dataset:
+    """The run without its first `skip` rows."""
+    rows = run.sizes["time"]
+    if skip < 0:
+        raise InputError(f"skip is {skip}. It counts the rows to leave out, so use 0 or more.")
+    if skip and skip >= rows:
+        raise InputError(
+            f"skip = {skip} leaves nothing to score: the run has {count(rows, 'row')}. Skip fewer."
+        )
+    return run.isel(time=slice(skip, None))
+
+
+def normalised_innovations(run: xr.Dataset) -> np.ndarray:
+    """Innovations in predicted standard deviations, (time, observed), NaN where missing."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return values(run, "innovation") / values(run, "innovation_std")
+
+
+def state_observations(run: xr.Dataset) -> np.ndarray:
+    """Observations that read a slow variable directly, (time, slow), NaN everywhere else."""
+    placed = np.full((run.sizes["time"], run.sizes["slow"]), np.nan)
+    if run.attrs.get("observes_state", 0):
+        columns = pd.Index(names(run, "slow")).get_indexer(names(run, "observed"))
+        placed[:, columns[columns >= 0]] = values(run, "observation")[:, columns >= 0]
+    return placed
+
+
+def aligned_truth(run: xr.Dataset, truth: xr.DataArray) -> np.ndarray:
+    """The truth at the run's times and variables, (time, slow), NaN where it is not known."""
+    if set(truth.dims) != {"time", "slow"} or not {"time", "slow"} <= set(truth.coords):
+        raise InputError(
+            f"The truth has dimensions {truth.dims} and coordinates {tuple(truth.coords)}. "
+            "It needs 'time' and 'slow', with the variables' names on 'slow'."
+        )
+    given, wanted = pd.Index(names(truth, "slow")), names(run, "slow")
+    if given.has_duplicates:
+        raise InputError(f"The truth has {given[given.duplicated()][0]!r} twice. Keep one.")
+    columns = given.get_indexer(wanted)
+    if (columns < 0).all():
+        hint = f" It has {given[0]!r}. {nearest(given[0], wanted)}" if len(given) else ""
+        raise InputError(f"The truth has none of the run's variables.{hint}")
+
+    aligned = np.full((run.sizes["time"], len(wanted)), np.nan)
+    if len(aligned):
+        rows = _matching_rows(run["time"].values, truth["time"].values)
+        shared = truth.isel(time=rows[rows >= 0], slow=columns[columns >= 0])
+        aligned[np.ix_(rows >= 0, columns >= 0)] = shared.transpose("time", "slow").values
+        aligned[np.isinf(aligned)] = np.nan
+        if np.isnan(aligned).all():
+            raise InputError(
+                "Every value of the truth at the scored times is missing. "
+                "Give a truth that covers the run, or leave it out."
+            )
+    return aligned
+
+
+def time_text(time: Any) -> str:
+    """A time as a person would write it."""
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, unit="auto")).replace("T", " ")
+    return f"{time:.10g}"
+
+
+def count(number: float, noun: str) -> str:
+    """'1 row', '2,000 rows'."""
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def _matching_rows(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """For each wanted time, its position among the given ones, or -1."""
+    if not len(given):
+        raise InputError("The truth has no rows. Give a truth that covers the run.")
+    calendar = wanted.dtype.kind == "M"
+    if given.dtype.kind not in ("M" if calendar else "fiu"):
+        kind = "calendar dates" if calendar else "numbers"
+        raise InputError(
+            f"The run's times are {kind} but the truth's are {given.dtype}. "
+            "Write the truth's times as the observations' are written."
+        )
+    unit = np.timedelta64(1, "s") if calendar else 1.0
+    targets, offered = (wanted - wanted[0]) / unit, (given - wanted[0]) / unit
+    order = np.argsort(offered)[: np.isfinite(offered).sum()]
+    if not len(order):
+        raise InputError("Every time of the truth is missing. Give each row its time.")
+    offered = offered[order]
+    if (repeated := np.diff(offered) == 0).any():
+        time = time_text(given[order[repeated.argmax()]])
+        raise InputError(f"The truth has time {time} twice. Keep one row for each time.")
+
+    closest = np.searchsorted((offered[1:] + offered[:-1]) / 2, targets)
+    gap = np.minimum(_gaps(targets), _gaps(offered)[closest])
+    lone = 1.0 if calendar else 1e-6 * max(1.0, abs(wanted[0]))
+    tolerance = np.where(np.isfinite(gap), TIME_TOLERANCE * gap, lone)
+    matched = np.abs(offered[closest] - targets) <= tolerance
+    if not matched.any():
+        raise InputError(
+            f"The truth has none of the scored times: they go from {time_text(wanted[0])} to "
+            f"{time_text(wanted[-1])}, the truth's from {time_text(given[order[0]])} to "
+            f"{time_text(given[order[-1]])}. Give the truth at the times of the observations."
+        )
+    return np.where(matched, order[closest], -1)
+
+
+def _gaps(times: np.ndarray) -> np.ndarray:
+    """The distance from each of some sorted times to its nearer neighbour."""
+    steps = np.diff(times, prepend=-np.inf, append=np.inf)
+    return np.minimum(steps[:-1], steps[1:])

@@ -1,0 +1,202 @@
+"""Score a run: against a truth if there is one, and against its own observations always."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf.diagnostics import health, reading, statistics
+from dask_hhpf.diagnostics.statistics import mean_where, root_mean_square
+
+LABELS = {
+    "rows": "Rows scored",
+    "truth_rows": "Rows with a truth",
+    "rmse": "RMSE",
+    "spread": "Spread",
+    "observation_rmse": "RMSE of the raw observations",
+    "crps": "CRPS",
+    "log_likelihood": "Log-likelihood",
+    "mean_ess": "Mean effective sample size",
+    "innovation_bias": "Innovation bias",
+    "innovation_rms": "Innovation RMS",
+    "innovation_variance_ratio": "Innovation variance / predicted",
+    "innovation_autocorrelation": "Innovation lag-1 autocorrelation",
+}
+
+# The sample is up to 32 times the size of the mean, so it is read this many values at a time.
+_BLOCK_VALUES = 2_000_000
+_LISTED_VARIABLES = 8
+
+
+def score(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) -> xr.Dataset:
+    """Accuracy and calibration after the first `skip` rows, with the verdict in `attrs`.
+
+    `truth` is (time, slow) and may cover only some times and variables. The log-likelihood is
+    always that of the whole run.
+    """
+    run = in_memory(run)
+    scored = reading.after(run, skip)
+    increments, ess = reading.values(run, "log_likelihood"), reading.values(scored, "ess")
+    std = reading.values(scored, "std")
+    scores: dict[str, Any] = {
+        "rows": scored.sizes["time"],
+        "spread": _time_mean_rms(std, np.ones(std.shape, dtype=bool)),
+        "log_likelihood": _log_likelihood(increments, reading.values(run, "observation")),
+        "mean_ess": mean_where(ess, ~np.isnan(ess)),
+        **_innovation_scores(scored),
+    }
+    if truth is not None:
+        scores |= _truth_scores(scored, reading.aligned_truth(scored, truth))
+    state = health.assess(run, truth, skip=skip)
+    attrs = {"health": state.level, "verdict": state.verdict, "findings": list(state.findings)}
+    return xr.Dataset(scores, attrs=attrs | {"skip": skip})
+
+
+def predictive_score(run: xr.Dataset, *, skip: int = 0) -> float:
+    """How well each observation was forecast: lower is better, and no truth is needed.
+
+    The mean Gaussian CRPS of the innovations, each in units of its observation error (an exact
+    observation keeps its own units). NaN if nothing was observed.
+    """
+    scored = reading.after(run, skip)
+    innovation = reading.values(scored, "innovation")
+    crps = statistics.gaussian_crps(innovation, reading.values(scored, "innovation_std"))
+    variance = reading.values(scored, "observation_variance")
+    unit = np.sqrt(np.where(variance > 0, variance, 1.0))
+    return float(mean_where(crps / unit, ~np.isnan(innovation)))
+
+
+def as_dict(scores: xr.Dataset) -> dict[str, Any]:
+    """The scores as strict JSON values; a number that is not finite becomes None."""
+    plain: dict[str, Any] = {}
+    for name, variable in scores.data_vars.items():
+        numbers = [x if np.isfinite(x) else None for x in variable.values.ravel().tolist()]
+        if not variable.dims:
+            plain[str(name)] = numbers[0]
+        elif variable.dims == ("rank",):
+            plain[str(name)] = numbers
+        else:
+            labels = reading.names(variable, str(variable.dims[0]))
+            plain[str(name)] = dict(zip(labels, numbers, strict=True))
+    return plain | scores.attrs
+
+
+def as_text(scores: xr.Dataset) -> str:
+    """The verdict and the scores as lines for a terminal."""
+    lines = [f"{scores.attrs['health'].capitalize()}: {scores.attrs['verdict']}"]
+    lines += [f"- {finding}" for finding in scores.attrs["findings"]]
+    entries = table(scores)
+    width = max(len(label) for label, _ in entries)
+    lines += ["", *(f"{label:<{width}}  {text}" for label, text in entries)]
+    if worst := worst_variables(scores):
+        entries_by_variable = [("Largest errors", "RMSE", "Correlation"), *worst]
+        width = max(width, *(len(name) for name, _, _ in worst))
+        lines += ["", *(f"{a:<{width}}  {b:<9}  {c}" for a, b, c in entries_by_variable)]
+    return "\n".join(lines)
+
+
+def table(scores: xr.Dataset) -> list[tuple[str, str]]:
+    """A label and a formatted value for each overall score."""
+    entries = [
+        (label, f"{scores[name].item():,.2f}" if name == "log_likelihood" else _text(scores[name]))
+        for name, label in LABELS.items()
+        if name in scores and not np.isnan(scores[name])
+    ]
+    if "coverage" in scores:
+        entries += [
+            (f"Truth inside the {level:.0%} interval", f"{share:.1%}")
+            for level, share in scores["coverage"].to_series().dropna().items()
+        ]
+    return entries
+
+
+def worst_variables(scores: xr.Dataset) -> list[tuple[str, str, str]]:
+    """Name, RMSE and correlation, formatted, of the few variables with the largest errors."""
+    if "variable_rmse" not in scores:
+        return []
+    rmse = scores["variable_rmse"].to_series().dropna().nlargest(_LISTED_VARIABLES)
+    return [
+        (name, _text(error), _text(scores["correlation"].sel(slow=name)))
+        for name, error in rmse.items()
+    ]
+
+
+def in_memory(run: xr.Dataset) -> xr.Dataset:
+    """The run with everything loaded once, except the sample."""
+    loaded = run.drop_vars("sample", errors="ignore").compute()
+    return loaded.assign(sample=run["sample"].variable) if "sample" in run else loaded
+
+
+def sample_scores(run: xr.Dataset, truth: np.ndarray) -> tuple[float, np.ndarray]:
+    """The CRPS and the rank histogram of the run's sample, given the aligned truth."""
+    known = ~np.isnan(truth)
+    columns = np.flatnonzero(known.any(axis=0))
+    sample = run["sample"].transpose("time", "member", "slow")
+    weights = reading.values(run, "sample_weight")
+    members = sample.sizes["member"]
+    rows = max(1, _BLOCK_VALUES // (members * sample.sizes["slow"]))
+    crps, counts = np.full(truth.shape, np.nan), np.zeros(members + 1, dtype=int)
+    # Only splits ties and weights between ranks; fixed so that a run always has the same scores.
+    generator = np.random.default_rng(0)
+    for start in range(0, len(truth), rows):
+        block = slice(start, start + rows)
+        if not known[block].any():
+            continue
+        error = sample[block].values[:, :, columns] - truth[block, None, columns]
+        crps[block, columns] = statistics.sample_crps(error, weights[block])
+        uniform = generator.random((len(error), len(columns)))
+        ranks = statistics.sample_ranks(error, weights[block], uniform)
+        counts += np.bincount(ranks[known[block, columns]], minlength=members + 1)
+    return float(mean_where(crps, known)), counts
+
+
+def _log_likelihood(increments: np.ndarray, observations: np.ndarray) -> float:
+    """The sum over rows. An empty row adds nothing, so it cannot make a total on its own."""
+    observed = ~np.isnan(observations).all(axis=1)
+    return float(increments[observed].sum()) if observed.any() else np.nan
+
+
+def _innovation_scores(run: xr.Dataset) -> dict[str, Any]:
+    innovation, normalised = reading.values(run, "innovation"), reading.normalised_innovations(run)
+    known = ~np.isnan(innovation)
+    return {
+        "innovation_bias": mean_where(innovation, known),
+        "innovation_rms": root_mean_square(innovation, known),
+        "innovation_variance_ratio": root_mean_square(normalised, ~np.isnan(normalised)) ** 2,
+        "innovation_autocorrelation": statistics.autocorrelation(normalised),
+    }
+
+
+def _truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
+    mean, std, known = reading.values(run, "mean"), reading.values(run, "std"), ~np.isnan(truth)
+    error = mean - truth
+    slow = {"slow": reading.names(run, "slow")}
+    scores = {
+        "truth_rows": known.any(axis=1).sum(),
+        "rmse": _time_mean_rms(error, known),
+        # Over the same times and variables as the error, so that the two can be compared.
+        "spread": _time_mean_rms(std, known),
+        "coverage": xr.DataArray(
+            statistics.coverage(error, std, known), {"level": statistics.LEVELS}
+        ),
+        "variable_rmse": xr.DataArray(root_mean_square(error, known, 0), slow),
+        "correlation": xr.DataArray(statistics.correlation(mean, truth, known), slow),
+    }
+    if "sample" in run:
+        scores["crps"], counts = sample_scores(run, truth)
+        scores["rank_histogram"] = xr.DataArray(counts, {"rank": np.arange(len(counts))})
+    raw = reading.state_observations(run) - truth
+    if not np.isnan(raw).all():
+        scores["observation_rmse"] = _time_mean_rms(raw, ~np.isnan(raw))
+    return scores
+
+
+def _time_mean_rms(numbers: np.ndarray, known: np.ndarray) -> float:
+    return float(mean_where(root_mean_square(numbers, known, 1), known.any(axis=1)))
+
+
+def _text(value: float | xr.DataArray) -> str:
+    number = float(value)
+    if np.isnan(number):
+        return "n/a"
+    return f"{number:,.0f}" if 1e3 <= abs(number) < 1e9 else f"{number:.4g}"
