@@ -1,0 +1,56 @@
+"""The form that every source takes before it is interpreted, and where its cells came from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.errors import InputError
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns of equal length: text, numbers or dates, possibly still on disk."""
+
+    source: str
+    names: list[str]
+    columns: Sequence[Any]
+    rows: int
+    # Only a dataset knows which column is its time.
+    time_column: int | None = None
+    # Only text has lines and a separator.
+    lines: Sequence[int] | None = None
+    header_line: int | None = None
+    separator: str | None = None
+    # Added to messages about names, which a wrongly guessed encoding garbles.
+    advice: str = ""
+
+    def cells(self, column: int) -> np.ndarray:
+        """One column, loaded."""
+        name = self.names[column]
+        if self.columns[column].ndim != 1:
+            raise self.header_error(
+                f"{name!r} has dimensions {dict(self.columns[column].sizes)}. Select or average "
+                "it to one value per time, or label its second dimension with variable names."
+            )
+        try:
+            return np.asarray(self.columns[column])
+        except Exception as error:  # Each storage library and codec has exceptions of its own.
+            raise self.header_error(f"{name!r} cannot be read ({error}). Save it again.") from error
+
+    def place(self, row: int) -> str:
+        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
+    def error(self, row: int, message: str) -> InputError:
+        return InputError(f"{self.source}, {self.place(row)}: {message}")
+
+    def header_error(self, message: str) -> InputError:
+        line = "" if self.header_line is None else f", line {self.header_line}"
+        return InputError(f"{self.source}{line}: {message}{self.advice}")
+
+
+def shown(cell: object) -> str:
+    """A cell as a message quotes it: short, and with control characters escaped."""
+    text = str(cell).strip()
+    return repr(text if len(text) <= 60 else text[:57] + "...")
