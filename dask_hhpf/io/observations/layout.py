@@ -58,8 +58,9 @@ def text_table(text: str, source: str, names: Names, advice: str) -> Table:
         + line_count * (width * limits.BYTES_PER_CELL + limits.BYTES_PER_LINE),
     )
     _check_preamble(lines, header, source)
-    rows, line_numbers = [], []
-    for number, cells in _records(text.split("\n"), header, source):
+    rows: list[list[str]] = []
+    line_numbers = []
+    for number, cells in _records(text.split("\n"), header, source, names):
         if not rows and _is_units(cells, names):
             log.info("%s, line %d: skipped as a row of units.", source, number)
             continue
@@ -184,14 +185,25 @@ def _check_preamble(lines: list[str], header: _Header, source: str) -> None:
         log.info("%s, line %d: skipped above the header: %s", source, index + 1, shown(line))
 
 
-def _records(lines: list[str], header: _Header, source: str) -> Iterator[tuple[int, list[str]]]:
+def _records(
+    lines: list[str], header: _Header, source: str, names: Names
+) -> Iterator[tuple[int, list[str]]]:
     numbered = islice(enumerate(lines, 1), header.index + 1, None)
     comments = 0
+    # In a first column of labels, `#12` is as likely a station as the start of a comment.
+    first, *others = map(key, header.names)
+    labels_first = "time" in others and first not in TIME_NAMES | {"", "variable", "value"}
+    labels_first = labels_first and not names.knows(header.names[0])
     for number, line in numbered:
         # Files that were joined end to end repeat their header.
         if _BLANK.fullmatch(line) or line == lines[header.index]:
             continue
         if _COMMENT.match(line):
+            if labels_first and _fits(header.names, [line], header.separator):
+                raise InputError(
+                    f"{source}, line {number}: {shown(line)} may be a comment or a row. Delete "
+                    "it, or take the comment mark out of its first cell."
+                )
             comments += 1
             continue
         if "#" in line and '"' not in line:
@@ -212,12 +224,15 @@ def _records(lines: list[str], header: _Header, source: str) -> Iterator[tuple[i
 
 
 def _is_units(cells: list[str], names: Names) -> bool:
-    words = [cell.strip() for cell in cells if cell.strip().casefold() not in MISSING_WORDS]
+    """Whether a row has words such as `m/s` or `-`, and nothing that could be data."""
+    texts = [cell.strip() for cell in cells]
+    words = [text for text in texts if text == "-" or text.casefold() not in MISSING_WORDS]
     return bool(words) and not any(
-        _DATA.fullmatch(word) or re.match(r"[-+]?\d(?!/)", word) or names.knows(word)
+        _DATA.fullmatch(word)
+        or re.search(r"^[-+]?\d(?!/[^\W\d])|\d[.,]?\d", word.partition(" since ")[0])
+        # A one-letter variable such as `m` or `K` may be a unit too.
+        or (len(word) > 1 and names.knows(word))
         for word in words
-        # A unit such as "m" or "K" may also be the name of a variable.
-        if not (word.isalpha() and len(word) == 1)
     )
 
 

@@ -20,8 +20,8 @@ def require_memory(source: str, what: str, needed: int) -> None:
     available = available_memory()
     if needed > available:
         raise InputError(
-            f"{source}: reading {what} needs about {needed / 2**30:,.2f} GiB of memory and "
-            f"{available / 2**30:,.2f} GiB is available. Use a shorter period or fewer variables; "
+            f"{source}: reading {what} needs about {_size(needed)} of memory and "
+            f"{_size(available)} is available. Use a shorter period or fewer variables; "
             "NetCDF and Zarr also need less memory than text."
         )
 
@@ -29,3 +29,7 @@ def require_memory(source: str, what: str, needed: int) -> None:
 def require_values(source: str, times: int, variables: int) -> None:
     what = f"{times:,} times of {variables:,} variables"
     require_memory(source, what, times * variables * BYTES_PER_VALUE)
+
+
+def _size(count: int) -> str:
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.1f} MiB"

@@ -67,6 +67,15 @@ def split_columns(table: Table, request: Request) -> tuple[list[int], list[int]]
 def long_columns(table: Table, columns: list[int], request: Request) -> dict[str, int] | None:
     """Where `variable`, `value` and perhaps `variance` are, or None for a wide table."""
     keys = [key(table.names[column]) for column in columns]
+    if (
+        "variable" in keys
+        and "value" not in keys
+        and request.strict
+        and not request.names.knows("variable")
+    ):
+        raise table.header_error(
+            "there is a column 'variable' but none called 'value'. A long table needs both."
+        )
     if "variable" not in keys or "value" not in keys:
         return None
     found: dict[str, int] = {}

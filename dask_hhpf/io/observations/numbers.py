@@ -156,6 +156,8 @@ class Numbers:
                 f"{start} does not fit the decimal mark {self._decimal!r} given by {origin}. "
                 "Use one decimal mark throughout."
             )
+        if is_number(text.strip("()").rstrip("-")):
+            return f"{start} is not a plain number. If it is negative, put the minus sign first."
         return (
             f"{start} is not a number. Correct it, or if it means that there is no value, "
             f"set observations.missing = [{shown(text)}]."

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -21,7 +21,7 @@ from dask_hhpf.io.observations.layout import text_table
 from dask_hhpf.io.observations.names import Names
 from dask_hhpf.io.observations.table import Table
 
-Source = str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
+Source: TypeAlias = str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
 
 # SciPy notices a truncated classic file, where the NetCDF library would return zeros.
 _ENGINES = {b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"CDF\x05": "netcdf4", b"\x89HDF": "netcdf4"}
