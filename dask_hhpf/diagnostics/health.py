@@ -23,6 +23,8 @@ _TOO_LARGE = 1.4
 _TOO_SMALL = 0.5
 _OUTLIER = 8.0  # predicted standard deviations
 _FALL_BACK = 0.1  # share of particles outside a closure's range
+_MISSED = 0.125  # more than any one-peaked posterior leaves outside its mean ± 1.96 std
+_FEW_ROWS = 8  # fewer cannot tell a lost signal from bad luck
 _SPIN_UP = 0.2  # share of a run that it may take to find the signal
 
 
@@ -96,6 +98,8 @@ def assess(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0)
         return Health("unknown", "The run has no rows yet.")
     if truth is None and np.isnan(normalised).all():
         return Health("unknown", "There are no observations to judge the run by.")
+    if rows < _FEW_ROWS:
+        return Health("unknown", f"It takes more than {count(rows, 'row')} to judge a run.")
     evidence = "the observations" if truth is None else "the observations and the truth"
     return Health("healthy", f"No sign of trouble in {count(rows, 'row')}, judged by {evidence}.")
 
@@ -144,12 +148,13 @@ def _lost_stretch(far: np.ndarray, chance: float) -> slice | None:
     """
     rows = len(far)
     lead = np.concatenate([[0], np.cumsum(np.where(far, 1, -1))])
+    # Finding the signal from a poor prior is no fault, and must not hide a later loss.
+    found = int(np.argmax(lead))
+    if found <= _SPIN_UP * rows:
+        lead[:found] = lead[found]
     best_stop = int(np.argmax(lead - np.minimum.accumulate(lead)))
     for stop, tries in ((rows, 10), (best_stop, 10 * rows)):
         start = stop - int(np.argmin(lead[stop::-1]))
-        spin_up = start <= 2 and stop <= _SPIN_UP * rows
-        if start == stop or spin_up:
-            continue
         if _binomial_tail(far[start:stop].sum(), stop - start, chance) < _CHANCE / tries:
             return slice(start, stop)
     return None
@@ -214,9 +219,12 @@ def _collapse(run: xr.Dataset) -> list[_Fault]:
     # Weights only change at an observation, and the first one may meet a very vague prior.
     ess = ess[~np.isnan(reading.values(run, "innovation")).all(axis=1)][1:]
     particles = _particles(run)
-    if len(ess) < 4 or not np.median(ess) < np.clip(particles / 4, 2, 10):
+    local = options.get("method") == "local"
+    # Global weights have to span many directions at once; local ones only a few.
+    enough = 10 if local else np.clip(run.sizes["slow"], 10, 50)
+    if len(ess) < 4 or not np.median(ess) < np.clip(particles / 4, 2, enough):
         return []
-    if options.get("method") == "local":
+    if local:
         cure = "lower filter.half_width or raise filter.particles"
     elif run.sizes["observed"] > 3:
         cure = 'set filter.method = "local", or raise filter.particles'
@@ -274,11 +282,12 @@ def _confidence(run: xr.Dataset, truth: np.ndarray) -> list[_Fault]:
     memory = max(0.0, np.nan_to_num(statistics.autocorrelation(np.sign(normalised))))
     independent = max(1.0, len(sizes) * (1 - memory) / (1 + memory))
     typical = np.median(sizes)
-    if any(law.mostly_beyond(sizes, factor, independent) for factor in (1.5, 3, 10)):
-        ratio = f"typically {typical:,.1f} times" if np.isfinite(typical) else "far beyond"
+    missed = float(statistics.mean_where(np.abs(normalised) > 1.96, ~np.isnan(normalised)))
+    by_chance = _binomial_tail(missed * independent, independent, 0.05) >= _CHANCE
+    if missed > _MISSED and (not by_chance or law.mostly_beyond(sizes, 10, independent)):
         finding = (
-            f"The error against the truth is {ratio} what the spread implies, so the "
-            f"uncertainty bands are too narrow: {_widen(run)}."
+            f"The 95% bands hold the truth only {1 - missed:.0%} of the time, so the spread is "
+            f"too small for the error: {_widen(run)}."
         )
         return [_Fault("its uncertainty is too small", finding)]
     if any(law.mostly_beyond(sizes, factor, independent) for factor in (0.5, 0.25, 0.1)):

@@ -82,7 +82,7 @@ def error_and_spread(
         drawing.line(ax, time, error, INK, "error", width=0.8)
     drawing.line(ax, time, statistics.root_mean_square(std, known, 1), BLUE, "spread", width=1.4)
     ax.set_ylabel("root mean square")
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     return drawing.finish(ax)
 
 

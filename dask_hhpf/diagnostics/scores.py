@@ -192,7 +192,7 @@ def _truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
 
 
 def _time_mean_rms(numbers: np.ndarray, known: np.ndarray) -> float:
-    return float(mean_where(root_mean_square(numbers, known, 1), known.any(axis=1)))
+    return float(mean_where(root_mean_square(numbers, known, 1), known.sum(axis=1) > 0))
 
 
 def _text(value: float | xr.DataArray) -> str:
