@@ -39,8 +39,8 @@ class Lease:
     def __init__(self, files: Files) -> None:
         self._files = files
         earlier = self._numbers()
-        if earlier:
-            self._outwait(f"{_PREFIX}{max(earlier)}")
+        while earlier and not self._lapsed(max(earlier)):
+            earlier = self._numbers()
         self._number = max(earlier, default=0) + 1
         self._key = f"{_PREFIX}{self._number}"
         self._record = {"token": secrets.token_hex(8), "machine": _machine(), "pid": os.getpid()}
@@ -49,17 +49,21 @@ class Lease:
         except FileExistsError:
             raise busy(files) from None
         if set(self._numbers()) - {*earlier, self._number}:
-            # The old lease was given up while we watched, and a newcomer began again from 1.
+            # We were slow, and others have taken and passed on this number meanwhile.
             files.delete([self._key])
             raise busy(files)
         files.delete(f"{_PREFIX}{number}" for number in earlier)
+        # Reading a file while it is replaced can fail on NFS and on some S3 servers.
+        self._renewing = threading.Lock()
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, name="store lease", daemon=True)
         self._heart.start()
 
     def confirm(self) -> None:
         """Raise unless we are still the only writer."""
-        if not self._held():
+        with self._renewing:
+            held = self._held()
+        if not held:
             raise RunError(
                 f"Another writer took over {self._files.location} while this one was paused or "
                 "cut off. Let that one finish, then go on with --resume."
@@ -81,28 +85,32 @@ class Lease:
         ours = record.get("token") == self._record["token"]
         return ours and max(self._numbers(), default=0) == self._number
 
-    def _outwait(self, key: str) -> None:
+    def _lapsed(self, number: int) -> bool:
+        """True if the holder is gone, False if it gave the lease up; InputError if it lives."""
+        key = f"{_PREFIX}{number}"
         record = read_document(self._files, key)
         if record and _known_dead(record):
-            return
+            return True
         log.info("Checking for up to %.0f s whether the last writer is alive.", LAPSE_SECONDS)
         deadline = time.monotonic() + LAPSE_SECONDS
         while time.monotonic() < deadline:
             time.sleep(HEARTBEAT_SECONDS / 3)
             now = read_document(self._files, key)
+            if now is None and number not in self._numbers():
+                return False
             if now != record:
-                if now is None:
-                    return
                 raise busy(self._files)
+        return True
 
     def _beat(self) -> None:
         beat = 0
         while not self._released.wait(HEARTBEAT_SECONDS):
             beat += 1
             try:
-                if not self._held():
-                    return
-                self._files.put({self._key: as_json(self._record | {"beat": beat})})
+                with self._renewing:
+                    if not self._held():
+                        return
+                    self._files.put({self._key: as_json(self._record | {"beat": beat})})
             except OSError as error:
                 log.warning("Could not renew the lease on %s: %s", self._files.location, error)
 

@@ -58,7 +58,10 @@ class LocalFiles:
 
     def walk(self, folder: str = "") -> list[str]:
         keys = []
-        with suppress(FileNotFoundError), os.scandir(self.path(folder)) as entries:
+        with (
+            suppress(FileNotFoundError, NotADirectoryError),
+            os.scandir(self.path(folder)) as entries,
+        ):
             for entry in entries:
                 key = f"{folder}/{entry.name}" if folder else entry.name
                 if entry.is_symlink():

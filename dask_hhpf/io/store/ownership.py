@@ -23,10 +23,22 @@ def is_ours(key: str, arrays: Collection[str] = ()) -> bool:
 
 
 def remove(files: Files, keys: Iterable[str], arrays: Collection[str] = ()) -> None:
-    """Delete those of these files that are ours, and the folders that this leaves empty."""
-    ours = [key for key in keys if is_ours(key, arrays)]
-    files.delete(ours)
-    files.prune({key[:end] for key in ours for end, mark in enumerate(key) if mark == "/"})
+    """Delete those of these files that are ours."""
+    files.delete(key for key in keys if is_ours(key, arrays))
+
+
+def remove_group(files: Files, group: str) -> None:
+    """Delete a particle group, leaving whatever a user has put inside it."""
+    remove(files, files.walk(group))
+    files.prune([group, *(f"{group}/{name}" for name in _PARTICLE_ARRAYS)])
+
+
+def remove_litter(files: Files, committed: Collection[str] = ()) -> None:
+    """Delete half-written files, and all particle groups but the committed ones."""
+    for name in files.names("particles"):
+        if name.isdecimal() and f"particles/{name}" not in committed:
+            remove_group(files, f"particles/{name}")
+    remove(files, (key for key in files.walk() if key.endswith(".partial")))
 
 
 def check_vacant(files: Files, *, overwrite: bool) -> list[str]:
@@ -71,7 +83,9 @@ def claim(files: Files, arrays: Collection[str], *, overwrite: bool) -> Lock:
         old = check_vacant(files, overwrite=overwrite)
         # Marked before anything is deleted, so that a kill leaves no half of a store on show.
         write_root(files, UNFINISHED, {*old, *arrays}, {}, {})
-        remove(files, (key for key in files.walk() if "/" in key or key.endswith(".partial")), old)
+        remove(files, (key for key in files.walk() if "/" in key), old)
+        remove_litter(files)
+        files.prune([*old, "particles"])
         files.make_folders(arrays)
     except BaseException:
         lock.release()

@@ -17,11 +17,11 @@ from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.io.store.arrays import Array, as_json, plain
 from dask_hhpf.io.store.commit import Commit, load
 from dask_hhpf.io.store.datasets import root_attributes, whole_array
-from dask_hhpf.io.store.files import Files, explained, partial_name
+from dask_hhpf.io.store.files import Files, Pieces, explained, partial_name
 from dask_hhpf.io.store.location import locate
 from dask_hhpf.io.store.lock import Lock, acquire
 from dask_hhpf.io.store.marker import find_root, members, write_root
-from dask_hhpf.io.store.ownership import claim, remove
+from dask_hhpf.io.store.ownership import claim, remove_group, remove_litter
 from dask_hhpf.io.store.particles import Checkpoint, create_group, group_path, require_complete
 from dask_hhpf.io.store.reading import open_run, require_rows
 from dask_hhpf.io.store.rows import Rows, rows_per_chunk
@@ -46,7 +46,9 @@ class RunStore:
         files = locate(location)
         if "time" not in template.coords or template.sizes["time"]:
             raise ValueError("The template needs a time coordinate of length 0.")
-        attributes, arrays, fixed = root_attributes(template), {}, {}
+        attributes = root_attributes(template)
+        arrays: dict[str, Array] = {}
+        fixed: dict[str, Pieces] = {}
         for name, variable in template.variables.items():
             if "time" in variable.dims[1:]:
                 raise ValueError(f"time must be the first dimension of {name!r}.")
@@ -79,7 +81,7 @@ class RunStore:
                 commit, arrays = load(files)
                 require_rows(files, arrays)
                 store = cls(files, lock, arrays)
-                remove(files, (key for key in files.walk() if _is_litter(key, commit)))
+                remove_litter(files, commit.group_documents())
                 files.make_folders([*arrays, "particles"])
                 store._publish(commit)
             except BaseException:
@@ -237,15 +239,8 @@ class RunStore:
 
     def _discard(self, groups: set[int]) -> None:
         for rows in groups:
-            remove(self._files, self._files.walk(group_path(rows)))
+            remove_group(self._files, group_path(rows))
             self._begun.pop(rows, None)
-
-
-def _is_litter(key: str, commit: Commit) -> bool:
-    top, _, rest = key.partition("/")
-    group = rest.partition("/")[0]
-    uncommitted = top == "particles" and group.isdecimal() and int(group) not in commit.groups
-    return uncommitted or key.endswith(".partial")
 
 
 def _time_label(time: Any) -> float | str | None:
