@@ -42,14 +42,12 @@ def time_axes(run: xr.Dataset, ax: Axes | None) -> tuple[Axes, np.ndarray]:
 def line(
     ax: Axes, time: np.ndarray, series: np.ndarray, colour: str, label: str, *, width: float
 ) -> None:
-    """A line through the known values, with markers if they are few or far between."""
+    """A line through the known values; only markers if it would mostly bridge gaps."""
     known = np.isfinite(series)
     if known.any():
-        marker = "o" if known.sum() < max(20, min(200, len(time) / 4)) else ""
+        style = "o" if known.mean() < 0.25 else "o-" if known.sum() < 20 else "-"
         width *= 0.5 if known.sum() > 2000 else 1
-        ax.plot(
-            time[known], series[known], color=colour, lw=width, marker=marker, ms=3, label=label
-        )
+        ax.plot(time[known], series[known], style, color=colour, lw=width, ms=3, label=label)
 
 
 def dots(ax: Axes, time: np.ndarray, series: np.ndarray, colour: str, label: str) -> None:
@@ -89,6 +87,13 @@ def space_time(
     """A (time, slow) field in colour, thinned evenly if it has more cells than can be seen."""
     ax, time = time_axes(run, ax)
     slow = reading.names(run, "slow")
+    if len(slow) > _MAP_VARIABLES:
+        # Thinning could otherwise step over the few variables, or rows, that have a truth.
+        kept = np.flatnonzero(np.isfinite(field).any(axis=0))
+        slow, field = [slow[column] for column in kept], field[:, kept]
+    if len(time) > _MAP_ROWS:
+        kept = np.flatnonzero(np.isfinite(field).any(axis=1))
+        time, field = time[kept], field[kept]
     rows, columns = _spaced(len(time), _MAP_ROWS), _spaced(len(slow), _MAP_VARIABLES)
     field = field[np.ix_(rows, columns)]
     if np.isfinite(field).any():

@@ -111,8 +111,11 @@ def _innovation_faults(run: xr.Dataset, distance: np.ndarray) -> list[_Fault]:
         return []
     distance, times = distance[observed], run["time"].values[observed]
     sensor = reading.settings(run, "sensor")
-    gaussian = sensor.get("error", "gaussian") == "gaussian"
-    law = _Calibrated() if gaussian else _Calibrated(sensor.get("degrees_of_freedom") or 3.0)
+    error = sensor.get("error", "gaussian")
+    gaussian = error == "gaussian"
+    # The tails of a user's own error law are not known, so they are taken to be heavy.
+    freedom = sensor.get("degrees_of_freedom", 3.0) if error == "student-t" else 3.0
+    law = _Calibrated() if gaussian else _Calibrated(freedom)
     sizes = statistics.row_medians(distance) / law.median
     typical = float(np.median(sizes))
     usual = np.full(len(sizes), max(1.0, typical))
@@ -248,8 +251,8 @@ def _deaths(run: xr.Dataset) -> list[_Fault]:
     finding = (
         f"Up to {count(dead[hit].max(), 'particle')} had a non-finite state or likelihood and "
         f"got no weight in {count(len(hit), 'row')}, first at time "
-        f"{time_text(run['time'].values[hit[0]])}: shorten the macro_step or micro_step, and try "
-        "the model with dask-hhpf check."
+        f"{time_text(run['time'].values[hit[0]])}: shorten dynamics.macro_step or "
+        "dynamics.micro_step, and try the model with dask-hhpf check."
     )
     return [_Fault("some particles died", finding)]
 
@@ -260,8 +263,8 @@ def _fall_back(run: xr.Dataset) -> list[_Fault]:
         return []
     finding = (
         f"Typically {share:.0%} of the particles were outside the closure's fitted range and "
-        "fell back to the micro-solver, which costs the closure's speed: fit it on a wider "
-        'range of states, or set dynamics.kind = "homogenized".'
+        "fell back to the micro-solver, which costs the closure's speed: refit it with more "
+        'dynamics.trajectories or dynamics.training_steps, or set dynamics.kind = "homogenized".'
     )
     return [_Fault("its closure often did not apply", finding)]
 

@@ -85,6 +85,13 @@ def test_a_large_map_is_thinned_but_spans_every_variable(ax):
     assert [ax.get_yticklabels()[end].get_text() for end in (0, -1)] == ["x1", "x3600"]
 
 
+def test_thinning_keeps_a_sparse_truth(ax):
+    signal, observations = twin(1300, 500)
+    run, truth = kalman_run(observations, members=1), as_truth(signal)[6::13, 2::5]
+    (mesh,) = plots.error_map(run, truth, ax=ax).collections
+    np.testing.assert_allclose(mesh.get_array().filled(np.nan), (run["mean"] - truth).T)
+
+
 def test_calibration_plots_leave_out_skipped_rows(case):
     run, truth = case
     left, middle, right = Figure().subplots(1, 3)
