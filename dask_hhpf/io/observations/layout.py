@@ -190,6 +190,7 @@ def _records(
 ) -> Iterator[tuple[int, list[str]]]:
     numbered = islice(enumerate(lines, 1), header.index + 1, None)
     comments = 0
+    commented_header = _COMMENT.match(lines[header.index])
     # In a first column of labels, `#12` is as likely a station as the start of a comment.
     first, *others = map(key, header.names)
     labels_first = "time" in others and first not in TIME_NAMES | {"", "variable", "value"}
@@ -198,7 +199,12 @@ def _records(
         # Files that were joined end to end repeat their header.
         if _BLANK.fullmatch(line) or line == lines[header.index]:
             continue
-        if _COMMENT.match(line):
+        if comment := _COMMENT.match(line):
+            if commented_header and _is_other_header(_uncommented(line, comment), header, names):
+                raise InputError(
+                    f"{source}, line {number}: this header differs from the one on line "
+                    f"{header.index + 1}. Give all rows the same columns, under one header."
+                )
             if labels_first and _fits(header.names, [line], header.separator):
                 raise InputError(
                     f"{source}, line {number}: {shown(line)} may be a comment or a row. Delete "
@@ -221,6 +227,16 @@ def _records(
         yield number, cells
     if comments:
         log.info("%s: skipped %d comment lines below the header.", source, comments)
+
+
+def _is_other_header(text: str, header: _Header, names: Names) -> bool:
+    cells = _loose_split(_HEADER_LABEL.sub("", text), header.separator)
+    return (
+        len(cells) == len(header.names)
+        and all(map(names.knows, cells[1:]))
+        and key(cells[0]) == key(header.names[0])
+        and list(map(names.matches, cells)) != list(map(names.matches, header.names))
+    )
 
 
 def _is_units(cells: list[str], names: Names) -> bool:

@@ -200,6 +200,8 @@ def _find_time(table: Table, columns: list[int], counters: list[int], names: Nam
         if "date" in named and re.match(r"\d\d?:\d\d", first_cell):
             return [named["date"], named["time"]]
         return [named["time"]]
+    if "date" in named and "hour" in named:
+        return [named[word] for word in takewhile(named.__contains__, ("date", *_CALENDAR[3:]))]
     first = next((column for column in columns if column not in counters), None)
     if len(calendar) > 1 and (first in calendar or first not in free):
         return calendar

@@ -101,7 +101,8 @@ class Numbers:
         single = self._table.columns[column].dtype == np.float32
         with np.errstate(over="ignore"):
             precision = np.float32 if single else np.float64
-            values[np.isin(values, np.array(self._codes).astype(precision))] = np.nan
+            for code in self._codes:
+                values[values == precision(code)] = np.nan
         name = shown(self._table.names[column])
         for row in np.flatnonzero(np.isinf(values))[:1]:
             cell = str(self._table.cells(column)[row]).strip()
@@ -109,7 +110,7 @@ class Numbers:
                 row,
                 f"{shown(cell)} in column {name} is not finite. Correct it or leave it empty.",
             )
-        suspect = np.isin(values, _PLACEHOLDERS.astype(precision))
+        suspect = (values == _PLACEHOLDERS.astype(precision)[:, None]).any(axis=0)
         if self._format.missing is None and suspect.any():
             for own in series or [np.arange(len(values))]:
                 self._refuse_placeholders(values[own], suspect[own], own, name)
@@ -130,14 +131,14 @@ class Numbers:
                 )
 
     def _parse(self, cells: np.ndarray, column: int, rows: np.ndarray) -> list[float]:
-        texts = as_text(cells)
+        texts = as_text(cells) if self._table.lines is None else cells.tolist()
         # Python's float would also take 1_000, and "inf" even if that is listed as missing.
         if self._decimal == "." and not self._format.missing and "_" not in "".join(texts):
             with suppress(ValueError):
                 return [float(text or "nan") for text in texts]
         number, to_python = _NUMBER[self._decimal], _TO_PYTHON[self._decimal]
         values = []
-        for row, cell, text in zip(rows, cells, texts, strict=True):
+        for row, cell, text in zip(rows, cells, map(str.strip, texts), strict=True):
             if isinstance(cell, float):
                 values.append(cell)
             elif number.fullmatch(text):

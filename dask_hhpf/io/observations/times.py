@@ -21,7 +21,7 @@ _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "ms")
 def read_times(
     table: Table, columns: list[int], numbers: Numbers, format: FileFormat
 ) -> np.ndarray:
-    """`columns` is one column, a date and a clock time, or year, month and so on."""
+    """`columns` is one column, or the parts of a date from the largest to the smallest."""
     if len(columns) > 1:
         return parse_dates(_joined(table, columns), table, format)
     cells = table.cells(columns[0])
@@ -98,11 +98,10 @@ def _texts(table: Table, column: int) -> list[str]:
 
 def _joined(table: Table, columns: list[int]) -> list[str]:
     parts = [_texts(table, column) for column in columns]
-    if key(table.names[columns[0]]) != "year":
-        if table.columns[columns[0]].dtype.kind == "M":
-            parts[0] = [text.partition("T")[0] for text in parts[0]]
-        return [" ".join(row) for row in zip(*parts, strict=True)]
-    marks = ("", "-", "-", " ", ":", ":")
+    if table.columns[columns[0]].dtype.kind == "M":
+        parts[0] = [text[: len("2024-01-31")] for text in parts[0]]
+    starts_with_year = key(table.names[columns[0]]) == "year"
+    marks = ("", "-", "-", " ", ":", ":") if starts_with_year else ("", " ", ":", ":")
     return [
         "".join(
             mark + text.removesuffix(".0").zfill(2) for mark, text in zip(marks, row, strict=False)

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.io.observations import FileFormat, read_observations, read_truth
+from tests.support.s3 import s3_bucket, s3_server  # noqa: F401
 
 SHARED = Path(__file__).parents[4] / "shared" / "data"
 VARIABLES = ["a", "b", "c"]
@@ -62,6 +63,15 @@ def test_files_are_told_by_content(tmp_path, dataset, kind):
     else:
         dataset.to_netcdf(path, format=kind)
     xr.testing.assert_identical(read_observations(path, VARIABLES), EXPECTED)
+
+
+@pytest.mark.system
+@pytest.mark.filterwarnings("ignore::zarr.errors.UnstableSpecificationWarning")
+def test_zarr_on_s3(s3_bucket):  # noqa: F811
+    TWIN.to_zarr(f"{s3_bucket}/twin.zarr", consolidated=False)
+    xr.testing.assert_identical(read_observations(f"{s3_bucket}/twin.zarr", VARIABLES), EXPECTED)
+    with pytest.raises(InputError, match="absent.zarr cannot be opened as a Zarr store"):
+        read_observations(f"{s3_bucket}/absent.zarr", VARIABLES)
 
 
 def test_twin_gives_its_truth():

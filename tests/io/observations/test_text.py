@@ -93,6 +93,11 @@ def test_saved_forms_give_the_clean_values(read, name):
         ("time,x1,\n1,2,3\n", ", line 1: column 3 has values but no name"),
         ("time,x1\n1,2\n\n1,3\n", ", line 4: time 1 is a duplicate of line 2"),
         ("time,x1\n2,2\n1,3\n", ", line 3: time 1 goes backward from 2 on line 2"),
+        pytest.param(
+            "# t x1 x2\n" + "".join(f"{t} 1 2\n" for t in range(30)) + "# t x2 x1\n30 2 1\n",
+            ", line 32: this header differs",
+            id="joined files with other columns",
+        ),
         ("time,x1\n,2\n", ", line 2: the time is missing"),
         ("time,x1\n1,2\nTotal,2\n", ", line 3: the time 'Total'"),
         ("time,x1\nabout 1.5,about 2.5\n2,2\n", ", line 2: the time 'about 1.5'"),

@@ -58,6 +58,7 @@ def test_one_clear_date_settles_the_order(times):
 def test_dates_spread_over_cells(times):
     expected = dates("2024-01-31T06:00")
     assert_array_equal(times("31.01.2024;6:00", header="Date;Time"), expected)
+    assert_array_equal(times("2024-01-31;6;0", header="date;hour;minute"), expected)
     assert_array_equal(times("2024;1;31;6", header="year;month;day;hour"), expected)
     assert_array_equal(times("2024-01-31 06:00", separator=" "), expected)
 
