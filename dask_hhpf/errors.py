@@ -1,4 +1,4 @@
-"""The two ways a job ends badly, and the wording that their messages share."""
+"""The ways a job ends badly, and the wording that their messages share."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -10,6 +10,18 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run stopped before its end. Finished rows are in the store."""
+
+    resumable = True  # Whether the same run can get further, once the cause is mended.
+
+
+class Diverged(RunError):
+    """No particle is left, and the same settings would lose them again."""
+
+    resumable = False
+
+
+class Interrupted(KeyboardInterrupt):
+    """A run stopped on Ctrl-C or SIGTERM, at a checkpoint."""
 
 
 def nearest(word: str, valid: Iterable[str]) -> str:

@@ -1,10 +1,13 @@
 """The base of every object that is both a Python argument and a section of the configuration."""
 
-from typing import Any, ClassVar
+import os
+from typing import Annotated, Any, ClassVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from dask_hhpf.errors import InputError, nearest
+
+Location = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, os.PathLike) else v)]
 
 
 class Settings(BaseModel):

@@ -1,0 +1,141 @@
+"""Turn a user's one-particle function into machine code that the solver calls by address."""
+
+import hashlib
+import pickle
+import re
+from collections.abc import Callable
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.core.ccallback import CFunc
+from numba.core.errors import NumbaError
+
+from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.cache import OPTIONS, cached, compiling, digest, renamed
+from dask_hhpf.kernels.lanes import Lanes
+from dask_hhpf.kernels.tiles import Stage, Tile, stage_view, view
+
+# Bound anew in each copy of an entry point.
+FUNCTION: Any = None
+SLOW: Any = None
+FAST: Any = None
+OUT: Any = None
+
+_SIGNATURE = (types.int64,) * 4 + (types.float64,), types.void
+_loaded: dict[str, CFunc] = {}
+
+
+class Compiled:
+    """A function in the compiled form; see `compiled`."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self.function = getattr(function, "py_func", function)
+
+    def __call__(self, *arguments: Any) -> None:
+        self.function(*arguments)
+
+
+def compiled(function: Callable[..., None]) -> Compiled:
+    """Mark `function(x, z, out)` or `function(x, out)` to run on the compiled solver.
+
+    Write it for one particle: read `x[i]` and `z[j]`, and assign each `out[i]` exactly once.
+    Numbers and arrays from the enclosing scope become constants.
+    """
+    return Compiled(function)
+
+
+def _entry_slow(x: int, z: int, base: int, out: int, step: float) -> None:
+    FUNCTION(view(SLOW, x), stage_view(OUT, base, out, step))
+
+
+def _entry_both(x: int, z: int, base: int, out: int, step: float) -> None:
+    FUNCTION(view(SLOW, x), view(FAST, z), stage_view(OUT, base, out, step))
+
+
+def address(function: Any, reads_fast: bool, lanes: Lanes, sizes: tuple[int, int, int]) -> int:
+    """The machine code of `function` for these (slow, fast, result) sizes."""
+    with compiling:
+        jitted, fingerprint = _freeze(function, ())
+        name = digest(fingerprint, str(lanes), sizes)
+        if name not in _loaded:
+            names = {
+                "FUNCTION": jitted,
+                "SLOW": Tile(lanes, sizes[0]),
+                "FAST": Tile(lanes, sizes[1]),
+                "OUT": Stage(lanes, sizes[2]),
+            }
+            entry = renamed(_entry_both if reads_fast else _entry_slow, name, names)
+            code = cached(CFunc(entry, _SIGNATURE, {}, {"error_model": "numpy"}))
+            try:
+                code.compile()
+            except NumbaError as error:
+                raise InputError(_explain(function, error)) from error
+            _loaded[name] = code
+        return _loaded[name].address
+
+
+def _freeze(value: Any, callers: tuple[Any, ...]) -> tuple[Any, str]:
+    """What Numba should see in place of `value`, and a hash of all that it would compile in."""
+    value = value.function if isinstance(value, Compiled) else getattr(value, "py_func", value)
+    if not isinstance(value, FunctionType) or str(value.__module__).startswith("numpy"):
+        return value, _fingerprint(value, callers)
+    if value in callers:
+        raise InputError(f"{value.__name__} calls itself. Write the compiled form with loops.")
+    callers = (*callers, value)
+    names = {
+        name: _freeze(value.__globals__[name], callers)
+        for name in _names(value.__code__)
+        if name in value.__globals__
+    }
+    cells = [_freeze(cell.cell_contents, callers) for cell in value.__closure__ or ()]
+    fingerprint = digest(
+        _fingerprint(value.__code__, callers),
+        _fingerprint(value.__defaults__, callers),
+        [(name, hashed) for name, (_, hashed) in names.items()],
+        [hashed for _, hashed in cells],
+    )
+    frozen = {name: item for name, (item, _) in names.items()}
+    copy = renamed(value, fingerprint, frozen, tuple(CellType(item) for item, _ in cells))
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)(copy), fingerprint
+
+
+def _names(code: CodeType) -> list[str]:
+    inner = (name for item in code.co_consts if isinstance(item, CodeType) for name in _names(item))
+    return sorted({*code.co_names, *inner})
+
+
+def _fingerprint(value: Any, callers: tuple[Any, ...]) -> str:
+    if isinstance(value, CodeType):
+        constants = _fingerprint(value.co_consts, callers)
+        return digest(value.co_code, constants, value.co_names, value.co_freevars)
+    if isinstance(value, ModuleType):  # `parameters.forcing` is compiled in like any constant.
+        if value.__name__.partition(".")[0] in ("numpy", "math") or value in callers:
+            return value.__name__
+        caller = next(item for item in reversed(callers) if isinstance(item, FunctionType))
+        used = [name for name in _names(caller.__code__) if name in vars(value)]
+        return digest([(name, _freeze(vars(value)[name], (*callers, value))[1]) for name in used])
+    if isinstance(value, np.ndarray):
+        return digest(value.dtype.descr, value.shape, hashlib.sha256(value.tobytes()).hexdigest())
+    if isinstance(value, tuple):
+        return digest(getattr(value, "_fields", ()), [_freeze(v, callers)[1] for v in value])
+    if isinstance(value, (bool, int, float, str, np.generic, type(None))):
+        return repr(value)
+    try:
+        return digest(pickle.dumps(value))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return repr(value)
+
+
+def _explain(function: Any, error: NumbaError) -> str:
+    lines = [line.strip() for line in re.sub(r"\x1b\[\d+m", "", str(error)).splitlines()]
+    told = [line for line in lines if line and not line.startswith("Failed in nopython")]
+    operation = [line for line in told if line.startswith(">>>")]
+    where = [line for line in told if line.startswith("File") and __file__ not in line]
+    return (
+        f"{function.__name__} cannot be compiled: {' '.join([told[0], *operation[:1], *where[:1]])}"
+        "\nIn the compiled form, index one variable at a time, use np.where in place of `if` on a "
+        "state, and take functions from NumPy. Or drop @compiled and write the NumPy form."
+    )

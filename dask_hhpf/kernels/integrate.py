@@ -1,0 +1,186 @@
+"""The compiled SDE solver. A tile of particles stays in cache for all its steps.
+
+One loop serves as the micro-solver (slow scale frozen), the macro-step (fast scale frozen), the
+full system (neither) and a plain evaluation (both).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_hhpf.kernels.cache import kernel, part
+from dask_hhpf.kernels.lanes import widen
+from dask_hhpf.kernels.random import fill_normal, seed_lanes
+from dask_hhpf.kernels.tiles import VECTOR_BYTES, call, hold, tile_of, width_of
+
+
+class Scale(NamedTuple):
+    """How one scale moves in one step. Functions are addresses, 0 for none."""
+
+    drift: int  # Without one the scale is frozen.
+    diffusion: int
+    step: float
+    noise: float  # Multiplies the root or the diffusion.
+    root_starts: np.ndarray  # The noise covariance's root, in compressed rows.
+    root_columns: np.ndarray
+    root_values: np.ndarray
+
+
+class Averages(NamedTuple):
+    """What to average over the states after `skip` steps: one function, and another's square."""
+
+    skip: int = 0
+    plain: int = 0
+    squared: int = 0
+    size: int = 0
+
+
+@part
+def _aligned(size: int, like: np.ndarray) -> np.ndarray:
+    """Zeros that start on a cache line, since a vector that straddles two costs double."""
+    spare = np.zeros(size + VECTOR_BYTES, like.dtype)
+    return spare[(-np.int64(spare.ctypes.data) % VECTOR_BYTES) // spare.itemsize :]
+
+
+@part
+def _load(memory: np.ndarray, row: int, width: int, source: np.ndarray, start: int) -> None:
+    """Transpose particles into a tile. Lanes past the last particle repeat it."""
+    for lane in range(width):
+        particle = source[min(start + lane, len(source) - 1)]
+        for i in range(particle.size):
+            memory[np.uint64((row + i) * width + lane)] = particle[i]
+
+
+@part
+def _save(memory: np.ndarray, row: int, width: int, target: np.ndarray, start: int) -> None:
+    for lane in range(min(width, len(target) - start)):
+        particle = target[start + lane]
+        for i in range(particle.size):
+            particle[i] = memory[np.uint64((row + i) * width + lane)]
+
+
+@part
+def _add(target: Any, source: Any, factor: float, size: int) -> None:
+    for i in range(size):
+        target[i] += factor * source[i]
+
+
+@part
+def _combine(
+    scale: Scale, size: int, rk4: bool, stages: Any, amplitude: Any, state: Any, draws: Any
+) -> None:
+    """Move the state by the stages made so far, and add the noise."""
+    now, a, b, c = stages
+    noise, diffusion = scale.noise, scale.diffusion
+    starts, columns, values = scale.root_starts, scale.root_columns, scale.root_values
+    if noise:
+        fill_normal(state, draws, size)
+    entry = np.uint64(0)
+    for i in range(size):
+        u = now[i]
+        value = u + ((a[i] - u) + (c[i] - u) + 2.0 * (b[i] - u)) * (1 / 3) if rk4 else a[i]
+        if noise and diffusion:
+            value += noise * amplitude[i] * widen(draws[i], u)
+        elif noise:
+            mixed = values[entry] * draws[columns[entry]]
+            entry += np.uint64(1)
+            while entry < starts[i + 1]:
+                mixed += values[entry] * draws[columns[entry]]
+                entry += np.uint64(1)
+            value += noise * widen(mixed, u)
+        now[i] = value
+
+
+@kernel
+def integrate(
+    lanes: Any,
+    x: np.ndarray,
+    z: np.ndarray,
+    offset: np.ndarray,
+    slow: Scale,
+    fast: Scale,
+    averages: Averages,
+    steps: int,
+    rk4: bool,
+    key: int,
+    first: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Take `steps` steps of RK4 or Euler on the drift, each followed by the noise.
+
+    `x` is (particles, slow) and `z` (particles, fast), or one row for all if it is frozen. `offset`
+    is added to the slow drift unless it has no rows. Returns x, z and the two averages; a frozen
+    scale or an unwanted average comes back without rows.
+    """
+    width, (count, m), n, p = width_of(lanes), x.shape, z.shape[1], averages.size
+    new_x = np.empty((count if slow.drift else 0, m), x.dtype)
+    new_z = np.empty((count if fast.drift else 0, n), x.dtype)
+    means = np.empty((count if averages.plain else 0, p), x.dtype)
+    squares = np.empty((count if averages.squared else 0, p), x.dtype)
+
+    # Rows of the working memory. All four stages of a frozen scale are the same rows.
+    x_gap, z_gap, longest = m if slow.drift else 0, n if fast.drift else 0, max(m, n, p)
+    z_row = m + 3 * x_gap
+    offset_row = z_row + n + 3 * z_gap
+    mean_row = offset_row + m
+    spare_row = mean_row + 2 * p
+    memory = _aligned((spare_row + m + 2 * longest) * width, new_x)
+    draw_memory = _aligned((longest + 3) * width, np.empty((0, 0), np.float32))
+    state_memory = np.empty(8 * width, np.uint32)
+
+    def at(row: int) -> Any:
+        return tile_of(lanes, memory, row)
+
+    xs = at(0), at(x_gap), at(2 * x_gap), at(3 * x_gap)
+    zs = at(z_row), at(z_row + z_gap), at(z_row + 2 * z_gap), at(z_row + 3 * z_gap)
+    shift, mean, square = at(offset_row), at(mean_row), at(mean_row + p)
+    sigma, spare, zeros = at(spare_row), at(spare_row + m), at(spare_row + m + longest)
+    draws, state = tile_of(lanes, draw_memory, 0), tile_of(lanes, state_memory, 0)
+    share = 1.0 / max(steps - averages.skip, 1)
+
+    for start in range(0, count, width):
+        _load(memory, np.int64(0), width, x, start)
+        if start == 0 or len(z) > 1:
+            _load(memory, z_row, width, z, start)
+        if len(offset):
+            _load(memory, offset_row, width, offset, start)
+        if slow.noise or fast.noise:
+            seed_lanes(state_memory, width, key, first + start)
+        for i in range(2 * p):
+            mean[i] = 0.0
+
+        for step in range(steps):
+            if slow.diffusion:
+                call(slow.diffusion, xs[0], zs[0], zeros, sigma, 1.0)
+            if fast.diffusion:
+                call(fast.diffusion, xs[0], zs[0], zeros, spare, 1.0)
+            for stage in range(4):
+                # The last stage adds its slope to the state, which by then holds the other three.
+                if stage == (3 if rk4 else 1):
+                    if slow.drift:
+                        _combine(slow, m, rk4, xs, sigma, state, draws)
+                    if fast.drift:
+                        _combine(fast, n, rk4, zs, spare, state, draws)
+                    if not rk4:
+                        break
+                factor, to = (0.5, 0.5, 1.0, 1 / 6)[stage] if rk4 else 1.0, (stage + 1) & 3
+                if slow.drift:
+                    call(slow.drift, xs[stage], zs[stage], xs[0], xs[to], factor * slow.step)
+                    if len(offset):
+                        _add(xs[to], shift, factor * slow.step, m)
+                if fast.drift:
+                    call(fast.drift, xs[stage], zs[stage], zs[0], zs[to], factor * fast.step)
+            if step >= averages.skip and averages.plain:
+                call(averages.plain, xs[0], zs[0], mean, mean, share)
+            if step >= averages.skip and averages.squared:
+                call(averages.squared, xs[0], zs[0], zeros, spare, 1.0)
+                for i in range(p):
+                    square[i] += share * spare[i] * spare[i]
+
+        _save(memory, np.int64(0), width, new_x, start)
+        _save(memory, z_row, width, new_z, start)
+        _save(memory, mean_row, width, means, start)
+        _save(memory, mean_row + p, width, squares, start)
+    hold(memory)
+    hold(draw_memory)
+    hold(state_memory)
+    return new_x, new_z, means, squares

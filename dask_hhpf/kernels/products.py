@@ -1,0 +1,47 @@
+"""Matrix products whose result for one particle does not depend on which others are present.
+
+BLAS picks its order of summation from the shapes, so the chunk size would change the last bits.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dask_hhpf.kernels.cache import kernel
+
+
+def multiply(matrix: Any, rows: np.ndarray) -> np.ndarray:
+    """`rows @ matrix.T` in float64, for a dense or CSR `matrix`."""
+    rows = np.asarray(rows, np.float64)
+    if sparse.issparse(matrix):
+        starts, columns = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint64)
+        return _sparse(starts, columns, matrix.data, rows)
+    return _dense(matrix.T, rows)
+
+
+@kernel
+def _dense(transposed: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    out = np.zeros((len(rows), transposed.shape[1]))
+    for particle in range(len(rows)):
+        result = out[particle]
+        for j in range(len(transposed)):
+            value, column = rows[particle, j], transposed[j]
+            for i in range(result.size):
+                result[i] += value * column[i]
+    return out
+
+
+@kernel
+def _sparse(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    out = np.empty((len(rows), starts.size - 1))
+    for particle in range(len(rows)):
+        row = rows[particle]
+        for i in range(starts.size - 1):
+            total = 0.0
+            for entry in range(starts[i], starts[i + 1]):
+                total += values[entry] * row[columns[entry]]
+            out[particle, i] = total
+    return out

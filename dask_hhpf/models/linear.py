@@ -1,0 +1,96 @@
+"""Linear models, for which the Kalman filter gives the exact answer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.compiled import compiled
+from dask_hhpf.models.covariance import numbers
+from dask_hhpf.models.model import Model
+from dask_hhpf.models.recipe import built_in
+
+
+def _matrix(value: Any, name: str, shape: tuple[int, int] | None = None) -> np.ndarray:
+    matrix = np.atleast_2d(numbers(value, f"model.{name}"))
+    shape = shape or (len(matrix), len(matrix))
+    if matrix.shape != shape:
+        raise InputError(f"model.{name} has shape {matrix.shape}. Give a matrix of shape {shape}.")
+    return matrix
+
+
+def _tenth_of_time_scale(matrix: np.ndarray) -> float | None:
+    rate = np.linalg.norm(matrix, 2)
+    return float(f"{0.1 / rate:.2g}") if rate else None
+
+
+def _product(on_slow: np.ndarray, on_fast: np.ndarray) -> Any:
+    (rows, slow), fast = on_slow.shape, on_fast.shape[1]
+
+    @compiled
+    def drift(x: Any, z: Any, out: Any) -> None:
+        for i in range(rows):
+            total = 0.0
+            for j in range(slow):
+                total += on_slow[i, j] * x[j]
+            for j in range(fast):
+                total += on_fast[i, j] * z[j]
+            out[i] = total
+
+    return drift
+
+
+@built_in("linear")
+def linear(*, drift: Any, variables: Sequence[str] | None = None) -> Model:
+    """dX = `drift` X dt + noise."""
+    matrix = _matrix(drift, "drift")
+    size = len(matrix)
+    if isinstance(variables, (list, tuple)) and len(variables) != size:
+        raise InputError(f"model.variables has {len(variables)} names for {size} rows of drift.")
+
+    @compiled
+    def product(x: Any, out: Any) -> None:
+        for i in range(size):
+            total = 0.0
+            for j in range(size):
+                total += matrix[i, j] * x[j]
+            out[i] = total
+
+    return Model(
+        variables=variables or size,
+        drift=product if size <= 64 else lambda x: x @ matrix.T,
+        noise_covariance=1.0,
+        macro_step=_tenth_of_time_scale(matrix) or 1.0,
+    )
+
+
+@built_in("linear-two-scale")
+def linear_two_scale(
+    *,
+    drift: Any = -1.0,
+    slow_coupling: Any = 1.0,
+    fast_coupling: Any = 0.5,
+    fast_drift: Any = -1.0,
+    epsilon: float = 1 / 128,
+) -> Model:
+    """dX = (A X + B Z) dt + noise and dZ = (C X + D Z) / ε dt + noise.
+
+    A, B, C and D are `drift`, `slow_coupling`, `fast_coupling` and `fast_drift`. The averaged drift
+    is (A - B D⁻¹ C) X.
+    """
+    a, d = _matrix(drift, "drift"), _matrix(fast_drift, "fast_drift")
+    b = _matrix(slow_coupling, "slow_coupling", (len(a), len(d)))
+    c = _matrix(fast_coupling, "fast_coupling", (len(d), len(a)))
+    if np.linalg.eigvals(d).real.max() >= 0:
+        raise InputError("model.fast_drift must be stable: give eigenvalues negative real parts.")
+    return Model(
+        variables=len(a),
+        drift=_product(a, b),
+        noise_covariance=1.0,
+        fast_variables=len(d),
+        fast_drift=_product(c, d),
+        fast_noise_covariance=1.0,
+        epsilon=epsilon,
+        macro_step=_tenth_of_time_scale(np.hstack([a, b @ np.linalg.solve(d, c)])) or 1.0,
+    )

@@ -1,0 +1,72 @@
+"""Build a model from a factory and keywords, and remember both, so a store can name its model."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.models.functions import describe_failure
+from dask_hhpf.models.model import Model
+
+BUILT_IN: dict[str, Callable[..., Model]] = {}
+
+# Any factory's model may have these replaced.
+_COMMON = [
+    "variables",
+    "noise_covariance",
+    "prior_mean",
+    "prior_covariance",
+    "fast_noise_covariance",
+    "fast_prior_mean",
+    "fast_prior_covariance",
+    "epsilon",
+    "positions",
+    "period",
+    "start",
+    "time_unit",
+]
+
+
+def build(name: str, factory: Callable[..., Model], keywords: dict[str, Any]) -> Model:
+    """Pass `factory` the keywords that it takes; the others replace fields of its model."""
+    signature = inspect.signature(factory)
+    named = [key for key, p in signature.parameters.items() if p.kind != p.VAR_KEYWORD]
+    takes_any = len(named) < len(signature.parameters)
+    own = {k: v for k, v in keywords.items() if k in named or (takes_any and k not in _COMMON)}
+    others = {key: value for key, value in keywords.items() if key not in own}
+    for key in others.keys() - set(_COMMON):
+        raise InputError(f"model.{key} is not a setting of {name}. {nearest(key, named + _COMMON)}")
+    try:
+        signature.bind(**own)
+    except TypeError as error:
+        raise InputError(f"The model {name} is {error}. Set it under [model].") from None
+    try:
+        model = factory(**own)
+    except InputError:
+        raise
+    except Exception as error:
+        given = f" with {own}" if own else ""
+        raise InputError(f"The model {name} failed{given}: {describe_failure(error)}") from error
+    if not isinstance(model, Model):
+        raise InputError(f"{name} returned {type(model).__name__}. Return a dask_hhpf.Model.")
+    model = Model(**{**dict(model), **others}) if others else model.model_copy()
+    model._recipe = {"name": name, **keywords}
+    return model
+
+
+def built_in(name: str) -> Callable[[Callable[..., Model]], Callable[..., Model]]:
+    """Register a factory under its name in the configuration."""
+
+    def register(factory: Callable[..., Model]) -> Callable[..., Model]:
+        parameters = inspect.signature(factory).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default not in (p.empty, None)}
+
+        @functools.wraps(factory)
+        def recorded(**keywords: Any) -> Model:
+            return build(name, factory, defaults | keywords)
+
+        BUILT_IN[name] = recorded
+        return recorded
+
+    return register
