@@ -1,0 +1,1 @@
+"""Ways to advance a model between observations."""

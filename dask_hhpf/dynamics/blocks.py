@@ -1,0 +1,34 @@
+"""Run users' NumPy code on blocks of slots that do not depend on the chunking.
+
+A matrix product in such code gives other last bits for another number of rows. So a particle is
+always evaluated at the same place in a block of the same size, which also keeps arrays in cache.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+BLOCK_VALUES = 2**14
+
+
+def block_size(values_per_particle: int, particles: int) -> int:
+    rows = max(BLOCK_VALUES // values_per_particle, 1)
+    return min(1 << (rows.bit_length() - 1), particles)
+
+
+def in_blocks(
+    function: Callable[..., Any], size: int, first: int, *arrays: np.ndarray
+) -> list[np.ndarray | None]:
+    """`function(slot, *blocks)` gives a tuple of arrays; return each for the rows of `arrays`.
+
+    The arrays hold the slots from `first` on. Rows that a block lacks repeat its nearest.
+    """
+    count, results = len(arrays[0]), []
+    for slot in range(first - first % size, first + count, size):
+        rows = np.arange(slot - first, slot - first + size)
+        blocks = (array.take(rows, axis=0, mode="clip") for array in arrays)
+        own = slice(max(first - slot, 0), first + count - slot)
+        results.append([None if part is None else part[own] for part in function(slot, *blocks)])
+    columns = zip(*results, strict=True)
+    return [None if parts[0] is None else np.concatenate(parts) for parts in columns]

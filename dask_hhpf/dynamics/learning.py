@@ -1,0 +1,111 @@
+"""Learn a closure: sample the micro-solver along free trajectories, fit, and test the fit."""
+
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.dynamics.closure import ClosureStepper, Fit
+from dask_hhpf.dynamics.regression import Samples, best_fit
+from dask_hhpf.dynamics.solver import Task
+from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.random import Stream
+from dask_hhpf.models.functions import StateFunction
+
+_HELD_OUT_EVERY = 4  # Whole trajectories are held out, since states along one are correlated.
+_REPEAT_EVERY = 4
+_MARGIN = 0.1
+_TOLERATED_MISS = 0.35
+
+
+def sample(
+    stepper: ClosureStepper, sensor: StateFunction | None, first: int, count: int
+) -> dict[str, np.ndarray]:
+    """States and targets, shape (trajectories, steps, size), for the trajectories from `first` on.
+
+    Every few steps the micro-solver is run again on the same state; the change, under
+    "<target> repeat", measures its sampling noise.
+    """
+    settings, slow = stepper.settings, stepper.system.slow
+    stream = Stream(settings.training_seed, first).split("closure")
+    functions = [slow.drift, *([sensor] if sensor and sensor.reads_fast else [])]
+    x, _ = stepper.prior(stream, count)
+    z, frozen, step = stepper.spun_up(x, stream), stepper.typical_fast(), settings.macro_step
+    record: dict[str, list[np.ndarray]] = {}
+    for index in range(settings.training_steps):
+        values = {"states": x}
+        for function in functions:
+            z, measured = stepper.measure(function, x, z, stream.split(index, function.name))
+            values |= measured
+            if index % _REPEAT_EVERY == 0:
+                z, again = stepper.measure(function, x, z, stream.split(index, function.name, 2))
+                values |= {f"{name} repeat": again[name] - measured[name] for name in again}
+        for name, value in values.items():
+            record.setdefault(name, []).append(value)
+        noise = stepper.noise_at(x, z[:, 0], step, first).draw(stream.split(index), count)
+        moved = stepper.solver.solve(Task(slow_step=step), x, frozen, stream, values["drift"])
+        x = (moved.slow + noise).astype(stepper.dtype)
+    return {name: np.stack(values, axis=1) for name, values in record.items()}
+
+
+def learn(stepper: ClosureStepper, sensor_points: Any, parts: list[dict[str, np.ndarray]]) -> Fit:
+    """Fit every target in the samples `parts`, or refuse if no polynomial follows one."""
+    data = {name: np.concatenate([p[name] for p in parts], dtype=np.float64) for name in parts[0]}
+    if not all(np.isfinite(values).all() for values in data.values()):
+        raise InputError(
+            "The closure's training runs are not finite. Run `dask-hhpf check` to test the time "
+            "steps, and give model.fast_prior_mean a value at which the drift is defined."
+        )
+    states, space = data.pop("states"), stepper.system.space
+    fit = Fit(*_range(states, alike=space is not None), {}, {})
+    held = np.arange(len(states)) % _HELD_OUT_EVERY == 0
+    scaled = fit.scale(states)
+
+    for name in [name for name in data if not name.endswith(" repeat")]:
+        training, held_out = (
+            Samples(*(array[rows].reshape(-1, array.shape[2]) for array in (scaled, data[name])))
+            for rows in (~held, held)
+        )
+        centres = sensor_points if name.startswith("sensor") else space and space.points
+        if centres is not None and len(centres) != data[name].shape[2]:
+            centres = None
+        polynomial = best_fit(training, held_out, space, centres, stepper.settings.degree)
+        fit.polynomials[name] = polynomial
+        fit.errors[name] = {
+            "held_out_error": _size(polynomial(held_out.states) - held_out.values),
+            "sampling_noise": _size(data[f"{name} repeat"]) / 2**0.5,
+            "spread": _size(held_out.values - training.values.mean(axis=0)),
+        }
+        _require_adequate(name, **fit.errors[name], size=_size(held_out.values))
+        if name == "sensor":  # What the window's mean strays from the true mean is variance too.
+            fitted = polynomial(scaled.reshape(-1, scaled.shape[2])).reshape(data[name].shape)
+            data["sensor_variance"] = data["sensor_variance"] + (data[name] - fitted) ** 2
+    return fit
+
+
+def _size(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _range(states: np.ndarray, alike: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each variable's range; the joint one for sites that look alike, which is better sampled."""
+    low, high = states.min(axis=(0, 1)), states.max(axis=(0, 1))
+    if alike and (high - low).min() > 0.5 * (high.max() - low.min()):
+        low, high = np.full_like(low, low.min()), np.full_like(high, high.max())
+    margin = np.maximum(_MARGIN * (high - low), 1e-9 * np.abs(high) + 1e-12)
+    return low - margin, high + margin
+
+
+def _require_adequate(
+    name: str, held_out_error: float, sampling_noise: float, spread: float, size: float
+) -> None:
+    missed = max(held_out_error**2 - sampling_noise**2, 0.0) ** 0.5
+    # A variance only widens the likelihood, and a miss below the noise cannot be told from it.
+    if name != "sensor_variance" and missed > max(
+        _TOLERATED_MISS * spread, sampling_noise, 1e-5 * size
+    ):
+        raise InputError(
+            f"No closure fits the averaged {name}: on held-out states the best polynomial misses "
+            f"by {missed:.3g}, where the {name} varies by {spread:.3g}. The coupling may not be "
+            "local, or not smooth. Check model.positions, raise dynamics.degree or "
+            'dynamics.trajectories, or use dynamics.kind = "homogenized".'
+        )

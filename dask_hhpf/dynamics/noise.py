@@ -1,0 +1,61 @@
+"""The slow noise of one step, N(0, Q), with Q shared by all particles or each one's own."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dask_hhpf.kernels.products import multiply
+from dask_hhpf.kernels.random import Stream
+from dask_hhpf.models.covariance import Covariance
+
+
+class SharedNoise:
+    """Q = `scale` times a constant covariance."""
+
+    def __init__(self, covariance: Covariance, scale: float) -> None:
+        self.covariance, self.scale = covariance, scale
+
+    def draw(self, stream: Stream, count: int) -> np.ndarray:
+        return self.scale**0.5 * self.covariance.draw(stream, count)
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        """Q v for each particle's v."""
+        return self.scale * multiply(self.covariance.matrix, rows)
+
+    def project(self, matrix: Any) -> np.ndarray:
+        """H Q Hᵀ, shape (outputs, outputs)."""
+        product = self.scale * (matrix @ self.covariance.matrix @ matrix.T)
+        return product.toarray() if sparse.issparse(product) else product
+
+
+class OwnNoise:
+    """Q per particle: variances (particles, slow) or matrices (particles, slow, slow)."""
+
+    def __init__(self, square: np.ndarray, scale: float) -> None:
+        # A particle whose noise is not finite is lost; the NaN must not stop LAPACK for the rest.
+        self.lost = ~np.isfinite(square).reshape(len(square), -1).all(axis=1)
+        self.square = scale * square.astype(np.float64)
+        self.square[self.lost] = 0.0
+
+    def draw(self, stream: Stream, count: int) -> np.ndarray:
+        draws = stream.normal(count, self.square.shape[1])
+        draws[self.lost] = np.nan
+        if self.square.ndim == 2:
+            return np.sqrt(self.square) * draws
+        values, vectors = np.linalg.eigh(self.square)
+        return (vectors @ (np.sqrt(values.clip(0)) * draws)[..., None])[..., 0]
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        if self.square.ndim == 2:
+            return self.square * rows
+        return (self.square @ rows[..., None])[..., 0]
+
+    def project(self, matrix: Any) -> np.ndarray:
+        """H Q Hᵀ, shape (particles, outputs, outputs)."""
+        dense = matrix.toarray() if sparse.issparse(matrix) else matrix
+        left = dense * self.square[:, None] if self.square.ndim == 2 else dense @ self.square
+        return left @ dense.T
+
+
+Noise = SharedNoise | OwnNoise

@@ -1,0 +1,167 @@
+"""Integrate a model, on the compiled kernel if its functions allow and otherwise in NumPy."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_hhpf.dynamics.blocks import block_size, in_blocks
+from dask_hhpf.kernels.integrate import Averages, Scale, integrate
+from dask_hhpf.kernels.random import Stream
+from dask_hhpf.kernels.tiles import lanes_for
+from dask_hhpf.models.functions import StateFunction
+from dask_hhpf.models.model import Component, System
+
+
+class Task(NamedTuple):
+    """What to integrate. A scale whose step is 0 is frozen."""
+
+    steps: int = 1
+    slow_step: float = 0.0
+    slow_noise: float = 0.0  # Multiplies the slow noise covariance.
+    fast_step: float = 0.0
+    fast_noise: float = 1.0
+    skip: int = 0
+    average: StateFunction | None = None  # Over the states after `skip` steps.
+    average_square: StateFunction | None = None  # For a matrix σ, the square is σσᵀ.
+
+
+class Result(NamedTuple):
+    slow: Any
+    fast: Any
+    average: Any
+    average_square: Any
+
+
+class Solver:
+    """RK4 or Euler on the drift, then the noise, for a part of an ensemble of `rows` states."""
+
+    def __init__(self, system: System, precision: str, integrator: str, rows: int) -> None:
+        self.system, self.dtype, self.rk4 = system, np.dtype(precision), integrator == "rk4"
+        self.lanes = lanes_for(self.dtype, rows)
+        self.block = block_size(system.slow.size + system.fast_size, rows)
+        self._roots = [_compressed(part or system.slow) for part in (system.slow, system.fast)]
+
+    def solve(
+        self, task: Task, x: np.ndarray, z: np.ndarray, stream: Stream, offset: Any = None
+    ) -> Result:
+        """`x` is (rows, slow), and `z` (rows, fast) or one frozen row. `offset` adds to b."""
+        x, z = np.asarray(x, self.dtype), np.asarray(z, self.dtype)
+        offset = x[:0] if offset is None else np.asarray(offset, self.dtype)
+        moves, functions = self._moves(task), [task.average, task.average_square]
+        for part, step, noise in moves:
+            functions += [part.drift, part.diffusion if noise else None] if step else []
+        if all(function.is_compiled for function in functions if function):
+            result = self._compiled(task, moves, x, z, offset, stream)
+        else:
+            arrays = x, z, offset if len(offset) else np.zeros_like(x)
+            result = in_blocks(
+                lambda slot, *block: self._numpy(task, moves, Stream(stream.key, slot), *block),
+                self.block,
+                stream.first,
+                *arrays,
+            )
+        return Result(
+            result[0] if task.slow_step else x, result[1] if task.fast_step else z, *result[2:]
+        )
+
+    def evaluate(self, function: StateFunction, x: np.ndarray, z: np.ndarray, first: int) -> Any:
+        return self.solve(Task(average=function), x, z, Stream(0, first)).average
+
+    def _moves(self, task: Task) -> list[tuple[Any, float, float]]:
+        """For each scale: its component, its step in its own time, and its noise amplitude."""
+        system = self.system
+        moves = []
+        for part, step, inflation in (
+            (system.slow, task.slow_step, task.slow_noise),
+            (system.fast, task.fast_step / system.epsilon, task.fast_noise),
+        ):
+            noisy = part is not None and (part.diffusion or not part.noise.is_zero)
+            moves.append((part, float(step), (step * inflation) ** 0.5 if noisy else 0.0))
+        return moves
+
+    def _compiled(
+        self, task: Task, moves: Any, x: np.ndarray, z: np.ndarray, offset: Any, stream: Stream
+    ) -> Any:
+        def address(function: Any) -> int:
+            return function.address(self.lanes) if function else 0
+
+        slow, fast = (
+            Scale(
+                address(step and part.drift),
+                address(noise and part.diffusion),
+                step,
+                float(noise),
+                *root,
+            )
+            for (part, step, noise), root in zip(moves, self._roots, strict=True)
+        )
+        averaged = task.average or task.average_square
+        averages = Averages(
+            task.skip,
+            address(task.average),
+            address(task.average_square),
+            averaged.size if averaged else 0,
+        )
+        steps, key, first = int(task.steps), stream.key, int(stream.first)
+        return integrate(
+            self.lanes, x, z, offset, slow, fast, averages, steps, self.rk4, key, first
+        )
+
+    def _numpy(
+        self, task: Task, moves: Any, stream: Stream, x: np.ndarray, z: np.ndarray, offset: Any
+    ) -> Any:
+        def value(function: StateFunction, state: list[np.ndarray]) -> np.ndarray:
+            if function.is_compiled:
+                return self.evaluate(function, state[0], state[1], stream.first)
+            return np.asarray(function(*state), self.dtype)
+
+        def slopes(state: list[np.ndarray]) -> list[Any]:
+            slow, fast = (value(part.drift, state) if step else None for part, step, _ in moves)
+            return [None if slow is None else slow + offset, fast]
+
+        state, share = [x, z], 1 / max(task.steps - task.skip, 1)
+        average: Any = 0 if task.average else None
+        square: Any = 0 if task.average_square else None
+        for index in range(task.steps):
+            moved = _drift_step(slopes, state, [step for _, step, _ in moves], self.rk4)
+            for scale, (part, _, noise) in enumerate(moves):
+                if noise:
+                    amplitude = part.diffusion and value(part.diffusion, state)
+                    kick = _noise(part, amplitude, stream.split(index, scale), len(x))
+                    moved[scale] = (moved[scale] + noise * kick).astype(self.dtype, copy=False)
+            state = moved
+            if index >= task.skip and task.average:
+                average = average + share * value(task.average, state)
+            if index >= task.skip and task.average_square:
+                root = value(task.average_square, state)
+                square = square + share * (root @ root.mT if root.ndim == 3 else root * root)
+        return *state, average, square
+
+
+def _compressed(part: Component) -> tuple[np.ndarray, ...]:
+    """Single precision, like the draws that it mixes."""
+    root = part.noise.root
+    return root.indptr.astype(np.uint32), root.indices.astype(np.uint32), root.data.astype("f4")
+
+
+def _drift_step(slopes: Callable[..., Any], state: Any, steps: list[float], rk4: bool) -> list[Any]:
+    def along(slope: Any, share: float) -> list[Any]:
+        parts = zip(state, slope, steps, strict=True)
+        return [u + (share * step) * k if step else u for u, k, step in parts]
+
+    a = slopes(state)
+    if not rk4:
+        return along(a, 1.0)
+    b = slopes(along(a, 0.5))
+    c = slopes(along(b, 0.5))
+    d = slopes(along(c, 1.0))
+    parts = zip(a, b, c, d, strict=True)
+    return along([None if p is None else p + s + 2 * (q + r) for p, q, r, s in parts], 1 / 6)
+
+
+def _noise(part: Component, amplitude: Any, stream: Stream, count: int) -> np.ndarray:
+    if amplitude is None:
+        return part.noise.draw(stream, count)
+    draws = stream.normal(count, amplitude.shape[-1])
+    return (amplitude @ draws[..., None])[..., 0] if amplitude.ndim == 3 else amplitude * draws

@@ -1,0 +1,18 @@
+"""The bootstrap filter: move by the model, weigh by the likelihood."""
+
+from typing import ClassVar
+
+from dask_hhpf.filters.base import Moved, Problem, Row, Shard
+from dask_hhpf.filters.journey import Journey
+from dask_hhpf.filters.weighting import ParticleFilter
+
+
+class Direct(ParticleFilter):
+    """The paper's direct HHPF. It takes any sensor, and needs many particles."""
+
+    method: ClassVar[str] = "direct"
+
+    def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
+        journey = Journey(problem, shard, row)
+        journey.coast(journey.steps)
+        return journey.weighed()

@@ -1,0 +1,38 @@
+"""The local ensemble transform Kalman filter."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dask_hhpf.filters.base import Problem, Row
+from dask_hhpf.filters.enkf import warn_unless_gaussian
+from dask_hhpf.filters.spatial import LocalizedFilter, Piece
+from dask_hhpf.kernels.local import transform
+
+
+class LETKF(LocalizedFilter):
+    """A square-root update per variable, with each error variance divided by its taper."""
+
+    method: ClassVar[str] = "letkf"
+    usual_half_width: ClassVar[float] = 6.0
+
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
+        warn_unless_gaussian(self, problem)
+
+    def _update(self, live: Piece, row: Row, tapers: Any) -> tuple[np.ndarray, np.ndarray]:
+        count, variance = len(live.slow), row.variance
+        (mean, anomalies), (predicted, seen) = _centred(live.slow), _centred(live.predicted)
+        if live.unexplained is not None:
+            variance = variance + _centred(live.unexplained)[0]
+        scale = ((count - 1) * variance) ** -0.5
+        miss = scale * (row.values - predicted)
+        change = transform(anomalies, scale[:, None] * seen, miss, *tapers, self.inflation)
+        return mean[:, None] + change, np.full(len(mean), float(count))
+
+
+def _centred(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means, and the anomalies with one row per column."""
+    rows = np.ascontiguousarray(columns.T, np.float64)
+    mean = rows.mean(axis=1)
+    return mean, rows - mean[:, None]

@@ -1,0 +1,33 @@
+"""The localized particle filter: each variable has its own weights, from nearby observations."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dask_hhpf.filters.base import Moved, Problem, Row, Shard
+from dask_hhpf.filters.reading import Reading
+from dask_hhpf.filters.spatial import LocalizedFilter, Piece
+from dask_hhpf.kernels.local import transport
+
+
+class Local(LocalizedFilter):
+    """Weigh each variable by tapered log-likelihoods, then move the particles to equal weights.
+
+    The move keeps each particle's rank in every variable, so fields stay smooth and a particle's
+    fast state, which is left as it is, stays close to equilibrium with its slow state.
+    """
+
+    method: ClassVar[str] = "local"
+    usual_half_width: ClassVar[float] = 3.0
+
+    def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
+        moved, reading = super()._propagate(problem, shard, row), Reading(problem, row)
+        densities = np.zeros_like(moved.predicted)
+        values = reading.log_densities(moved.predicted, moved.unexplained, shard.first)
+        densities[:, reading.present] = np.where(values < np.inf, values, -np.inf)
+        return moved._replace(notes=densities)
+
+    def _update(self, live: Piece, row: Row, tapers: Any) -> tuple[np.ndarray, np.ndarray]:
+        x = np.ascontiguousarray(live.slow.T, np.float64)
+        densities: Any = live.log_densities
+        return transport(x, np.argsort(x, axis=1), densities.T, *tapers, self.inflation)

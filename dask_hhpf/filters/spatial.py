@@ -1,0 +1,178 @@
+"""Filters that update each variable from the observations near it, a region at a time."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+from scipy import sparse
+
+from dask_hhpf.errors import InputError
+from dask_hhpf.filters.base import Filter, Moved, Problem, Row, Shard
+from dask_hhpf.filters.journey import Journey
+from dask_hhpf.filters.summary import MEMBERS, Summary, draw_sample, enter, innovations
+from dask_hhpf.kernels.moments import merge_moments, partial_moments
+
+
+def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
+    """The taper for a distance in half-widths: 1 at 0, and 0 from 2 on."""
+    r, far = distance, np.clip(distance, 1, 2)
+    inner = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+    outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
+    return np.where(r <= 1, inner, outer)
+
+
+class Region(NamedTuple):
+    """Consecutive variables, the observed columns that reach them, and the tapers between."""
+
+    variables: slice
+    halo: np.ndarray
+    tapers: Any  # CSR, (variables, halo)
+
+
+class Piece(NamedTuple):
+    """Some particles' values in one region."""
+
+    slow: np.ndarray
+    log_weight: np.ndarray
+    predicted: np.ndarray
+    unexplained: np.ndarray | None
+    log_densities: np.ndarray | None
+    counts: np.ndarray  # Dead, out of range.
+
+
+class SpatialFilter(Filter):
+    """A filter whose second pass sees all particles, but only one region of the variables."""
+
+    has_likelihood: ClassVar[bool] = False
+
+    def _regions(self, problem: Problem, count: int) -> list[Region]:
+        raise NotImplementedError
+
+    def _analyse(
+        self, problem: Problem, region: Region, whole: Piece, row: Row
+    ) -> tuple[np.ndarray, Summary]:
+        """The region's new slow states, and its part of the summary."""
+        raise NotImplementedError
+
+    def _conclude(self, problem: Problem, regions: list[Region], parts: list[Summary]) -> Summary:
+        raise NotImplementedError
+
+    def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
+        journey = Journey(problem, shard, row)
+        journey.coast(journey.steps)
+        return journey.finish(journey.observe())
+
+
+def slices(size: int, count: int) -> list[slice]:
+    return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
+
+
+def piece_of(moved: Moved, region: Region) -> Piece:
+    observed = (
+        None if columns is None else columns.take(region.halo, axis=1)
+        for columns in (moved.predicted, moved.unexplained, moved.notes)
+    )
+    slow = np.ascontiguousarray(moved.shard.slow[:, region.variables])
+    counts = np.array([[moved.dead, moved.out_of_range]])
+    return Piece(slow, moved.shard.log_weight, *observed, counts)  # type: ignore[call-arg,arg-type]
+
+
+def join(pieces: list[Piece]) -> Piece:
+    if len(pieces) == 1:
+        return pieces[0]
+    fields: Any = zip(*pieces, strict=True)
+    return Piece._make(None if parts[0] is None else np.concatenate(parts) for parts in fields)
+
+
+class LocalizedFilter(SpatialFilter):
+    """Observations are tapered to nothing at twice `half_width`, in the units of the positions.
+
+    `inflation` multiplies the anomalies after each update.
+    """
+
+    usual_half_width: ClassVar[float]  # In spacings between sites.
+
+    particles: int = Field(100, ge=2)
+    half_width: PositiveFloat | None = None
+    inflation: float = Field(1.02, ge=1)
+
+    def _check(self, problem: Problem) -> None:
+        if problem.stepper.system.space is None:
+            raise InputError(
+                f"The {self.method} filter needs to know where the variables lie. Give "
+                'model.positions ("ring", "line" or coordinates), or set filter.method to '
+                '"optimal" or "enkf".'
+            )
+        if problem.observer.points is None:
+            raise self._refuse("outputs that have no place", "Give sensor.positions.")
+        if problem.observer.covariance is not None:
+            raise self._refuse("correlated errors", 'Set filter.method to "enkf" or "optimal".')
+
+    def _half_width(self, space: Any) -> float:
+        return self.half_width or self.usual_half_width * space.spacing()
+
+    def _regions(self, problem: Problem, count: int) -> list[Region]:
+        space: Any = problem.stepper.system.space
+        width, observed = self._half_width(space), problem.observer.size
+        pairs = space.tree(space.points).sparse_distance_matrix(
+            space.tree(problem.observer.points), 2 * width, output_type="ndarray"
+        )
+        entries = gaspari_cohn(pairs["v"] / width), (pairs["i"], pairs["j"])
+        tapers = sparse.csr_array(entries, shape=(len(space.points), observed))
+        tapers.eliminate_zeros()
+        # An observation out of everyone's reach still has an innovation to report.
+        unreached = np.setdiff1d(np.arange(observed), tapers.indices)
+        regions: list[Region] = []
+        for variables in slices(len(space.points), count):
+            halo = np.union1d(tapers[variables].indices, unreached[: 0 if regions else None])
+            regions.append(Region(variables, halo, tapers[variables][:, halo].sorted_indices()))
+        return regions
+
+    def _update(self, live: Piece, row: Row, tapers: Any) -> tuple[np.ndarray, np.ndarray]:
+        """New states (variables, particles) and each variable's ESS, from the halo's `row`."""
+        raise NotImplementedError
+
+    def _analyse(
+        self, problem: Problem, region: Region, whole: Piece, row: Row
+    ) -> tuple[np.ndarray, Summary]:
+        alive = whole.log_weight > -np.inf
+        count, (dead, out_of_range) = int(alive.sum()), whole.counts.sum(axis=0)
+        summary: Summary = {"dead": dead, "out_of_range": out_of_range, "log_likelihood": -np.inf}
+        if count < 2:
+            return whole.slow, summary
+        live = whole
+        if count < len(alive):
+            live = Piece._make([*(v if v is None else v[alive] for v in whole[:-1]), whole.counts])
+        row = row._replace(values=row.values[region.halo], variance=row.variance[region.halo])
+        updated, ess = self._update(live, row, _without(region.tapers, np.isnan(row.values)))
+        slow = whole.slow.copy()
+        slow[alive] = updated.T
+
+        equal, bias = np.where(alive, 0.0, -np.inf), count / (count - 1)
+        state = merge_moments([partial_moments(slow, equal, 0)])
+        columns = np.hstack([part for part in whole[2:4] if part is not None])
+        predicted = merge_moments([partial_moments(columns, equal, 0)])
+        entries = enter(slow, equal, min(MEMBERS, len(slow)), problem.stream("sample", row.number))
+        summary |= {"mean": state.mean, "std": np.sqrt(bias * state.variance), "ess": ess}
+        summary |= innovations(predicted, row.values, row.variance, bias)
+        summary |= draw_sample([entries], alive.astype(float))
+        return slow, summary | {"log_likelihood": np.nan, "resampled": False}
+
+    def _conclude(self, problem: Problem, regions: list[Region], parts: list[Summary]) -> Summary:
+        summary = dict(parts[0])
+        if "mean" not in summary:
+            return summary
+        for name in ("mean", "std", "ess", "sample"):
+            summary[name] = np.concatenate([part[name] for part in parts], axis=-1)
+        for name in ("innovation", "innovation_std"):
+            summary[name] = np.empty(problem.observer.size)
+            for region, part in zip(regions, parts, strict=True):
+                summary[name][region.halo] = part[name]
+        return summary | {"ess": summary["ess"].mean()}
+
+
+def _without(tapers: Any, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The compressed rows of `tapers`, less the missing observations."""
+    keep = ~missing[tapers.indices]
+    starts = np.concatenate([[0], np.cumsum(keep)])[tapers.indptr]
+    return starts, tapers.indices[keep].astype(np.int64), tapers.data[keep]
