@@ -1,0 +1,75 @@
+"""Particle and ensemble filters for chaotic slow-fast systems, sharded over Dask.
+
+The names below, with `models` and `plots`, are the whole public interface. They load on first use,
+so that the command starts without importing Dask or Numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dask_hhpf import models
+    from dask_hhpf.diagnostics import plots
+    from dask_hhpf.dynamics.closure import Closure
+    from dask_hhpf.dynamics.full import Full
+    from dask_hhpf.dynamics.homogenized import Homogenized
+    from dask_hhpf.errors import InputError, RunError
+    from dask_hhpf.filters.control import Control
+    from dask_hhpf.filters.direct import Direct
+    from dask_hhpf.filters.enkf import EnKF
+    from dask_hhpf.filters.equal_weights import EqualWeights
+    from dask_hhpf.filters.letkf import LETKF
+    from dask_hhpf.filters.local import Local
+    from dask_hhpf.filters.optimal import Optimal
+    from dask_hhpf.io.config import load_config
+    from dask_hhpf.io.observations import FileFormat
+    from dask_hhpf.jobs.assimilate import assimilate
+    from dask_hhpf.jobs.check import check
+    from dask_hhpf.jobs.forecast import forecast
+    from dask_hhpf.jobs.results import report, score
+    from dask_hhpf.jobs.simulate import simulate
+    from dask_hhpf.jobs.tune import tune
+    from dask_hhpf.kernels.compiled import compiled
+    from dask_hhpf.models.model import Model
+    from dask_hhpf.models.sensor import Sensor
+
+_HOMES = {
+    "Closure": "dynamics.closure",
+    "Control": "filters.control",
+    "Direct": "filters.direct",
+    "EnKF": "filters.enkf",
+    "EqualWeights": "filters.equal_weights",
+    "FileFormat": "io.observations",
+    "Full": "dynamics.full",
+    "Homogenized": "dynamics.homogenized",
+    "InputError": "errors",
+    "LETKF": "filters.letkf",
+    "Local": "filters.local",
+    "Model": "models.model",
+    "Optimal": "filters.optimal",
+    "RunError": "errors",
+    "Sensor": "models.sensor",
+    "assimilate": "jobs.assimilate",
+    "check": "jobs.check",
+    "compiled": "kernels.compiled",
+    "forecast": "jobs.forecast",
+    "load_config": "io.config",
+    "report": "jobs.results",
+    "score": "jobs.results",
+    "simulate": "jobs.simulate",
+    "tune": "jobs.tune",
+}
+_MODULES = {"models": "models", "plots": "diagnostics.plots"}
+__all__ = [*_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Configuration, observation files and stores."""

@@ -13,12 +13,12 @@ from dask_hhpf.io.store.marker import find_root, members, require_root
 from dask_hhpf.io.store.particles import Checkpoint
 
 
-def exists(location: str | Path) -> bool:
-    """Whether a run is stored there. One in a newer format raises InputError."""
+def exists(location: str | Path, kind: str = "run") -> bool:
+    """Whether a store of that kind is there. One in a newer format raises InputError."""
     files = locate(location)
     with explained(files, "read", InputError):
         root = find_root(files)
-    return root is not None and root["attributes"]["kind"] == "run"
+    return root is not None and root["attributes"]["kind"] == kind
 
 
 def open_run(location: str | Path) -> xr.Dataset:

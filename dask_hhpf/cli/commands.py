@@ -1,0 +1,194 @@
+"""One function per command."""
+
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option, Typer
+
+import dask_hhpf as hh
+from dask_hhpf.cli import options
+from dask_hhpf.errors import RunError
+
+app = Typer(
+    help="Particle and ensemble filters for chaotic slow-fast systems, sharded over Dask.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def _filter_arguments(config: Any) -> dict[str, Any]:
+    names = "model", "sensor", "dynamics", "filter", "seed", "file_format"
+    return {name: getattr(config, name) for name in names}
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("demo"),
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Simulate the paper's twin, filter it on two local workers and write a report."""
+    from dask_hhpf.paper.demo import run_demo
+
+    print(run_demo(out, overwrite))
+
+
+@app.command()
+def simulate(
+    config: options.Config,
+    out: options.Store,
+    overrides: options.Set = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Make a twin: a true path and noisy observations, in one store for --obs and --truth."""
+    c = hh.load_config(config, overrides or ())
+    twin = hh.simulate(
+        c.model, c.sensor, dynamics=c.dynamics, seed=c.seed, out=out, overwrite=overwrite, **c.twin
+    )
+    print(f"Wrote {twin.sizes['time']} rows to {out}")
+
+
+@app.command()
+def check(config: options.Config, overrides: options.Set = None) -> None:
+    """Test the model's shapes, time steps and mixing, and say what to change."""
+    c = hh.load_config(config, overrides or ())
+    checkup = hh.check(c.model, c.sensor, dynamics=c.dynamics, filter=c.filter)
+    print(checkup)
+    raise Exit(0 if checkup.passed else 2)
+
+
+@app.command()
+def run(
+    config: options.Config,
+    obs: options.Observations,
+    out: options.Store,
+    overrides: options.Set = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from the store's checkpoint.")] = False,
+    overwrite: options.Overwrite = False,
+    scheduler: options.Scheduler = "auto",
+    scheduler_file: options.SchedulerFile = None,
+    workers: options.Workers = None,
+    chunk_size: options.ChunkSize = None,
+) -> None:
+    """Filter the observations, writing the store as the run goes."""
+    c = hh.load_config(config, overrides or ())
+    words = [word for word in sys.argv[1:] if word not in ("--resume", "--overwrite")]
+    hint = f"To go on from the last checkpoint:\n{shlex.join(['dask-hhpf', *words, '--resume'])}"
+    try:
+        result = hh.assimilate(
+            **_filter_arguments(c),
+            observations=obs,
+            out=out,
+            resume=resume,
+            overwrite=overwrite,
+            **c.output,
+            **options.where(scheduler, scheduler_file, workers),
+            chunk_size=chunk_size,
+            progress=True,
+        )
+    except KeyboardInterrupt as stop:
+        print(str(stop) or "Stopped.", hint, sep="\n", file=sys.stderr)
+        raise Exit(1) from None
+    except RunError as error:
+        if error.resumable:
+            error.add_note(hint)
+        raise
+    print(f"Wrote {result.sizes['time']} rows to {out}")
+
+
+@app.command()
+def score(
+    run: options.Run,
+    truth: options.Truth = None,
+    skip: options.Skip = 0,
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Print a run's accuracy, calibration and health."""
+    from dask_hhpf.diagnostics.scores import as_dict, as_text
+
+    scores = hh.score(run, truth, skip=skip)
+    print(json.dumps(as_dict(scores), indent=2) if as_json else as_text(scores))
+
+
+@app.command()
+def report(
+    run: options.Run,
+    out: Annotated[Path, Option(metavar="FILE", help="The HTML page to write.")],
+    truth: options.Truth = None,
+    skip: options.Skip = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write one self-contained HTML page about a run, finished or not."""
+    print(f"Wrote {hh.report(run, truth, out=out, skip=skip, overwrite=overwrite)}")
+
+
+@app.command()
+def forecast(
+    run: options.Run,
+    lead: Annotated[float, Option(metavar="TIME", help="How far ahead, in model time.")],
+    out: options.Store,
+    interval: Annotated[float | None, Option(metavar="TIME", help="Time between rows.")] = None,
+    overwrite: options.Overwrite = False,
+    scheduler: options.Scheduler = "auto",
+    scheduler_file: options.SchedulerFile = None,
+    workers: options.Workers = None,
+    chunk_size: options.ChunkSize = None,
+) -> None:
+    """Carry a run's final particles forward: mean, spread and quantiles."""
+    result = hh.forecast(
+        run,
+        lead,
+        interval=interval,
+        out=out,
+        overwrite=overwrite,
+        **options.where(scheduler, scheduler_file, workers),
+        chunk_size=chunk_size,
+        progress=True,
+    )
+    print(f"Wrote {result.sizes['time']} rows to {out}")
+
+
+@app.command()
+def tune(
+    config: options.Config,
+    obs: options.Observations,
+    out: Annotated[Path, Option(metavar="FILE", help="The tuned configuration to write.")],
+    overrides: options.Set = None,
+    overwrite: options.Overwrite = False,
+    scheduler: options.Scheduler = "auto",
+    scheduler_file: options.SchedulerFile = None,
+    workers: options.Workers = None,
+) -> None:
+    """Choose inflation and localization from the observations alone."""
+    from dask_hhpf.io.config import build, read_tables, write_tables
+    from dask_hhpf.io.text import require_free
+
+    require_free(out, overwrite)
+    tables = read_tables(config, overrides or ())
+    tuned, candidates = hh.tune(
+        **_filter_arguments(build(tables)),
+        observations=obs,
+        **options.where(scheduler, scheduler_file, workers),
+    )
+    chosen = {name: getattr(tuned, str(name)) for name in candidates if name != "score"}
+    write_tables(tables | {"filter": tables.get("filter", {}) | chosen}, out, overwrite)
+    print(candidates.to_dataframe().to_string(index=False))
+    print(f"Wrote {out}, with the settings of the first line")
+
+
+@app.command()
+def paper(
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write, or to go on.")],
+    quick: Annotated[bool, Option("--quick", help="Fewer sizes and seeds.")] = False,
+    scheduler: options.Scheduler = "sync",
+    scheduler_file: options.SchedulerFile = None,
+    workers: options.Workers = None,
+) -> None:
+    """Reproduce the paper's table and figures. Run it again to go on where it stopped."""
+    from dask_hhpf.paper.reproduce import reproduce
+
+    chosen = "auto" if scheduler_file and scheduler == "sync" else scheduler
+    print(reproduce(out, quick, options.where(chosen, scheduler_file, workers)))

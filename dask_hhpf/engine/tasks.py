@@ -1,0 +1,67 @@
+"""What runs on the workers. A task may run twice, so none changes its arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.engine.exchange import Routes, routes
+from dask_hhpf.filters.base import Moved, Problem, Row, Shard
+from dask_hhpf.filters.spatial import Piece, Region, join, piece_of
+from dask_hhpf.filters.summary import Summary, Tally
+from dask_hhpf.filters.weighting import Decision
+
+Make = Callable[..., Shard]
+
+
+def item(_: Any, value: Any, index: Any) -> Any:
+    return value[index]
+
+
+def as_it_is(_: Any, shard: Shard) -> Shard:
+    return shard
+
+
+def restore(_: Any, checkpoint: Any, first: int, stop: int) -> Shard:
+    return Shard(first, *checkpoint.read(first, stop))
+
+
+def save(problem: Problem, checkpoint: Any, make: Make, *arguments: Any) -> Shard | None:
+    """Write the shard to the checkpoint, or without one hand it back."""
+    shard = make(problem, *arguments)
+    return shard if checkpoint is None else checkpoint.write(*shard)
+
+
+def propagate(problem: Problem, row: Row, make: Make, *arguments: Any) -> Moved:
+    return problem.filter._propagate(problem, make(problem, *arguments), row)
+
+
+def filter_pass(problem: Problem, method: str, *arguments: Any) -> Any:
+    return getattr(problem.filter, method)(problem, *arguments)
+
+
+def conclude(
+    problem: Problem, tallies: list[Tally], row: Row, chunk_size: int
+) -> tuple[Summary, Routes, Decision]:
+    summary, decision = filter_pass(problem, "_conclude", tallies, row)
+    return summary, routes(decision.copies, chunk_size), decision
+
+
+def regions(problem: Problem, count: int) -> list[Region]:
+    return problem.remember("regions", count, lambda: filter_pass(problem, "_regions", count))
+
+
+def split(problem: Problem, moved: Moved, region: int, count: int) -> Piece:
+    return piece_of(moved, regions(problem, count)[region])
+
+
+def analyse(problem: Problem, pieces: list[Piece], row: Row, region: int, count: int) -> Any:
+    return filter_pass(problem, "_analyse", regions(problem, count)[region], join(pieces), row)
+
+
+def particles_of(_: Any, analysis: Any, first: int, stop: int) -> np.ndarray:
+    return analysis[0][first:stop].copy()
+
+
+def assemble(_: Any, moved: Moved, columns: list[np.ndarray]) -> Shard:
+    return moved.shard._replace(slow=np.hstack(columns))

@@ -1,0 +1,147 @@
+"""Carry a run's final particles forward without observations."""
+
+import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, PositiveFloat
+
+from dask_hhpf.dynamics.base import Dynamics, cut
+from dask_hhpf.engine.compute import Compute
+from dask_hhpf.engine.journal import PassingJournal
+from dask_hhpf.errors import InputError
+from dask_hhpf.filters.base import Row, Shard
+from dask_hhpf.filters.outlook import Outlook
+from dask_hhpf.io import store
+from dask_hhpf.io.config import build_dynamics, build_model
+from dask_hhpf.io.observations import add_time
+from dask_hhpf.io.settings import Output
+from dask_hhpf.jobs import identity
+from dask_hhpf.jobs.closures import provide_fit
+from dask_hhpf.jobs.results import as_run
+from dask_hhpf.jobs.running import run_rows, trial
+from dask_hhpf.jobs.setup import MOST_STEPS, outputs_of, problem_for
+from dask_hhpf.models.model import Model
+from dask_hhpf.models.sensor import Observer, Sensor
+from dask_hhpf.settings import Settings
+
+_MOST_ROWS = 10_000
+
+
+class _Request(Settings):
+    lead: PositiveFloat
+    interval: PositiveFloat | None
+    quantiles: Sequence[float] = Field(min_length=1)
+
+
+def forecast(
+    run: xr.Dataset | str | Path,
+    lead: float,
+    *,
+    interval: float | None = None,
+    quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    model: Model | None = None,
+    dynamics: Dynamics | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    scheduler: Any = "auto",
+    workers: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """`mean`, `std` and `quantiles` up to `lead` model time after the run's last checkpoint.
+
+    Rows are at most `interval` apart, by default one macro-step. The model, the dynamics and the
+    noise inflation are the run's; pass `model` if the run was given an object that no file names.
+    """
+    request = _Request(lead=lead, interval=interval, quantiles=tuple(quantiles))
+    if not all(0 <= level <= 1 for level in quantiles):
+        raise InputError(f"The quantiles {list(quantiles)} must lie between 0 and 1.")
+    compute, run = Compute(scheduler, workers, chunk_size), as_run(run)
+    if out is not None:
+        store.check_writable(out, overwrite=overwrite)
+    stored, (origin, done, when) = json.loads(run.attrs["configuration"]), _final_particles(run)
+    model = model or _stored_model(run, stored)
+    settings = {key: stored["filter"][key] for key in ("particles", "noise_inflation")}
+    problem = problem_for(
+        model,
+        Observer(outputs_of(model, Sensor()), []),
+        dynamics or build_dynamics(stored["dynamics"]),
+        Outlook(**settings, levels=tuple(request.quantiles)),
+        stored["seed"],
+    )
+    system, stepper = model._system, problem.stepper
+    shape = (
+        origin.fast.shape[1:] if isinstance(origin, Shard) else (origin.replicas, origin.fast_size)
+    )
+    if system.names != run["slow"].values.tolist() or stepper.fast_shape != shape:
+        raise InputError("The model and dynamics must have the run's variables and replicas.")
+    longest = request.interval or max(stepper.settings.macro_step, request.lead / _MOST_ROWS)
+    count, step = cut(request.lead, longest)
+    if count > _MOST_ROWS or step > MOST_STEPS * stepper.step:
+        raise InputError(
+            f"That is {count:,} rows of {step:g} each. Shorten the lead or space them."
+        )
+
+    leads = step * np.arange(1, count + 1)
+    rows = [Row(done + index, step, np.empty(0), np.empty(0)) for index in range(count)]
+    given = {"time": add_time(when, leads, system.time_unit), "lead": leads}
+    size = system.slow.size
+    template = xr.Dataset(
+        {
+            **dict.fromkeys(("mean", "std"), (("time", "slow"), np.empty((0, size)))),
+            "quantiles": (("time", "quantile", "slow"), np.empty((0, len(quantiles), size))),
+            "dead": ("time", np.empty(0, np.int64)),
+            "lead": ("time", np.empty(0)),
+        },
+        {"time": given["time"][:0], "slow": system.names, "quantile": list(quantiles)},
+        {"configuration": run.attrs["configuration"], "versions": identity.versions()},
+    )
+    journal = PassingJournal(template, given, origin)
+    with compute:
+        compute.require_memory(problem)
+        provide_fit(problem, model, compute)
+        output = Output(checkpoint_every=count)
+        run_rows(compute, problem, journal, rows, output, progress, trial(problem, rows))
+    result = journal.dataset().set_coords("lead")
+    if dead := int(result["dead"].max()):
+        logging.getLogger("dask_hhpf").warning("%d particles became NaN and were left out.", dead)
+    if out is not None:
+        store.write_dataset(result, out, overwrite=overwrite, kind="forecast")
+    return result
+
+
+def _final_particles(run: xr.Dataset) -> tuple[Any, int, Any]:
+    """The particles, the number of rows behind them, and their time."""
+    times = run["time"].values
+    if "log_weight" in run and len(times) == run.attrs["planned_rows"]:
+        arrays = (run[name].values for name in ("slow_state", "fast_state", "log_weight"))
+        return Shard(0, *arrays), len(times), times[-1]
+    checkpoint = (
+        store.latest_checkpoint(run.encoding["source"]) if "source" in run.encoding else None
+    )
+    if checkpoint is None or checkpoint.rows > len(times):
+        raise InputError("The run holds no particles for its rows. Give a whole, finished run.")
+    if checkpoint.rows < len(times):
+        logging.getLogger("dask_hhpf").warning(
+            "The run is unfinished; the forecast starts at its checkpoint, row %d.", checkpoint.rows
+        )
+    return checkpoint, checkpoint.rows, times[checkpoint.rows - 1]
+
+
+def _stored_model(run: xr.Dataset, stored: dict[str, Any]) -> Model:
+    table, fingerprint = stored["model"], json.loads(run.attrs["fingerprint"])
+    cure = "Call dask_hhpf.forecast(run, lead, model=...) with the model to use."
+    if any(isinstance(value, str) and value.startswith("<") for value in table.values()):
+        raise InputError(f"The run's model was a Python object, which no store holds. {cure}")
+    what = "The model is no longer the run's"
+    sources = identity.source_hashes({"model": table})
+    identity.refuse(identity.changed_sources(fingerprint["sources"], sources), what, cure)
+    model = build_model(table)
+    own = {k: v for k, v in fingerprint["behaviour"].items() if k.startswith("model.")}
+    identity.refuse(identity.changed_behaviour(own, identity.behaviour(model)), what, cure)
+    return model

@@ -1,0 +1,44 @@
+"""Refuse to resume a store with anything but the model, settings and past that made it."""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf.jobs import identity
+
+
+def require_same_run(
+    stored: xr.Dataset, template: xr.Dataset, given: dict[str, np.ndarray]
+) -> None:
+    old, new = (json.loads(run.attrs["configuration"]) for run in (stored, template))
+    changes = identity.changed_settings(old, new)
+    if not changes:
+        old, new = (json.loads(run.attrs["fingerprint"]) for run in (stored, template))
+        changes += identity.changed_sources(old["sources"], new["sources"])
+        changes += identity.changed_behaviour(old["behaviour"], new["behaviour"])
+    if stored["slow"].values.tolist() != template["slow"].values.tolist():
+        changes.append("model.variables has changed")
+    identity.refuse(
+        changes or _changed_past(stored, given),
+        f"{stored.encoding['source']} cannot be resumed",
+        "Undo the change, or start a new run with another --out or with --overwrite.",
+    )
+
+
+def _changed_past(stored: xr.Dataset, given: dict[str, np.ndarray]) -> list[str]:
+    times = stored["time"].values
+    if len(given["time"]) < len(times):
+        return [f"it has {len(times)} rows, and the observations now have {len(given['time'])}"]
+    if times.dtype.kind != given["time"].dtype.kind:
+        return ["the times changed between numbers and dates"]
+    for row in np.flatnonzero(times != given["time"][: len(times)])[:1]:
+        return [f"the time of row {row + 1} was {times[row]} and is now {given['time'][row]}"]
+    for name in ("observation", "observation_variance"):
+        old, new = stored[name].values, given[name][: len(times)]
+        for row, column in np.argwhere((old != new) & ~(np.isnan(old) & np.isnan(new)))[:1]:
+            return [
+                f"the {name.replace('_', ' ')} of {stored['observed'].values[column]!s} at time "
+                f"{times[row]} was {old[row, column]} and is now {new[row, column]}"
+            ]
+    return []

@@ -1,0 +1,118 @@
+"""Choose a filter's inflation and localization from the observations alone."""
+
+import copy
+import dataclasses
+import logging
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf.diagnostics.scores import predictive_score
+from dask_hhpf.dynamics.base import Dynamics
+from dask_hhpf.engine.compute import Compute
+from dask_hhpf.engine.ensemble import Ensemble
+from dask_hhpf.engine.graph import Graph
+from dask_hhpf.errors import InputError, RunError
+from dask_hhpf.filters.base import Filter, Problem, Row
+from dask_hhpf.filters.spatial import LocalizedFilter
+from dask_hhpf.io.observations import FileFormat
+from dask_hhpf.jobs.closures import provide_fit
+from dask_hhpf.jobs.running import trial
+from dask_hhpf.jobs.setup import Experiment
+from dask_hhpf.models.functions import describe_failure
+from dask_hhpf.models.model import Model
+from dask_hhpf.models.sensor import Sensor
+
+log = logging.getLogger("dask_hhpf")
+
+_SPIN_UP = 0.2  # The share of the rows that is not scored.
+_SWEEPS = 3
+_NOISE_INFLATIONS = (0.5, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 16.0)
+_INFLATIONS = (1.0, 1.02, 1.04, 1.07, 1.1, 1.2)
+_HALF_WIDTHS = (1.0, 2.0, 3.0, 4.5, 6.0, 9.0, 14.0)  # In spacings between sites.
+
+
+def tune(
+    model: Model,
+    sensor: Sensor,
+    observations: Any,
+    *,
+    dynamics: Dynamics | None = None,
+    filter: Filter | None = None,
+    seed: int = 0,
+    file_format: FileFormat | None = None,
+    scheduler: Any = "auto",
+    workers: int | None = None,
+) -> tuple[Filter, xr.Dataset]:
+    """The filter whose settings forecast the observations best, and every candidate's score.
+
+    Those of `noise_inflation`, `half_width` and `inflation` that the filter has are varied one at a
+    time, until none improves the mean CRPS of the one-row forecasts. Each candidate is one task.
+    """
+    experiment = Experiment(model, sensor, observations, file_format)
+    problem, rows = experiment.problem(dynamics, filter, seed), experiment.rows
+    if sum(row.present.size > 0 for row in rows[int(_SPIN_UP * len(rows)) :]) < 10:
+        raise InputError("Tuning needs at least 10 observed rows after the first fifth. Give more.")
+    grids, best = _grids(problem)
+    scores: dict[tuple[float, ...], float] = {}
+    with Compute(scheduler, workers, problem.filter.particles) as compute:
+        compute.require_memory(problem)
+        provide_fit(problem, model, compute)
+        seconds = trial(problem, rows) * len(rows)
+        graph = compute.graph((problem, rows), seconds, seconds * sum(map(len, grids.values())))
+        for axis, name in [*enumerate(grids)] * _SWEEPS:
+            line = [
+                (*best[:axis], v, *best[axis + 1 :]) for v in sorted({*grids[name], best[axis]})
+            ]
+            if fresh := [candidate for candidate in line if candidate not in scores]:
+                settings = [dict(zip(grids, candidate, strict=True)) for candidate in fresh]
+                scores |= zip(fresh, graph.map("tune", _score, settings), strict=True)
+                best = min([best, *line], key=scores.__getitem__)
+                log.info("Best of %d: %s", len(scores), dict(zip(grids, best, strict=True)))
+    if scores[best] == np.inf:
+        raise RunError("Every candidate lost its particles. Run `dask-hhpf check` on the model.")
+    table = {name: ("candidate", [c[axis] for c in scores]) for axis, name in enumerate(grids)}
+    candidates = xr.Dataset(table | {"score": ("candidate", list(scores.values()))})
+    tuned = problem.filter.model_copy(update=dict(zip(grids, best, strict=True)))
+    return tuned, candidates.sortby("score")
+
+
+def _grids(problem: Problem) -> tuple[dict[str, tuple[float, ...]], tuple[float, ...]]:
+    """The values to try for each setting, and the filter's own to start from."""
+    system, start = problem.stepper.system, dict(problem.filter)
+    grids: dict[str, tuple[float, ...]] = {}
+    if isinstance(problem.filter, LocalizedFilter) and system.space:
+        grids["half_width"] = tuple(width * system.space.spacing() for width in _HALF_WIDTHS)
+        start["half_width"] = problem.filter._half_width(system.space)
+    if "inflation" in start:
+        grids["inflation"] = _INFLATIONS
+    if system.slow.diffusion or not system.slow.noise.is_zero:
+        grids["noise_inflation"] = _NOISE_INFLATIONS
+    if not grids:
+        raise InputError("There is nothing to tune: the model has no slow noise to inflate.")
+    return grids, tuple(start[name] for name in grids)
+
+
+def _score(context: tuple[Problem, list[Row]], settings: dict[str, float]) -> float:
+    problem, rows = context
+    candidate, stepper = problem.filter.model_copy(update=settings), copy.copy(problem.stepper)
+    stepper.noise_inflation = candidate.noise_inflation
+    problem = dataclasses.replace(problem, stepper=stepper, filter=candidate, _memory={})
+    ensemble = Ensemble(Graph(problem), candidate.particles)
+    columns: dict[str, list[np.ndarray]] = {"innovation": [], "innovation_std": []}
+    for row in rows:
+        try:
+            (summary,) = ensemble.advance([row])
+        except np.linalg.LinAlgError:
+            return np.inf
+        except Exception as error:
+            raise RunError(f"The candidate {settings} failed: {describe_failure(error)}") from error
+        if "mean" not in summary:
+            return np.inf
+        for name, column in columns.items():
+            column.append(summary[name])
+    columns["observation_variance"] = [row.variance for row in rows]
+    run = xr.Dataset({name: (("time", "observed"), np.array(v)) for name, v in columns.items()})
+    score = predictive_score(run, skip=int(_SPIN_UP * len(rows)))
+    return score if np.isfinite(score) else np.inf

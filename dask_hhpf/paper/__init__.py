@@ -1,0 +1,1 @@
+"""The experiments of Lingala, Namachchivaya, Perkowski and Yeong, on the public functions."""
