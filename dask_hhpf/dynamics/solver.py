@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from dask_hhpf.dynamics.blocks import block_size, in_blocks
 from dask_hhpf.kernels.integrate import Averages, Scale, integrate
@@ -141,7 +142,10 @@ class Solver:
 
 def _compressed(part: Component) -> tuple[np.ndarray, ...]:
     """Single precision, like the draws that it mixes."""
-    root = part.noise.root
+    root, none = part.noise.root, np.empty(0, np.uint32)
+    if sparse.tril(root, -2).nnz == 0:
+        pairs = np.column_stack([np.r_[0, root.diagonal(-1)], root.diagonal()])
+        return none, none, pairs.ravel().astype("f4")
     return root.indptr.astype(np.uint32), root.indices.astype(np.uint32), root.data.astype("f4")
 
 

@@ -16,6 +16,7 @@ from typing import Any
 import dask
 import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.tokenize import normalize_token
 
 from dask_hhpf.engine.shipping import Packed
 from dask_hhpf.errors import RunError
@@ -69,6 +70,13 @@ def _same(value: Any) -> Any:
 def _keys(references: Iterable[Any]) -> list[Any]:
     flat = (item for value in references for item in (value if type(value) is list else [value]))
     return list(dict.fromkeys(item.key for item in flat if isinstance(item, TaskRef)))
+
+
+class _Tasks(dict):
+    """Tasks by key. Dask would otherwise pickle them all, twice, to give the graph a name."""
+
+
+normalize_token.register(_Tasks, list)
 
 
 class _DaskGraph(Graph):
@@ -152,17 +160,17 @@ class ClusterGraph(_DaskGraph):
         return self._workers
 
     def compute(self, fetch: list[Any], keep: Iterable[Any] = ()) -> list[Any]:
-        wanted, kept, tasks = _keys(fetch), _keys(keep), self._tasks
+        wanted, kept, tasks = _keys(fetch), _keys(keep), _Tasks(self._tasks)
         new, self._tasks = [key for key in {*wanted, *kept} if key in tasks], {}
         self._require_scheduler()
         with dask.annotate(workers=_Placement(self._slots(age=1.0)), allow_other_workers=True):
-            futures = self._held | dict(
-                zip(new, self.client.get(tasks, new, sync=False), strict=True)
-            )
-        # Letting go of the old shards now frees each as soon as its successor is made.
-        self._held, fetched = {key: futures[key] for key in kept}, [futures[key] for key in wanted]
-        del futures
-        return self._await(self.client.gather(fetched, asynchronous=True), self._check_workers)
+            self._held |= zip(new, self.client.get(tasks, new, sync=False), strict=True)
+        # Letting go of the old shards now frees each as soon as its successor is made. What is
+        # fetched is held until then too: the client sends once in 10 ms, and a release just before
+        # the next graph would make that wait.
+        self._held = {key: self._held[key] for key in (*wanted, *kept)}
+        gathering = self.client.gather([self._held[key] for key in wanted], asynchronous=True)
+        return self._await(gathering, self._check_workers)
 
     def _require_scheduler(self) -> None:
         if self.client.status != "running":

@@ -61,15 +61,22 @@ def part(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A compiled function that releases the GIL and cannot write to its arguments."""
+    """A compiled function that releases the GIL and cannot write to its arguments.
+
+    The fields of a named tuple must have the same types in every call.
+    """
     versions: dict[Any, Callable[..., Any]] = {}
 
     @functools.wraps(function)
-    def run(*arguments: Any) -> Any:
-        arguments = tuple(
-            np.ascontiguousarray(a) if isinstance(a, np.ndarray) else a for a in arguments
-        )
-        key = _kind(arguments)
+    def run(*given: Any) -> Any:
+        arguments, kinds = list(given), list[Any]()
+        for index, value in enumerate(given):
+            if isinstance(value, np.ndarray):
+                arguments[index] = np.ascontiguousarray(value)
+                kinds += value.dtype, value.ndim
+            else:
+                kinds.append(value.name if isinstance(value, types.Type) else type(value))
+        key = tuple(kinds)
         if key not in versions:
             with compiling:
                 if key not in versions:
@@ -79,14 +86,6 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return versions[key](*arguments)
 
     return run
-
-
-def _kind(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim
-    if isinstance(value, tuple):
-        return tuple(map(_kind, value))
-    return value if isinstance(value, types.Type) else type(value)
 
 
 def _numba_type(value: Any) -> Any:

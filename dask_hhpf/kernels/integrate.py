@@ -21,7 +21,9 @@ class Scale(NamedTuple):
     diffusion: int
     step: float
     noise: float  # Multiplies the root or the diffusion.
-    root_starts: np.ndarray  # The noise covariance's root, in compressed rows.
+    # The noise covariance's root in compressed rows (uint32, uint32, float32). Without starts it is
+    # bidiagonal, and the values are each row's entries below and on the diagonal.
+    root_starts: np.ndarray
     root_columns: np.ndarray
     root_values: np.ndarray
 
@@ -71,24 +73,31 @@ def _combine(
 ) -> None:
     """Move the state by the stages made so far, and add the noise."""
     now, a, b, c = stages
-    noise, diffusion = scale.noise, scale.diffusion
-    starts, columns, values = scale.root_starts, scale.root_columns, scale.root_values
-    if noise:
-        fill_normal(state, draws, size)
-    entry = np.uint64(0)
-    for i in range(size):
+    noise, starts, columns, values = scale[3:]
+
+    def moved(i: int) -> Any:
         u = now[i]
-        value = u + ((a[i] - u) + (c[i] - u) + 2.0 * (b[i] - u)) * (1 / 3) if rk4 else a[i]
-        if noise and diffusion:
-            value += noise * amplitude[i] * widen(draws[i], u)
-        elif noise:
-            mixed = values[entry] * draws[columns[entry]]
-            entry += np.uint64(1)
-            while entry < starts[i + 1]:
+        return u + ((a[i] - u) + (c[i] - u) + 2.0 * (b[i] - u)) * (1 / 3) if rk4 else a[i]
+
+    if not noise:
+        for i in range(size):
+            now[i] = moved(i)
+        return
+    fill_normal(state, draws, size)
+    if scale.diffusion:
+        for i in range(size):
+            now[i] = moved(i) + noise * amplitude[i] * widen(draws[i], now[i])
+    elif starts.size == 0:
+        before = draws[0]
+        for i in range(size):
+            mixed = values[2 * i] * before + values[2 * i + 1] * draws[i]
+            now[i], before = moved(i) + noise * widen(mixed, now[i]), draws[i]
+    else:
+        for i in range(size):
+            mixed = 0.0 * draws[i]
+            for entry in range(starts[i], starts[i + 1]):
                 mixed += values[entry] * draws[columns[entry]]
-                entry += np.uint64(1)
-            value += noise * widen(mixed, u)
-        now[i] = value
+            now[i] = moved(i) + noise * widen(mixed, now[i])
 
 
 @kernel

@@ -50,11 +50,8 @@ class Covariance:
             raise InputError(f"{name} is not symmetric. Give the covariance, not its root.")
         entries = self.matrix.tocoo()
         self.bandwidth = int((entries.row - entries.col).max(initial=0))
-        root = sparse.coo_array(self._factor(name))
-        # The compiled solver expects an entry in every row, so the diagonal is always stored.
-        diagonal = np.arange(size)
-        at = np.r_[root.row, diagonal], np.r_[root.col, diagonal]
-        self.root = sparse.csr_array((np.r_[root.data, np.zeros(size)], at), shape=(size, size))
+        self.root = sparse.csr_array(self._factor(name))
+        self.root.eliminate_zeros()
 
     def _factor(self, name: str) -> Any:
         diagonal = self.matrix.diagonal()
