@@ -28,8 +28,8 @@ class Closure(Homogenized):
     kind: ClassVar[str] = "closure"
 
     path: Location | None = None
-    degree: int = Field(3, ge=1, le=7)
-    trajectories: int = Field(32, ge=4)
+    degree: int = Field(default=3, ge=1, le=7)
+    trajectories: int = Field(default=32, ge=4)
     training_steps: PositiveInt = 64
     training_seed: NonNegativeInt = 0
 

@@ -65,7 +65,7 @@ def learn(stepper: ClosureStepper, sensor_points: Any, parts: list[dict[str, np.
             Samples(*(array[rows].reshape(-1, array.shape[2]) for array in (scaled, data[name])))
             for rows in (~held, held)
         )
-        centres = sensor_points if name.startswith("sensor") else space and space.points
+        centres: Any = sensor_points if name.startswith("sensor") else space and space.points
         if centres is not None and len(centres) != data[name].shape[2]:
             centres = None
         polynomial = best_fit(training, held_out, space, centres, stepper.settings.degree)

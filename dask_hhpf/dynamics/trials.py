@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_hhpf.dynamics.base import Stepper
+from dask_hhpf.dynamics.base import Dynamics, Stepper
 from dask_hhpf.dynamics.homogenized import Homogenized
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.kernels.random import Stream
@@ -19,8 +19,9 @@ _LONGEST_WATCH = 4096
 
 
 def _start(settings: Any, system: System) -> tuple[Stepper, np.ndarray, np.ndarray]:
-    shared = {key: value for key, value in settings if key in Homogenized.model_fields}
-    stepper = Homogenized(**shared | {"replicas": 1})._stepper(system, _STATES, 1.0)
+    shared = {key: value for key, value in settings if key in Dynamics.model_fields}
+    shared |= {key: value for key, value in settings if key in ("skip", "window")}
+    stepper = Homogenized(**shared)._stepper(system, _STATES, 1.0)
     return stepper, *stepper.prior(Stream(0).split("check"), _STATES)
 
 

@@ -33,9 +33,9 @@ class EnKF(GlobalFilter, TwoPassFilter):
     method: ClassVar[str] = "enkf"
     unbiased_variance: ClassVar[bool] = True
 
-    particles: int = Field(100, ge=2)
+    particles: int = Field(default=100, ge=2)
     update: Literal["perturbed", "square-root"] = "perturbed"
-    inflation: float = Field(1.0, ge=1)
+    inflation: float = Field(default=1.0, ge=1)
 
     def _check(self, problem: Problem) -> None:
         warn_unless_gaussian(self, problem)

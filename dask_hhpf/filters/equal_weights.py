@@ -29,8 +29,8 @@ class EqualWeights(GlobalFilter, TwoPassFilter):
     has_likelihood: ClassVar[bool] = False
 
     nudging: NonNegativeFloat = 60.0  # b
-    nudging_start: float = Field(0.6, ge=0, lt=1)  # τ₀
-    keep: float = Field(0.8, gt=0, le=1)
+    nudging_start: float = Field(default=0.6, ge=0, lt=1)  # τ₀
+    keep: float = Field(default=0.8, gt=0, le=1)
     resampling: Scheme = "systematic"
 
     def _check(self, problem: Problem) -> None:

@@ -92,9 +92,9 @@ class LocalizedFilter(SpatialFilter):
 
     usual_half_width: ClassVar[float]  # In spacings between sites.
 
-    particles: int = Field(100, ge=2)
+    particles: int = Field(default=100, ge=2)
     half_width: PositiveFloat | None = None
-    inflation: float = Field(1.02, ge=1)
+    inflation: float = Field(default=1.02, ge=1)
 
     def _check(self, problem: Problem) -> None:
         if problem.stepper.system.space is None:

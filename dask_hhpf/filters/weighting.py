@@ -48,7 +48,7 @@ class GlobalFilter(Filter):
 class ParticleFilter(GlobalFilter):
     """Resamples when the effective sample size falls under `resample_below` times N."""
 
-    resample_below: float = Field(0.5, ge=0, le=1)
+    resample_below: float = Field(default=0.5, ge=0, le=1)
     resampling: Scheme = "systematic"
 
     def _resampling(self, ess: float, row: Row) -> Scheme | None:

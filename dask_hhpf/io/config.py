@@ -134,7 +134,7 @@ def _require_sections(tables: dict[str, Any]) -> None:
         if key in SECTIONS and not isinstance(value, dict):
             raise InputError(f"{key} is a section. Write [{key}] and its keys below, or {key}.KEY.")
         if key not in (*SECTIONS, "seed"):
-            sections = Sensor, Output, Twin, *DYNAMICS.values(), *FILTERS.values()
+            sections: Any = Sensor, Output, Twin, *DYNAMICS.values(), *FILTERS.values()
             full = [f"{s.section}.{key}" for s in sections if key in s.model_fields]
             hint = nearest(full[0], full) if full else nearest(key, [*SECTIONS, "seed"])
             raise InputError(f"{key} is not a section or a setting. {hint}")

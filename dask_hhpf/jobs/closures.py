@@ -58,7 +58,8 @@ def _basis(problem: Problem, model: Model) -> dict[str, Any]:
 
 
 def _sample(context: Any, bounds: tuple[int, int]) -> dict[str, np.ndarray]:
-    return learning.sample(*context, *bounds)
+    stepper, sensor = context
+    return learning.sample(stepper, sensor, *bounds)
 
 
 def _learn(problem: Problem, stepper: ClosureStepper, compute: Compute) -> Fit:

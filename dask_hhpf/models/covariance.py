@@ -69,7 +69,7 @@ class Covariance:
                 f"{name} is not positive semi-definite: it has the eigenvalue {values[0]:.3g}. "
                 "Variances cannot be negative, nor correlations above 1 in size."
             )
-        return np.linalg.qr((vectors * np.sqrt(values.clip(0))).T, mode="r").T
+        return np.transpose(np.linalg.qr((vectors * np.sqrt(values.clip(0))).T, mode="r"))
 
     def draw(self, stream: Stream, count: int) -> np.ndarray:
         """Zero-mean samples, shape (count, size)."""

@@ -27,13 +27,13 @@ class Sensor(Settings):
     section: ClassVar[str] = "sensor"
 
     variance: Any = None
-    observe: Sequence[StrictStr] | None = Field(None, min_length=1)
+    observe: Sequence[StrictStr] | None = Field(default=None, min_length=1)
     matrix: Any = None
     function: Callable[..., Any] | str | None = None
-    names: Sequence[StrictStr] | None = Field(None, min_length=1)
+    names: Sequence[StrictStr] | None = Field(default=None, min_length=1)
     positions: Any = None
     error: Literal["gaussian", "student-t"] | Callable[..., Any] | str = "gaussian"
-    degrees_of_freedom: float = Field(4.0, gt=2)
+    degrees_of_freedom: float = Field(default=4.0, gt=2)
     increments: bool = False
 
 
