@@ -11,7 +11,7 @@ from typing import Any, Self
 import psutil
 from dask.system import CPU_COUNT
 
-from dask_hhpf.engine import sizing
+from dask_hhpf.engine import reach, sizing
 from dask_hhpf.engine.graph import ClusterGraph, Graph, LocalGraph
 from dask_hhpf.engine.shipping import one_blas_thread
 from dask_hhpf.errors import InputError, nearest
@@ -96,15 +96,26 @@ class Compute(ExitStack):
         chunk = self.given_chunk or sizing.chunk_size(problem, threads)
         sizing.require_memory(problem, chunk, threads, besides, available, whose)
 
-    def require_store(self, probe: Callable[[], str | None]) -> None:
+    def require_location(self, location: str | Path) -> None:
+        """Refuse, before a store is made or overwritten, unless every worker can write there."""
+        if not self.is_here:
+            self._connected()
+            with reach.marked(location) as probe:
+                self.require_store(probe)
+
+    def require_store(self, probe: reach.Probe) -> None:
         """Refuse to start unless every worker can write to the store."""
-        answers = {} if self.is_here else self._connected().run(probe)
-        for worker, reason in answers.items():
-            if reason:
-                raise InputError(
-                    f"The worker {worker} cannot use the store: {reason}. Put the store on a file "
-                    "system that all workers share, or on s3://."
-                )
+        if self.is_here:
+            return
+        from dask_hhpf.engine.joining import ask_workers
+
+        answers = ask_workers(self._connected(), probe)
+        if failed := [worker for worker, reason in answers.items() if reason]:
+            raise InputError(
+                f"{len(failed)} of {len(answers)} workers cannot use the store. For {failed[0]}, "
+                f"{answers[failed[0]]}. Put the store at a path that is the same on every machine, "
+                "or on s3:// with credentials in each worker's environment."
+            )
 
     def _announce(self, message: str) -> None:
         if message != self._announced:
@@ -113,40 +124,35 @@ class Compute(ExitStack):
 
     def _connected(self) -> Any:
         if self.client is None:
+            from dask_hhpf.engine.reporter import dashboard_link
+
             self.client = self._start() if self.is_here else self._join()
             self._announce(
                 f"Scheduler: {'a local cluster' if self.is_here else self.client.scheduler.address}"
                 f" with {len(self.client.nthreads())} workers. "
-                f"Dashboard: {self.client.dashboard_link}"
+                f"Dashboard: {dashboard_link(self.client)}"
             )
         return self.client
 
     def _start(self) -> Any:
         from dask_hhpf.engine.local_cluster import local_cluster
 
-        address = os.environ.get("DASK_HHPF_DASHBOARD_ADDRESS", "127.0.0.1:8787")
-        return self.enter_context(local_cluster(self.cores, address))
+        return self.enter_context(local_cluster(self.cores))
 
     def _join(self) -> Any:
         from distributed import Client
 
-        client = where = self.scheduler
-        if isinstance(where, Path) and not where.is_file():
-            raise InputError(f"There is no scheduler file {where}. Start the scheduler first.")
-        if not isinstance(where, Client):
-            target = (
-                {"scheduler_file": str(where)} if isinstance(where, Path) else {"address": where}
-            )
-            try:
-                client = self.enter_context(Client(**target, timeout=10, set_as_default=False))
-            except (OSError, RuntimeError, TypeError, ValueError) as error:
-                raise InputError(
-                    f"Cannot connect to the scheduler at {where}: {error}. Check that it is "
-                    "running, and for tls:// that Dask's configuration names your certificate."
-                ) from error
+        from dask_hhpf.engine.joining import connect, require_same_release
+
+        client = self.scheduler
+        if not isinstance(client, Client):
+            client = self.enter_context(connect(self.scheduler))
+        elif client.status != "running":
+            raise InputError("That Client is closed. Give one that is connected to a scheduler.")
         if len(client.nthreads()) < (wanted := self.workers or 1):
             log.warning("Waiting until the cluster has %d worker(s).", wanted)
             client.wait_for_workers(wanted)
+        require_same_release(client)
         return client
 
 

@@ -5,7 +5,10 @@ signals the whole process group, and the workers still have a checkpoint to writ
 """
 
 import logging
+import os
+import re
 import signal
+import socket
 import sys
 import threading
 import warnings
@@ -17,6 +20,10 @@ from unittest import mock
 import dask
 from distributed import Client, LocalCluster
 
+from dask_hhpf.errors import InputError
+
+_DASHBOARD_VARIABLE = "DASK_HHPF_DASHBOARD_ADDRESS"
+
 
 def dask_setup(worker: Any) -> None:
     if threading.current_thread() is threading.main_thread():
@@ -24,8 +31,27 @@ def dask_setup(worker: Any) -> None:
             signal.signal(number, signal.SIG_IGN)
 
 
+def dashboard_address() -> str:
+    """A bare port stays on loopback, where Dask would open it on every interface."""
+    given = os.environ.get(_DASHBOARD_VARIABLE) or "8787"
+    parts = re.fullmatch(r"(?:([\w.-]*):)?([0-9]{1,5})", given)
+    if not parts or int(parts[2]) > 65535:
+        raise InputError(f"{_DASHBOARD_VARIABLE} must be PORT or HOST:PORT, not {given!r}.")
+    host = "127.0.0.1" if parts[1] is None else parts[1]
+    try:
+        with socket.socket() as trial:
+            trial.bind((host, 0))
+    except OSError as error:
+        raise InputError(
+            f"The dashboard cannot listen on {host}: {error.strerror}. Set {_DASHBOARD_VARIABLE} "
+            "to an address of this machine."
+        ) from error
+    return f"{host}:{parts[2]}"
+
+
 @contextmanager
-def local_cluster(workers: int, dashboard_address: str) -> Iterator[Client]:
+def local_cluster(workers: int) -> Iterator[Client]:
+    address = dashboard_address()
     with ExitStack() as stack:
         # A spawned process imports the user's script again, unless it cannot see which that is.
         # Functions from the script travel by value, so it needs no `__main__` guard.
@@ -39,7 +65,8 @@ def local_cluster(workers: int, dashboard_address: str) -> Iterator[Client]:
                 n_workers=workers,
                 threads_per_worker=1,
                 host="127.0.0.1",
-                dashboard_address=dashboard_address,
+                dashboard_address=address,
+                scheduler_kwargs={"preload": ["dask_hhpf.dashboard"]},
                 worker_dashboard_address="127.0.0.1:0",
                 silence_logs=logging.CRITICAL,
                 preload=[__name__],

@@ -71,6 +71,9 @@ def assimilate(
         if resume and out is not None:
             opened = compute.enter_context(store.RunStore.resume(out))
             require_same_run(opened.read(), template, experiment.given)
+            compute.require_store(opened.probe())
+        elif out is not None:
+            compute.require_location(out)
         if fit := provide_fit(problem, model, compute):
             sketch = identity.sketch(fit.polynomials["drift"].coefficients)
             template.attrs["closure"] = json.dumps({"errors": fit.errors, "sketch": sketch})
@@ -83,7 +86,6 @@ def assimilate(
                 compute.enter_context(opened)
             elif fit:
                 _require_same_closure(opened.read(), template)
-            compute.require_store(opened.probe())
             journal = StoreJournal(template, experiment.given, opened)
         run_rows(compute, problem, journal, experiment.rows, output, progress, seconds)
         run = journal.dataset()
