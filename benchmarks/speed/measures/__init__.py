@@ -1,0 +1,1 @@
+"""One file per measure, each with a function `measure(repeats)` that returns a `Result`."""

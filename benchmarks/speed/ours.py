@@ -1,0 +1,103 @@
+"""dask-hhpf as a contender, at three depths: the kernel, the filter's step and the whole call."""
+
+import time
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import dask_hhpf as hh
+from benchmarks.speed.timing import Contender, timed
+from dask_hhpf.dynamics.base import Dynamics
+from dask_hhpf.engine.compute import Compute
+from dask_hhpf.engine.journal import PassingJournal
+from dask_hhpf.filters.base import Filter
+from dask_hhpf.io.settings import Output
+from dask_hhpf.jobs.closures import provide_fit
+from dask_hhpf.jobs.running import run_rows, trial
+from dask_hhpf.jobs.setup import Experiment
+from dask_hhpf.kernels.random import Stream
+
+SENSOR = hh.Sensor(variance=1.0)
+
+
+def twin(model: hh.Model, rows: int) -> xr.Dataset:
+    return hh.simulate(model, SENSOR, duration=rows * float(model.macro_step or 0), seed=1)
+
+
+def paper_filter(particles: int) -> Filter:
+    return hh.Optimal(particles=particles, noise_inflation=4.0)
+
+
+def micro_solver(model: hh.Model, particles: int, precision: Any, calls: int = 1) -> Contender:
+    """One macro-step's micro-steps, with their noise and the averaged drift."""
+    stepper: Any = hh.Homogenized(precision=precision)._stepper(model._system, particles, 1.0)
+    x, z = stepper.prior(Stream(1), particles)
+    drift = model._system.slow.drift
+    return timed(lambda: stepper.micro_solve(x, z, Stream(2), drift, None), calls)
+
+
+class _TimedJournal(PassingJournal):
+    marks: tuple[tuple[int, float], ...] = ()  # How many rows were done, and when.
+
+    def append(self, summaries: list[dict[str, Any]]) -> None:
+        super().append(summaries)
+        self.marks += ((self.rows, time.perf_counter()),)
+
+
+class Prepared:
+    """A run as `assimilate` sets it up, so that its steps can be timed without the set-up."""
+
+    def __init__(
+        self,
+        model: hh.Model,
+        observations: xr.Dataset,
+        dynamics: Dynamics,
+        filter: Filter,
+        **where: Any,
+    ) -> None:
+        self.experiment = Experiment(model, SENSOR, observations, None)
+        self.problem = self.experiment.problem(dynamics, filter, seed=1)
+        self.where = {"scheduler": "sync"} | where
+        with Compute("sync") as compute:
+            provide_fit(self.problem, model, compute)
+        self.estimate = trial(self.problem, self.experiment.rows)
+        self.summaries: list[dict[str, Any]] = []  # Of the last call to `filter_step`.
+
+    def filter_step(self) -> float:
+        """Seconds per row in the filter loop, leaving out the first row, which draws the prior."""
+        rows = self.experiment.rows
+        output = Output(checkpoint_every=len(rows))
+        template = self.experiment.template(self.problem, output)
+        journal = _TimedJournal(template, self.experiment.given)
+        with Compute(**self.where) as compute:
+            run_rows(compute, self.problem, journal, rows, output, False, self.estimate)
+        self.summaries = journal.pending
+        steps, seconds = np.subtract(journal.marks[-1], journal.marks[0])
+        return seconds / steps
+
+    def dynamics_step(self, calls: int) -> Contender:
+        """One macro-step of the whole ensemble with its noise, and no observation."""
+        stepper, shard = self.problem.stepper, self.problem.prior(0, self.problem.filter.particles)
+        span = stepper.settings.macro_step
+        count = round(span / stepper.step)
+        return timed(
+            lambda: stepper.run(shard.slow, shard.fast, span / count, count, Stream(2)), calls
+        )
+
+
+class WholeRun:
+    """One call of `assimilate`, from the observations to the result, which is kept as `run`."""
+
+    def __init__(self, model: hh.Model, observations: xr.Dataset, **settings: Any) -> None:
+        self.model, self.observations = model, observations
+        self.settings: dict[str, Any] = {"scheduler": "sync", "seed": 1} | settings
+
+    def __call__(self) -> float:
+        started = time.perf_counter()
+        self.run = hh.assimilate(self.model, SENSOR, self.observations, **self.settings)
+        return time.perf_counter() - started
+
+    def warm_up(self) -> None:
+        """Compile, or load the compiled code, on a few rows."""
+        hh.assimilate(self.model, SENSOR, self.observations.isel(time=slice(2)), **self.settings)

@@ -1,0 +1,1 @@
+"""Other libraries, each in a process and a virtual environment of its own."""
