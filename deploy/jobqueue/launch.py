@@ -1,0 +1,137 @@
+"""Run a dask-hhpf command on workers from a SLURM or PBS queue. See README.md beside this file."""
+
+import argparse
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+from dask_jobqueue import PBSCluster, SLURMCluster
+from distributed import Client
+from distributed.deploy import ProcessInterface
+
+from dask_hhpf.cli import main as run_command
+
+CLUSTERS = {"slurm": SLURMCluster, "pbs": PBSCluster}
+
+
+class KeepsRefusal(ProcessInterface):
+    """A job that remembers why it was not submitted. Dask would log that, and wait for ever."""
+
+    refusal = ""
+
+    async def start(self) -> None:
+        try:
+            await super().start()
+        except (OSError, RuntimeError, ValueError) as error:
+            self.refusal = str(error).strip()
+            await ProcessInterface.start(self)
+
+
+def parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        usage="%(prog)s {slurm,pbs} --interface NAME [options] -- run CONFIG ...",
+        epilog="Options left out come from Dask's jobqueue configuration.",
+    )
+    add = parser.add_argument
+    add("system", choices=CLUSTERS)
+    add("--interface", required=True, help="the network that the nodes share, such as ib0")
+    add("--jobs", type=int, default=1, help="how many jobs to submit (default: 1)")
+    add("--cores", type=int, help="cores per job; each runs one worker")
+    add("--memory", help="memory per job, such as 16GB")
+    add("--walltime", help="time limit per job, such as 01:00:00")
+    add("--queue", help="the partition or queue")
+    add("--account", help="the account to charge")
+    add("--dashboard-address", default="127.0.0.1:8787", help="default: %(default)s")
+    return parser
+
+
+def start_cluster(options: argparse.Namespace) -> Any:
+    configured = dask.config.get(f"jobqueue.{options.system}")
+    scheduler = {
+        "port": 0,
+        "dashboard_address": options.dashboard_address,
+        "preload": ["dask_hhpf.dashboard"],
+    }
+    cluster = CLUSTERS[options.system]
+    return cluster(
+        job_cls=type("Job", (KeepsRefusal, cluster.job_cls), {}),
+        interface=options.interface,
+        cores=options.cores,
+        processes=configured["processes"] or options.cores or configured["cores"],
+        memory=options.memory,
+        walltime=options.walltime,
+        queue=options.queue,
+        account=options.account,
+        # A scheduler runs any code it is sent, and other people use this network too.
+        security=True,
+        shared_temp_directory=configured["shared-temp-directory"] or ".",
+        scheduler_options=(configured["scheduler-options"] or {}) | scheduler,
+        # Otherwise each worker serves its status on every interface.
+        worker_extra_args=["--dashboard-address", "127.0.0.1:0", *configured["worker-extra-args"]],
+    )
+
+
+def submit(cluster: Any, jobs: int) -> bool:
+    """Cancel any earlier jobs and submit new ones. True if the queue took any."""
+    for count in (0, jobs):
+        cluster.scale(jobs=count)
+        cluster.sync(_settled, cluster)
+    refusals = [job.refusal for job in cluster.workers.values() if job.refusal]
+    if refusals:
+        print(f"{len(refusals)} of {jobs} jobs were not submitted: {refusals[0]}", file=sys.stderr)
+    return len(refusals) < jobs
+
+
+async def _settled(cluster: Any) -> None:
+    await cluster
+
+
+@contextmanager
+def renewing(cluster: Any, jobs: int) -> Iterator[None]:
+    """Submit the jobs again whenever all their workers have gone, as at the time limit."""
+    done = threading.Event()
+
+    def watch() -> None:
+        had_workers = False
+        while not done.wait(0.5):
+            has_workers = bool(cluster.scheduler.workers)
+            if had_workers and not has_workers:
+                print("The jobs have ended. Submitting new ones.", file=sys.stderr)
+                if not submit(cluster, jobs):
+                    os.kill(os.getpid(), signal.SIGTERM)  # The run stops and keeps its rows.
+            had_workers = has_workers
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
+
+
+def main() -> None:
+    words, usage = sys.argv[1:], parser()
+    split = words.index("--") if "--" in words else len(words)
+    options, sys.argv[1:] = usage.parse_args(words[:split]), words[split + 1 :]
+    if not sys.argv[1:] or options.jobs < 1:
+        usage.error("give at least one job, and a dask-hhpf command after --")
+    try:
+        cluster = start_cluster(options)
+    except (ValueError, RuntimeError) as error:
+        usage.error(str(error))
+    with cluster, Client(cluster):  # The command uses the current Client.
+        if not submit(cluster, options.jobs):
+            sys.exit(1)
+        with renewing(cluster, options.jobs):
+            run_command()
+
+
+if __name__ == "__main__":
+    main()

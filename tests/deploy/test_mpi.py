@@ -1,0 +1,41 @@
+"""The dask-mpi launcher under a real mpirun."""
+
+import os
+import sys
+
+import psutil
+import pytest
+
+from tests.deploy.harness import DEPLOY, assert_loopback, listening, package, program
+
+pytestmark = pytest.mark.system
+
+OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": 1,
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": 1,
+    "OMPI_MCA_rmaps_base_oversubscribe": 1,
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,vader",  # Shared memory: MPI itself then needs no network.
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+}
+
+
+def test_a_run_on_four_ranks(programs, tiny, tmp_path):
+    package("dask-mpi"), package("mpi4py")
+    # The command cannot start until the test has written its configuration to this pipe.
+    os.mkfifo(tmp_path / "held.toml")
+    launch = sys.executable, DEPLOY / "mpi" / "launch.py", "--dashboard-address=127.0.0.1:0"
+    words = "run", "held.toml", *tiny.words("run.zarr")[2:]
+    job = programs.start(program("mpirun"), "-n", 4, *launch, "--", *words, **OPEN_MPI)
+    programs.until(lambda: job.poll() is not None or job.output().count("Registered to:") == 2)
+    assert job.poll() is None, job.output()
+    # The ranks alone: Open MPI has no setting that confines mpirun's own control port.
+    ranks = [rank.pid for rank in psutil.Process(job.pid).children()]
+    assert_loopback(listening(*ranks), at_least=2 + 2 * 2)
+    (tmp_path / "held.toml").write_text(tiny.config.read_text())
+
+    output = programs.finish(job)
+    assert "with 2 workers" in output
+    assert "/filter" in output
+    assert "Traceback" not in output
+    tiny.assert_result(tmp_path / "run.zarr")
