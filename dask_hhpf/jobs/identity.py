@@ -1,11 +1,18 @@
 """Describe a run for its store, and name what differs when it is resumed or carried on."""
 
 import datetime
+import dis
 import hashlib
+import inspect
 import json
+import math
 import platform
+import sys
+from contextlib import suppress
 from importlib import metadata
+from numbers import Real
 from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -16,7 +23,7 @@ from dask_hhpf.io.config import CODE_KEYS
 from dask_hhpf.models.functions import StateFunction
 from dask_hhpf.models.loading import source_hash
 from dask_hhpf.models.model import Model
-from dask_hhpf.models.sensor import Observer
+from dask_hhpf.models.sensor import Observer, Sensor
 
 _LONGEST_LISTED = 10_000
 _PACKAGES = ("dask-hhpf", "dask", "distributed", "numba", "numpy", "scipy", "xarray", "zarr")
@@ -90,6 +97,51 @@ def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[
     return {name: sketch(value) for name, value in values.items() if value is not None}
 
 
+def constants(model: Model, observer: Observer) -> dict[str, list[float]]:
+    """The numbers in a user's functions. A threshold may act only far from the probed states."""
+    found = {}
+    for function in filter(None, [*model._system.functions(), observer.function]):
+        own = function.function
+        if isinstance(own, FunctionType) and not str(own.__module__).startswith("dask_hhpf."):
+            found |= {f"{name} in {function.name}": v for name, v in _numbers(own).items()}
+    return found
+
+
+def _numbers(function: FunctionType) -> dict[str, list[float]]:
+    codes = [function.__code__]
+    for code in codes:
+        codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+    steps = [step for code in codes for step in dis.get_instructions(code)]
+    read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+    written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    named = {name: function.__globals__.get(name) for name in read}
+    for name, cell in cells:
+        with suppress(ValueError):  # A variable that was never assigned.
+            named[name] = cell.cell_contents
+    named |= {name: p.default for name, p in inspect.signature(function).parameters.items()}
+    groups = {name: [value] for name, value in named.items() if name not in written}
+    # Each Python folds literals in its own way, so those of another version are not compared.
+    literals = f"a number written for Python {sys.version_info[0]}.{sys.version_info[1]}"
+    groups[literals] = [value for code in codes for value in code.co_consts]
+    numbers = {
+        name: sorted({float(v) for v in values if isinstance(v, Real) and abs(v) < math.inf})
+        for name, values in groups.items()
+    }
+    return {name: values for name, values in numbers.items() if values}
+
+
+def changed_constants(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    def same(old: list[float], new: list[float]) -> bool:
+        return len(old) == len(new) and np.allclose(old, new, rtol=1e-12, atol=0)
+
+    return [
+        f"{name} was {_short(old).strip('[]')} and is now {_short(current[name]).strip('[]')}"
+        for name, old in stored.items()
+        if not same(old, current.get(name, old))
+    ]
+
+
 def function_behaviour(function: StateFunction) -> dict[str, list[float]]:
     return {function.name: sketch(function.sample)}
 
@@ -122,21 +174,24 @@ def changed_settings(stored: dict[str, Any], current: dict[str, Any]) -> list[st
     changes = []
     if stored["seed"] != current["seed"]:
         changes.append(f"seed was {stored['seed']} and is now {current['seed']}")
+    unset = {key: None for key, field in Sensor.model_fields.items() if field.default is None}
     for section in ("model", "dynamics", "sensor", "filter"):
-        # A setting on one side only is new in a later release, or shows in the behaviour.
-        for key in (key for key in stored[section] if key in current[section] and key != "path"):
-            old, new = stored[section][key], current[section][key]
+        blanks = unset if section == "sensor" else {}
+        before, now = blanks | stored[section], blanks | current[section]
+        # Any other setting on one side only is new in a later release, or shows in the behaviour.
+        for key in (key for key in before if key in now and key != "path"):
+            old, new = before[key], now[key]
             if old != new and not ((section, key) in CODE_KEYS and _same_code(old, new)):
                 changes.append(f"{section}.{key} was {_short(old)} and is now {_short(new)}")
     return changes
 
 
-def _same_code(old: str, new: str) -> bool:
-    return all(":" in name or name.startswith("<") for name in (old, new))
+def _same_code(old: str | None, new: str | None) -> bool:
+    return all(name and (":" in name or name.startswith("<")) for name in (old, new))
 
 
 def _short(value: Any) -> str:
-    text = json.dumps(value)
+    text = "unset" if value is None else json.dumps(value)
     return text if len(text) < 60 else f"{text[:56]}..."
 
 

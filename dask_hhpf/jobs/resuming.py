@@ -1,11 +1,14 @@
 """Refuse to resume a store with anything but the model, settings and past that made it."""
 
 import json
+import logging
 
 import numpy as np
 import xarray as xr
 
 from dask_hhpf.jobs import identity
+
+_ARITHMETIC = ("dask-hhpf", "numba", "numpy", "scipy")
 
 
 def require_same_run(
@@ -16,6 +19,7 @@ def require_same_run(
     if not changes:
         old, new = (json.loads(run.attrs["fingerprint"]) for run in (stored, template))
         changes += identity.changed_sources(old["sources"], new["sources"])
+        changes += identity.changed_constants(old.get("constants", {}), new["constants"])
         changes += identity.changed_behaviour(old["behaviour"], new["behaviour"])
     if stored["slow"].values.tolist() != template["slow"].values.tolist():
         changes.append("model.variables has changed")
@@ -24,6 +28,12 @@ def require_same_run(
         f"{stored.encoding['source']} cannot be resumed",
         "Undo the change, or start a new run with another --out or with --overwrite.",
     )
+    old, new = (json.loads(run.attrs["versions"]) for run in (stored, template))
+    if others := [f"{name} {old[name]}" for name in _ARITHMETIC if old[name] != new[name]]:
+        logging.getLogger("dask_hhpf").warning(
+            "The run began with %s. It goes on, but perhaps not bit for bit as it would have.",
+            " and ".join(others),
+        )
 
 
 def _changed_past(stored: xr.Dataset, given: dict[str, np.ndarray]) -> list[str]:

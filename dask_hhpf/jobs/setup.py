@@ -151,6 +151,7 @@ class Experiment:
         configuration = self.configuration(problem, output)
         fingerprint = {
             "behaviour": identity.behaviour(self.model, self.observer),
+            "constants": identity.constants(self.model, self.observer),
             "sources": identity.source_hashes(configuration),
         }
         attrs = {
