@@ -20,6 +20,7 @@ from unittest import mock
 import dask
 from distributed import Client, LocalCluster
 
+from dask_hhpf.engine.signals import starting_workers
 from dask_hhpf.errors import InputError
 
 _DASHBOARD_VARIABLE = "DASK_HHPF_DASHBOARD_ADDRESS"
@@ -59,7 +60,7 @@ def local_cluster(workers: int) -> Iterator[Client]:
         stack.enter_context(mock.patch.dict(vars(sys.modules["__main__"]), hidden))
         # Sampling stacks for the profile page costs a tenth of a short step.
         stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
-        with warnings.catch_warnings():
+        with starting_workers(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
             cluster = LocalCluster(
                 n_workers=workers,
@@ -71,5 +72,5 @@ def local_cluster(workers: int) -> Iterator[Client]:
                 silence_logs=logging.CRITICAL,
                 preload=[__name__],
             )
-        stack.enter_context(cluster)
+            stack.enter_context(cluster)
         yield stack.enter_context(Client(cluster, set_as_default=False))
