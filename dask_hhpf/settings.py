@@ -17,6 +17,12 @@ class Settings(BaseModel):
     section: ClassVar[str] = ""
 
     def __init__(self, /, **values: Any) -> None:
+        for key, value in values.items():
+            field = type(self).model_fields.get(key)
+            # Pydantic would read `true` as the number 1.
+            if isinstance(value, bool) and field and field.annotation is not bool:
+                problem = {"loc": [key], "type": "", "input": value, "msg": "It is not a switch"}
+                raise InputError(self._explain(problem))
         try:
             super().__init__(**values)
         except ValidationError as error:

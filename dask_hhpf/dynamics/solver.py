@@ -39,8 +39,8 @@ class Solver:
 
     def __init__(self, system: System, precision: str, integrator: str, rows: int) -> None:
         self.system, self.dtype, self.rk4 = system, np.dtype(precision), integrator == "rk4"
-        self.lanes = lanes_for(self.dtype, rows)
-        self.block = block_size(system.slow.size + system.fast_size, rows)
+        size = system.slow.size + system.fast_size
+        self.lanes, self.block = lanes_for(self.dtype, rows, size), block_size(size, rows)
         self._roots = [_compressed(part or system.slow) for part in (system.slow, system.fast)]
 
     def solve(

@@ -59,7 +59,9 @@ class EqualWeights(GlobalFilter, TwoPassFilter):
         prediction, noise = journey.predict()
         preview = journey.preview(prediction, noise)
         while journey.done < steps - 1:
-            strength = self.nudging * math.exp((journey.done / steps - start) / (1 - start) - 1)
+            strength = (
+                self.nudging * math.expm1((journey.done / steps - start) / (1 - start)) / math.e
+            )
             miss = reading.values - multiply(matrix, journey.slow)
             journey.steer(prediction, noise, strength * multiply(transposed, error.solve(miss)))
             prediction, noise = journey.predict()

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import numpy as np
+from pydantic import Field
 
 from dask_hhpf.filters.base import Problem, Row
 from dask_hhpf.filters.enkf import warn_unless_gaussian
@@ -14,7 +15,11 @@ class LETKF(LocalizedFilter):
     """A square-root update per variable, with each error variance divided by its taper."""
 
     method: ClassVar[str] = "letkf"
-    usual_half_width: ClassVar[float] = 6.0
+
+    inflation: float = Field(default=1.03, ge=1)
+
+    def _usual_half_width(self) -> float:
+        return 5.0
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)

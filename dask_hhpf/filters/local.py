@@ -18,7 +18,9 @@ class Local(LocalizedFilter):
     """
 
     method: ClassVar[str] = "local"
-    usual_half_width: ClassVar[float] = 3.0
+
+    def _usual_half_width(self) -> float:
+        return 3.0 if self.particles >= 50 else 2.0  # Fewer particles bear fewer observations.
 
     def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
         moved, reading = super()._propagate(problem, shard, row), Reading(problem, row)

@@ -90,8 +90,6 @@ class LocalizedFilter(SpatialFilter):
     `inflation` multiplies the anomalies after each update.
     """
 
-    usual_half_width: ClassVar[float]  # In spacings between sites.
-
     particles: int = Field(default=100, ge=2)
     half_width: PositiveFloat | None = None
     inflation: float = Field(default=1.02, ge=1)
@@ -108,8 +106,12 @@ class LocalizedFilter(SpatialFilter):
         if problem.observer.covariance is not None:
             raise self._refuse("correlated errors", 'Set filter.method to "enkf" or "optimal".')
 
+    def _usual_half_width(self) -> float:
+        """In spacings between sites."""
+        raise NotImplementedError
+
     def _half_width(self, space: Any) -> float:
-        return self.half_width or self.usual_half_width * space.spacing()
+        return self.half_width or self._usual_half_width() * space.spacing()
 
     def _regions(self, problem: Problem, count: int) -> list[Region]:
         space: Any = problem.stepper.system.space

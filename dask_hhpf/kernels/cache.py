@@ -60,6 +60,11 @@ def part(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **OPTIONS)(function)
 
 
+def inner_part(function: Callable[..., Any]) -> Any:
+    """A part that allocates nothing, spared the atomic reference counts on its arrays."""
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **OPTIONS)(function)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A compiled function that releases the GIL and cannot write to its arguments.
 

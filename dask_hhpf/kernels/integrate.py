@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hhpf.kernels.cache import kernel, part
+from dask_hhpf.kernels.cache import inner_part, kernel, part
 from dask_hhpf.kernels.lanes import widen
 from dask_hhpf.kernels.random import fill_normal, seed_lanes
 from dask_hhpf.kernels.tiles import VECTOR_BYTES, call, hold, tile_of, width_of
@@ -44,7 +44,7 @@ def _aligned(size: int, like: np.ndarray) -> np.ndarray:
     return spare[(-np.int64(spare.ctypes.data) % VECTOR_BYTES) // spare.itemsize :]
 
 
-@part
+@inner_part
 def _load(memory: np.ndarray, row: int, width: int, source: np.ndarray, start: int) -> None:
     """Transpose particles into a tile. Lanes past the last particle repeat it."""
     for lane in range(width):
@@ -53,7 +53,7 @@ def _load(memory: np.ndarray, row: int, width: int, source: np.ndarray, start: i
             memory[np.uint64((row + i) * width + lane)] = particle[i]
 
 
-@part
+@inner_part
 def _save(memory: np.ndarray, row: int, width: int, target: np.ndarray, start: int) -> None:
     for lane in range(min(width, len(target) - start)):
         particle = target[start + lane]
@@ -67,7 +67,7 @@ def _add(target: Any, source: Any, factor: float, size: int) -> None:
         target[i] += factor * source[i]
 
 
-@part
+@inner_part
 def _combine(
     scale: Scale, size: int, rk4: bool, stages: Any, amplitude: Any, state: Any, draws: Any
 ) -> None:

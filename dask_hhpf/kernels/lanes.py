@@ -17,6 +17,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
 SCALARS = (types.Integer, types.Float, types.Boolean)
+_LOGICAL = ("and_", "or_", "xor", "iand", "ior", "ixor", "invert")
 
 
 class Lanes(types.Type):
@@ -33,6 +34,24 @@ class Lanes(types.Type):
         return Conversion.safe if isinstance(other, SCALARS) else None
 
 
+class Mask(Lanes):
+    """A comparison of `values`. In arithmetic it counts as 0 or 1."""
+
+    def __init__(self, values: Lanes) -> None:
+        super().__init__(types.boolean, values.width)
+        self.values, self.name = values, f"Mask({values})"
+
+
+def _numbers(kind: Any) -> Any:
+    return kind.values if isinstance(kind, Mask) else kind
+
+
+@lower_cast(Mask, Lanes)
+def _count(context: Any, builder: Any, mask: Mask, lanes: Lanes, value: Any) -> Any:
+    return builder.uitofp(value, context.get_value_type(lanes))
+
+
+@register_model(Mask)
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
@@ -57,12 +76,13 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], compares: bool 
     class Typing(AbstractTemplate):
         def generic(self, arguments: Any, keywords: Any) -> Any:
             kinds = {kind for kind in arguments if not isinstance(kind, SCALARS)}
+            kinds = kinds if function.__name__ in _LOGICAL else set(map(_numbers, kinds))
             if len(arguments) != arity or len(kinds) != 1:
                 return None
             (lanes,) = kinds
             if not isinstance(lanes, Lanes):
                 return None
-            result = Lanes(types.boolean, lanes.width) if compares else lanes
+            result = Mask(lanes) if compares else lanes
             return signature(result, *[lanes] * arity)
 
     lower_builtin(function, *[Lanes] * arity)(lambda _, builder, __, values: emit(builder, *values))
@@ -145,6 +165,8 @@ _define(abs, 1, _llvm("fabs"))
 _define(np.minimum, 2, _pick("<"))
 _define(np.maximum, 2, _pick(">"))
 _define(operator.neg, 1, lambda builder, x: builder.fneg(x))
+_define(operator.invert, 1, lambda builder, x: builder.not_(x))
+_define(np.square, 1, lambda builder, x: builder.fmul(x, x))
 _define(operator.pos, 1, lambda builder, x: x)
 
 
@@ -174,15 +196,12 @@ lower_builtin(operator.pow, Lanes, Lanes)(lambda _, b, __, values: _libm("pow")(
 @infer_global(np.where)
 class _WhereTyping(AbstractTemplate):
     def generic(self, arguments: Any, keywords: Any) -> Any:
-        if len(arguments) != 3 or not isinstance(arguments[0], Lanes):
+        if len(arguments) != 3 or not isinstance(mask := arguments[0], Mask):
             return None
-        for lanes in arguments[1:]:
-            if isinstance(lanes, Lanes):
-                return signature(lanes, arguments[0], lanes, lanes)
-        return None
+        return signature(mask.values, mask, mask.values, mask.values)
 
 
-lower_builtin(np.where, Lanes, Lanes, Lanes)(lambda _, b, __, values: b.select(*values))
+lower_builtin(np.where, Mask, Lanes, Lanes)(lambda _, b, __, values: b.select(*values))
 
 
 @intrinsic

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hhpf.kernels.cache import kernel, part
+from dask_hhpf.kernels.cache import inner_part, kernel
 
-# A node is one row: first slot, slot count, largest log-weight, sum of weights relative to that,
-# sum of their squares, the means, then the variances or covariances.
-_FIRST, _COUNT, _PEAK, _TOTAL, _SQUARES, _MEANS = range(6)
+# A node is one row: first slot, slot count, a bound on the log-weights, the sum of the weights
+# relative to that, the sum of their squares, the means, then the variances or covariances.
+_FIRST, _COUNT, _BOUND, _TOTAL, _SQUARES, _MEANS = range(6)
+# Bounds are multiples of this, so that nearly all nodes share one and merge without an exponential.
+_BOUND_STEP = 128.0
 
 
 class Moments(NamedTuple):
@@ -27,86 +29,103 @@ def partial_moments(
 ) -> np.ndarray:
     """Nodes for the slots from `first` on, with covariances against the last `cross` columns."""
     values = np.asarray(values, np.float64)
-    return _fold(values, log_weight, int(first), values.shape[1], cross)
+    bound = _BOUND_STEP * np.ceil(np.maximum(log_weight, -1e300) / _BOUND_STEP)
+    return _fold(values, bound, np.exp(log_weight - bound), int(first), values.shape[1], cross)
 
 
 def merge_moments(parts: list[np.ndarray], cross: int = 0) -> Moments:
     """Combine the nodes of all chunks, given in slot order."""
     nodes = np.concatenate(parts)
     size = (nodes.shape[1] - _MEANS) // (1 + max(cross, 1))
-    (node,) = _fold(nodes, np.empty(0), 0, size, cross)
+    (node,) = _fold(nodes, np.empty(0), np.empty(0), 0, size, cross)
     if node[_TOTAL] == 0:
         node[:] = np.nan
         log_total = -np.inf
     else:
-        log_total = node[_PEAK] + np.log(node[_TOTAL])
+        log_total = node[_BOUND] + np.log(node[_TOTAL])
     mean, variance = node[_MEANS : _MEANS + size], node[_MEANS + size :]
     variance = variance.reshape(size, cross) if cross else variance
     return Moments(float(log_total), float(node[_TOTAL] ** 2 / node[_SQUARES]), mean, variance)
 
 
-@part
+@inner_part
 def _merge(stack: np.ndarray, top: int, size: int, cross: int) -> None:
     """Merge the node at `top` into the one below it."""
-    left, right = stack[top - 1], stack[top]
-    left[_COUNT] += right[_COUNT]
-    if right[_TOTAL] == 0:
-        return
-    if left[_TOTAL] == 0:
-        for i in range(_PEAK, left.size):
-            left[i] = right[i]
-        return
-    ratio = np.exp(-abs(left[_PEAK] - right[_PEAK])) if left[_PEAK] != right[_PEAK] else 1.0
-    a, b = (1.0, ratio) if left[_PEAK] >= right[_PEAK] else (ratio, 1.0)
-    total = a * left[_TOTAL] + b * right[_TOTAL]
-    keep, take = a * left[_TOTAL] / total, b * right[_TOTAL] / total
-    left[_PEAK], left[_TOTAL] = max(left[_PEAK], right[_PEAK]), total
-    left[_SQUARES] = a * a * left[_SQUARES] + b * b * right[_SQUARES]
+    # Unsigned indices spare Numba's test for negative ones, which stops vectorisation.
+    left, right = np.uint64(top - 1), np.uint64(top)
     means, seconds = np.uint64(_MEANS), np.uint64(_MEANS + size)
+    stack[left, _COUNT] += stack[right, _COUNT]
+    if stack[right, _TOTAL] == 0:
+        return
+    if stack[left, _TOTAL] == 0:
+        for column in range(_BOUND, stack.shape[1]):
+            stack[left, column] = stack[right, column]
+        return
+    if stack[left, _BOUND] != stack[right, _BOUND]:
+        bound = max(stack[left, _BOUND], stack[right, _BOUND])
+        for node in (left, right):
+            ratio = np.exp(stack[node, _BOUND] - bound)
+            stack[node, _BOUND] = bound
+            stack[node, _TOTAL] *= ratio
+            stack[node, _SQUARES] *= ratio * ratio
+    total = stack[left, _TOTAL] + stack[right, _TOTAL]
+    keep, take = stack[left, _TOTAL] / total, stack[right, _TOTAL] / total
+    stack[left, _TOTAL] = total
+    stack[left, _SQUARES] += stack[right, _SQUARES]
     for i in range(np.uint64(size)):
-        gap = right[means + i] - left[means + i]
-        left[means + i] = keep * left[means + i] + take * right[means + i]
-        if cross:
-            right[means + i] = gap
-        else:
-            left[seconds + i] = (
-                keep * (left[seconds + i] + take * gap * gap) + take * right[seconds + i]
-            )
-    last = np.uint64(_MEANS + size - cross)
+        a, b = stack[left, means + i], stack[right, means + i]
+        stack[left, means + i], stack[right, means + i] = keep * a + take * b, b - a
+    gaps, last = stack[right, means:], np.uint64(size - cross)
+    own, other = stack[left, seconds:], stack[right, seconds:]
+    for i in range(np.uint64(0 if cross else size)):
+        own[i] = keep * (own[i] + take * gaps[i] * gaps[i]) + take * other[i]
     for i in range(np.uint64(size if cross else 0)):
-        gap, row = take * right[means + i], seconds + i * np.uint64(cross)
+        gap, row = take * gaps[i], i * np.uint64(cross)
         for j in range(np.uint64(cross)):
-            left[row + j] = keep * (left[row + j] + gap * right[last + j]) + take * right[row + j]
+            own[row + j] = keep * (own[row + j] + gap * gaps[last + j]) + take * other[row + j]
 
 
-@kernel
-def _fold(
-    rows: np.ndarray, log_weight: np.ndarray, first: int, size: int, cross: int
-) -> np.ndarray:
-    """Push particles on a stack, merging siblings. Without weights, `rows` are all the nodes."""
-    nodes = log_weight.size == 0
-    slots = rows[-1, _FIRST] + rows[-1, _COUNT] if nodes else float(len(rows))
-    stack = np.empty((2 * int(np.log2(slots)) + 3, _MEANS + size * (1 + max(cross, 1))))
+@inner_part
+def _push_all(
+    stack: np.ndarray,
+    rows: np.ndarray,
+    bound: np.ndarray,
+    weight: np.ndarray,
+    first: int,
+    size: int,
+    cross: int,
+) -> int:
     top = -1
     for index in range(len(rows)):
         top += 1
-        if nodes:
-            for i in range(stack.shape[1]):
-                stack[top, i] = rows[index, i]
+        node, row = stack[top], rows[index]
+        if weight.size:
+            node[_FIRST], node[_COUNT], node[_BOUND] = first + index, 1, bound[index]
+            node[_TOTAL], node[_SQUARES] = weight[index], weight[index] ** 2
+            means, seconds = node[_MEANS:], node[_MEANS + size :]
+            for i in range(size):
+                means[i] = row[i]
+            for i in range(seconds.size):
+                seconds[i] = 0.0
         else:
-            stack[top, _FIRST], stack[top, _COUNT] = first + index, 1
-            stack[top, _PEAK] = log_weight[index]
-            stack[top, _TOTAL] = stack[top, _SQUARES] = log_weight[index] > -np.inf
-            for i in range(np.uint64(size)):
-                stack[top, np.uint64(_MEANS) + i] = rows[index, i]
-            for i in range(np.uint64(_MEANS + size), np.uint64(stack.shape[1])):
-                stack[top, i] = 0.0
+            for i in range(node.size):
+                node[i] = row[i]
         while top and stack[top - 1, _COUNT] == stack[top, _COUNT]:
             if int(stack[top - 1, _FIRST]) & int(stack[top, _COUNT]):
                 break  # Neighbours of one size, but the children of different parents.
             _merge(stack, top, size, cross)
             top -= 1
-    while nodes and top:
+    while top and not weight.size:
         _merge(stack, top, size, cross)
         top -= 1
-    return stack[: top + 1].copy()
+    return top
+
+
+@kernel
+def _fold(
+    rows: np.ndarray, bound: np.ndarray, weight: np.ndarray, first: int, size: int, cross: int
+) -> np.ndarray:
+    """Push particles on a stack, merging siblings. Without weights, `rows` are all the nodes."""
+    slots = float(len(rows)) if weight.size else rows[-1, _FIRST] + rows[-1, _COUNT]
+    stack = np.empty((2 * int(np.log2(slots)) + 3, _MEANS + size * (1 + max(cross, 1))))
+    return stack[: _push_all(stack, rows, bound, weight, first, size, cross) + 1].copy()

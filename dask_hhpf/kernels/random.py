@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import float32, uint32, uint64
 
-from dask_hhpf.kernels.cache import kernel, part
-from dask_hhpf.kernels.lanes import reinterpret, signed_float
-from dask_hhpf.kernels.tiles import hold, lanes_for, paired, tile_of, width_of
+from dask_hhpf.kernels.cache import inner_part, kernel, part
+from dask_hhpf.kernels.lanes import Lanes, reinterpret, signed_float
+from dask_hhpf.kernels.tiles import hold, paired, tile_of, width_of
 
-_LANES = lanes_for(np.float64, 64)
+_LANES = Lanes(float32, 16)
 
 
 class Stream(NamedTuple):
@@ -46,7 +46,7 @@ def _hash(key: int, counter: int) -> Any:
     return value ^ (value >> uint64(31))
 
 
-@part
+@inner_part
 def seed_lanes(state: np.ndarray, width: int, key: int, first: int) -> None:
     """Fill `state`, 4 words x 2 generators x `width` lanes, for the slots from `first` on."""
     for half in range(2):

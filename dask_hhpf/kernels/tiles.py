@@ -17,14 +17,16 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 from dask_hhpf.kernels.lanes import Lanes
 
 VECTOR_BYTES = 64
-NARROW_BYTES = 16
 
 
-def lanes_for(dtype: Any, rows: int) -> Lanes:
-    """The vector for an ensemble of `rows`; a tiny one gets a narrow vector that fits in L1."""
-    size = np.dtype(dtype).itemsize
-    narrow = rows * size <= NARROW_BYTES
-    return Lanes(from_dtype(np.dtype(dtype)), (NARROW_BYTES if narrow else VECTOR_BYTES) // size)
+def lanes_for(dtype: Any, rows: int, variables: int) -> Lanes:
+    """The vector for an ensemble of `rows` states. It must not depend on the chunking."""
+    item, size = np.dtype(dtype).itemsize, VECTOR_BYTES
+    if rows * item <= size // 4:
+        size //= 4  # A tiny ensemble fills no more, and its tile then fits in L1.
+    elif variables <= 8 and rows >= 1024:
+        size *= 4  # A tiny model waits on each result, unless several registers are in flight.
+    return Lanes(from_dtype(np.dtype(dtype)), size // item)
 
 
 class Tile(types.Type):

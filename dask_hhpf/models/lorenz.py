@@ -6,7 +6,7 @@ from scipy import sparse
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.compiled import compiled
-from dask_hhpf.models.model import Model
+from dask_hhpf.models.model import Model, require_size
 from dask_hhpf.models.recipe import built_in
 
 
@@ -72,6 +72,7 @@ def lorenz96_two_scale(
     """
     _require_count("K", K, 4)
     _require_count("J", J, 1)
+    require_size(K + K * J)
     size, forcing, share, push = K * J, float(forcing), slow_coupling / J, float(fast_coupling)
 
     @compiled

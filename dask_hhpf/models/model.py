@@ -15,6 +15,16 @@ from dask_hhpf.models.functions import StateFunction
 from dask_hhpf.models.space import Space
 from dask_hhpf.settings import Settings
 
+MOST_VARIABLES = 5_000_000
+
+
+def require_size(variables: int) -> None:
+    if variables > MOST_VARIABLES:
+        raise InputError(
+            f"The model has {variables:,} variables. Give it at most {MOST_VARIABLES:,}: every "
+            "worker holds whole particles."
+        )
+
 
 class Model(Settings):
     """A stochastic differential equation for slow variables x and, optionally, fast variables z.
@@ -85,6 +95,7 @@ class System:
 
     def __init__(self, model: Model) -> None:
         given = model.variables
+        require_size((given if isinstance(given, int) else len(given)) + model.fast_variables)
         self.names = [f"x{i + 1}" for i in range(given)] if isinstance(given, int) else list(given)
         name, times = Counter(name.lower() for name in self.names).most_common(1)[0]
         if times > 1:

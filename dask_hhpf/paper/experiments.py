@@ -1,0 +1,113 @@
+"""The paper's four filters on its twin, one saved result per run."""
+
+import json
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import dask_hhpf as hh
+from dask_hhpf.io.text import write_text
+
+LABELS = {"optimal": "Optimized HHPF", "direct": "Direct HHPF", "pf": "PF", "enkf": "EnKF"}
+OBSERVED = {"all": slice(None), "odd": slice(None, None, 2)}
+NOISE_INFLATION = 4.0
+
+
+class Case(NamedTuple):
+    seed: int
+    observed: str
+    filter: str
+    particles: int
+
+
+class Plan(NamedTuple):
+    name: str
+    rows: int
+    seeds: tuple[int, ...]
+    sizes: tuple[int, ...]
+    larger_direct: dict[str, int]  # Sizes that the paper's text mentions beyond its table.
+
+    def cases(self) -> Iterator[Case]:
+        for seed in self.seeds:
+            for observed in OBSERVED:
+                yield from (Case(seed, observed, name, n) for n in self.sizes for name in LABELS)
+                if observed in self.larger_direct:
+                    yield Case(seed, observed, "direct", self.larger_direct[observed])
+
+
+FULL = Plan("full", 320, (1, 2, 3), (2, 10, 20, 50, 100, 200, 400), {"all": 600, "odd": 800})
+QUICK = Plan("quick", 60, (1, 2), (2, 20, 100), {})
+
+
+def _method(name: str, particles: int) -> dict[str, Any]:
+    if name in ("optimal", "direct"):
+        method = hh.Optimal if name == "optimal" else hh.Direct
+        return {"filter": method(particles=particles, noise_inflation=NOISE_INFLATION)}
+    method = hh.EqualWeights if name == "pf" else hh.EnKF
+    return {"dynamics": hh.Full(), "filter": method(particles=particles)}
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Most of these runs collapse, and the table says so better than a warning from each."""
+    log = logging.getLogger("dask_hhpf")
+    before = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(before)
+
+
+class Experiments:
+    def __init__(self, folder: Path, plan: Plan, where: dict[str, Any]) -> None:
+        self.folder, self.plan, self.where = folder, plan, where
+        self.model = hh.models.lorenz96_two_scale()
+        self._twins: dict[int, Any] = {}
+
+    def path(self, case: Case) -> Path:
+        return self.folder / f"{'-'.join(map(str, case))}.json"
+
+    def result(self, case: Case) -> dict[str, Any]:
+        """Seconds, RMSE, spread, the first two variables' estimates and the errors over time."""
+        if not self.path(case).exists():
+            with _quietly():
+                write_text(self.path(case), json.dumps(self._run(case)), overwrite=True)
+        return json.loads(self.path(case).read_text())
+
+    def twin(self, seed: int) -> Any:
+        if seed not in self._twins:
+            sensor, duration = hh.Sensor(variance=1.0), self.plan.rows / 16
+            self._twins[seed] = hh.simulate(self.model, sensor, duration=duration, seed=seed)
+        return self._twins[seed]
+
+    def _run(self, case: Case) -> dict[str, Any]:
+        twin, columns = self.twin(case.seed), OBSERVED[case.observed]
+        arguments = {"seed": case.seed, **_method(case.filter, case.particles), **self.where}
+        sensor, observations = hh.Sensor(variance=1.0), twin.isel(observed=columns)
+        try:
+            hh.assimilate(self.model, sensor, observations.isel(time=[0]), **arguments)  # Compiles.
+            started = time.perf_counter()
+            run = hh.assimilate(self.model, sensor, observations, **arguments)
+        except hh.RunError as error:
+            if error.resumable:
+                raise
+            return {}  # The filter lost every particle, which is a result too.
+        seconds = time.perf_counter() - started
+        scores, error = hh.score(run, twin, skip=self.plan.rows // 5), run["mean"] - twin["truth"]
+        return {
+            "seconds": seconds,
+            "rmse": scores["rmse"].item(),
+            "spread": scores["spread"].item(),
+            "estimate": run["mean"].values[:, :2].tolist(),
+            "error": np.linalg.norm(error, axis=1).tolist(),
+            "observed_error": np.linalg.norm(error[:, columns], axis=1).tolist(),
+        }
+
+    def results(self, observed: str, name: str, particles: int) -> list[dict[str, Any]]:
+        return [self.result(Case(seed, observed, name, particles)) for seed in self.plan.seeds]

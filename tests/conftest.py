@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import dask_hhpf as hh
+
+# Idle BLAS threads spin, which starves the other test process.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Public data sets with known answers, which are not a part of the repository."""
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("the data with known answers are not in ../shared")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def paper_model():
+    return hh.models.lorenz96_two_scale()
+
+
+@pytest.fixture(scope="session")
+def paper_twin(paper_model):
+    return hh.simulate(paper_model, hh.Sensor(variance=1.0), seed=7)
