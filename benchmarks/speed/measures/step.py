@@ -16,11 +16,6 @@ from benchmarks.speed.timing import Contender, fastest, interleave, one_core, ti
 PARTICLES = 1024
 _TRIAL_PARTICLES = 128
 _BLOCKS = [16, 32, 64, 128]
-_JAX_SETTINGS = [
-    {"block": block, "generator": generator}
-    for block in (16, 64)
-    for generator in ("threefry2x32", "rbg")
-]
 _PRECISIONS: list[Any] = ["float64", "float32"]
 _REFERENCE = ROOT.parent / "shared" / "reference" / "numpy_lorenz96.py"  # Timed if it is there.
 
@@ -33,8 +28,8 @@ def _in_blocks(solve: Callable[..., Any], by_row: bool, particles: int, block: i
     return timed(lambda: [solve(x, z, random) for x, z in states])()
 
 
-def _jax(ask: Callable[..., Any], precision: str, particles: int, settings: Any) -> float:
-    return ask(particles=particles, precision=precision, **settings)["seconds"]
+def _jax(ask: Callable[..., Any], precision: str, particles: int, block: int) -> float:
+    return ask(particles=particles, precision=precision, block=block)["seconds"]
 
 
 def measure(repeats: int) -> Result:
@@ -48,17 +43,19 @@ def measure(repeats: int) -> Result:
     with one_core(), peer("jax") as ask:
         contenders: dict[str, Contender] = {}
         for name, baseline in baselines.items():
-            result.details[name] = block = fastest(partial(baseline, _TRIAL_PARTICLES), _BLOCKS)
+            block = fastest(partial(baseline, _TRIAL_PARTICLES), _BLOCKS)
+            result.details[f"block of {name}"] = block
             contenders[f"{name} micro-solver, float64"] = partial(baseline, PARTICLES, block)
         for precision in _PRECISIONS:
             jax = partial(_jax, ask, precision)
-            settings = fastest(partial(jax, _TRIAL_PARTICLES), _JAX_SETTINGS)
-            result.details[f"JAX {VERSIONS['jax']}, {precision}"] = settings
+            block = fastest(partial(jax, _TRIAL_PARTICLES), _BLOCKS)
+            result.details[f"block of JAX {VERSIONS['jax']}, {precision}"] = block
             dynamics = hh.Homogenized(precision=precision)
             run = ours.Prepared(model, twin, dynamics, ours.paper_filter(PARTICLES))
             kernel = ours.micro_solver(model, PARTICLES, precision, calls=4)
             run.filter_step()
-            contenders[f"JAX micro-solver, {precision}"] = partial(jax, PARTICLES, settings)
+            jax(PARTICLES, block)
+            contenders[f"JAX micro-solver, {precision}"] = partial(jax, PARTICLES, block)
             contenders[f"Our micro-solver, {precision}"] = kernel
             contenders[f"Our filter step, {precision}"] = run.filter_step
         seconds = interleave(contenders, repeats, warm_up=False)

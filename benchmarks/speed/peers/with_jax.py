@@ -24,7 +24,7 @@ def _solve_block(block: tuple[Any, Any, Any]) -> tuple[Any, Any]:
 
     def draw(key: Any) -> Any:
         # In single precision at either precision, as in our kernel.
-        return jax.random.normal(key, z.shape, jnp.float32)
+        return jax.random.normal(key, (z.size,), jnp.float32).reshape(z.shape)
 
     def advance(carry: Any, given: Any) -> tuple[Any, None]:
         # Carrying the next draws keeps XLA from fusing the generator into both of their uses.
@@ -41,16 +41,16 @@ def _solve_block(block: tuple[Any, Any, Any]) -> tuple[Any, Any]:
 
 
 @functools.cache
-def _prepared(blocks: int, block: int, precision: str, generator: str) -> tuple[Any, Any]:
+def _prepared(blocks: int, block: int, precision: str) -> tuple[Any, Any]:
     random = model.generator(0)
     parts = zip(*(model.prior(block, random) for _ in range(blocks)), strict=True)
     x, z = (jnp.asarray(part, precision) for part in parts)
-    given = x, z, jax.random.split(jax.random.key(0, impl=generator), blocks)
+    given = x, z, jax.random.split(jax.random.key(0), blocks)
     return jax.jit(lambda given: jax.lax.map(_solve_block, given)).lower(given).compile(), given
 
 
-def answer(particles: int, block: int, precision: str, generator: str) -> dict[str, Any]:
-    solve, given = _prepared(particles // block, block, precision, generator)
+def answer(particles: int, block: int, precision: str) -> dict[str, Any]:
+    solve, given = _prepared(particles // block, block, precision)
     started = time.perf_counter()
     _, means = jax.block_until_ready(solve(given))
     return {"seconds": time.perf_counter() - started, "spread": float(means.std())}
@@ -59,4 +59,6 @@ def answer(particles: int, block: int, precision: str, generator: str) -> dict[s
 if __name__ == "__main__":
     os.environ["XLA_FLAGS"] = "--xla_cpu_prefer_vector_width=512"
     jax.config.update("jax_enable_x64", True)
+    # On a CPU this is faster than the default, "rbg" and "unsafe_rbg" generators.
+    jax.config.update("jax_threefry_partitionable", False)
     serve(answer)
