@@ -49,7 +49,7 @@ class Graph:
         return 1
 
     def close(self) -> None:
-        """Drop all tasks and results."""
+        """Drop all tasks and results. New tasks may follow."""
 
     def map(self, name: str, function: Callable[..., Any], items: list[Any]) -> list[Any]:
         places = (index / len(items) for index in range(len(items)))
@@ -130,7 +130,16 @@ class _Placement:
         self.workers = workers
 
     def __call__(self, key: Any) -> list[str]:
-        return [self.workers[int(key[2] * len(self.workers) + 1e-9)]] if self.workers else []
+        if not self.workers or key[0].startswith("setup"):
+            return []
+        return [self.workers[int(key[2] * len(self.workers) + 1e-9)]]
+
+
+def _wake(token: str, dask_scheduler: Any) -> None:
+    """Run on the scheduler, which leaves a task that once found no worker to its preferred one."""
+    parked = [task.key for task in dask_scheduler.unrunnable if token in str(task.key)]
+    if parked and dask_scheduler.running:
+        dask_scheduler.transitions(dict.fromkeys(parked, "processing"), f"wake-{time.time()}")
 
 
 class ClusterGraph(_DaskGraph):
@@ -141,12 +150,19 @@ class ClusterGraph(_DaskGraph):
     def __init__(self, context: Any, client: Any) -> None:
         super().__init__(context)
         self.client, self._looked, self._workers = client, -np.inf, list[str]()
-        packed = self._packed
-        packed.seal()
-        # A task rather than scattered data: it can be made again, for any worker that joins.
-        key = f"setup-{self._token}", 0, 0.0
-        self._setup = client.get({key: Task(key, _same, packed)}, key, sync=False)
-        self._packed = TaskRef(key)
+        self._sealed = self._packed
+        self._sealed.seal()
+        self.close()
+
+    def close(self) -> None:
+        # Released by hand, because a traceback or an abandoned wait may still refer to them.
+        for future in self._held.values():
+            future.release()
+        super().close()
+        # A task rather than scattered data: it can be made again, for any worker that joins. It is
+        # new each time, since Dask counts the workers that die on a task and never forgives it.
+        key = f"setup-{self._token}", next(self._serial), 0.0
+        self._tasks[key], self._packed = Task(key, _same, self._sealed), TaskRef(key)
 
     def threads(self) -> int:
         return max(len(self._slots(age=0.0)), 1)
@@ -154,13 +170,14 @@ class ClusterGraph(_DaskGraph):
     def _slots(self, age: float) -> list[str]:
         """Each worker once per thread."""
         if time.monotonic() - self._looked > age:
+            self._require_scheduler()
             threads = self._await(self.client.scheduler.ncores(workers=None))
             self._workers = [name for name in sorted(threads) for _ in range(threads[name])]
             self._looked = time.monotonic()
         return self._workers
 
     def compute(self, fetch: list[Any], keep: Iterable[Any] = ()) -> list[Any]:
-        wanted, kept, tasks = _keys(fetch), _keys(keep), _Tasks(self._tasks)
+        wanted, kept, tasks = _keys(fetch), _keys([self._packed, *keep]), _Tasks(self._tasks)
         new, self._tasks = [key for key in {*wanted, *kept} if key in tasks], {}
         self._require_scheduler()
         with dask.annotate(workers=_Placement(self._slots(age=1.0)), allow_other_workers=True):
@@ -179,6 +196,7 @@ class ClusterGraph(_DaskGraph):
     def _check_workers(self) -> None:
         had_workers = bool(self._workers)
         if self._slots(age=0.0):
+            self._await(self.client.run_on_scheduler(_wake, self._token, asynchronous=True))
             return
         if self.stop_requested():
             raise RunError("Stopped. No worker is left to write a checkpoint; the last one stands.")
@@ -203,5 +221,3 @@ class ClusterGraph(_DaskGraph):
             time.sleep(0.2)  # The client may not yet have noticed that the scheduler is gone.
             self._require_scheduler()
             raise RunError(f"The cluster dropped a task: {error}") from error
-        finally:
-            pending.cancel()

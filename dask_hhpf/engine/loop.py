@@ -1,16 +1,16 @@
 """The one filter loop: advance, record, checkpoint, and start again from the checkpoint."""
 
 import logging
-import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
 
 from dask_hhpf.engine.ensemble import Ensemble
 from dask_hhpf.engine.graph import Graph, WorkersLost
 from dask_hhpf.engine.journal import Journal
+from dask_hhpf.engine.signals import stop_on_signal
 from dask_hhpf.errors import Diverged, InputError, Interrupted, RunError
 from dask_hhpf.filters.base import Row
 from dask_hhpf.filters.summary import Summary
@@ -38,7 +38,7 @@ class Loop(NamedTuple):
         """Filter the rows after the journal's checkpoint. Finished rows are always kept."""
         status = "failed"
         try:
-            with _stop_on_signal() as stop:
+            with stop_on_signal("at the end of this row") as stop:
                 self.graph.stop_requested = stop.is_set
                 self._until_done(stop)
             status = "finished"
@@ -71,8 +71,9 @@ class Loop(NamedTuple):
                 if (restarts := restarts + 1) > _RESTARTS:
                     raise
                 log.warning("Workers were lost. Going back to row %d.", journal.saved + 1)
-                self.graph.close()
                 journal.rewind()
+            # Or a worker lost now would have the scheduler replay the interval that has just ended.
+            self.graph.close()
 
     def _to_next_checkpoint(self, stop: threading.Event) -> None:
         """A new graph begins at each checkpoint, so a lost worker never replays more than this."""
@@ -108,26 +109,3 @@ class Loop(NamedTuple):
             f"The particles became NaN or infinite {self._where()}. Most often a time step is too "
             "long: lower dynamics.macro_step or dynamics.micro_step, and run `dask-hhpf check`."
         )
-
-
-@contextmanager
-def _stop_on_signal() -> Iterator[threading.Event]:
-    """The first Ctrl-C or SIGTERM asks for a checkpoint; a later Ctrl-C does not wait for it."""
-    stop, asked = threading.Event(), 0.0
-
-    def handle(number: int, frame: Any) -> None:
-        nonlocal asked
-        if not stop.is_set():
-            asked = time.monotonic()
-            stop.set()
-        elif number == signal.SIGINT and time.monotonic() - asked > 0.5:  # Not a wrapper's echo.
-            raise KeyboardInterrupt
-
-    in_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
-    before = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield stop
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -13,6 +13,7 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.models.loading import is_users_own
 
 _opening = threading.Lock()
+_sealing = threading.Lock()  # All threads share cloudpickle's list of modules to send by value.
 
 
 class Packed:
@@ -23,6 +24,10 @@ class Packed:
 
     def seal(self) -> None:
         """Pickle now, with the code of every module that is not installed."""
+        with _sealing:
+            self._seal()
+
+    def _seal(self) -> None:
         already = cloudpickle.list_registry_pickle_by_value()
         modules = [
             module

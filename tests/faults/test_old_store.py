@@ -1,0 +1,51 @@
+"""Release 0.1.0 wrote run_0.1.0.zip. Never regenerate it: later releases must open and resume it.
+
+It holds a configuration, 12 observations, a run that was killed with 6 rows and a checkpoint after
+4, and what that release gave unbroken. The model is not chaotic, so that another processor's
+rounding stays small.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dask_hhpf as hh
+from tests.support.stores import open_plainly
+from tests.support.unbroken import checkpoint_rows
+
+
+@pytest.fixture
+def expected(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("run_0.1.0.zip"), tmp_path)
+    return json.loads((tmp_path / "unbroken.json").read_text())
+
+
+def test_it_opens(expected, store):
+    run = open_plainly(store)
+    assert (run.attrs["status"], checkpoint_rows(store)) == ("running", 4)
+    for name, values in expected["rows"].items():
+        np.testing.assert_array_equal(run[name], values[:6])
+    assert hh.score(store).data_vars
+
+
+def test_it_resumes(expected, store, tmp_path):
+    config = hh.load_config(tmp_path / "case.toml")
+    hh.assimilate(
+        config.model,
+        config.sensor,
+        tmp_path / "obs.csv",
+        dynamics=config.dynamics,
+        filter=config.filter,
+        seed=config.seed,
+        out=store,
+        resume=True,
+        scheduler="sync",
+    )
+    for part, group in [("rows", None), ("particles", "particles/00000012")]:
+        found = open_plainly(store, group=group)
+        for name, values in expected[part].items():
+            # Normal draws may differ in float32's last bits; another draw would differ by 0.1.
+            np.testing.assert_allclose(found[name], values, rtol=0, atol=1e-4, err_msg=name)
