@@ -1,0 +1,50 @@
+"""Peak memory of workers and client, for a million particles of the paper's model. Linux only.
+
+python -m benchmarks.million [--particles N] [--rows N]
+"""
+
+import argparse
+import re
+import sys
+import time
+from pathlib import Path
+
+import xarray as xr
+
+from benchmarks.two_workers import two_workers
+
+
+def peak_bytes(pid: int) -> int:
+    """The kernel's high-water mark, which misses no spike; 0 once the process has ended."""
+    found = re.search(r"VmHWM:\s+(\d+) kB", Path(f"/proc/{pid}/status").read_text())
+    return 1024 * int(found[1]) if found else 0
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--particles", type=int, default=1_000_000)
+    parser.add_argument("--rows", type=int, default=3)
+    size = parser.parse_args()
+    with two_workers() as cluster:
+        # A checkpoint before the last row, so that reading one back is measured too.
+        every = f"--set=output.checkpoint_every={max(size.rows - 1, 1)}"
+        client, client_peak = cluster.start_run(size.rows, size.particles, every), 0
+        while client.poll() is None:
+            client_peak = max(client_peak, peak_bytes(client.pid))
+            time.sleep(0.05)
+        if client.returncode:
+            sys.exit("The run failed.")
+        workers = sum(peak_bytes(worker.pid) for worker in cluster.workers)
+        resampled = int(xr.open_zarr(cluster.store)["resampled"].sum())
+        particles = xr.open_zarr(cluster.store, group=f"particles/{size.rows:08d}")
+        ensemble = sum(variable.nbytes for variable in particles.data_vars.values())
+        print(f"{size.particles:,} particles in {len(particles.chunks['particle'])} chunks")
+        print(f"Rows                {size.rows}, of which {resampled} resampled")
+        print(f"Ensemble            {ensemble / 1e6:,.0f} MB")
+        print(f"Workers' peaks      {workers / 1e6:,.0f} MB, {workers / ensemble:.2f} ensembles")
+        print(f"Client's peak       {client_peak / 1e6:,.0f} MB")
+        print(f"Scheduler's peak    {peak_bytes(cluster.scheduler.pid) / 1e6:,.0f} MB")
+
+
+if __name__ == "__main__":
+    main()
