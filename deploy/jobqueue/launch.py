@@ -1,6 +1,7 @@
 """Run a dask-hhpf command on workers from a SLURM or PBS queue. See README.md beside this file."""
 
 import argparse
+import itertools
 import os
 import signal
 import sys
@@ -58,9 +59,17 @@ def start_cluster(options: argparse.Namespace) -> Any:
         "dashboard_address": options.dashboard_address,
         "preload": ["dask_hhpf.dashboard"],
     }
-    cluster = CLUSTERS[options.system]
-    return cluster(
-        job_cls=type("Job", (KeepsRefusal, cluster.job_cls), {}),
+    base: Any = CLUSTERS[options.system]
+    numbers = itertools.count()
+
+    class Cluster(base):
+        job_cls = type("Job", (KeepsRefusal, base.job_cls), {})
+
+        def _new_worker_name(self, _: int) -> str:
+            # Never reused: a while after losing a worker, Dask cancels the job of that name.
+            return f"hhpf-{next(numbers)}"
+
+    return Cluster(
         interface=options.interface,
         cores=options.cores,
         processes=configured["processes"] or options.cores or configured["cores"],

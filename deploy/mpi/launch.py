@@ -1,6 +1,7 @@
 """Run a dask-hhpf command on the ranks of an MPI job. See README.md beside this file."""
 
 import argparse
+import logging
 import sys
 
 import dask
@@ -24,6 +25,8 @@ def main() -> None:
     if workers < 1:
         parser.error("start at least 3 ranks: a scheduler, a client and a worker")
 
+    # Every rank writes to the same terminal, where Dask's notices would bury the run's.
+    logging.getLogger("distributed").setLevel(logging.WARNING)
     Scheduler.default_port = 0  # dask-mpi has no option for it, and jobs may share a node.
     preloads = [*dask.config.get("distributed.scheduler.preload"), "dask_hhpf.dashboard"]
     dask.config.set({"distributed.scheduler.preload": preloads})
@@ -41,6 +44,8 @@ def main() -> None:
             sys.argv[1:] = options.command
             run_command()
         finally:
+            # Workers first: one that outlives its scheduler logs a failed heartbeat.
+            client.retire_workers(list(client.nthreads()), close_workers=True)
             client.shutdown()
 
 

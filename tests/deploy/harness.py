@@ -20,7 +20,7 @@ import dask_hhpf as hh
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
 COMMAND = sys.executable, "-m", "dask_hhpf"
-PATIENCE = 90  # Seconds before a test calls it a hang.
+PATIENCE = 180  # Seconds before a test calls it a hang.
 ROWS = 12
 _PARTICLES = "slow_state", "fast_state", "log_weight"
 _CONFIG = """

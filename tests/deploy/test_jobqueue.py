@@ -101,9 +101,9 @@ def test_a_run_on_slurm_outlives_its_first_jobs(slurm, programs, tiny, tmp_path)
     # The command cannot start until the test has written its configuration to this pipe.
     os.mkfifo(tmp_path / "held.toml")
     words = "run", "held.toml", *tiny.words("run.zarr", "--workers=2")[2:]
-    launcher = programs.start(
-        *LAUNCH, "slurm", *OPTIONS, "--jobs=2", "--", *words, **slurm.variables
-    )
+    # Dask's delayed clean-up after a lost worker must fall within the test, and spare new jobs.
+    variables = slurm.variables | {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "2s"}
+    launcher = programs.start(*LAUNCH, "slurm", *OPTIONS, "--jobs=2", "--", *words, **variables)
 
     def registered():
         return sum("Registered to:" in log.read_text() for log in tmp_path.glob("slurm-*.out"))

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -27,12 +28,18 @@ def test_a_run_on_four_ranks(programs, tiny, tmp_path):
     launch = sys.executable, DEPLOY / "mpi" / "launch.py", "--dashboard-address=127.0.0.1:0"
     words = "run", "held.toml", *tiny.words("run.zarr")[2:]
     job = programs.start(program("mpirun"), "-n", 4, *launch, "--", *words, **OPEN_MPI)
-    programs.until(lambda: job.poll() is not None or job.output().count("Registered to:") == 2)
-    assert job.poll() is None, job.output()
+
+    def opened():
+        assert job.poll() is None, job.output()
+        with suppress(OSError):  # Until the command reads, which it does once the cluster is up.
+            return os.open(tmp_path / "held.toml", os.O_WRONLY | os.O_NONBLOCK)
+
+    pipe = programs.until(opened)
     # The ranks alone: Open MPI has no setting that confines mpirun's own control port.
     ranks = [rank.pid for rank in psutil.Process(job.pid).children()]
     assert_loopback(listening(*ranks), at_least=2 + 2 * 2)
-    (tmp_path / "held.toml").write_text(tiny.config.read_text())
+    os.write(pipe, tiny.config.read_bytes())
+    os.close(pipe)
 
     output = programs.finish(job)
     assert "with 2 workers" in output
