@@ -17,7 +17,7 @@ from dask_hhpf.engine.graph import ClusterGraph
 from dask_hhpf.io.config import FILTERS
 from dask_hhpf.jobs.setup import Experiment
 
-_CHUNK_SIZE, _WARM_UP, _STEPS = 16, 2, 8
+_CHUNK_SIZE, _WARM_UP, _STEPS = 16, 1, 4
 
 
 def _tasks_done(dask_scheduler: Any) -> int:

@@ -15,6 +15,11 @@ class _ToStandardError(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """Closing a client that has lost its scheduler makes Dask log the cancelled reconnection."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "CancelledError")
+
+
 def main() -> None:
     """Exit with 0 on success, 2 on bad input and 1 on a failed or interrupted run."""
     from dask_hhpf.cli.commands import app
@@ -22,6 +27,7 @@ def main() -> None:
     log = logging.getLogger("dask_hhpf")
     log.handlers, log.propagate = [_ToStandardError()], False
     log.setLevel(logging.INFO)
+    logging.getLogger("distributed.client").addFilter(_is_news)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="dask-hhpf")

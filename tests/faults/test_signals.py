@@ -108,7 +108,9 @@ def test_ctrl_c_again_does_not_wait_for_a_stuck_step(processes, paper, store):
     cluster.wait_for_row(13)
     os.kill(run.pid, signal.SIGINT)
     wait_until(lambda: "Ctrl-C again" in run.output)
-    wait_until(lambda: os.kill(run.pid, signal.SIGINT) or run.process.join(2) or "--resume" in run.output)
+    wait_until(
+        lambda: os.kill(run.pid, signal.SIGINT) or run.process.join(2) or "--resume" in run.output
+    )
     assert run.wait() == 1
     assert "Traceback" not in run.output
     assert (paper.assert_rows_so_far(store).sizes["time"], checkpoint_rows(store)) == (13, 8)
