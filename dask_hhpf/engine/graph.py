@@ -114,7 +114,7 @@ class LocalGraph(_DaskGraph):
         kept, tasks = _keys(keep), self._tasks
         tasks |= {key: DataNode(key, value) for key, value in self._held.items()}
         self.close()
-        keys = [_keys(fetch), kept]
+        keys: Any = [_keys(fetch), kept]
         if self._threads:
             values, held = get(tasks, keys, num_workers=self._threads)
         else:

@@ -10,7 +10,6 @@ import platform
 import sys
 from contextlib import suppress
 from importlib import metadata
-from numbers import Real
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
@@ -99,7 +98,7 @@ def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[
 
 def constants(model: Model, observer: Observer) -> dict[str, list[float]]:
     """The numbers in a user's functions. A threshold may act only far from the probed states."""
-    found = {}
+    found: dict[str, list[float]] = {}
     for function in filter(None, [*model._system.functions(), observer.function]):
         own = function.function
         if isinstance(own, FunctionType) and not str(own.__module__).startswith("dask_hhpf."):
@@ -125,10 +124,15 @@ def _numbers(function: FunctionType) -> dict[str, list[float]]:
     literals = f"a number written for Python {sys.version_info[0]}.{sys.version_info[1]}"
     groups[literals] = [value for code in codes for value in code.co_consts]
     numbers = {
-        name: sorted({float(v) for v in values if isinstance(v, Real) and abs(v) < math.inf})
-        for name, values in groups.items()
+        name: sorted({float(v) for v in values if _is_number(v)}) for name, values in groups.items()
     }
     return {name: values for name, values in numbers.items() if values}
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, (int, np.integer)):
+        return int(value).bit_length() <= 64
+    return isinstance(value, (float, np.floating)) and math.isfinite(value)
 
 
 def changed_constants(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:

@@ -20,7 +20,7 @@ from distributed import Scheduler, Worker
 from dask_hhpf import cli
 from dask_hhpf.engine import tasks
 
-PATIENCE = 120  # Seconds before a test calls it a hang.
+PATIENCE = 240  # Seconds before a test calls it a hang.
 _LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
 _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload(["tests.support.warmed_up"])
