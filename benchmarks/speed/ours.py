@@ -58,7 +58,7 @@ class Prepared:
     ) -> None:
         self.experiment = Experiment(model, SENSOR, observations, None)
         self.problem = self.experiment.problem(dynamics, filter, seed=1)
-        self.where = {"scheduler": "sync"} | where
+        self.where: dict[str, Any] = {"scheduler": "sync"} | where
         with Compute("sync") as compute:
             provide_fit(self.problem, model, compute)
         self.estimate = trial(self.problem, self.experiment.rows)

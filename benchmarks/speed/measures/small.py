@@ -1,19 +1,22 @@
 """What the micro-solver costs for small ensembles, beside one full tile of the widest vectors."""
 
+from typing import Any
+
 import dask_hhpf as hh
 from benchmarks.speed import ours
 from benchmarks.speed.results import Result
 from benchmarks.speed.timing import interleave, one_core
-from dask_hhpf.kernels.tiles import lanes_for
 
 _SIZES = 2, 20
 _MANY = 1024
+_PRECISIONS: list[Any] = ["float64", "float32"]
 
 
 def measure(repeats: int) -> Result:
     model, result = hh.models.lorenz96_two_scale(), Result()
-    for precision in ("float64", "float32"):
-        width = lanes_for(precision, _MANY).width
+    for precision in _PRECISIONS:
+        stepper = hh.Homogenized(precision=precision)._stepper(model._system, _MANY, 1.0)
+        width = stepper.solver.lanes.width
         contenders = {
             str(size): ours.micro_solver(model, size, precision, calls=100)
             for size in (*_SIZES, width)
