@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet
 
 .PHONY: demo test test-system lint
 
@@ -24,10 +25,19 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 
-EXTRAS_base :=
-EXTRAS_dev := [dev,notebooks]
-EXTRAS_system := [dev,system]
+# The tests import a small part of what they install, and compile that part as they go.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL_base := --editable .
+INSTALL_dev := --no-compile --editable ".[dev,notebooks]"
 
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(EXTRAS_$*)"
+	$(PIP) $(INSTALL_$*)
+	touch $@
+
+# boto3 must match the botocore that s3fs chose; pip would find that out one release at a time.
+# The last three are wanted only for the schemas and the parser that they ship.
+$(VENV)/system.installed: $(VENV)/dev.installed
+	$(PIP) --no-compile --editable ".[jobqueue,mpi,s3,system-tests]"
+	$(PIP) --no-compile "moto[s3]" "boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')" s3fs
+	$(PIP) --no-compile --no-deps check-jsonschema dask-kubernetes dockerfile
 	touch $@

@@ -1,7 +1,7 @@
 """Particle and ensemble filters for chaotic slow-fast systems, sharded over Dask.
 
-The names below, with `models` and `plots`, are the whole public interface. They load on first use,
-so that the command starts without importing Dask or Numba.
+The names below and the scheduler's preload `dask_hhpf.dashboard` are the whole public interface.
+They load on first use, so that the command starts without importing Dask or Numba.
 """
 
 from importlib import import_module

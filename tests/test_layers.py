@@ -10,7 +10,7 @@ import dask_hhpf
 ROOT = Path(dask_hhpf.__file__).parent
 LAYERS = [
     *("errors", "settings", "kernels", "models", "dynamics", "filters", "io", "diagnostics"),
-    *("engine", "dashboard", "jobs", "paper", "cli", "__main__", "__init__"),
+    *("dashboard", "engine", "jobs", "paper", "cli", "__main__", "__init__"),
 ]
 
 

@@ -16,7 +16,7 @@ DRIFT, SLOW_COUPLING, FAST_COUPLING, FAST_DRIFT, FAST_NOISE = -2.0, 2.0, 0.5, -1
 
 
 def distances(epsilons: Iterable[float], rows: int, particles: int, seed: int) -> np.ndarray:
-    """For each ε, the time mean of the 2-Wasserstein distance between the two filters' Gaussians."""
+    """For each ε, the time mean of the 2-Wasserstein distance between the filters' Gaussians."""
     return np.array([_distance(epsilon, rows, particles, seed) for epsilon in epsilons])
 
 

@@ -10,7 +10,7 @@ def make(scale=1.0):
     @hh.compiled
     def drift(x, out):
         out[0] = scale * RATE * x[0]
-    return hh.Model(variables=["level"], drift=drift, prior_mean=1, prior_covariance=0, macro_step=1)
+    return hh.Model(variables=1, drift=drift, prior_mean=1, prior_covariance=0, macro_step=1)
 """
 
 
