@@ -119,7 +119,7 @@ def _numbers(function: FunctionType) -> dict[str, list[float]]:
         with suppress(ValueError):  # A variable that was never assigned.
             named[name] = cell.cell_contents
     named |= {name: p.default for name, p in inspect.signature(function).parameters.items()}
-    groups = {name: [value] for name, value in named.items() if name not in written}
+    groups: dict[str, list[Any]] = {k: [v] for k, v in named.items() if k not in written}
     # Each Python folds literals in its own way, so those of another version are not compared.
     literals = f"a number written for Python {sys.version_info[0]}.{sys.version_info[1]}"
     groups[literals] = [value for code in codes for value in code.co_consts]
