@@ -11,6 +11,7 @@ from dask_hhpf.dynamics.regression import Polynomial
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.kernels.rowwise import count_beyond
 from dask_hhpf.models.functions import StateFunction
 from dask_hhpf.models.model import System
 from dask_hhpf.settings import Location
@@ -93,6 +94,8 @@ class ClosureStepper(HomogenizedStepper):
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         scaled, known = self.fit.scale(x), self.fit.polynomials
         values = {name: known[name](scaled) for name in names if name in known}
+        if not count_beyond(scaled.ravel(), 1.0):
+            return values, np.zeros(len(x), bool)
         outside = np.abs(scaled).max(axis=1) > 1
         for start in np.unique(np.flatnonzero(outside) // _FALL_BACK_GROUP) * _FALL_BACK_GROUP:
             group = slice(start, start + _FALL_BACK_GROUP)

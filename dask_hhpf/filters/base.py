@@ -9,6 +9,7 @@ from pydantic import PositiveFloat, PositiveInt
 from dask_hhpf.dynamics.base import Stepper
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.kernels.rowwise import count_beyond
 from dask_hhpf.models.sensor import Observer
 from dask_hhpf.settings import Settings
 
@@ -31,7 +32,7 @@ class Row(NamedTuple):
     number: int
     interval: float  # Model time since the row before.
     values: np.ndarray  # NaN where missing.
-    variance: np.ndarray
+    variance: np.ndarray  # NaN there too.
     centre: np.ndarray | None = None  # The estimate at the row before, for filters that ask.
 
     @property
@@ -117,11 +118,10 @@ class Problem:
         return {**vars(self), "_memory": {}}
 
 
-def finite_rows(*arrays: np.ndarray) -> np.ndarray:
-    """Per particle, whether all its values are usable."""
-    usable = np.ones(len(arrays[0]), bool)
+def finite_rows(*arrays: np.ndarray) -> Any:
+    """Per particle, whether all its values are usable; just True if everyone's are."""
+    usable: Any = True
     for array in arrays:
-        limit = min(LARGEST, float(np.finfo(array.dtype).max))
-        if array.size and not (-limit <= array.min() and array.max() <= limit):
-            usable &= (np.abs(array) <= limit).reshape(len(array), -1).all(axis=1)
+        if array.size and count_beyond(array.ravel(), LARGEST):
+            usable &= (np.abs(array, dtype=float) <= LARGEST).reshape(len(array), -1).all(axis=1)
     return usable

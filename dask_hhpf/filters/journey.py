@@ -74,6 +74,8 @@ class Journey:
         return mean, None if self.observer.increments else variance
 
     def _sense(self, slow: np.ndarray, fast: np.ndarray, at: int) -> Observed:
+        if self.observer.is_whole_state:
+            return np.asarray(slow, np.float64), None
         value, unexplained = self._nonlinear(slow, fast, at)
         if self.observer.matrix is not None:
             value = value + multiply(self.observer.matrix, slow)

@@ -9,6 +9,7 @@ from dask_hhpf.filters.base import Problem, Row
 from dask_hhpf.filters.enkf import warn_unless_gaussian
 from dask_hhpf.filters.spatial import LocalizedFilter, Piece
 from dask_hhpf.kernels.local import transform
+from dask_hhpf.kernels.rowwise import centred
 
 
 class LETKF(LocalizedFilter):
@@ -27,17 +28,10 @@ class LETKF(LocalizedFilter):
 
     def _update(self, live: Piece, row: Row, tapers: Any) -> tuple[np.ndarray, np.ndarray]:
         count, variance = len(live.slow), row.variance
-        (mean, anomalies), (predicted, seen) = _centred(live.slow), _centred(live.predicted)
+        (mean, _, anomalies), (predicted, _, seen) = centred(live.slow), centred(live.predicted)
         if live.unexplained is not None:
-            variance = variance + _centred(live.unexplained)[0]
+            variance = variance + centred(live.unexplained)[0]
         scale = ((count - 1) * variance) ** -0.5
         miss = scale * (row.values - predicted)
         change = transform(anomalies, scale[:, None] * seen, miss, *tapers, self.inflation)
         return mean[:, None] + change, np.full(len(mean), float(count))
-
-
-def _centred(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The means, and the anomalies with one row per column."""
-    rows = np.ascontiguousarray(columns.T, np.float64)
-    mean = rows.mean(axis=1)
-    return mean, rows - mean[:, None]

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dask_hhpf.filters.base import Moved, Problem, Row, Shard
-from dask_hhpf.filters.reading import Reading
+from dask_hhpf.filters.journey import Journey
 from dask_hhpf.filters.spatial import LocalizedFilter, Piece
 from dask_hhpf.kernels.local import transport
 
@@ -20,10 +20,12 @@ class Local(LocalizedFilter):
     method: ClassVar[str] = "local"
 
     def _usual_half_width(self) -> float:
-        return 3.0 if self.particles >= 50 else 2.0  # Fewer particles bear fewer observations.
+        return 3.0 if self.particles >= 50 else 2.5  # Fewer particles bear fewer observations.
 
     def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
-        moved, reading = super()._propagate(problem, shard, row), Reading(problem, row)
+        journey = Journey(problem, shard, row)
+        journey.coast(journey.steps)
+        moved, reading = journey.finish(journey.observe()), journey.reading
         densities = np.zeros_like(moved.predicted)
         values = reading.log_densities(moved.predicted, moved.unexplained, shard.first)
         densities[:, reading.present] = np.where(values < np.inf, values, -np.inf)

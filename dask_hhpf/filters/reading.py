@@ -9,6 +9,7 @@ from dask_hhpf.dynamics.blocks import block_size, in_blocks
 from dask_hhpf.dynamics.noise import Noise, SharedNoise
 from dask_hhpf.filters.base import Problem, Row
 from dask_hhpf.filters.gaussian import Gaussian, row_sums
+from dask_hhpf.kernels.rowwise import squared_distances
 
 
 class Reading:
@@ -70,6 +71,9 @@ class Reading:
             return 0.0
         if self.observer.covariance is not None:
             return self.error(unexplained).log_density(self.values - self.select(predicted))
+        if self.observer.is_gaussian and unexplained is None:
+            squares = squared_distances(predicted, self.present, self.values, self.variance)
+            return -0.5 * (squares + np.log(2 * np.pi * self.variance).sum())
         return row_sums(self.log_densities(predicted, unexplained, first))
 
     def log_densities(

@@ -9,8 +9,15 @@ from scipy import sparse
 from dask_hhpf.errors import InputError
 from dask_hhpf.filters.base import Filter, Moved, Problem, Row, Shard
 from dask_hhpf.filters.journey import Journey
-from dask_hhpf.filters.summary import MEMBERS, Summary, draw_sample, enter, innovations
-from dask_hhpf.kernels.moments import merge_moments, partial_moments
+from dask_hhpf.filters.summary import (
+    MEMBERS,
+    Summary,
+    draw_sample,
+    enter,
+    innovations,
+    sensor_columns,
+)
+from dask_hhpf.kernels.rowwise import centred
 
 
 def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
@@ -150,13 +157,11 @@ class LocalizedFilter(SpatialFilter):
         slow = whole.slow.copy()
         slow[alive] = updated.T
 
-        equal, bias = np.where(alive, 0.0, -np.inf), count / (count - 1)
-        state = merge_moments([partial_moments(slow, equal, 0)])
-        columns = np.hstack([part for part in whole[2:4] if part is not None])
-        predicted = merge_moments([partial_moments(columns, equal, 0)])
-        entries = enter(slow, equal, min(MEMBERS, len(slow)), problem.stream("sample", row.number))
-        summary |= {"mean": state.mean, "std": np.sqrt(bias * state.variance), "ess": ess}
-        summary |= innovations(predicted, row.values, row.variance, bias)
+        mean, variance, _ = centred(slow if live is whole else slow[alive])
+        members = min(MEMBERS, len(slow))
+        entries = enter(slow, whole.log_weight, members, problem.stream("sample", row.number))
+        summary |= {"mean": mean, "std": np.sqrt(variance), "ess": ess}
+        summary |= innovations(row, *centred(sensor_columns(live))[:2])
         summary |= draw_sample([entries], alive.astype(float))
         return slow, summary | {"log_likelihood": np.nan, "resampled": False}
 
@@ -164,6 +169,8 @@ class LocalizedFilter(SpatialFilter):
         summary = dict(parts[0])
         if "mean" not in summary:
             return summary
+        if len(parts) == 1:
+            return summary | {"ess": summary["ess"].mean()}
         for name in ("mean", "std", "ess", "sample"):
             summary[name] = np.concatenate([part[name] for part in parts], axis=-1)
         for name in ("innovation", "innovation_std"):
@@ -175,6 +182,8 @@ class LocalizedFilter(SpatialFilter):
 
 def _without(tapers: Any, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The compressed rows of `tapers`, less the missing observations."""
+    if not missing.any():
+        return tapers.indptr.astype(np.int64), tapers.indices.astype(np.int64), tapers.data
     keep = ~missing[tapers.indices]
     starts = np.concatenate([[0], np.cumsum(keep)])[tapers.indptr]
     return starts, tapers.indices[keep].astype(np.int64), tapers.data[keep]

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hhpf.filters.base import Moved, Problem, Row
-from dask_hhpf.kernels.moments import Moments, merge_moments, partial_moments
+from dask_hhpf.kernels.moments import merge_moments, partial_moments
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.kernels.rowwise import race
 
 MEMBERS = 32
 Summary = dict[str, Any]
@@ -24,23 +25,21 @@ class Entries(NamedTuple):
 
 
 def enter(slow: np.ndarray, log_weight: np.ndarray, members: int, stream: Stream) -> Entries:
-    lead, count = stream.first % members, len(slow)
-    table = np.full(-(-(lead + count) // members) * members, -np.inf)
-    table[lead : lead + count] = log_weight - np.log(-np.log(stream.uniform(count)))
-    best = table.reshape(-1, members).argmax(axis=0) * members + np.arange(members)
-    scores = table[best]
-    return Entries(scores, slow[best[scores > -np.inf] - lead].astype(np.float32))
+    scores, winners = race(log_weight, stream.uniform(len(slow)), int(stream.first), members)
+    return Entries(scores, slow[winners[scores > -np.inf]].astype(np.float32))
 
 
 def draw_sample(entries: list[Entries], weights: np.ndarray) -> Summary:
-    members, size = entries[0].scores.size, entries[0].states.shape[1]
-    sample = np.full((members, size), np.nan, np.float32)
-    winners = np.argmax([entry.scores for entry in entries], axis=0)
-    for chunk in set(winners.tolist()):
-        scores, states = entries[chunk]
-        sample[(winners == chunk) & (scores > -np.inf)] = states[winners[scores > -np.inf] == chunk]
-    padded = np.concatenate([weights, np.zeros(-len(weights) % members)])
-    totals = padded.reshape(-1, members).sum(axis=0)
+    best, sample = entries[0]
+    if len(entries) > 1 or len(sample) < len(best):
+        best = np.full(len(best), -np.inf)
+        sample = np.full((len(best), sample.shape[1]), np.nan, np.float32)
+        for scores, states in entries:
+            better = scores > best
+            best[better], sample[better] = scores[better], states[better[scores > -np.inf]]
+    whole = len(weights) - len(weights) % len(best)
+    totals = weights[:whole].reshape(-1, len(best)).sum(axis=0)
+    totals[: len(weights) - whole] += weights[whole:]
     return {"sample": sample, "sample_weight": totals / totals.sum()}
 
 
@@ -55,7 +54,7 @@ class Tally(NamedTuple):
     out_of_range: int
 
 
-def sensor_columns(moved: Moved) -> np.ndarray:
+def sensor_columns(moved: Any) -> np.ndarray:
     """The predicted observations, followed by their unexplained variances if there are any."""
     if moved.unexplained is None:
         return moved.predicted
@@ -75,17 +74,13 @@ def tally(problem: Problem, moved: Moved, row: Row) -> Tally:
     )
 
 
-def innovations(
-    predicted: Moments, values: np.ndarray, variance: np.ndarray, bias: float
-) -> Summary:
-    """From the moments of `sensor_columns`. `bias` multiplies the ensemble's variance."""
-    size = len(values)
-    total = bias * predicted.variance[:size] + variance
-    total += predicted.mean[size:] if len(predicted.mean) > size else 0.0
-    return {
-        "innovation": values - predicted.mean[:size],
-        "innovation_std": np.where(np.isnan(values), np.nan, np.sqrt(total)),
-    }
+def innovations(row: Row, mean: np.ndarray, spread: np.ndarray) -> Summary:
+    """From the ensemble's mean and variance of `sensor_columns`."""
+    size = len(row.values)
+    total = spread[:size] + row.variance  # NaN where the observation is missing.
+    if len(mean) > size:
+        total += mean[size:]
+    return {"innovation": row.values - mean[:size], "innovation_std": np.sqrt(total)}
 
 
 def summarise(tallies: list[Tally], row: Row, unbiased: bool) -> tuple[Summary, np.ndarray]:
@@ -105,5 +100,5 @@ def summarise(tallies: list[Tally], row: Row, unbiased: bool) -> tuple[Summary, 
     bias = state.ess / (state.ess - 1) if unbiased and state.ess > 1 else 1.0
     predicted = merge_moments([part.predicted for part in tallies])
     summary |= {"mean": state.mean, "std": np.sqrt(bias * state.variance), "ess": state.ess}
-    summary |= innovations(predicted, row.values, row.variance, bias)
+    summary |= innovations(row, predicted.mean, bias * predicted.variance)
     return summary | draw_sample([part.entries for part in tallies], weights), weights

@@ -124,7 +124,7 @@ def _require_room_in_client(
 ) -> None:
     row_bytes = sum(v.dtype.itemsize * np.prod(v.shape[1:]) for v in template.data_vars.values())
     ensemble = problem.filter.particles * sizing.particle_bytes(problem)
-    compute.require_memory(problem, besides=2 * rows * row_bytes + ensemble)
+    compute.require_memory(problem, besides=float(2 * rows * row_bytes + ensemble))
     if ensemble > _LARGEST_FETCHED_ENSEMBLE and not compute.is_here:
         raise InputError(
             f"Without a store, {ensemble / 1e6:,.0f} MB of particles would pass through the "

@@ -2,6 +2,7 @@
 
 import datetime
 import dis
+import functools
 import hashlib
 import inspect
 import json
@@ -28,6 +29,7 @@ _LONGEST_LISTED = 10_000
 _PACKAGES = ("dask-hhpf", "dask", "distributed", "numba", "numpy", "scipy", "xarray", "zarr")
 
 
+@functools.cache
 def versions() -> str:
     found = {"python": platform.python_version()}
     for name in _PACKAGES:

@@ -21,8 +21,9 @@ def transport(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move the particles, which `order` sorts, to equal weights by optimal transport on the line.
 
-    Transport keeps the weighted mean and loses variance, which is then restored. Returns the new
-    particles and each variable's effective sample size.
+    Transport keeps the weighted mean but loses variance, and may put many particles on one point.
+    A share of the old anomalies restores the variance and parts them. Returns the new particles and
+    each variable's effective sample size.
     """
     count = x.shape[1]
     out, ess, weight = x.copy(), np.full(len(x), float(count)), np.empty(count)
@@ -60,9 +61,17 @@ def transport(
             left -= wanted
             out[i, order[i, rank]] = value
             moved += value * value / count
-        stretch = inflation * np.sqrt(variance / moved) if moved > 0 else 1.0
+
+        # Uneven weights understate a variance. The factor is 1 for equal ones.
+        variance *= (1 - 1 / count) / max(1 - squares, 1e-9)
+        centre, before, overlap = x[i].mean(), 0.0, 0.0
         for n in range(count):
-            out[i, n] = mean + stretch * out[i, n]
+            before += (x[i, n] - centre) ** 2 / count
+            overlap += (x[i, n] - centre) * out[i, n] / count
+        root = np.sqrt(overlap**2 + before * (variance - moved))
+        share = (root - overlap) / before if before > 0 and variance > moved else 0.0
+        for n in range(count):
+            out[i, n] = mean + inflation * (out[i, n] + share * (x[i, n] - centre))
     return out, ess
 
 

@@ -15,6 +15,7 @@ from dask_hhpf.kernels.cache import inner_part, kernel
 _FIRST, _COUNT, _BOUND, _TOTAL, _SQUARES, _MEANS = range(6)
 # Bounds are multiples of this, so that nearly all nodes share one and merge without an exponential.
 _BOUND_STEP = 128.0
+_BLOCK = 256
 
 
 class Moments(NamedTuple):
@@ -86,39 +87,41 @@ def _merge(stack: np.ndarray, top: int, size: int, cross: int) -> None:
 
 
 @inner_part
-def _push_all(
-    stack: np.ndarray,
-    rows: np.ndarray,
-    bound: np.ndarray,
-    weight: np.ndarray,
-    first: int,
-    size: int,
-    cross: int,
-) -> int:
-    top = -1
-    for index in range(len(rows)):
-        top += 1
-        node, row = stack[top], rows[index]
-        if weight.size:
-            node[_FIRST], node[_COUNT], node[_BOUND] = first + index, 1, bound[index]
-            node[_TOTAL], node[_SQUARES] = weight[index], weight[index] ** 2
-            means, seconds = node[_MEANS:], node[_MEANS + size :]
-            for i in range(size):
-                means[i] = row[i]
-            for i in range(seconds.size):
-                seconds[i] = 0.0
-        else:
-            for i in range(node.size):
-                node[i] = row[i]
-        while top and stack[top - 1, _COUNT] == stack[top, _COUNT]:
-            if int(stack[top - 1, _FIRST]) & int(stack[top, _COUNT]):
-                break  # Neighbours of one size, but the children of different parents.
-            _merge(stack, top, size, cross)
-            top -= 1
-    while top and not weight.size:
-        _merge(stack, top, size, cross)
-        top -= 1
-    return top
+def _block_node(node: np.ndarray, rows: np.ndarray, weight: np.ndarray, work: np.ndarray) -> None:
+    """The node of a whole subtree whose weights are positive and share a bound.
+
+    This is the arithmetic of `_merge`, a level at a time. Entry i's children are 2i and 2i + 1.
+    """
+    count, size = rows.shape
+    total, keep, take, mean, second = work[0], work[1], work[2], work[3], work[4]
+    for i in range(count):
+        total[count + i], second[count + i] = weight[i], weight[i] ** 2
+    for i in range(count - 1, 0, -1):
+        own, left, right = np.uint64(i), np.uint64(2 * i), np.uint64(2 * i + 1)
+        total[own], second[own] = total[left] + total[right], second[left] + second[right]
+        keep[own], take[own] = total[left] / total[own], total[right] / total[own]
+    node[_TOTAL], node[_SQUARES] = total[1], second[1]
+    for column in range(size):
+        for i in range(count):
+            mean[np.uint64(count + i)], second[np.uint64(count + i)] = rows[i, column], 0.0
+        for i in range(count - 1, 0, -1):
+            own, left, right = np.uint64(i), np.uint64(2 * i), np.uint64(2 * i + 1)
+            gap, a, b = mean[right] - mean[left], keep[own], take[own]
+            mean[own] = a * mean[left] + b * mean[right]
+            second[own] = a * (second[left] + b * gap * gap) + b * second[right]
+        node[_MEANS + column], node[_MEANS + size + column] = mean[1], second[1]
+
+
+@inner_part
+def _block_length(bound: np.ndarray, weight: np.ndarray, slot: int) -> int:
+    """The longest subtree that starts at `slot` and suits `_block_node`; at least 1."""
+    most, alike = min(slot & -slot if slot else _BLOCK, _BLOCK, weight.size), 0
+    while alike < most and weight[alike] > 0 and bound[alike] == bound[0]:
+        alike += 1
+    length = 1
+    while 2 * length <= alike:
+        length *= 2
+    return length
 
 
 @kernel
@@ -128,4 +131,25 @@ def _fold(
     """Push particles on a stack, merging siblings. Without weights, `rows` are all the nodes."""
     slots = float(len(rows)) if weight.size else rows[-1, _FIRST] + rows[-1, _COUNT]
     stack = np.empty((2 * int(np.log2(slots)) + 3, _MEANS + size * (1 + max(cross, 1))))
-    return stack[: _push_all(stack, rows, bound, weight, first, size, cross) + 1].copy()
+    work, top, index = np.empty((5, 2 * _BLOCK)), -1, 0
+    while index < len(rows):
+        top += 1
+        node, length = stack[top], 1
+        if weight.size:
+            length = 1 if cross else _block_length(bound[index:], weight[index:], first + index)
+            node[_MEANS + 2 * size :] = 0.0
+            _block_node(node, rows[index : index + length], weight[index:], work)
+            node[_FIRST], node[_COUNT], node[_BOUND] = first + index, length, bound[index]
+        else:
+            for i in range(node.size):
+                node[i] = rows[index, i]
+        index += length
+        while top and stack[top - 1, _COUNT] == stack[top, _COUNT]:
+            if int(stack[top - 1, _FIRST]) & int(stack[top, _COUNT]):
+                break  # Neighbours of one size, but the children of different parents.
+            _merge(stack, top, size, cross)
+            top -= 1
+    while top and not weight.size:
+        _merge(stack, top, size, cross)
+        top -= 1
+    return stack[: top + 1].copy()

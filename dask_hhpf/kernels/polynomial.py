@@ -4,7 +4,7 @@ import numpy as np
 
 from dask_hhpf.kernels.cache import kernel
 
-_BLOCK = 64
+_BLOCK = 32
 
 
 @kernel

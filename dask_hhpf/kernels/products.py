@@ -6,7 +6,6 @@ BLAS picks its order of summation from the shapes, so the chunk size would chang
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dask_hhpf.kernels.cache import kernel
 
@@ -14,10 +13,9 @@ from dask_hhpf.kernels.cache import kernel
 def multiply(matrix: Any, rows: np.ndarray) -> np.ndarray:
     """`rows @ matrix.T` in float64, for a dense or CSR `matrix`."""
     rows = np.asarray(rows, np.float64)
-    if sparse.issparse(matrix):
-        starts, columns = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint64)
-        return _sparse(starts, columns, matrix.data, rows)
-    return _dense(matrix.T, rows)
+    if isinstance(matrix, np.ndarray):
+        return _dense(matrix.T, rows)
+    return _sparse(matrix.indptr, matrix.indices, matrix.data, rows)
 
 
 @kernel
@@ -38,10 +36,9 @@ def _sparse(
 ) -> np.ndarray:
     out = np.empty((len(rows), starts.size - 1))
     for particle in range(len(rows)):
-        row = rows[particle]
         for i in range(starts.size - 1):
             total = 0.0
-            for entry in range(starts[i], starts[i + 1]):
-                total += values[entry] * row[columns[entry]]
+            for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                total += values[entry] * rows[particle, np.uint64(columns[entry])]
             out[particle, i] = total
     return out

@@ -119,19 +119,24 @@ class System:
             self.fast.attach(model.fast_drift, model.fast_diffusion, x, z)
 
     def probe(self) -> tuple[np.ndarray, np.ndarray]:
-        """A few fixed states near the prior; not as many as variables, so a transposition shows."""
+        """A few fixed states near the prior; not as many as variables, so a transposition shows.
+
+        Stores record the functions' values on them, so they must never change.
+        """
         count = min({5, 6, 7} - {self.slow.size, self.fast_size})
 
-        def states(part: Component | None) -> np.ndarray:
+        def states(part: Component | None, phase: float) -> np.ndarray:
             values = np.empty((count, 0))
             if part:
-                wiggle = np.sin(np.arange(1.0, count * part.size + 1) ** 2).reshape(count, -1)
+                wiggle = np.sin(np.arange(1.0, count * part.size + 1) ** 2 + phase).reshape(
+                    count, -1
+                )
                 spread = np.sqrt(part.prior.matrix.diagonal())
                 values = part.prior_mean + wiggle * np.where(spread > 0, spread, 0.01)
             values.flags.writeable = False
             return values
 
-        return states(self.slow), states(self.fast)
+        return states(self.slow, 0.0), states(self.fast, 2.0)
 
     def functions(self) -> list[StateFunction]:
         parts = filter(None, (self.slow, self.fast))

@@ -113,6 +113,7 @@ class Observer:
         self.points = None if outputs.points is None else outputs.points[self.columns]
         self.increments, self.degrees_of_freedom = sensor.increments, sensor.degrees_of_freedom
         self.observes_state = outputs.is_state and not sensor.increments and not sensor.names
+        self.is_whole_state = outputs.is_state and self.names == outputs.names
         self.variance, self.covariance = self._errors(sensor.variance, outputs.names)
         self.error = _error(sensor.error, self.size)
         self.is_gaussian = self.error == "gaussian"

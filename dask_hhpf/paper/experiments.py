@@ -48,8 +48,8 @@ def _method(name: str, particles: int) -> dict[str, Any]:
     if name in ("optimal", "direct"):
         method = hh.Optimal if name == "optimal" else hh.Direct
         return {"filter": method(particles=particles, noise_inflation=NOISE_INFLATION)}
-    method = hh.EqualWeights if name == "pf" else hh.EnKF
-    return {"dynamics": hh.Full(), "filter": method(particles=particles)}
+    peer = hh.EqualWeights if name == "pf" else hh.EnKF
+    return {"dynamics": hh.Full(), "filter": peer(particles=particles)}
 
 
 @contextmanager
@@ -94,8 +94,8 @@ class Experiments:
             hh.assimilate(self.model, sensor, observations.isel(time=[0]), **arguments)  # Compiles.
             started = time.perf_counter()
             run = hh.assimilate(self.model, sensor, observations, **arguments)
-        except hh.RunError as error:
-            if error.resumable:
+        except hh.RunError as failure:
+            if failure.resumable:
                 raise
             return {}  # The filter lost every particle, which is a result too.
         seconds = time.perf_counter() - started

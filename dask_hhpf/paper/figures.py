@@ -32,13 +32,15 @@ def draw_all(experiments: Experiments, folder: Path) -> None:
         sizes = {key: min(size, max(experiments.plan.sizes)) for key, size in sizes.items()}
         figure = Figure((9, 1 + 2.4 * len(panels)), layout="constrained")
         axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-        entries = {}
+        entries: dict[str, Any] = {}
         for ax, panel in zip(axes, panels, strict=True):
             _panel(ax, experiments, observed, sizes, panel)
             entries |= {line.get_label(): line for line in ax.lines}
         axes[0].set_title(f"{observed.capitalize()} slow variables observed", loc="left")
         axes[-1].set_xlabel("Time")
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=5, frameon=False)
+        figure.legend(
+            handles=[*entries.values()], loc="outside lower center", ncols=5, frameon=False
+        )
         figure.savefig(folder / f"{name}.png", dpi=110)
 
 

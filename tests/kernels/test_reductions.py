@@ -10,13 +10,17 @@ from dask_hhpf.kernels.local import transform, transport
 from dask_hhpf.kernels.moments import merge_moments, partial_moments
 from dask_hhpf.kernels.polynomial import polynomial
 from dask_hhpf.kernels.products import multiply
+from dask_hhpf.kernels.rowwise import centred, count_beyond, race, squared_distances
 
 
-@given(st.integers(1, 200), st.integers(1, 70), st.integers(0, 2), st.integers(0, 99))
+@given(st.integers(1, 700), st.integers(1, 70), st.integers(0, 2), st.integers(0, 99))
 def test_moments_are_right_and_ignore_the_chunking(count, chunk, cross, seed):
     generator = np.random.default_rng(seed)
-    values, log_weight = generator.normal(1e4, 1, (count, 3)), generator.normal(-900, 3, count)
-    lost = (generator.random(count) < 0.3) & (np.arange(count) != seed % count)
+    values, log_weight = (
+        generator.normal(1e4, 1, (count, 3)),
+        generator.normal(-900, 1 + seed % 3, count),
+    )
+    lost = (generator.random(count) < 0.3 * (seed % 2)) & (np.arange(count) != seed % count)
     values[lost], log_weight[lost] = np.nan, -np.inf
 
     def moments(size):
@@ -46,6 +50,23 @@ def test_products(kind):
     assert (multiply(kind(matrix), rows[7:8]) == multiply(kind(matrix), rows)[7]).all()
 
 
+def test_row_passes():
+    generator = np.random.default_rng(0)
+    rows, uniform = generator.normal(size=(600, 4)), generator.random(600)
+    distances = squared_distances(
+        rows, np.array([3, 1]), np.array([1.0, 2.0]), np.array([4.0, 1.0])
+    )
+    np.testing.assert_allclose(distances, (rows[:, 3] - 1) ** 2 / 4 + (rows[:, 1] - 2) ** 2)
+    assert count_beyond(np.array([0.5, -2.0, np.nan, np.inf, 1.0]), 1.0) == 3
+    expected = rows.mean(axis=0), rows.var(axis=0, ddof=1), (rows - rows.mean(axis=0)).T
+    for value, truth in zip(centred(rows), expected, strict=True):
+        np.testing.assert_allclose(value, truth, atol=1e-14)
+    scores = (rows[:, 0] - np.log(-np.log(uniform))).reshape(-1, 30)
+    best, winners = race(rows[:, 0], uniform, 2, 30)
+    np.testing.assert_allclose(best, np.roll(scores.max(axis=0), 2))
+    assert (winners == np.roll(30 * scores.argmax(axis=0) + np.arange(30), 2)).all()
+
+
 def test_polynomial():
     x = np.random.default_rng(0).normal(size=(70, 3))
     stencils, coefficients = np.array([[0, 2], [1, 0]]), np.array([[1.0, 2, 3, 4], [5, 6, 7, 8]])
@@ -73,7 +94,9 @@ def test_transport_solves_the_transport_problem():
         b_eq=np.r_[count * weights, ones],
     ).x.reshape(count, count)
     mean, anomalies = weights @ u, u @ plan - weights @ u
-    expected = mean + 1.1 * anomalies * np.sqrt(weights @ (u - mean) ** 2) / anomalies.std()
+    variance, old = np.cov(u, aweights=weights) * (count - 1) / count, u - u.mean()
+    share = optimize.brentq(lambda share: np.var(anomalies + share * old) - variance, 0, 9)
+    expected = mean + 1.1 * (anomalies + share * old)
     np.testing.assert_allclose(moved, [expected, x[1]], atol=1e-8)
     np.testing.assert_allclose(ess, [1 / np.sum(weights**2), count])
 

@@ -125,7 +125,7 @@ def _open_dataset(location: str | Path, label: str, engine: str) -> xr.Dataset:
     except ImportError as error:
         raise InputError(
             f"{label} needs a package that is not installed ({error}). "
-            "For S3, run: pip install 'dask-hhpf[s3]'"
+            "For S3, install the s3 extra: pip install s3fs"
         ) from None
     except Exception as error:  # Each storage library has exceptions of its own.
         kind = "a Zarr store" if engine == "zarr" else "NetCDF"

@@ -21,9 +21,7 @@ class S3Files:
         try:
             import s3fs
         except ImportError:
-            raise InputError(
-                "Stores on s3:// need the s3 extra: pip install 'dask-hhpf[s3]'."
-            ) from None
+            raise InputError("Stores on s3:// need the s3 extra: pip install s3fs.") from None
         self.location = location
         self._root = location.removeprefix("s3://") + "/"
         self._bucket = s3fs.S3FileSystem(**_OPTIONS)

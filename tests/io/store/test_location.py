@@ -39,5 +39,5 @@ def test_paths_become_absolute(tmp_path, monkeypatch):
 
 def test_missing_s3fs_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "s3fs", None)
-    with pytest.raises(InputError, match=r"dask-hhpf\[s3\]"):
+    with pytest.raises(InputError, match="s3 extra: pip install s3fs"):
         locate("s3://bucket/run.zarr")

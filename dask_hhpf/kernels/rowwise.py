@@ -1,0 +1,63 @@
+"""Single passes over the particles, where NumPy would make several and loop over a short axis."""
+
+import math
+
+import numpy as np
+
+from dask_hhpf.kernels.cache import kernel
+
+
+@kernel
+def squared_distances(
+    rows: np.ndarray, columns: np.ndarray, centre: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """For each row, the sum of (`row[columns]` - `centre`)² / `variance`."""
+    out, precision = np.empty(len(rows)), 1 / variance
+    for particle in range(len(rows)):
+        total = 0.0
+        for i in range(columns.size):
+            total += (rows[particle, np.uint64(columns[i])] - centre[i]) ** 2 * precision[i]
+        out[particle] = total
+    return out
+
+
+@kernel
+def count_beyond(values: np.ndarray, limit: float) -> int:
+    """How many of the flat `values` are NaN or larger in size than `limit`."""
+    count = 0
+    for i in range(values.size):
+        count += not abs(values[i]) <= limit
+    return count
+
+
+@kernel
+def race(
+    log_weight: np.ndarray, uniform: np.ndarray, first: int, classes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The highest log w - log(-log u) among the slots of each class, and the index that has it."""
+    scores, winners = np.full(classes, -np.inf), np.zeros(classes, np.int64)
+    own = first % classes
+    for i in range(log_weight.size):
+        # As -log u exceeds 1 - u, the exponent of 1 - u rules most out without a logarithm.
+        if log_weight[i] + 0.7 * (1 - math.frexp(1 - uniform[i])[1]) > scores[own]:
+            score = log_weight[i] - np.log(-np.log(uniform[i]))
+            if score > scores[own]:
+                scores[own], winners[own] = score, i
+        own = own + 1 if own + 1 < classes else 0
+    return scores, winners
+
+
+@kernel
+def centred(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's mean and unbiased variance, and its anomalies as a row."""
+    count, size = rows.shape
+    mean, variance, anomalies = np.zeros(size), np.zeros(size), np.empty((size, count))
+    for particle in range(count):
+        for i in range(size):
+            mean[i] += rows[particle, i] / count
+    for i in range(size):
+        for particle in range(count):
+            anomalies[i, particle] = rows[particle, i] - mean[i]
+            variance[i] += anomalies[i, particle] ** 2
+        variance[i] /= count - 1
+    return mean, variance, anomalies
