@@ -129,8 +129,10 @@ def large() -> None:
 def single_scale() -> None:
     model = hh.models.lorenz96(prior_mean=np.eye(40)[0], prior_covariance=0.001)
     data = twins(model, SENSOR, duration=100.0)
-    for method in (hh.EnKF(particles=40, inflation=1.06), hh.Local(particles=40), hh.Local()):
-        label = f"Lorenz '96, {method.method}, N = {method.particles}"
+    other = hh.simulate(model, SENSOR, duration=50.0, seed=1)
+    tuned, _ = hh.tune(model, SENSOR, other, filter=hh.Local(), scheduler="sync")
+    for method in (hh.EnKF(particles=40, inflation=1.06), hh.Local(), tuned):
+        label = f"Lorenz '96, {method.method} {method.model_dump(exclude_defaults=True)}"
         show(label, (errors(twin, method, None, model) for twin in data))
 
 

@@ -24,7 +24,7 @@ def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     if page.stem in ("results", "store", "filters"):  # These pages start from a finished run.
-        model, sensor = hh.models.lorenz96(), hh.Sensor(variance=1.0)
+        model, sensor = hh.models.lorenz96(noise_covariance=1.0), hh.Sensor(variance=1.0)
         twin = hh.simulate(model, sensor, out="twin.zarr")
         hh.assimilate(model, sensor, twin, filter=hh.Local(), out="run.zarr")
     names, ran = {}, 0
@@ -35,7 +35,7 @@ def test_code_runs(page, tmp_path, monkeypatch):
             exec(text, names)
             ran += 1
         elif language == "sh":
-            for line in re.findall(r"^dask-hhpf (.*)", text, re.MULTILINE):
+            for line in re.findall(r"^dask-hhpf (?!.*s3://)(.*)", text, re.MULTILINE):
                 assert not app(shlex.split(line, comments=True), standalone_mode=False), line
                 ran += 1
     sys.modules.pop("pendulum", None)

@@ -73,9 +73,7 @@ class Compute(ExitStack):
 
     def chunking(self, graph: Graph, row_seconds: float) -> Callable[[], int]:
         least = _CLUSTER_TASK_SECONDS if graph.is_remote else _THREAD_TASK_SECONDS
-        if not graph.is_remote and not all(
-            function.is_compiled for function in graph.context.stepper.system.functions()
-        ):
+        if not graph.is_remote and not graph.context.stepper.system.is_compiled:
             least *= 20  # NumPy holds the GIL between its operations.
 
         def chunk_size() -> int:

@@ -19,7 +19,7 @@ def seconds_per_row(problem: Problem, interval: float) -> float:
     """Time the dynamics on a few particles. This also compiles them, once for all workers."""
     stepper, particles = problem.stepper, problem.filter.particles
     steps, step = cut(interval or stepper.step, stepper.step)
-    trial_steps, count = min(steps, 16), min(particles, 8)
+    trial_steps, count = min(steps, 16), min(particles, _least_particles(problem))
 
     def trial() -> float:
         shard = problem.prior(0, count)
@@ -33,6 +33,12 @@ def seconds_per_row(problem: Problem, interval: float) -> float:
         count = min(4 * count, particles)
     update = 1e-7 * particles * problem.observer.size
     return seconds * particles / count * steps / trial_steps + update
+
+
+def _least_particles(problem: Problem) -> int:
+    """Fewer are padded to this many: a SIMD tile, or a block for NumPy."""
+    solver = problem.stepper.solver
+    return solver.lanes.width if solver.system.is_compiled else solver.block
 
 
 def particle_bytes(problem: Problem) -> int:
@@ -51,10 +57,10 @@ def _working_bytes(problem: Problem) -> tuple[int, int]:
 
 
 def chunk_size(problem: Problem, chunks: int) -> int:
-    """At least `chunks` even chunks, of whole SIMD tiles where that leaves none idle."""
+    """At least `chunks` even chunks, of whole tiles where that leaves none idle."""
     particles = problem.filter.particles
     largest = min(_CHUNK_BYTES / particle_bytes(problem), _TASK_BYTES / _working_bytes(problem)[0])
-    tile = problem.stepper.solver.lanes.width
+    tile = _least_particles(problem)
     rounds = math.ceil(particles / chunks / max(largest, tile))
     size = math.ceil(particles / (chunks * rounds))
     whole = tile * math.ceil(size / tile)

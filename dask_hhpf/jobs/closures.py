@@ -68,7 +68,7 @@ def _learn(problem: Problem, stepper: ClosureStepper, compute: Compute) -> Fit:
     trainer = ClosureStepper(settings, system, settings.trajectories, 1.0)
     steps = settings.training_steps * (settings.skip + settings.window) * settings.replicas
     seconds = settings.trajectories * steps * system.fast_size * _SECONDS_PER_VALUE
-    seconds *= 1 if all(f.is_compiled for f in system.functions()) else _NUMPY_SLOWDOWN
+    seconds *= 1 if system.is_compiled else _NUMPY_SLOWDOWN
     graph = compute.graph((trainer, problem.observer.function), seconds, seconds)
     size = 8 * math.ceil(settings.trajectories / graph.threads() / 8)
     total = settings.trajectories

@@ -138,6 +138,10 @@ class System:
 
         return states(self.slow, 0.0), states(self.fast, 2.0)
 
+    @property
+    def is_compiled(self) -> bool:
+        return all(function.is_compiled for function in self.functions())
+
     def functions(self) -> list[StateFunction]:
         parts = filter(None, (self.slow, self.fast))
         return [function for part in parts for function in (part.drift, part.diffusion) if function]

@@ -68,11 +68,11 @@ def _best_of_dapper(
 
 
 def _our_runs(twin: xr.Dataset, closure: Path) -> dict[str, ours.WholeRun]:
-    local, letkf = hh.Local(particles=32), hh.LETKF(particles=10, half_width=3.0, inflation=1.05)
+    local, short = hh.Local(particles=32), {"trajectories": 16, "training_steps": 24}
     choices = {
         "with a saved closure": (hh.Closure(path=str(closure), precision="float32"), local),
-        "counting the fit": (hh.Closure(precision="float32"), local),
-        "with the micro-solver": (hh.Homogenized(precision="float32"), letkf),
+        "counting the fit": (hh.Closure(precision="float32", **short), local),
+        "with the micro-solver": (hh.Homogenized(precision="float32", skip=8, window=16), local),
     }
     model = hh.models.lorenz96_two_scale()
     return {
