@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 import numpy as np
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import Field, PositiveInt
 
 from dask_hhpf.dynamics.base import Dynamics, Prediction, Stepper
 from dask_hhpf.dynamics.full import FullStepper
@@ -18,8 +18,9 @@ class Homogenized(Dynamics):
 
     kind: ClassVar[str] = "homogenized"
 
-    skip: NonNegativeInt = 32  # n_T
-    window: PositiveInt = 64  # N_m
+    # Compiled code cannot be interrupted, so a slip of the finger must not ask for hours of it.
+    skip: int = Field(default=32, ge=0, le=10**6)  # n_T
+    window: int = Field(default=64, ge=1, le=10**6)  # N_m
     replicas: PositiveInt = 1  # M
 
     def _stepper(self, system: System, particles: int, noise_inflation: float) -> Stepper:

@@ -35,6 +35,8 @@ def build(name: str, factory: Callable[..., Model], keywords: dict[str, Any]) ->
     takes_any = len(named) < len(signature.parameters)
     own = {k: v for k, v in keywords.items() if k in named or (takes_any and k not in _COMMON)}
     others = {key: value for key, value in keywords.items() if key not in own}
+    if "macro_step" in others:
+        raise InputError(f"model.macro_step is not a setting of {name}. Set dynamics.macro_step.")
     for key in others.keys() - set(_COMMON):
         raise InputError(f"model.{key} is not a setting of {name}. {nearest(key, named + _COMMON)}")
     try:

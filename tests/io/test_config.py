@@ -47,6 +47,7 @@ def test_overrides_are_typed_with_or_without_their_quotes(config, caplog):
         ("filter.particles=0", "filter.particles = 0 is not valid"),
         ("filter.particles=true", "filter.particles = True is not valid"),
         ("filter.noise_inflation=nan", "not valid"),
+        ("dynamics.window=100000000000", "less than or equal to 1000000"),
         ("seed=-1", "seed = -1"),
         ("filter=3", "is a section"),
         ("filter.particles", "section.key=value"),

@@ -1,5 +1,6 @@
 """What one commit of a run says, as held in the root zarr.json."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from dask_hhpf.errors import InputError
@@ -7,6 +8,9 @@ from dask_hhpf.io.store.arrays import Array, Document, group_document
 from dask_hhpf.io.store.files import Files
 from dask_hhpf.io.store.marker import ARRAYS, members, require_root
 from dask_hhpf.io.store.particles import Checkpoint, describe, group_path
+
+# Each adds 2 kB to every commit. Older groups open by their own path.
+LISTED_GROUPS = 500
 
 
 @dataclass(frozen=True)
@@ -27,12 +31,14 @@ class Commit:
         current = describe(self.checkpoint) if self.checkpoint else None
         return group_document({"current": current, "kept": [*self.kept.items()], "writer": writer})
 
-    def group_documents(self) -> Document:
-        # Only named here: their arrays would add kilobytes per group to every commit and open.
-        return {
-            group_path(rows): group_document({"rows": rows, "time": time})
-            for rows, time in self.groups.items()
-        }
+    def group_documents(self, arrays_of: Callable[[int], Document]) -> Document:
+        """The newest groups and their arrays. Readers look for a member nowhere but in the root."""
+        documents: Document = {}
+        for rows in sorted(self.groups)[-LISTED_GROUPS:]:
+            path = group_path(rows)
+            documents[path] = group_document({"rows": rows, "time": self.groups[rows]})
+            documents |= {f"{path}/{name}": array for name, array in arrays_of(rows).items()}
+        return documents
 
 
 def load(files: Files) -> tuple[Commit, dict[str, Array]]:

@@ -14,13 +14,13 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from dask_hhpf.errors import InputError, RunError
-from dask_hhpf.io.store.arrays import Array, as_json, plain
+from dask_hhpf.io.store.arrays import Array, Document, as_json, plain
 from dask_hhpf.io.store.commit import Commit, load
 from dask_hhpf.io.store.datasets import root_attributes, whole_array
 from dask_hhpf.io.store.files import Files, Pieces, explained, partial_name
 from dask_hhpf.io.store.location import locate
 from dask_hhpf.io.store.lock import Lock, acquire
-from dask_hhpf.io.store.marker import find_root, members, write_root
+from dask_hhpf.io.store.marker import find_root, members, read_document, write_root
 from dask_hhpf.io.store.ownership import claim, remove_group, remove_litter
 from dask_hhpf.io.store.particles import Checkpoint, create_group, group_path, require_complete
 from dask_hhpf.io.store.reading import open_run, require_rows
@@ -38,6 +38,7 @@ class RunStore:
         self._rows = Rows(files, arrays)
         self._writer = secrets.token_hex(8)
         self._begun: dict[int, Checkpoint] = {}
+        self._group_arrays: dict[int, Document] = {}
         self._known: Commit | None = None
 
     @classmethod
@@ -81,7 +82,7 @@ class RunStore:
                 commit, arrays = load(files)
                 require_rows(files, arrays)
                 store = cls(files, lock, arrays)
-                remove_litter(files, commit.group_documents())
+                remove_litter(files, {group_path(rows) for rows in commit.groups})
                 files.make_folders([*arrays, "particles"])
                 store._publish(commit)
             except BaseException:
@@ -228,7 +229,7 @@ class RunStore:
         changing = self._rows.documents(commit.rows)
         changing["particles"] = commit.particles_document(self._writer)
         fixed = {name: a.document() for name, a in self._arrays.items() if name not in changing}
-        documents = fixed | changing | commit.group_documents()
+        documents = fixed | changing | commit.group_documents(self._arrays_of)
         self._confirm()
         self._known = None  # if we are interrupted here, only the disk knows which commit holds
         write_root(self._files, "run", self._arrays, commit.attributes, documents)
@@ -237,10 +238,17 @@ class RunStore:
         copies = {f"{name}/zarr.json": as_json(document) for name, document in changing.items()}
         self._files.put(copies, durable=False)
 
+    def _arrays_of(self, rows: int) -> Document:
+        if rows not in self._group_arrays:
+            group = read_document(self._files, f"{group_path(rows)}/zarr.json")
+            self._group_arrays[rows] = members(group or {})
+        return self._group_arrays[rows]
+
     def _discard(self, groups: set[int]) -> None:
         for rows in groups:
             remove_group(self._files, group_path(rows))
             self._begun.pop(rows, None)
+            self._group_arrays.pop(rows, None)
 
 
 def _time_label(time: Any) -> float | str | None:

@@ -1,10 +1,13 @@
 """Checkpoints: written by chunk, read by any range, deleted when superseded."""
 
+import json
 import pickle
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from dask_hhpf.errors import RunError
 from dask_hhpf.io.store import RunStore, latest_checkpoint
@@ -123,3 +126,16 @@ def test_a_large_chunk_is_written_and_read_without_copies(store):
         assert tracemalloc.get_traced_memory()[1] < 1.1 * state[1].nbytes
     finally:
         tracemalloc.stop()
+
+
+def test_the_root_describes_the_newest_groups_and_older_ones_open_by_path(
+    store, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("dask_hhpf.io.store.commit.LISTED_GROUPS", 1)
+    for rows in (2, 4):
+        store.write(9, {}, checkpoint=fill_checkpoint(store, rows), keep=True)
+    root = Path(store.location)
+    listed = json.loads((root / "zarr.json").read_text())["consolidated_metadata"]["metadata"]
+    assert "particles/00000004/slow_state" in listed
+    assert "particles/00000002" not in listed
+    assert "slow_state" in xr.open_zarr(root / "particles/00000002")
