@@ -127,12 +127,15 @@ def large() -> None:
 
 
 def single_scale() -> None:
-    model = hh.models.lorenz96(prior_mean=np.eye(40)[0], prior_covariance=0.001)
-    data = twins(model, SENSOR, duration=100.0)
-    other = hh.simulate(model, SENSOR, duration=50.0, seed=1)
-    tuned, _ = hh.tune(model, SENSOR, other, filter=hh.Local(), scheduler="sync")
-    for method in (hh.EnKF(particles=40, inflation=1.06), hh.Local(), tuned):
-        label = f"Lorenz '96, {method.method} {method.model_dump(exclude_defaults=True)}"
+    prior = {"prior_mean": np.eye(40)[0], "prior_covariance": 0.001}
+    exact, noisy = (hh.models.lorenz96(**prior, noise_covariance=q) for q in (0.0, 0.03))
+    data = twins(exact, SENSOR, duration=100.0)
+    for model, method in (
+        (exact, hh.EnKF(particles=40, inflation=1.06)),
+        (exact, hh.Local()),
+        (noisy, hh.Local()),
+    ):
+        label = f"Lorenz '96, {method.method}, assumed noise {model.noise_covariance}"
         show(label, (errors(twin, method, None, model) for twin in data))
 
 

@@ -1,5 +1,6 @@
 """The localized particle filter: each variable has its own weights, from nearby observations."""
 
+import logging
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +22,15 @@ class Local(LocalizedFilter):
 
     def _usual_half_width(self) -> float:
         return 3.0 if self.particles >= 50 else 2.5  # Fewer particles bear fewer observations.
+
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
+        slow = problem.stepper.system.slow
+        if slow.noise.is_zero and not slow.diffusion:
+            logging.getLogger("dask_hhpf").warning(
+                "The local filter needs noise to keep its particles apart, and the model has none. "
+                'Give it a small model.noise_covariance, or set filter.method = "letkf".'
+            )
 
     def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
         journey = Journey(problem, shard, row)

@@ -87,6 +87,13 @@ def test_a_filter_says_when_it_cannot_use_a_sensor(method, sensor, message):
         hh.check(model_with(np.negative), hh.Sensor(**{"variance": 1.0, **sensor}), filter=method())
 
 
+def test_local_warns_of_a_model_without_noise(caplog):
+    hh.check(model_with(np.negative), filter=hh.Local())
+    assert not caplog.text
+    hh.check(hh.models.lorenz96(), filter=hh.Local())
+    assert "model.noise_covariance" in caplog.text
+
+
 def test_a_zero_step_and_a_missing_variance_are_refused():
     model = model_with(np.negative)
     with pytest.raises(hh.InputError, match="macro_step"):
