@@ -89,7 +89,8 @@ def _size(values: np.ndarray) -> float:
 def _range(states: np.ndarray, alike: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each variable's range; the joint one for sites that look alike, which is better sampled."""
     low, high = states.min(axis=(0, 1)), states.max(axis=(0, 1))
-    if alike and (high - low).min() > 0.5 * (high.max() - low.min()):
+    # Judged by spreads, since among thousands of sites some always have a short range by chance.
+    if alike and states.std(axis=(0, 1)).min() > 0.4 * states.std():
         low, high = np.full_like(low, low.min()), np.full_like(high, high.max())
     margin = np.maximum(_MARGIN * (high - low), 1e-9 * np.abs(high) + 1e-12)
     return low - margin, high + margin

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import dask_hhpf as hh
+from dask_hhpf.dynamics import learning
 from dask_hhpf.engine.compute import Compute
 from dask_hhpf.jobs.closures import provide_fit
 from dask_hhpf.jobs.setup import outputs_of, problem_for
@@ -146,6 +147,13 @@ def test_coupling_that_is_not_local_gets_a_general_fit_or_a_refusal():
     assert fit.errors["drift"]["held_out_error"] < 1.2 * fit.errors["drift"]["sampling_noise"]
     with pytest.raises(hh.InputError, match="No closure fits.*homogenized"):
         fitted(ring(lambda x, z: np.sin(3 * np.roll(x, 12, axis=1)) - z), **quick)
+
+
+def test_sites_share_a_range_only_if_they_look_alike():
+    states = np.random.default_rng(0).normal(size=(4, 16, 3000))
+    assert np.ptp(learning._range(states, alike=True)[1]) == 0
+    states[..., 0] /= 10
+    assert learning._range(states, alike=True)[1][0] < 1
 
 
 def test_a_saved_closure_is_reused_only_for_its_model(tmp_path):
