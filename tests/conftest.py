@@ -1,3 +1,5 @@
+import importlib
+import logging
 import os
 from pathlib import Path
 
@@ -11,6 +13,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    # Pytest hangs its handlers on loggers that do not propagate, and a LocalCluster would then
+    # silence them for every logger. Whether this one does depends on when it is first imported.
+    importlib.import_module("distributed")
+    logging.getLogger("distributed").propagate = True
 
 
 @pytest.fixture(scope="session")

@@ -38,7 +38,9 @@ def _distance(epsilon: float, rows: int, particles: int, seed: int) -> float:
     # cannot produce the trend.
     dynamics = hh.Homogenized(macro_step=macro_step, micro_step=epsilon / 2, skip=2, window=32)
     method = hh.Optimal(particles=particles)
-    run = hh.assimilate(model, sensor, twin, dynamics=dynamics, filter=method, seed=seed)
+    run = hh.assimilate(
+        model, sensor, twin, dynamics=dynamics, filter=method, seed=seed, scheduler="threads"
+    )
     mean, std = _exact_slow_marginal(epsilon, twin["observation"].values[:, 0])
     return float(np.hypot(run["mean"].values[:, 0] - mean, run["std"].values[:, 0] - std).mean())
 
