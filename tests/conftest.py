@@ -17,9 +17,10 @@ settings.load_profile("seeded")
 
 def pytest_configure():
     # Pytest hangs its handlers on loggers that do not propagate, and a LocalCluster would then
-    # silence them for every logger. Whether this one does depends on when it is first imported.
+    # silence them for every logger. Whether these do depends on when Dask is first imported.
     importlib.import_module("distributed")
-    logging.getLogger("distributed").propagate = True
+    for name in ("distributed", "bokeh"):
+        logging.getLogger(name).propagate = True
 
 
 @pytest.fixture(scope="session")
