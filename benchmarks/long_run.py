@@ -1,6 +1,6 @@
 """Whether time per step and memory stay flat over a long run on two workers, and its file count.
 
-python -m benchmarks.long_run [--steps N]
+python -m benchmarks.long_run [--steps N] [--chunk-size N]
 """
 
 import argparse
@@ -46,9 +46,11 @@ def by_tenth(samples: pd.DataFrame, steps: int) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=10_000)
-    steps = parser.parse_args().steps
+    parser.add_argument("--chunk-size", type=int, default=56, help="Of the 100 particles.")
+    arguments = parser.parse_args()
+    steps = arguments.steps
     with two_workers() as cluster:
-        client = cluster.start_run(steps, 100)
+        client = cluster.start_run(steps, 100, f"--chunk-size={arguments.chunk_size}")
         samples = watch(cluster, client)
         if client.returncode:
             sys.exit("The run failed.")
