@@ -83,13 +83,13 @@ class _DaskGraph(Graph):
     def __init__(self, context: Any) -> None:
         super().__init__(context)
         # The same names in every step: the scheduler never forgets a group of tasks.
-        self._token, self._serial = uuid.uuid4().hex, itertools.count()
+        self.token, self._serial = uuid.uuid4().hex, itertools.count()
         self._tasks: dict[Any, Any] = {}
         self._held: dict[Any, Any] = {}
         self._packed: Any = Packed(context)
 
     def add(self, name: str, place: float, function: Callable[..., Any], *arguments: Any) -> Any:
-        key = f"{name}-{self._token}", next(self._serial), place
+        key = f"{name}-{self.token}", next(self._serial), place
         nested = (List(*value) if type(value) is list else value for value in arguments)
         self._tasks[key] = Task(key, _run, function, self._packed, *nested)
         return TaskRef(key)
@@ -135,6 +135,11 @@ class _Placement:
         return [self.workers[int(key[2] * len(self.workers) + 1e-9)]]
 
 
+def _priority(key: Any) -> int:
+    """Another worker waits for each parcel of ancestors, so it must not wait for a long task."""
+    return int(key[0].startswith("resample"))
+
+
 def _wake(token: str, dask_scheduler: Any) -> None:
     """Run on the scheduler, which leaves a task that once found no worker to its preferred one."""
     parked = [task.key for task in dask_scheduler.unrunnable if token in str(task.key)]
@@ -161,7 +166,7 @@ class ClusterGraph(_DaskGraph):
         super().close()
         # A task rather than scattered data: it can be made again, for any worker that joins. It is
         # new each time, since Dask counts the workers that die on a task and never forgives it.
-        key = f"setup-{self._token}", next(self._serial), 0.0
+        key = f"setup-{self.token}", next(self._serial), 0.0
         self._tasks[key], self._packed = Task(key, _same, self._sealed), TaskRef(key)
 
     def threads(self) -> int:
@@ -178,9 +183,12 @@ class ClusterGraph(_DaskGraph):
 
     def compute(self, fetch: list[Any], keep: Iterable[Any] = ()) -> list[Any]:
         wanted, kept, tasks = _keys(fetch), _keys([self._packed, *keep]), _Tasks(self._tasks)
-        new, self._tasks = [key for key in {*wanted, *kept} if key in tasks], {}
+        # Dask hands out first what is asked for by name, and a worker starts on what it gets first.
+        named = {*wanted, *kept, *filter(_priority, tasks)}
+        new, self._tasks = [key for key in named if key in tasks], {}
         self._require_scheduler()
-        with dask.annotate(workers=_Placement(self._slots(age=1.0)), allow_other_workers=True):
+        placement = _Placement(self._slots(age=1.0))
+        with dask.annotate(workers=placement, allow_other_workers=True, priority=_priority):
             self._held |= zip(new, self.client.get(tasks, new, sync=False), strict=True)
         # Letting go of the old shards now frees each as soon as its successor is made. What is
         # fetched is held until then too: the client sends once in 10 ms, and a release just before
@@ -196,7 +204,7 @@ class ClusterGraph(_DaskGraph):
     def _check_workers(self) -> None:
         had_workers = bool(self._workers)
         if self._slots(age=0.0):
-            self._await(self.client.run_on_scheduler(_wake, self._token, asynchronous=True))
+            self._await(self.client.run_on_scheduler(_wake, self.token, asynchronous=True))
             return
         if self.stop_requested():
             raise RunError("Stopped. No worker is left to write a checkpoint; the last one stands.")

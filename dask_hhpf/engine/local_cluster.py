@@ -24,6 +24,12 @@ from dask_hhpf.engine.signals import starting_workers
 from dask_hhpf.errors import InputError
 
 _DASHBOARD_VARIABLE = "DASK_HHPF_DASHBOARD_ADDRESS"
+_SETTINGS = {
+    # Sampling stacks for the profile page costs a tenth of a short step.
+    "distributed.worker.profile.enabled": False,
+    # Between rows it would drop the workers' copies of the model, which each then fetches again.
+    "distributed.scheduler.active-memory-manager.start": False,
+}
 
 
 def dask_setup(worker: Any) -> None:
@@ -58,8 +64,7 @@ def local_cluster(workers: int) -> Iterator[Client]:
         # Functions from the script travel by value, so it needs no `__main__` guard.
         hidden = {"__spec__": None, "__file__": None}
         stack.enter_context(mock.patch.dict(vars(sys.modules["__main__"]), hidden))
-        # Sampling stacks for the profile page costs a tenth of a short step.
-        stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+        stack.enter_context(dask.config.set(_SETTINGS))
         with starting_workers(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
             cluster = LocalCluster(

@@ -31,7 +31,7 @@ class Reporter:
     """Sends at most one report a period, and none while the last is still on its way."""
 
     def __init__(self, graph: ClusterGraph, done: int, total: int) -> None:
-        method, self._client, self._token = graph.context.filter, graph.client, graph._token
+        method, self._client, self._token = graph.context.filter, graph.client, graph.token
         share = getattr(method, "resample_below", None)
         self._facts = {
             "client": self._client.id,
