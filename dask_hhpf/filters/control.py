@@ -37,15 +37,14 @@ class Control(ParticleFilter):
 
     def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
         journey = Journey(problem, shard, row)
-        if journey.reading.is_empty or not journey.steps:
-            journey.coast(journey.steps)
-            return journey.weighed()
+        if not journey.can_steer:
+            return journey.unsteered()
         guides = problem.remember("guides", row.number, lambda: _guides(journey, row))
         preview = None
         for guide in [*guides, None]:
             prediction, noise = journey.predict()
-            preview = preview or journey.preview(prediction, noise)
             expected = journey.look_ahead(prediction)
+            preview = preview or journey.preview(expected, noise)
             if guide is None:
                 steer_last_step(journey, prediction, noise, expected)
             else:

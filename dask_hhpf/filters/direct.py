@@ -13,6 +13,4 @@ class Direct(ParticleFilter):
     method: ClassVar[str] = "direct"
 
     def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
-        journey = Journey(problem, shard, row)
-        journey.coast(journey.steps)
-        return journey.weighed()
+        return Journey(problem, shard, row).unsteered()

@@ -46,9 +46,7 @@ class EnKF(GlobalFilter, TwoPassFilter):
         return 3 * size, (4 * self.particles.bit_length() + 8) * size * observed
 
     def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
-        journey = Journey(problem, shard, row)
-        journey.coast(journey.steps)
-        return journey.finish(journey.observe())
+        return Journey(problem, shard, row).unweighed()
 
     def _draws(self, problem: Problem, shard: Shard, row: Row) -> np.ndarray:
         shape = len(shard.slow), row.present.size

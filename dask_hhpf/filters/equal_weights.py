@@ -50,14 +50,13 @@ class EqualWeights(GlobalFilter, TwoPassFilter):
 
     def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
         journey = Journey(problem, shard, row)
+        if not journey.can_steer:
+            return journey.unsteered()
         reading, steps, start = journey.reading, journey.steps, self.nudging_start
-        if reading.is_empty or not steps:
-            journey.coast(steps)
-            return journey.weighed()
         (matrix, transposed), error = reading.matrices(), reading.error()
         journey.coast(min(math.ceil(start * steps), steps - 1))
         prediction, noise = journey.predict()
-        preview = journey.preview(prediction, noise)
+        preview = journey.preview(journey.look_ahead(prediction), noise)
         while journey.done < steps - 1:
             strength = (
                 self.nudging * math.expm1((journey.done / steps - start) / (1 - start)) / math.e

@@ -32,6 +32,21 @@ class Journey:
     def stream(self, purpose: str) -> Stream:
         return self._stream.split(purpose, self.done)
 
+    @property
+    def can_steer(self) -> bool:
+        """Whether there is both an observation to aim for and a step in which to do it."""
+        return bool(self.steps) and not self.reading.is_empty
+
+    def unsteered(self) -> Moved:
+        """Go the whole way as the model does, and weigh by the likelihood."""
+        self.coast(self.steps)
+        return self.weighed()
+
+    def unweighed(self) -> Moved:
+        """Go the whole way as the model does, and leave the observation to a later pass."""
+        self.coast(self.steps)
+        return self.finish(self.observe())
+
     def coast(self, steps: int) -> None:
         """Take `steps` steps of the model as it is."""
         for count in [1] * steps if self.observer.increments else [steps] * (steps > 0):
@@ -104,9 +119,9 @@ class Journey:
             self.stepper.look_ahead(prediction, duration, self.first), prediction.fast
         )
 
-    def preview(self, prediction: Prediction, noise: np.ndarray) -> Observed:
+    def preview(self, ahead: Observed, noise: np.ndarray) -> Observed:
         """Roughly what the sensor would give if nothing were steered, for innovation statistics."""
-        value, unexplained = self.look_ahead(prediction)
+        value, unexplained = ahead
         spread = self.slope * (self.steps - self.done) ** 0.5
         return value + spread * multiply(self.observer.matrix, noise), unexplained
 

@@ -34,8 +34,7 @@ class Local(LocalizedFilter):
 
     def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
         journey = Journey(problem, shard, row)
-        journey.coast(journey.steps)
-        moved, reading = journey.finish(journey.observe()), journey.reading
+        moved, reading = journey.unweighed(), journey.reading
         densities = np.zeros_like(moved.predicted)
         values = reading.log_densities(moved.predicted, moved.unexplained, shard.first)
         densities[:, reading.present] = np.where(values < np.inf, values, -np.inf)

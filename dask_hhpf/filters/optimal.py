@@ -25,10 +25,9 @@ class Optimal(ParticleFilter):
 
     def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
         journey = Journey(problem, shard, row)
+        if not journey.can_steer:
+            return journey.unsteered()
         reading = journey.reading
-        if reading.is_empty or not journey.steps:
-            journey.coast(journey.steps)
-            return journey.weighed()
         journey.coast(journey.steps - 1)
         prediction, noise = journey.predict()
         expected, unexplained = journey.expect(prediction.mean, prediction.fast)

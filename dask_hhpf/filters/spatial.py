@@ -65,9 +65,7 @@ class SpatialFilter(Filter):
         raise NotImplementedError
 
     def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
-        journey = Journey(problem, shard, row)
-        journey.coast(journey.steps)
-        return journey.finish(journey.observe())
+        return Journey(problem, shard, row).unweighed()
 
 
 def slices(size: int, count: int) -> list[slice]:
