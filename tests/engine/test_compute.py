@@ -4,6 +4,7 @@ import os
 import re
 import socket
 import sys
+from importlib import metadata
 from types import SimpleNamespace
 
 import pytest
@@ -159,3 +160,21 @@ def test_a_worker_without_the_package_is_named(client, tiny):
             tiny.assimilate(scheduler=client)
     finally:
         client.run(swap)
+
+
+@pytest.mark.parametrize("who", ["scheduler", "worker"])
+def test_another_release_is_named(client, monkeypatch, tmp_path, who):
+    def claim(release):
+        vars(metadata).setdefault("real_version", metadata.version)
+        metadata.version = (lambda _: release) if release else metadata.real_version
+
+    monkeypatch.setattr(metadata, "version", lambda _: "7.0")
+    runners = {"scheduler": client.run_on_scheduler, "worker": client.run}
+    for name, run in runners.items():
+        run(claim, "6.9" if name == who else "7.0")
+    try:
+        with pytest.raises(hh.InputError, match=rf"The {who}.* has dask-hhpf 6\.9, not 7\.0"):
+            Compute(client).require_location(tmp_path / "run.zarr")
+    finally:
+        for run in runners.values():
+            run(claim, None)
