@@ -128,7 +128,7 @@ def large() -> None:
 
 def single_scale() -> None:
     prior = {"prior_mean": np.eye(40)[0], "prior_covariance": 0.001}
-    exact, noisy = (hh.models.lorenz96(**prior, noise_covariance=q) for q in (0.0, 0.03))
+    exact, noisy = (hh.models.lorenz96(**prior, noise_covariance=q) for q in (0.0, 0.1))
     data = twins(exact, SENSOR, duration=100.0)
     for model, method in (
         (exact, hh.EnKF(particles=40, inflation=1.06)),

@@ -29,7 +29,8 @@ class Local(LocalizedFilter):
         if slow.noise.is_zero and not slow.diffusion:
             logging.getLogger("dask_hhpf").warning(
                 "The local filter needs noise to keep its particles apart, and the model has none. "
-                'Give it a small model.noise_covariance, or set filter.method = "letkf".'
+                "Give it a small model.noise_covariance, which `dask-hhpf tune` can then scale, "
+                'or set filter.method = "letkf".'
             )
 
     def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
