@@ -23,7 +23,7 @@ SAME = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "code page": ("Température °C\n" + CLEAN).encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "windows lines": CLEAN.replace("\n", "\r\n") + "\x1a",
     "mac lines": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -124,7 +124,7 @@ def test_saved_forms_give_the_clean_values(read, name):
         ("time,variable,reading\n1,x1,2\n", ", line 1: .*none called 'value'"),
         (b"time,x1\n1,\0\0\n", ", line 2: the file holds binary data"),
         (b"PK\x03\x04rest", " is a spreadsheet workbook"),
-        (gzip.compress(CLEAN.encode())[:-9], " cannot be read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], " cannot be read"),
     ],
 )
 def test_a_message_names_file_line_and_cause(read, content, message):
