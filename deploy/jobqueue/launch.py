@@ -12,7 +12,7 @@ from typing import Any
 
 import dask
 from dask_jobqueue import PBSCluster, SLURMCluster
-from distributed import Client
+from distributed import Client, SchedulerPlugin
 from distributed.deploy import ProcessInterface
 
 from dask_hhpf.cli import main as run_command
@@ -31,6 +31,16 @@ class KeepsRefusal(ProcessInterface):
         except (OSError, RuntimeError, ValueError) as error:
             self.refusal = str(error).strip()
             await ProcessInterface.start(self)
+
+
+class Departures(SchedulerPlugin):
+    """Notes that a worker has left. Looking at the cluster now and then would miss a brief one."""
+
+    def __init__(self) -> None:
+        self.any = threading.Event()
+
+    def remove_worker(self, scheduler: Any, worker: str, **_: Any) -> None:
+        self.any.set()
 
 
 def parser() -> argparse.ArgumentParser:
@@ -104,17 +114,16 @@ async def _settled(cluster: Any) -> None:
 @contextmanager
 def renewing(cluster: Any, jobs: int) -> Iterator[None]:
     """Submit the jobs again whenever all their workers have gone, as at the time limit."""
-    done = threading.Event()
+    done, departures = threading.Event(), Departures()
+    cluster.scheduler.add_plugin(departures)
 
     def watch() -> None:
-        had_workers = False
         while not done.wait(0.5):
-            has_workers = bool(cluster.scheduler.workers)
-            if had_workers and not has_workers:
+            if departures.any.is_set() and not cluster.scheduler.workers:
+                departures.any.clear()
                 print("The jobs have ended. Submitting new ones.", file=sys.stderr)
                 if not submit(cluster, jobs):
                     os.kill(os.getpid(), signal.SIGTERM)  # The run stops and keeps its rows.
-            had_workers = has_workers
 
     watcher = threading.Thread(target=watch)
     watcher.start()
@@ -135,11 +144,11 @@ def main() -> None:
         cluster = start_cluster(options)
     except (ValueError, RuntimeError) as error:
         usage.error(str(error))
-    with cluster, Client(cluster):  # The command uses the current Client.
+    # The command uses the current Client.
+    with cluster, Client(cluster), renewing(cluster, options.jobs):
         if not submit(cluster, options.jobs):
             sys.exit(1)
-        with renewing(cluster, options.jobs):
-            run_command()
+        run_command()
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import runpy
 import secrets
 import socket
 import subprocess
@@ -10,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from distributed import LocalCluster, Worker
 
 from tests.deploy.harness import DEPLOY, Programs, assert_loopback, listening, package, program
 
@@ -122,6 +124,22 @@ def test_a_run_on_slurm_outlives_its_first_jobs(slurm, programs, tiny, tmp_path)
     tiny.assert_result(tmp_path / "run.zarr")
     programs.until(lambda: not slurm.ask("squeue", "-ho%i"))
     assert not list(tmp_path.glob(".dask-jobqueue*")), "The workers' keys were left behind."
+
+
+def test_jobs_are_renewed_even_if_their_worker_stayed_for_a_moment_only(programs):
+    launcher, submitted = runpy.run_path(LAUNCH[1]), []
+    renewing = launcher["renewing"]
+    renewing.__wrapped__.__globals__["submit"] = lambda _, jobs: not submitted.append(jobs)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+    async def come_and_go():
+        async with Worker(cluster.scheduler_address, nthreads=1, **loopback):
+            pass
+
+    with LocalCluster(n_workers=0, **loopback) as cluster, renewing(cluster, 3):
+        for count in (1, 2):
+            cluster.sync(come_and_go)
+            programs.until(lambda count=count: submitted == [3] * count)
 
 
 def commands(folder, monkeypatch, **scripts):
