@@ -77,7 +77,7 @@ class Solver:
             (system.slow, task.slow_step, task.slow_noise),
             (system.fast, task.fast_step / system.epsilon, task.fast_noise),
         ):
-            noisy = part is not None and (part.diffusion or not part.noise.is_zero)
+            noisy = part is not None and part.has_noise
             moves.append((part, float(step), (step * inflation) ** 0.5 if noisy else 0.0))
         return moves
 

@@ -25,8 +25,7 @@ class Local(LocalizedFilter):
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
-        slow = problem.stepper.system.slow
-        if slow.noise.is_zero and not slow.diffusion:
+        if not problem.stepper.system.slow.has_noise:
             logging.getLogger("dask_hhpf").warning(
                 "The local filter needs noise to keep its particles apart, and the model has none. "
                 "Give it a small model.noise_covariance, which `dask-hhpf tune` can then scale, "

@@ -87,7 +87,7 @@ def _grids(problem: Problem) -> tuple[dict[str, tuple[float, ...]], tuple[float,
         start["half_width"] = problem.filter._half_width(system.space)
     if "inflation" in start:
         grids["inflation"] = _INFLATIONS
-    if system.slow.diffusion or not system.slow.noise.is_zero:
+    if system.slow.has_noise:
         grids["noise_inflation"] = _NOISE_INFLATIONS
     if not grids:
         raise InputError("There is nothing to tune: the model has no slow noise to inflate.")

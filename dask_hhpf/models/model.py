@@ -86,6 +86,10 @@ class Component:
         if diffusion and not self.noise.is_zero:
             raise InputError(f"Give {name}diffusion or {name}noise_covariance, not both.")
 
+    @property
+    def has_noise(self) -> bool:
+        return bool(self.diffusion) or not self.noise.is_zero
+
     def draw(self, stream: Stream, count: int) -> np.ndarray:
         return self.prior_mean + self.prior.draw(stream, count)
 
