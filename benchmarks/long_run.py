@@ -52,13 +52,13 @@ class WatchedRun:
             self.client.suspend()
 
     def _sample(self) -> None:
-        cluster = self.cluster
-        groups = {"scheduler": [cluster.scheduler], "client": [self.client]}
+        cluster, client = self.cluster, self.client
+        groups = {"scheduler": [cluster.scheduler], "client": [client], "workers": cluster.workers}
         with suppress(FileNotFoundError, KeyError, psutil.NoSuchProcess):
             root = json.loads((cluster.store / "zarr.json").read_text())
             self.rows = root["consolidated_metadata"]["metadata"]["time"]["shape"][0]
             self._samples.append(sample := {"rows": self.rows, **self._spent})
-            for name, processes in (groups | {"workers": cluster.workers}).items():
+            for name, processes in groups.items():
                 sample[f"{name} MB"] = sum(p.memory_info().rss for p in processes) / 1e6
 
     def by_part(self, length: int) -> pd.DataFrame:
