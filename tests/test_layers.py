@@ -9,8 +9,8 @@ import dask_hhpf
 
 ROOT = Path(dask_hhpf.__file__).parent
 LAYERS = [
-    *("errors", "settings", "kernels", "models", "dynamics", "filters", "io", "diagnostics"),
-    *("dashboard", "engine", "jobs", "paper", "cli", "__main__", "__init__"),
+    *("release", "errors", "settings", "kernels", "models", "dynamics", "filters", "io"),
+    *("diagnostics", "dashboard", "engine", "jobs", "paper", "cli", "__main__", "__init__"),
 ]
 
 

@@ -6,9 +6,11 @@ import numpy as np
 
 from dask_hhpf.engine import exchange, tasks
 from dask_hhpf.engine.graph import Graph
+from dask_hhpf.filters import rescue
 from dask_hhpf.filters.base import Problem, Row, Shard, TwoPassFilter
 from dask_hhpf.filters.spatial import SpatialFilter
 from dask_hhpf.filters.summary import Summary, tally
+from dask_hhpf.filters.weighting import ParticleFilter
 
 # Up to this many particles times chunks, the client adds up the chunks' tallies itself, which saves
 # two trips through the scheduler. Above, the weights and the decision stay on the workers.
@@ -68,7 +70,9 @@ class Ensemble:
         if self.problem.filter.needs_centre:
             row = row._replace(centre=self.centre)
         moved = self._each("propagate", tasks.propagate, [(row, *s) for s in self.sources])
-        self.sources = []
+        before, self.sources = self.sources, []
+        if isinstance(self.problem.filter, ParticleFilter) and self.problem.filter.rescue:
+            return self._resample_or_rescue(before, moved, row)
         if isinstance(self.problem.filter, TwoPassFilter):
             parts = self._each(
                 "reduce", tasks.filter_pass, [("_contribute", m, row) for m in moved]
@@ -78,6 +82,19 @@ class Ensemble:
             moved = self._each("update", tasks.filter_pass, arguments)
         spatial = isinstance(self.problem.filter, SpatialFilter)
         summary = self._update_regions(moved, row) if spatial else self._resample(moved, row)
+        self.centre = summary.get("mean", self.centre)
+        return summary
+
+    def _resample_or_rescue(self, before: list[Source], moved: list[Any], row: Row) -> Summary:
+        self.sources = before  # Kept, in case the row is redone.
+        summary = self._resample(moved, row)
+        if rescue.is_wanted(summary, row, self.size):
+            forecasts = self._each("propagate", tasks.forecast, [(row, *s) for s in before])
+            whole = self._add("update", tasks.rescue, forecasts, row, summary["ess"])
+            (outcome,) = self._compute([self._add("reduce", tasks.item, whole, 1)], whole)
+            if outcome:
+                moved = self._each("update", tasks.cut, [(whole, *b) for b in self.bounds])
+                summary = self._resample(moved, row) | {"rescued": outcome}
         self.centre = summary.get("mean", self.centre)
         return summary
 

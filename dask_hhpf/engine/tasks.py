@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.engine.exchange import Routes, routes
+from dask_hhpf.filters import rescue as rescuing
 from dask_hhpf.filters.base import Moved, Problem, Row, Shard
+from dask_hhpf.filters.journey import Journey
 from dask_hhpf.filters.spatial import Piece, Region, join, piece_of
 from dask_hhpf.filters.summary import Summary, Tally
 from dask_hhpf.filters.weighting import Decision
@@ -34,6 +36,37 @@ def save(problem: Problem, checkpoint: Any, make: Make, *arguments: Any) -> Shar
 
 def propagate(problem: Problem, row: Row, make: Make, *arguments: Any) -> Moved:
     return problem.filter._propagate(problem, make(problem, *arguments), row)
+
+
+def forecast(problem: Problem, row: Row, make: Make, *arguments: Any) -> Moved:
+    return Journey(problem, make(problem, *arguments), row).unweighed()
+
+
+def rescue(problem: Problem, parts: list[Moved], row: Row, ess: float) -> tuple[Moved, int]:
+    shards, before, predicted, unexplained, dead, out_of_range, _ = zip(*parts, strict=True)
+    _, *states = zip(*shards, strict=True)
+    whole = Moved(
+        Shard(0, *map(np.concatenate, states)),
+        np.concatenate(before),
+        np.concatenate(predicted),
+        None if unexplained[0] is None else np.concatenate(unexplained),
+        sum(dead),
+        sum(out_of_range),
+    )
+    return rescuing.rescue(problem, whole, row, ess)
+
+
+def cut(_: Any, rescued: tuple[Moved, int], first: int, stop: int) -> Moved:
+    """The slots from `first` to `stop`. The first shard carries the counts."""
+    whole, own = rescued[0], slice(first, stop)
+    return Moved(
+        Shard(first, *(array[own] for array in whole.shard[1:])),
+        whole.previous_log_weight[own],
+        whole.predicted[own],
+        None if whole.unexplained is None else whole.unexplained[own],
+        0 if first else whole.dead,
+        0 if first else whole.out_of_range,
+    )
 
 
 def filter_pass(problem: Problem, method: str, *arguments: Any) -> Any:

@@ -39,6 +39,10 @@ class Row(NamedTuple):
     def present(self) -> np.ndarray:
         return np.flatnonzero(~np.isnan(self.values))
 
+    def inflation(self, setting: float) -> float:
+        """Further readings of one time are not inflated again."""
+        return 1.0 if self.number and not self.interval else setting
+
 
 class Moved(NamedTuple):
     """A shard carried to the next row, with its weights not yet normalised."""
@@ -65,6 +69,10 @@ class Filter(Settings):
 
     def _check(self, problem: "Problem") -> None:
         """Refuse a model or sensor that this filter cannot use."""
+
+    def _cautions(self, problem: "Problem") -> list[str]:
+        """What is known beforehand to make the answer wrong, each with its cure."""
+        return []
 
     def _refuse(self, what: str, instead: str) -> InputError:
         return InputError(f"The {self.method} filter cannot use {what}. {instead}")

@@ -16,19 +16,20 @@ from dask_hhpf.kernels.products import multiply
 
 
 class Analysis(NamedTuple):
-    """A member becomes `mean` + inflation (its anomaly - `gain` (its predicted anomaly - blur))."""
+    """A member becomes `mean` + `inflation` (anomaly - `gain` (predicted anomaly - blur))."""
 
     forecast_mean: np.ndarray
     predicted_mean: np.ndarray
     mean: np.ndarray
     gain: np.ndarray
+    inflation: np.ndarray
     error_root: np.ndarray
     draw_mean: np.ndarray
     log_likelihood: float
 
 
 class EnKF(GlobalFilter, TwoPassFilter):
-    """`inflation` multiplies the anomalies after each update."""
+    """`inflation` multiplies the anomalies after each update, up to the forecast's spread."""
 
     method: ClassVar[str] = "enkf"
     unbiased_variance: ClassVar[bool] = True
@@ -62,8 +63,9 @@ class EnKF(GlobalFilter, TwoPassFilter):
         unexplained = np.zeros_like(predicted)
         if moved.unexplained is not None:
             unexplained = reading.select(moved.unexplained)
-        joint = np.hstack([_state(problem, shard), predicted])
-        extras = np.hstack([self._draws(problem, shard, row), unexplained])
+        state = _state(problem, shard)
+        joint = np.hstack([state, predicted])
+        extras = np.hstack([self._draws(problem, shard, row), unexplained, state])
         return (
             partial_moments(joint, shard.log_weight, shard.first, predicted.shape[1]),
             partial_moments(extras, shard.log_weight, shard.first),
@@ -77,17 +79,23 @@ class EnKF(GlobalFilter, TwoPassFilter):
         joint = merge_moments([part[0] for part in parts], size)
         if not joint.ess > 1:
             return None
-        draw_mean, unexplained = np.split(merge_moments([part[1] for part in parts]).mean, 2)
-        cross, spread = np.split(joint.variance * joint.ess / (joint.ess - 1), [-size])
+        extras, bias = merge_moments([part[1] for part in parts]), joint.ess / (joint.ess - 1)
+        draw_mean, unexplained, _ = np.split(extras.mean, [size, 2 * size])
+        cross, spread = np.split(bias * joint.variance, [-size])
         forecast, predicted = np.split(joint.mean, [-size])
         error = Gaussian(reading.covariance() + np.diag(unexplained))
         innovation, miss = Gaussian(spread + error.covariance), (reading.values - predicted)[None]
         gain = innovation.solve(cross)
         mean = forecast + gain @ miss[0]
+        variance, most = bias * extras.variance[2 * size :], row.inflation(self.inflation)
+        taken = np.sum(gain * cross, axis=1) / np.where(variance > 0, variance, np.inf)
+        inflation = np.clip(1 - taken, most**-2, 1.0) ** -0.5
         if self.update == "square-root":
             gain = _square_root_gain(cross, spread, error)
         log_likelihood = float(innovation.log_density(miss)[0])
-        return Analysis(forecast, predicted, mean, gain, error.root, draw_mean, log_likelihood)
+        return Analysis(
+            forecast, predicted, mean, gain, inflation, error.root, draw_mean, log_likelihood
+        )
 
     def _update(self, problem: Problem, moved: Moved, combined: Any, row: Row) -> Moved:
         if combined is None:
@@ -96,7 +104,7 @@ class EnKF(GlobalFilter, TwoPassFilter):
         blur = multiply(combined.error_root, self._draws(problem, shard, row) - combined.draw_mean)
         seen = Reading(problem, row).select(moved.predicted) - combined.predicted_mean - blur
         anomaly = _state(problem, shard) - combined.forecast_mean - multiply(combined.gain, seen)
-        state = (combined.mean + self.inflation * anomaly).astype(shard.slow.dtype)
+        state = (combined.mean + combined.inflation * anomaly).astype(shard.slow.dtype)
         fast = state[:, None, size:].copy() if problem.stepper.tracks_fast else shard.fast
         # The common factor is normalised away again, and is recorded as the log-likelihood.
         log_weight = shard.log_weight + combined.log_likelihood

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from dask_hhpf.filters.base import Problem, Row
 from dask_hhpf.filters.enkf import warn_unless_gaussian
-from dask_hhpf.filters.spatial import LocalizedFilter, Piece
+from dask_hhpf.filters.spatial import LocalizedFilter, Piece, Update, without
 from dask_hhpf.kernels.local import transform
 from dask_hhpf.kernels.rowwise import centred
 
@@ -26,12 +26,18 @@ class LETKF(LocalizedFilter):
         super()._check(problem)
         warn_unless_gaussian(self, problem)
 
-    def _update(self, live: Piece, row: Row, tapers: Any) -> tuple[np.ndarray, np.ndarray]:
-        count, variance = len(live.slow), row.variance
-        (mean, _, anomalies), (predicted, _, seen) = centred(live.slow), centred(live.predicted)
-        if live.unexplained is not None:
-            variance = variance + centred(live.unexplained)[0]
-        scale = ((count - 1) * variance) ** -0.5
-        miss = scale * (row.values - predicted)
-        change = transform(anomalies, scale[:, None] * seen, miss, *tapers, self.inflation)
-        return mean[:, None] + change, np.full(len(mean), float(count))
+    def _update(self, problem: Problem, live: Piece, row: Row, tapers: Any) -> Update:
+        slow = kalman_update(live, row, tapers, row.inflation(self.inflation))
+        ess = np.full(len(slow), float(len(live.slow)))
+        return Update(slow, ess, ess[0])
+
+
+def kalman_update(live: Piece, row: Row, tapers: Any, inflation: float) -> np.ndarray:
+    """The new slow states, (variables, particles)."""
+    count, variance = len(live.slow), row.variance
+    (mean, _, anomalies), (predicted, _, seen) = centred(live.slow), centred(live.predicted)
+    if live.unexplained is not None:
+        variance = variance + centred(live.unexplained)[0]
+    scale = ((count - 1) * variance) ** -0.5
+    miss, near = scale * (row.values - predicted), without(tapers, np.isnan(row.values))
+    return mean[:, None] + transform(anomalies, scale[:, None] * seen, miss, *near, inflation)

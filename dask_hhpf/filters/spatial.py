@@ -47,6 +47,15 @@ class Piece(NamedTuple):
     counts: np.ndarray  # Dead, out of range.
 
 
+class Update(NamedTuple):
+    """A region's new slow states, (variables, particles), and what the weights were worth."""
+
+    slow: np.ndarray
+    ess: np.ndarray  # Of each variable.
+    least_ess: float  # After any rescue; 0 if a reading was left out.
+    rescued: int = 0
+
+
 class SpatialFilter(Filter):
     """A filter whose second pass sees all particles, but only one region of the variables."""
 
@@ -92,7 +101,7 @@ def join(pieces: list[Piece]) -> Piece:
 class LocalizedFilter(SpatialFilter):
     """Observations are tapered to nothing at twice `half_width`, in the units of the positions.
 
-    `inflation` multiplies the anomalies after each update.
+    `inflation` multiplies the anomalies after each update, up to the forecast's spread.
     """
 
     particles: int = Field(default=100, ge=2)
@@ -110,6 +119,20 @@ class LocalizedFilter(SpatialFilter):
             raise self._refuse("outputs that have no place", "Give sensor.positions.")
         if problem.observer.covariance is not None:
             raise self._refuse("correlated errors", 'Set filter.method to "enkf" or "optimal".')
+
+    def _cautions(self, problem: Problem) -> list[str]:
+        space: Any = problem.stepper.system.space
+        points: Any = problem.observer.points
+        distance = space.tree(space.points).query(space.tree(points).data)[0]
+        # Further out, the taper leaves under a fifth of a reading's weight.
+        far = np.flatnonzero(distance > self._half_width(space))
+        if not far.size:
+            return []
+        return [
+            f"{far.size:,} of the outputs, such as {problem.observer.names[far[0]]!r}, lie more "
+            "than a half-width from every variable, so the filter all but ignores them: correct "
+            f"sensor.positions, or raise filter.half_width above {distance.max():.3g}."
+        ]
 
     def _usual_half_width(self) -> float:
         """In spacings between sites."""
@@ -135,8 +158,8 @@ class LocalizedFilter(SpatialFilter):
             regions.append(Region(variables, halo, tapers[variables][:, halo].sorted_indices()))
         return regions
 
-    def _update(self, live: Piece, row: Row, tapers: Any) -> tuple[np.ndarray, np.ndarray]:
-        """New states (variables, particles) and each variable's ESS, from the halo's `row`."""
+    def _update(self, problem: Problem, live: Piece, row: Row, tapers: Any) -> Update:
+        """`row` holds the readings of the region's halo."""
         raise NotImplementedError
 
     def _analyse(
@@ -151,14 +174,15 @@ class LocalizedFilter(SpatialFilter):
         if count < len(alive):
             live = Piece._make([*(v if v is None else v[alive] for v in whole[:-1]), whole.counts])
         row = row._replace(values=row.values[region.halo], variance=row.variance[region.halo])
-        updated, ess = self._update(live, row, _without(region.tapers, np.isnan(row.values)))
+        update = self._update(problem, live, row, region.tapers)
         slow = whole.slow.copy()
-        slow[alive] = updated.T
+        slow[alive] = update.slow.T
 
         mean, variance, _ = centred(slow if live is whole else slow[alive])
         members = min(MEMBERS, len(slow))
         entries = enter(slow, whole.log_weight, members, problem.stream("sample", row.number))
-        summary |= {"mean": mean, "std": np.sqrt(variance), "ess": ess}
+        summary |= {"mean": mean, "std": np.sqrt(variance), "ess": update.ess}
+        summary |= {"least_ess": update.least_ess, "rescued": update.rescued}
         summary |= innovations(row, *centred(sensor_columns(live))[:2])
         summary |= draw_sample([entries], alive.astype(float))
         return slow, summary | {"log_likelihood": np.nan, "resampled": False}
@@ -169,6 +193,8 @@ class LocalizedFilter(SpatialFilter):
             return summary
         if len(parts) == 1:
             return summary | {"ess": summary["ess"].mean()}
+        summary["least_ess"] = min(part["least_ess"] for part in parts)
+        summary["rescued"] = max(part["rescued"] for part in parts)
         for name in ("mean", "std", "ess", "sample"):
             summary[name] = np.concatenate([part[name] for part in parts], axis=-1)
         for name in ("innovation", "innovation_std"):
@@ -178,7 +204,7 @@ class LocalizedFilter(SpatialFilter):
         return summary | {"ess": summary["ess"].mean()}
 
 
-def _without(tapers: Any, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def without(tapers: Any, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The compressed rows of `tapers`, less the missing observations."""
     if not missing.any():
         return tapers.indptr.astype(np.int64), tapers.indices.astype(np.int64), tapers.data

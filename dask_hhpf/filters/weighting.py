@@ -37,7 +37,7 @@ class GlobalFilter(Filter):
         if scheme := self._resampling(summary["ess"], row):
             counts = SCHEMES[scheme](weights, problem.stream("resample", row.number))
             decision = decision._replace(copies=copies(counts))
-        summary["resampled"] = scheme is not None
+        summary |= {"resampled": scheme is not None, "least_ess": summary["ess"], "rescued": 0}
         if not self.has_likelihood:
             summary["log_likelihood"] = np.nan
         elif row.present.size == 0:
@@ -46,10 +46,14 @@ class GlobalFilter(Filter):
 
 
 class ParticleFilter(GlobalFilter):
-    """Resamples when the effective sample size falls under `resample_below` times N."""
+    """Resamples when the effective sample size falls under `resample_below` times N.
+
+    With `rescue`, a row that collapses under a vague forecast is redone with that as a Gaussian.
+    """
 
     resample_below: float = Field(default=0.5, ge=0, le=1)
     resampling: Scheme = "systematic"
+    rescue: bool = True
 
     def _resampling(self, ess: float, row: Row) -> Scheme | None:
         return self.resampling if ess < self.resample_below * self.particles * (1 - 1e-12) else None

@@ -20,9 +20,9 @@ from dask_hhpf.io.observations import FileFormat
 from dask_hhpf.io.settings import Output
 from dask_hhpf.jobs import identity
 from dask_hhpf.jobs.closures import provide_fit
-from dask_hhpf.jobs.resuming import require_same_run
+from dask_hhpf.jobs.resuming import as_begun, require_same_run
 from dask_hhpf.jobs.running import run_rows, trial
-from dask_hhpf.jobs.setup import Experiment
+from dask_hhpf.jobs.setup import Experiment, chosen
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Sensor
 
@@ -61,6 +61,10 @@ def assimilate(
     compute = Compute(scheduler, workers, chunk_size)
     resume = _may_resume(out, resume, overwrite, particles_every)
     experiment = Experiment(model, sensor, observations, file_format)
+    dynamics, filter = chosen(dynamics, filter)
+    if resume and out is not None:
+        stored = store.open_run(out)
+        dynamics, filter = as_begun(dynamics, stored), as_begun(filter, stored)
     problem = experiment.problem(dynamics, filter, seed)
     template = experiment.template(problem, output)
     with compute:
@@ -71,6 +75,7 @@ def assimilate(
         if resume and out is not None:
             opened = compute.enter_context(store.RunStore.resume(out))
             require_same_run(opened.read(), template, experiment.given)
+            template = template.drop_vars(template.data_vars.keys() - stored.data_vars.keys())
             compute.require_store(opened.probe())
         elif out is not None:
             compute.require_location(out)
@@ -78,6 +83,10 @@ def assimilate(
             sketch = identity.sketch(fit.polynomials["drift"].coefficients)
             template.attrs["closure"] = json.dumps({"errors": fit.errors, "sketch": sketch})
         seconds = trial(problem, experiment.rows)
+        cautions = problem.filter._cautions(problem)
+        template.attrs["cautions"] = json.dumps(cautions)
+        for caution in cautions:
+            log.warning("%s", caution)
         if out is None:
             journal = Journal(template, experiment.given)
         else:
@@ -90,7 +99,8 @@ def assimilate(
         run_rows(compute, problem, journal, experiment.rows, output, progress, seconds)
         run = journal.dataset()
     for finding in assess(run).findings:
-        log.warning("%s", finding)
+        if finding not in cautions:
+            log.warning("%s", finding)
     if out is not None:
         return run
     _, slow, fast, log_weight = journal.origin

@@ -24,14 +24,15 @@ from dask_hhpf.models.functions import StateFunction
 from dask_hhpf.models.loading import source_hash
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
+from dask_hhpf.release import VERSION
 
 _LONGEST_LISTED = 10_000
-_PACKAGES = ("dask-hhpf", "dask", "distributed", "numba", "numpy", "scipy", "xarray", "zarr")
+_PACKAGES = ("dask", "distributed", "numba", "numpy", "scipy", "xarray", "zarr")
 
 
 @functools.cache
 def versions() -> str:
-    found = {"python": platform.python_version()}
+    found = {"python": platform.python_version(), "dask-hhpf": VERSION}
     for name in _PACKAGES:
         try:
             found[name] = metadata.version(name)

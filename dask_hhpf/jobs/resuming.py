@@ -2,13 +2,29 @@
 
 import json
 import logging
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
 from dask_hhpf.jobs import identity
+from dask_hhpf.release import VERSION
+from dask_hhpf.settings import Settings
 
 _ARITHMETIC = ("dask-hhpf", "numba", "numpy", "scipy")
+# What a run did that began before a setting existed.
+_WITHOUT_SETTING = {"rescue": False}
+
+Section = TypeVar("Section", bound=Settings)
+
+
+def as_begun(given: Section, stored: xr.Dataset) -> Section:
+    """`given`, with the defaults of the release that began the run where it sets nothing."""
+    if json.loads(stored.attrs["versions"])["dask-hhpf"] == VERSION:
+        return given
+    then = _WITHOUT_SETTING | json.loads(stored.attrs["configuration"])[given.section]
+    unset = type(given).model_fields.keys() - given.model_fields_set - {"path"}
+    return given.model_copy(update={key: then[key] for key in unset if key in then})
 
 
 def require_same_run(

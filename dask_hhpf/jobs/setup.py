@@ -35,12 +35,17 @@ def outputs_of(model: Model, sensor: Sensor) -> Outputs:
     return Outputs(sensor, model._system)
 
 
-def problem_for(
-    model: Model, observer: Observer, dynamics: Dynamics | None, filter: Filter | None, seed: int
-) -> Problem:
+def chosen(dynamics: Dynamics | None, filter: Filter | None) -> tuple[Dynamics, Filter]:
     dynamics, filter = dynamics or Homogenized(), filter or Optimal()
     require("dynamics", dynamics, Dynamics, "Homogenized() or Full()")
     require("filter", filter, Filter, "Optimal(particles=100) or Local()")
+    return dynamics, filter
+
+
+def problem_for(
+    model: Model, observer: Observer, dynamics: Dynamics | None, filter: Filter | None, seed: int
+) -> Problem:
+    dynamics, filter = chosen(dynamics, filter)
     stepper = dynamics._stepper(model._system, filter.particles, filter.noise_inflation)
     problem = Problem(stepper, observer, filter, Seed(seed=seed).seed)
     filter._check(problem)
@@ -141,8 +146,9 @@ class Experiment:
         observed = "observation", "observation_variance", "innovation", "innovation_std"
         variables = {
             **dict.fromkeys(("mean", "std"), empty(float, "slow")),
-            **dict.fromkeys(("ess", "log_likelihood"), empty(float)),
+            **dict.fromkeys(("ess", "least_ess", "log_likelihood"), empty(float)),
             "resampled": empty(bool),
+            "rescued": empty(np.int8),
             **dict.fromkeys(("dead", "out_of_range"), empty(np.int64)),
             **dict.fromkeys(observed, empty(float, "observed")),
             "sample": empty(np.float32, "member", "slow"),

@@ -6,7 +6,23 @@ Arrays are (variables or observations, particles). Row i of the compressed matri
 
 import numpy as np
 
-from dask_hhpf.kernels.cache import kernel
+from dask_hhpf.kernels.cache import kernel, part
+
+# Beyond this sum of squares, the eigenvalues of SᵀS lose the ordinary readings to rounding.
+_LARGEST_SQUARES = 1e8
+
+
+@part
+def _give_back(forecast: np.ndarray, analysis: np.ndarray, inflation: float) -> float:
+    """The factor, at most `inflation`, that takes the anomalies back to the forecast's spread.
+
+    A spread that grew by chance is taken back too, or only its falls would be undone.
+    """
+    before = after = 0.0
+    for n in range(forecast.size):
+        before += forecast[n] ** 2
+        after += analysis[n] ** 2
+    return min(max(np.sqrt(before / after), 1 / inflation), inflation) if after > 0 else 1.0
 
 
 @kernel
@@ -23,7 +39,7 @@ def transport(
 
     Transport keeps the weighted mean but loses variance, and may put many particles on one point.
     A share of the old anomalies restores the variance and parts them. Returns the new particles and
-    each variable's effective sample size.
+    each variable's effective sample size, which is 0 where no particle has any weight.
     """
     count = x.shape[1]
     out, ess, weight = x.copy(), np.full(len(x), float(count)), np.empty(count)
@@ -34,6 +50,8 @@ def transport(
             for n in range(count):
                 weight[n] += taper * row[n]
         peak = weight.max()
+        if peak == -np.inf:
+            ess[i] = 0.0
         if starts[i] == starts[i + 1] or peak == -np.inf:
             continue
         total = squares = mean = variance = 0.0
@@ -71,7 +89,11 @@ def transport(
         root = np.sqrt(overlap**2 + before * (variance - moved))
         share = (root - overlap) / before if before > 0 and variance > moved else 0.0
         for n in range(count):
-            out[i, n] = mean + inflation * (out[i, n] + share * (x[i, n] - centre))
+            weight[n] = x[i, n] - centre
+            out[i, n] += share * weight[n]
+        factor = _give_back(weight, out[i], inflation)
+        for n in range(count):
+            out[i, n] = mean + factor * out[i, n]
     return out, ess
 
 
@@ -97,14 +119,20 @@ def transform(
         near = starts[i + 1] - starts[i]
         if near == 0:
             continue
-        s, miss = np.empty((near, count)), np.empty(near)
+        s, miss, squares = np.empty((near, count)), np.empty(near), 0.0
         for j in range(near):
             root, column = np.sqrt(tapers[starts[i] + j]), columns[starts[i] + j]
             miss[j] = root * innovation[column]
             for n in range(count):
                 s[j, n] = root * scaled[column, n]
+                squares += s[j, n] ** 2
         # The rows of `basis` are the right singular vectors of S times the singular values.
-        if near < count:
+        is_scaled = near < count or _LARGEST_SQUARES < squares < np.inf
+        if _LARGEST_SQUARES < squares < np.inf:
+            left, sizes, right = np.linalg.svd(s, full_matrices=False)
+            values, pull = sizes**2, np.ascontiguousarray(left.T) @ miss
+            basis = np.ascontiguousarray(sizes.reshape(-1, 1) * right)
+        elif near < count:
             values, vectors = np.linalg.eigh(s @ s.T)
             basis, pull = vectors.T @ s, vectors.T @ miss
         else:
@@ -115,9 +143,10 @@ def transform(
             value = max(values[k], 0.0)
             root = np.sqrt(1 + value)
             shift += along[k] * pull[k] / (1 + value)
-            shrink = along[k] * (1.0 if near < count else value) / (root * (1 + root))
+            shrink = along[k] * (1.0 if is_scaled else value) / (root * (1 + root))
             for n in range(count):
                 out[i, n] -= shrink * basis[k, n]
+        factor = _give_back(anomalies[i], out[i], inflation)
         for n in range(count):
-            out[i, n] = shift + inflation * out[i, n]
+            out[i, n] = shift + factor * out[i, n]
     return out

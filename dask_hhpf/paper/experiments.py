@@ -47,7 +47,9 @@ QUICK = Plan("quick", 60, (1, 2), (2, 20, 100), {})
 def _method(name: str, particles: int) -> dict[str, Any]:
     if name in ("optimal", "direct"):
         method = hh.Optimal if name == "optimal" else hh.Direct
-        return {"filter": method(particles=particles, noise_inflation=NOISE_INFLATION)}
+        return {
+            "filter": method(particles=particles, noise_inflation=NOISE_INFLATION, rescue=False)
+        }
     peer = hh.EqualWeights if name == "pf" else hh.EnKF
     return {"dynamics": hh.Full(), "filter": peer(particles=particles)}
 

@@ -96,7 +96,8 @@ def test_transport_solves_the_transport_problem():
     mean, anomalies = weights @ u, u @ plan - weights @ u
     variance, old = np.cov(u, aweights=weights) * (count - 1) / count, u - u.mean()
     share = optimize.brentq(lambda share: np.var(anomalies + share * old) - variance, 0, 9)
-    expected = mean + 1.1 * (anomalies + share * old)
+    factor = np.clip(np.std(old) / np.sqrt(variance), 1 / 1.1, 1.1)
+    expected = mean + factor * (anomalies + share * old)
     np.testing.assert_allclose(moved, [expected, x[1]], atol=1e-8)
     np.testing.assert_allclose(ess, [1 / np.sum(weights**2), count])
 
@@ -111,4 +112,6 @@ def test_transform_is_the_symmetric_square_root(count):
     for row, taper, own in zip(x, tapers, result, strict=True):
         covariance = np.linalg.inv(np.eye(count) + seen.T * taper @ seen)
         shift = row @ covariance @ seen.T @ (taper * miss)
-        np.testing.assert_allclose(own, shift + 1.05 * row @ linalg.sqrtm(covariance), atol=1e-10)
+        shrunk = row @ linalg.sqrtm(covariance)
+        factor = min(1.05, row.std() / shrunk.std())
+        np.testing.assert_allclose(own, shift + factor * shrunk, atol=1e-10)
