@@ -63,7 +63,7 @@ class Compute(ExitStack):
         heavy = round_seconds > _CLUSTER_ROUND_SECONDS and job_seconds > _CLUSTER_JOB_SECONDS
         wanted = self.scheduler == "auto" and heavy and self.cores > 1
         if wanted or self.scheduler == "local" or self.client or not self.is_here:
-            return ClusterGraph(context, self._connected())
+            return ClusterGraph(context, self.connected())
         if self.scheduler == "sync":
             self._announce("Scheduler: synchronous.")
             return LocalGraph(context, 0)
@@ -87,7 +87,7 @@ class Compute(ExitStack):
         if self.is_here:
             available, threads, whose = _local_memory(), self.cores, "this machine has"
         else:
-            workers = self._connected().scheduler_info(n_workers=-1)["workers"].values()
+            workers = self.connected().scheduler_info(n_workers=-1)["workers"].values()
             limits = [worker["memory_limit"] or float("inf") for worker in workers]
             threads = sum(worker["nthreads"] for worker in workers)
             available, whose, besides = sum(limits), f"the {len(limits)} workers have", 0.0
@@ -97,7 +97,7 @@ class Compute(ExitStack):
     def require_location(self, location: str | Path) -> None:
         """Refuse, before a store is made or overwritten, unless every worker can write there."""
         if not self.is_here:
-            self._connected()
+            self.connected()
             with reach.marked(location) as probe:
                 self.require_store(probe)
 
@@ -107,7 +107,7 @@ class Compute(ExitStack):
             return
         from dask_hhpf.engine.joining import ask_workers
 
-        answers = ask_workers(self._connected(), probe)
+        answers = ask_workers(self.connected(), probe)
         if failed := [worker for worker, reason in answers.items() if reason]:
             raise InputError(
                 f"{len(failed)} of {len(answers)} workers cannot use the store. For {failed[0]}, "
@@ -120,7 +120,7 @@ class Compute(ExitStack):
             self._announced = message
             log.info(message)
 
-    def _connected(self) -> Any:
+    def connected(self) -> Any:
         if self.client is None:
             from dask_hhpf.engine.reporter import dashboard_link
 

@@ -1,38 +1,87 @@
-"""The paper's main experiment from end to end."""
+"""The paper's main experiment from end to end, with its filter beside the localized one."""
 
 import itertools
+import logging
+import os
+import sys
+import webbrowser
 from pathlib import Path
 
+import xarray as xr
+
 import dask_hhpf as hh
+from dask_hhpf.engine.compute import Compute
+from dask_hhpf.paper.experiments import NOISE_INFLATION, quietly
 
 SPIN_UP_ROWS = 64
+log = logging.getLogger("dask_hhpf")
 
 
 def run_demo(folder: Path, overwrite: bool) -> str:
     """Unless told to overwrite, a second demo goes to a numbered folder inside the first."""
-    names = "twin.zarr", "run.zarr", "report.html"
+    names = "twin.zarr", "paper.zarr", "run.zarr", "report.html"
     candidates = itertools.chain([folder], (folder / str(n) for n in itertools.count(2)))
     folder = next(f for f in candidates if overwrite or not any((f / n).exists() for n in names))
-    twin_path, run_path, report_path = (folder / name for name in names)
+    twin_path, paper_path, run_path, report_path = (folder / name for name in names)
+    filters = {
+        "The paper's filter": (
+            hh.Optimal(noise_inflation=NOISE_INFLATION, rescue=False),
+            paper_path,
+        ),
+        "The localized filter": (hh.Local(), run_path),
+    }
 
     model, sensor = hh.models.lorenz96_two_scale(), hh.Sensor(variance=1.0)
     twin = hh.simulate(model, sensor, duration=20.0, seed=1, out=twin_path, overwrite=overwrite)
-    run = hh.assimilate(
-        model,
-        sensor,
-        twin,
-        filter=hh.Optimal(particles=100, noise_inflation=4.0),
-        seed=1,
-        out=run_path,
-        overwrite=overwrite,
-        scheduler="local",
-        workers=2,
-        progress=True,
+    scores = {}
+    with Compute("local", workers=2) as compute:
+        client = compute.connected()
+        for label, (method, path) in filters.items():
+            log.info("%s, with %d particles:", label, method.particles)
+            with quietly():  # The verdicts follow, side by side.
+                run = hh.assimilate(
+                    model,
+                    sensor,
+                    twin,
+                    filter=method,
+                    seed=1,
+                    out=path,
+                    overwrite=overwrite,
+                    scheduler=client,
+                    workers=2,
+                    progress=True,
+                )
+            scores[label] = hh.score(run, twin, skip=SPIN_UP_ROWS)
+    hh.report(run_path, twin, out=report_path, skip=SPIN_UP_ROWS, overwrite=overwrite)
+    _show(report_path)
+    verdicts = [f"{label}: {own.attrs['verdict']}" for label, own in scores.items()]
+    return "\n".join(
+        [
+            *_side_by_side(scores, [paper_path, run_path]),
+            "",
+            *verdicts,
+            f"\nReport on the localized filter: {report_path}",
+        ]
     )
-    scores = hh.score(run, twin, skip=SPIN_UP_ROWS)
-    hh.report(run, twin, out=report_path, skip=SPIN_UP_ROWS, overwrite=overwrite)
-    return (
-        f"RMSE of the filter:        {scores['rmse'].item():.3f}\n"
-        f"RMSE of the observations:  {scores['observation_rmse'].item():.3f}\n"
-        f"Store:  {run_path}\nReport: {report_path}"
-    )
+
+
+def _side_by_side(scores: dict[str, xr.Dataset], stores: list[Path]) -> list[str]:
+    runs = scores.values()
+    table = {
+        "": list(scores),
+        "RMSE of the filter": [f"{run['rmse'].item():.3f}" for run in runs],
+        "RMSE of the observations": [f"{run['observation_rmse'].item():.3f}" for run in runs],
+        "Spread": [f"{run['spread'].item():.3f}" for run in runs],
+        "Truth in the 95% band": [f"{run['coverage'].sel(level=0.95).item():.0%}" for run in runs],
+        "Health": [run.attrs["health"] for run in runs],
+        "Store": [str(store) for store in stores],
+    }
+    width = max(len(left) for left, _ in table.values())
+    return [f"{name:<26}{left:<{width}}   {right}" for name, (left, right) in table.items()]
+
+
+def _show(page: Path) -> None:
+    """Open the page for a person at a desktop. Elsewhere a text browser would seize the terminal."""
+    has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
+    if "BROWSER" in os.environ or (has_screen and sys.stdout.isatty()):
+        webbrowser.open(page.resolve().as_uri())

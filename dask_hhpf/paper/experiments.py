@@ -55,7 +55,7 @@ def _method(name: str, particles: int) -> dict[str, Any]:
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """Most of these runs collapse, and the table says so better than a warning from each."""
     log = logging.getLogger("dask_hhpf")
     before = log.level
@@ -78,7 +78,7 @@ class Experiments:
     def result(self, case: Case) -> dict[str, Any]:
         """Seconds, RMSE, spread, the first two variables' estimates and the errors over time."""
         if not self.path(case).exists():
-            with _quietly():
+            with quietly():
                 write_text(self.path(case), json.dumps(self._run(case)), overwrite=True)
         return json.loads(self.path(case).read_text())
 

@@ -1,8 +1,9 @@
-"""Release 0.1.0 wrote run_0.1.0.zip. Never regenerate it: later releases must open and resume it.
+"""Earlier releases wrote the archives here. Never regenerate them: later ones must resume them.
 
-It holds a configuration, 12 observations, a run that was killed with 6 rows and a checkpoint after
-4, and what that release gave unbroken. The model is not chaotic, so that another processor's
-rounding stays small.
+run_0.1.0.zip holds a configuration, 12 observations, a run that was killed with 6 rows and a
+checkpoint after 4, and what that release gave unbroken. runs_0.1.1.zip holds the first 4 of 8 rows
+for several filters, with the step and the integrator left to that release's defaults. The models
+are not chaotic, so that another processor's rounding stays small.
 """
 
 import json
@@ -49,3 +50,25 @@ def test_it_resumes(expected, store, tmp_path):
         for name, values in expected[part].items():
             # Normal draws may differ in float32's last bits; another draw would differ by 0.1.
             np.testing.assert_allclose(found[name], values, rtol=0, atol=1e-4, err_msg=name)
+
+
+@pytest.mark.parametrize("method", ["optimal", "direct", "local", "letkf"])
+def test_a_run_resumes_with_the_defaults_that_it_began_with(tmp_path, method):
+    shutil.unpack_archive(Path(__file__).with_name("runs_0.1.1.zip"), tmp_path)
+    expected = json.loads((tmp_path / "unbroken.json").read_text())[method]
+
+    def resume(*overrides):
+        config = hh.load_config(tmp_path / f"{method}.toml", overrides)
+        chosen = {"dynamics": config.dynamics, "filter": config.filter, "resume": True}
+        out = tmp_path / f"{method}.zarr"
+        return hh.assimilate(config.model, config.sensor, tmp_path / "obs.csv", out=out, **chosen)
+
+    with pytest.raises(hh.InputError, match="macro_step was 0.025 and is now 0.1"):
+        resume("dynamics.macro_step=0.1")
+    resume()
+    run = resume()
+    # The LETKF's inflation, of 3%, now stops at the forecast's spread.
+    tolerance = 0.03 if method == "letkf" else 1e-4
+    for name, values in expected.items():
+        np.testing.assert_allclose(run[name], values, rtol=0, atol=tolerance, err_msg=name)
+    assert np.isfinite(hh.forecast(run, 0.5)["std"]).all()

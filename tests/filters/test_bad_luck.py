@@ -63,6 +63,28 @@ def test_an_observation_a_thousand_deviations_out(method, caplog):
     assert "standard deviations" in caplog.text
 
 
+@pytest.mark.parametrize("poison", [-np.inf, np.nan])
+def test_local_reports_a_reading_that_no_particle_explains_and_uses_the_others(poison, caplog):
+    sensor = hh.Sensor(variance=1.0, error=lambda r, v: np.where(r > 50, poison, -r * r / 2))
+    values = np.random.default_rng(0).normal(size=(12, 2))
+    runs = []
+    for reading, chunk_size in ((np.nan, 100), (99.0, 30)):
+        values[5, 0] = reading
+        data, model = table(TIMES, values), model_with(np.negative)
+        runs.append(hh.assimilate(model, sensor, data, filter=hh.Local(), chunk_size=chunk_size))
+    xr.testing.assert_equal(runs[0]["mean"], runs[1]["mean"])
+    assert np.flatnonzero(runs[1]["least_ess"] == 0).tolist() == [5]
+    assert [hh.score(run).attrs["health"] for run in runs] == ["healthy", "warning"]
+
+
+@pytest.mark.parametrize("method", [hh.Local, hh.LETKF])
+def test_a_reading_out_of_every_variables_reach_is_reported(method):
+    sensor, data = hh.Sensor(variance=1.0, positions=[0, 40]), table(TIMES, np.zeros((12, 2)))
+    for width, findings in ((3, 1), (40, 0)):
+        run = hh.assimilate(model_with(np.negative), sensor, data, filter=method(half_width=width))
+        assert sum("'x2'" in text for text in hh.score(run).attrs["findings"]) == findings
+
+
 def test_equal_weights_leaves_the_kept_share_equal():
     method = hh.EqualWeights(particles=50, keep=0.7, nudging=1.0)
     run = hh.assimilate(
