@@ -44,8 +44,10 @@ def is_wanted(summary: Summary, row: Row, particles: int) -> bool:
     """Whether the row that the weights gave `summary` for should be redone."""
     if "ess" not in summary or not summary["ess"] < thin_below(particles) or not row.present.size:
         return False
-    if row.number == 0 and summary["ess"] < collapsed_below(particles):
-        return True  # Many readings at once make even a modest prior vague.
+    # Several readings at once make even a modest prior vague. Too many, and the next rows collapse.
+    is_first_of_few = row.number == 0 and 8 * row.present.size <= particles
+    if is_first_of_few and summary["ess"] < collapsed_below(particles):
+        return True
     return bool((summary["innovation_std"] ** 2 > VAGUE * row.variance).any())
 
 
