@@ -81,7 +81,7 @@ def _side_by_side(scores: dict[str, xr.Dataset], stores: list[Path]) -> list[str
 
 
 def _show(page: Path) -> None:
-    """Open the page for a person at a desktop. Elsewhere a text browser would seize the terminal."""
+    """Open the page for a person at a desktop. Elsewhere a text browser would take over."""
     has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
     if "BROWSER" in os.environ or (has_screen and sys.stdout.isatty()):
         webbrowser.open(page.resolve().as_uri())
