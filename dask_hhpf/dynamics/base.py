@@ -30,7 +30,8 @@ class Dynamics(Settings):
 
     macro_step: PositiveFloat | None = None  # Δt; the model's own by default.
     micro_step: PositiveFloat | None = None  # δt; ε / 16 by default.
-    integrator: Literal["rk4", "euler"] = "rk4"
+    # By default "exact" for the built-in linear model, and "rk4" for any other.
+    integrator: Literal["rk4", "euler", "strang", "exact"] | None = None
     precision: Literal["float64", "float32"] = "float64"
 
     def _resolved(self, system: System) -> Any:
@@ -43,14 +44,24 @@ class Dynamics(Settings):
             )
         if system.fast:
             steps["micro_step"] = self.micro_step or system.epsilon / 16
-        return self.model_copy(update=steps)
+        is_linear = system.drift_matrix is not None
+        if self.integrator == "exact" and not is_linear:
+            raise InputError(
+                'dynamics.integrator = "exact" needs the drift as a matrix, which only the '
+                'built-in model "linear" gives. Use that model, or set the integrator to "strang".'
+            )
+        integrator = self.integrator or ("exact" if is_linear else "rk4")
+        return self.model_copy(update={**steps, "integrator": integrator})
 
     def _stepper(self, system: System, particles: int, noise_inflation: float) -> "Stepper":
         raise NotImplementedError
 
 
 class Prediction(NamedTuple):
-    """One step short of its slow noise: the new slow state is `mean` plus a draw of `noise`."""
+    """One step short of its slow noise: the new slow state is `mean` plus a draw of `noise`.
+
+    Where the noise is split, `mean` holds its first half already, and `noise` is the second.
+    """
 
     mean: np.ndarray
     fast: np.ndarray
@@ -71,7 +82,8 @@ class Stepper(ABC):
         self, settings: Dynamics, system: System, rows: int, noise_inflation: float
     ) -> None:
         self.settings, self.system = settings._resolved(system), system
-        self.solver = Solver(system, settings.precision, settings.integrator, rows)
+        self.solver = Solver(system, settings.precision, self.settings.integrator, rows)
+        self.late_share = 0.5 if self.solver.split else 1.0  # Of a step's noise, in a prediction.
         self.dtype, self.noise_inflation = self.solver.dtype, noise_inflation
 
     def prior(self, stream: Stream, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,6 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from dask_hhpf.dynamics.base import Prediction
 from dask_hhpf.dynamics.homogenized import Homogenized, HomogenizedStepper
 from dask_hhpf.dynamics.regression import Polynomial
-from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.rowwise import count_beyond
@@ -105,10 +104,9 @@ class ClosureStepper(HomogenizedStepper):
                 value[group][outside[group]] = measured[name][outside[group]]
         return values, outside
 
-    def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
+    def averaged(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
         slow, frozen = self.system.slow, self.typical_fast()
         values, outside = self._targets(slow.drift, ("drift", "diffusion"), x, stream)
-        mean = self.solver.solve(Task(slow_step=step), x, frozen, stream, values["drift"]).slow
         square: Any = values.get("diffusion")
         if square is None:
             noise = self.noise_at(x, frozen, step, stream.first)
@@ -116,7 +114,7 @@ class ClosureStepper(HomogenizedStepper):
             noise = self.noise(_semi_definite(square.reshape(len(x), slow.size, -1)), step)
         else:
             noise = self.noise(np.maximum(square, 0.0), step)
-        return Prediction(mean, z, noise, frozen, values["drift"], outside)
+        return Prediction(x, z, noise, frozen, values["drift"], outside)
 
     def sense(
         self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream

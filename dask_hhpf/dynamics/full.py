@@ -5,7 +5,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dask_hhpf.dynamics.base import Dynamics, Prediction, Stepper
+from dask_hhpf.dynamics.noise import Noise, SharedNoise
 from dask_hhpf.dynamics.solver import Task
+from dask_hhpf.dynamics.transitions import Transitions, rounded
+from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.functions import StateFunction
 from dask_hhpf.models.model import System
@@ -17,7 +20,14 @@ class Full(Dynamics):
     kind: ClassVar[str] = "full"
 
     def _stepper(self, system: System, particles: int, noise_inflation: float) -> Stepper:
-        return FullStepper(self, system, particles, noise_inflation)
+        return unaveraged(self, system, particles, noise_inflation)
+
+
+def unaveraged(
+    settings: Dynamics, system: System, particles: int, noise_inflation: float
+) -> Stepper:
+    stepper = ExactStepper if settings._resolved(system).integrator == "exact" else FullStepper
+    return stepper(settings, system, particles, noise_inflation)
 
 
 class FullStepper(Stepper):
@@ -38,8 +48,13 @@ class FullStepper(Stepper):
         return result.slow, result.fast[:, None]
 
     def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
+        noise = self.noise_at(x, z[:, 0], self.late_share * step, stream.first)
+        if self.solver.split:
+            x = x + noise.draw(stream.split("early"), len(x))
         mean, fast = self._solve(x, z, step, 1, 0.0, stream)
-        return Prediction(mean, fast, self.noise_at(x, z[:, 0], step, stream.first), fast[:, 0])
+        if self.solver.split:
+            noise = self.noise_at(mean, fast[:, 0], step / 2, stream.first)
+        return Prediction(mean, fast, noise, fast[:, 0])
 
     def run(
         self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream
@@ -50,3 +65,32 @@ class FullStepper(Stepper):
         self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream
     ) -> tuple[np.ndarray, None]:
         return self.solver.evaluate(function, x, z[:, 0], stream.first), None
+
+
+class ExactStepper(FullStepper):
+    """A linear model, moved by its own Gaussian transition, which holds for any step."""
+
+    def __init__(
+        self, settings: Dynamics, system: System, particles: int, noise_inflation: float
+    ) -> None:
+        super().__init__(settings, system, particles, noise_inflation)
+        assert system.drift_matrix is not None
+        self.transitions = Transitions(system.drift_matrix, system.slow.noise)
+
+    def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
+        mean = multiply(self.transitions.matrix(step), x)
+        return Prediction(mean, z, self.noise(None, step), z[:, 0])
+
+    def run(
+        self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream
+    ) -> tuple[np.ndarray, np.ndarray, Any]:
+        prediction = self.predict(x, z, count * step, stream)
+        x = prediction.mean + prediction.noise.draw(stream, len(x))
+        return x.astype(self.dtype, copy=False), z, False
+
+    def look_ahead(self, prediction: Prediction, duration: float, first: int) -> np.ndarray:
+        return multiply(self.transitions.matrix(duration), prediction.mean)
+
+    def noise(self, square: np.ndarray | None, step: float) -> Noise:
+        # Filters remember what they derive from a noise by its scale, so that must name the step.
+        return SharedNoise(self.transitions.noise_rate(step), rounded(step) * self.noise_inflation)

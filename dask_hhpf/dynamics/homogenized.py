@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from dask_hhpf.dynamics.base import Dynamics, Prediction, Stepper
-from dask_hhpf.dynamics.full import FullStepper
+from dask_hhpf.dynamics.full import unaveraged
 from dask_hhpf.dynamics.solver import Result, Task
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.functions import StateFunction
@@ -24,7 +24,7 @@ class Homogenized(Dynamics):
     replicas: PositiveInt = 1  # M
 
     def _stepper(self, system: System, particles: int, noise_inflation: float) -> Stepper:
-        stepper = HomogenizedStepper if system.fast else FullStepper
+        stepper = HomogenizedStepper if system.fast else unaveraged
         return stepper(self, system, particles, noise_inflation)
 
 
@@ -63,15 +63,31 @@ class HomogenizedStepper(Stepper):
         )
         return Result(x, result.fast.reshape(count, replicas, size), *averages)
 
-    def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
+    def averaged(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
+        """The averaged drift at `x` and the noise of `step`, as a prediction that has not moved."""
         slow = self.system.slow
         _, fast, drift, square = self.micro_solve(x, z, stream, slow.drift, slow.diffusion)
         # The stages of the macro-step use b(x, one fast state) + offset, which is the averaged
         # drift at the first stage. For additive coupling this freezes the fast average.
         frozen = fast[:, 0]
         offset = drift - self.solver.evaluate(slow.drift, x, frozen, stream.first)
-        mean = self.solver.solve(Task(slow_step=step), x, frozen, stream, offset).slow
-        return Prediction(mean, fast, self.noise(square, step), frozen, offset)
+        return Prediction(x, fast, self.noise(square, step), frozen, offset)
+
+    def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
+        def drifted(start: np.ndarray, by: Prediction, duration: float) -> np.ndarray:
+            task = Task(slow_step=duration)
+            return self.solver.solve(task, start, by.frozen, stream, by.offset).slow
+
+        here = self.averaged(x, z, self.late_share * step, stream)
+        if not self.solver.split:
+            return here._replace(mean=drifted(x, here, step))
+        # Damping that acts through the fast scale would stay first order with the average from
+        # the step's start, so it is taken again in the middle.
+        x = x + here.noise.draw(stream.split("early"), len(x))
+        halfway = drifted(x, here, step / 2)
+        middle = self.averaged(halfway, here.fast, step / 2, stream.split("middle"))
+        out_of_range = here.out_of_range | middle.out_of_range
+        return middle._replace(mean=drifted(x, middle, step), out_of_range=out_of_range)
 
     def sense(
         self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream

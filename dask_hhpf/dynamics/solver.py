@@ -8,6 +8,7 @@ from scipy import sparse
 
 from dask_hhpf.dynamics.blocks import block_size, in_blocks
 from dask_hhpf.kernels.integrate import Averages, Scale, integrate
+from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.tiles import lanes_for
 from dask_hhpf.models.functions import StateFunction
@@ -35,10 +36,14 @@ class Result(NamedTuple):
 
 
 class Solver:
-    """RK4 or Euler on the drift, then the noise, for a part of an ensemble of `rows` states."""
+    """RK4 or Euler on the drift, then the noise, for a part of an ensemble of `rows` states.
+
+    With "strang" the noise is `split`: half of it comes before the drift.
+    """
 
     def __init__(self, system: System, precision: str, integrator: str, rows: int) -> None:
-        self.system, self.dtype, self.rk4 = system, np.dtype(precision), integrator == "rk4"
+        self.system, self.dtype, self.rk4 = system, np.dtype(precision), integrator != "euler"
+        self.split = integrator == "strang"
         size = system.slow.size + system.fast_size
         self.lanes, self.block = lanes_for(self.dtype, rows, size), block_size(size, rows)
         self._roots = [_compressed(part or system.slow) for part in (system.slow, system.fast)]
@@ -78,7 +83,8 @@ class Solver:
             (system.fast, task.fast_step / system.epsilon, task.fast_noise),
         ):
             noisy = part is not None and part.has_noise
-            moves.append((part, float(step), (step * inflation) ** 0.5 if noisy else 0.0))
+            variance = step * inflation / (2 if self.split else 1)
+            moves.append((part, float(step), variance**0.5 if noisy else 0.0))
         return moves
 
     def _compiled(
@@ -106,7 +112,7 @@ class Solver:
         )
         steps, key, first = int(task.steps), stream.key, int(stream.first)
         return integrate(
-            self.lanes, x, z, offset, slow, fast, averages, steps, self.rk4, key, first
+            self.lanes, x, z, offset, slow, fast, averages, steps, self.rk4, self.split, key, first
         )
 
     def _numpy(
@@ -121,17 +127,26 @@ class Solver:
             slow, fast = (value(part.drift, state) if step else None for part, step, _ in moves)
             return [None if slow is None else slow + offset, fast]
 
+        def kicked(state: list[np.ndarray], at: list[np.ndarray], *purpose: int | str) -> Any:
+            """`state` plus the noise that the states `at` have."""
+            state = list(state)
+            for scale, (part, _, noise) in enumerate(moves):
+                if noise:
+                    amplitude = part.diffusion and value(part.diffusion, at)
+                    size = part.size if amplitude is None else amplitude.shape[-1]
+                    draws = stream.split(*purpose, scale).normal(len(x), size)
+                    kick = shaped_noise(part, amplitude, draws)
+                    state[scale] = (state[scale] + noise * kick).astype(self.dtype, copy=False)
+            return state
+
         state, share = [x, z], 1 / max(task.steps - task.skip, 1)
         average: Any = 0 if task.average else None
         square: Any = 0 if task.average_square else None
         for index in range(task.steps):
+            if self.split:
+                state = kicked(state, state, index, "early")
             moved = _drift_step(slopes, state, [step for _, step, _ in moves], self.rk4)
-            for scale, (part, _, noise) in enumerate(moves):
-                if noise:
-                    amplitude = part.diffusion and value(part.diffusion, state)
-                    kick = _noise(part, amplitude, stream.split(index, scale), len(x))
-                    moved[scale] = (moved[scale] + noise * kick).astype(self.dtype, copy=False)
-            state = moved
+            state = kicked(moved, moved if self.split else state, index)
             if index >= task.skip and task.average:
                 average = average + share * value(task.average, state)
             if index >= task.skip and task.average_square:
@@ -164,8 +179,8 @@ def _drift_step(slopes: Callable[..., Any], state: Any, steps: list[float], rk4:
     return along([None if p is None else p + s + 2 * (q + r) for p, q, r, s in parts], 1 / 6)
 
 
-def _noise(part: Component, amplitude: Any, stream: Stream, count: int) -> np.ndarray:
+def shaped_noise(part: Component, amplitude: np.ndarray | None, draws: np.ndarray) -> np.ndarray:
+    """σ times each row of `draws`, where σ is `amplitude` or else the constant noise's root."""
     if amplitude is None:
-        return part.noise.draw(stream, count)
-    draws = stream.normal(count, amplitude.shape[-1])
+        return multiply(part.noise.root, draws)
     return (amplitude @ draws[..., None])[..., 0] if amplitude.ndim == 3 else amplitude * draws

@@ -10,6 +10,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from dask_hhpf.dynamics.base import Stepper
+from dask_hhpf.dynamics.full import ExactStepper
+from dask_hhpf.dynamics.noise import Noise
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.filters.base import Moved, Problem, Row, Shard
 from dask_hhpf.filters.gaussian import Gaussian
@@ -18,6 +21,10 @@ from dask_hhpf.filters.optimal import matrix_values, steer_last_step, trusted_mi
 from dask_hhpf.filters.weighting import ParticleFilter, require_linear_part
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
+
+_SCOUTS = 8
+_NUDGE = 0.003  # Of the scouts' range.
+_BLOWN_UP = 1e6  # Times the spread of a reading one step ahead.
 
 
 class Control(ParticleFilter):
@@ -59,27 +66,43 @@ def _guides(journey: Journey, row: Row) -> list[tuple[np.ndarray, Gaussian]]:
     stepper, step, reading = journey.stepper, journey.step, journey.reading
     if journey.steps == 1:
         return []
-    frozen, task = stepper.typical_fast(), Task(slow_step=step)
-    state = np.asarray(row.centre, np.float64)
-    size, jacobians = len(state), []
-    noise = stepper.noise_at(state[None], frozen, step, 0)
-    relative = np.finfo(stepper.dtype).eps ** 0.4
-    for _ in range(journey.steps):
-        nudges = relative * (np.abs(state) + (np.abs(state).mean() or 1.0))
-        states = np.vstack([state + np.diag(nudges), state])
-        moved = stepper.solver.solve(task, states, frozen, Stream(0)).slow.astype(np.float64)
-        jacobians.append(((moved[:size] - moved[size]) / nudges[:, None]).T)
-        state = moved[size]
+    centre, frozen = np.asarray(row.centre, np.float64), stepper.typical_fast()
+    noise, last_noise = (
+        stepper.noise_at(centre[None], frozen, share * step, 0) for share in (1, stepper.late_share)
+    )
 
-    def spread(tangent: np.ndarray) -> np.ndarray:
+    def spread(noise: Noise, tangent: np.ndarray) -> np.ndarray:
         return noise.project(tangent).reshape(len(tangent), -1)
 
     tangent = reading.matrices()[0].toarray()
-    covariance, guides = reading.covariance() + spread(tangent), []
-    for jacobian in reversed(jacobians[1:]):
+    covariance, guides = reading.covariance() + spread(last_noise, tangent), []
+    limit = _BLOWN_UP**2 * covariance.diagonal()
+    for jacobian in reversed(_jacobians(stepper, centre, step, journey.steps)[1:]):
         tangent = tangent @ jacobian
-        if not np.abs(tangent).max() < 1e6:  # The forecast has blown up: steer no earlier.
-            tangent = np.zeros_like(tangent)
-        covariance = covariance + spread(tangent)
+        added = spread(noise, tangent)
+        if not (added.diagonal() < limit).all():  # The forecast has blown up: steer no earlier.
+            tangent, added = np.zeros_like(tangent), np.zeros_like(added)
+        covariance = covariance + added
         guides.append((tangent, Gaussian(covariance)))
     return guides[::-1]
+
+
+def _jacobians(stepper: Stepper, state: np.ndarray, step: float, count: int) -> list[np.ndarray]:
+    """The tangent of each step along the noiseless forecast from `state`."""
+    if isinstance(stepper, ExactStepper):
+        return [stepper.transitions.matrix(step)] * count
+    solve, frozen, size = stepper.solver.solve, stepper.typical_fast(), len(state)
+    # How far the noise moves each variable is a yardstick that no unit, origin or prior affects.
+    free = Task(count, step, stepper.noise_inflation)
+    ends = solve(free, np.tile(state, (_SCOUTS, 1)), frozen, Stream(0)).slow
+    ends = ends[np.isfinite(ends).all(axis=1)]
+    reach = np.ptp(ends, axis=0) if len(ends) else 0.0
+    state, jacobians = state.astype(stepper.dtype), []
+    for _ in range(count):
+        nudged = state + np.maximum(_NUDGE * reach, 64 * np.spacing(np.abs(state)))
+        states = np.vstack([np.where(np.eye(size, dtype=bool), nudged, state), state])
+        moved = solve(Task(slow_step=step), states, frozen, Stream(0)).slow
+        changes = (moved[:size] - moved[size]).astype(np.float64)
+        jacobians.append(changes.T / (nudged - state))
+        state = moved[size]
+    return jacobians

@@ -69,9 +69,16 @@ def _add(target: Any, source: Any, factor: float, size: int) -> None:
 
 @inner_part
 def _combine(
-    scale: Scale, size: int, rk4: bool, stages: Any, amplitude: Any, state: Any, draws: Any
+    scale: Scale,
+    size: int,
+    rk4: bool,
+    noisy: bool,
+    stages: Any,
+    amplitude: Any,
+    state: Any,
+    draws: Any,
 ) -> None:
-    """Move the state by the stages made so far, and add the noise."""
+    """Move the state by the stages made so far, and add the noise if `noisy`."""
     now, a, b, c = stages
     noise, starts, columns, values = scale[3:]
 
@@ -79,7 +86,7 @@ def _combine(
         u = now[i]
         return u + ((a[i] - u) + (c[i] - u) + 2.0 * (b[i] - u)) * (1 / 3) if rk4 else a[i]
 
-    if not noise:
+    if not (noisy and noise):
         for i in range(size):
             now[i] = moved(i)
         return
@@ -100,6 +107,13 @@ def _combine(
             now[i] = moved(i) + noise * widen(mixed, now[i])
 
 
+@part
+def _kick(scale: Scale, size: int, now: Any, amplitude: Any, state: Any, draws: Any) -> None:
+    """Add the noise alone."""
+    if scale.noise:
+        _combine(scale, size, False, True, (now, now, now, now), amplitude, state, draws)
+
+
 @kernel
 def integrate(
     lanes: Any,
@@ -111,11 +125,13 @@ def integrate(
     averages: Averages,
     steps: int,
     rk4: bool,
+    split: bool,
     key: int,
     first: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Take `steps` steps of RK4 or Euler on the drift, each followed by the noise.
 
+    With `split` the noise comes before the drift too, so a scale's `noise` is that of half a step.
     `x` is (particles, slow) and `z` (particles, fast), or one row for all if it is frozen. `offset`
     is added to the slow drift unless it has no rows. Returns x, z and the two averages; a frozen
     scale or an unwanted average comes back without rows.
@@ -146,6 +162,12 @@ def integrate(
     draws, state = tile_of(lanes, draw_memory, 0), tile_of(lanes, state_memory, 0)
     share = 1.0 / max(steps - averages.skip, 1)
 
+    def amplitudes() -> None:
+        if slow.diffusion:
+            call(slow.diffusion, xs[0], zs[0], zeros, sigma, 1.0)
+        if fast.diffusion:
+            call(fast.diffusion, xs[0], zs[0], zeros, spare, 1.0)
+
     for start in range(0, count, width):
         _load(memory, np.int64(0), width, x, start)
         if start == 0 or len(z) > 1:
@@ -158,17 +180,17 @@ def integrate(
             mean[i] = 0.0
 
         for step in range(steps):
-            if slow.diffusion:
-                call(slow.diffusion, xs[0], zs[0], zeros, sigma, 1.0)
-            if fast.diffusion:
-                call(fast.diffusion, xs[0], zs[0], zeros, spare, 1.0)
+            amplitudes()
+            if split:
+                _kick(slow, m, xs[0], sigma, state, draws)
+                _kick(fast, n, zs[0], spare, state, draws)
             for stage in range(4):
                 # The last stage adds its slope to the state, which by then holds the other three.
                 if stage == (3 if rk4 else 1):
                     if slow.drift:
-                        _combine(slow, m, rk4, xs, sigma, state, draws)
+                        _combine(slow, m, rk4, not split, xs, sigma, state, draws)
                     if fast.drift:
-                        _combine(fast, n, rk4, zs, spare, state, draws)
+                        _combine(fast, n, rk4, not split, zs, spare, state, draws)
                     if not rk4:
                         break
                 factor, to = (0.5, 0.5, 1.0, 1 / 6)[stage] if rk4 else 1.0, (stage + 1) & 3
@@ -178,6 +200,10 @@ def integrate(
                         _add(xs[to], shift, factor * slow.step, m)
                 if fast.drift:
                     call(fast.drift, xs[stage], zs[stage], zs[0], zs[to], factor * fast.step)
+            if split:
+                amplitudes()
+                _kick(slow, m, xs[0], sigma, state, draws)
+                _kick(fast, n, zs[0], spare, state, draws)
             if step >= averages.skip and averages.plain:
                 call(averages.plain, xs[0], zs[0], mean, mean, share)
             if step >= averages.skip and averages.squared:

@@ -20,9 +20,24 @@ def _matrix(value: Any, name: str, shape: tuple[int, int] | None = None) -> np.n
     return matrix
 
 
-def _tenth_of_time_scale(matrix: np.ndarray) -> float | None:
-    rate = np.linalg.norm(matrix, 2)
-    return float(f"{0.1 / rate:.2g}") if rate else None
+def _default_step(*terms: np.ndarray) -> float:
+    """A tenth of the shortest time scale of a drift that is the sum of the matrices `terms`.
+
+    Eigenvalues do not depend on the variables' units, as a norm would. Those of the squared
+    entries also see rates that cancel.
+    """
+
+    def radius(matrix: np.ndarray) -> float:
+        return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+    largest = max(np.abs(term).max() for term in terms)
+    if not largest:
+        return 1.0
+    squares = np.sum([(term / largest) ** 2 for term in terms], axis=0)
+    rate = max(largest * radius(squares) ** 0.5, *map(radius, terms))
+    # A chain of integrators has no time scale but what its units give it.
+    step = 0.1 / rate if rate else 0.1
+    return float(f"{float(f'{step:.8g}'):.2g}")  # Twice, so that the last bits break no tie.
 
 
 def _product(on_slow: np.ndarray, on_fast: np.ndarray) -> Any:
@@ -57,12 +72,14 @@ def linear(*, drift: Any, variables: Sequence[str] | None = None) -> Model:
                 total += matrix[i, j] * x[j]
             out[i] = total
 
-    return Model(
+    model = Model(
         variables=variables or size,
         drift=product if size <= 64 else lambda x: x @ matrix.T,
         noise_covariance=1.0,
-        macro_step=_tenth_of_time_scale(matrix) or 1.0,
+        macro_step=_default_step(matrix),
     )
+    model._system.drift_matrix = matrix
+    return model
 
 
 @built_in("linear-two-scale")
@@ -92,5 +109,5 @@ def linear_two_scale(
         fast_drift=_product(c, d),
         fast_noise_covariance=1.0,
         epsilon=epsilon,
-        macro_step=_tenth_of_time_scale(np.hstack([a, b @ np.linalg.solve(d, c)])) or 1.0,
+        macro_step=_default_step(a, b @ np.linalg.solve(d, c)),
     )

@@ -112,6 +112,7 @@ class System:
         self.fast = Component(model, "fast_", model.fast_variables) if model.fast_drift else None
         self.fast_size, self.epsilon = model.fast_variables, model.epsilon or 1.0
         self.macro_step, self.time_unit = model.macro_step, model.time_unit
+        self.drift_matrix: np.ndarray | None = None  # A, if the drift is known to be A x.
         self.start = _start(model.start)
         self.space = None
         if model.positions is not None:

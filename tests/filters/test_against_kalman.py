@@ -8,15 +8,17 @@ from tests.support.kalman import (
     NOISE,
     Exact,
     assert_matches,
+    continuous,
     kalman,
     misses,
     oscillator,
+    split,
     stepped,
     table,
 )
 
 STEP = 0.25
-DYNAMICS = hh.Full(macro_step=STEP)
+DYNAMICS = hh.Full(macro_step=STEP, integrator="rk4")
 EXACT_METHODS = [hh.Direct, hh.Optimal, hh.Control, hh.EnKF]
 TIMES = np.array([0.0, 0.25, 0.4, 1.3, 1.5, 2.25, 2.3, 3.0])
 MANY = 40_000
@@ -84,6 +86,56 @@ def test_singular_noise_first_rows_missing_and_a_variance_per_observation(method
     model = oscillator(noise_covariance=noise)
     run = filtered(hh.Sensor(variance=0.7), data, method(particles=MANY, noise_inflation=2), model)
     assert_matches(run, kalman(stepped(DRIFT, 2 * noise, STEP), np.eye(2), errors, TIMES, values))
+
+
+@pytest.mark.parametrize("method", EXACT_METHODS)
+@pytest.mark.parametrize(
+    ("integrator", "precision", "step"),
+    [(None, "float64", 0.5), (None, "float32", 5.0), ("strang", "float64", 0.5)],
+)
+def test_long_steps_with_a_hidden_noiseless_variable(method, integrator, precision, step):
+    drift, noise, values = 2 * DRIFT, np.diag([2.0, 0.0]), values_of(1)
+    run = hh.assimilate(
+        oscillator(drift=drift, noise_covariance=noise),
+        hh.Sensor(variance=0.5),
+        table(TIMES, values, ["x1"]),
+        dynamics=hh.Full(macro_step=step, integrator=integrator, precision=precision),
+        filter=method(particles=MANY, noise_inflation=1.5),
+    )
+    move = split(drift, 1.5 * noise, step) if integrator else continuous(drift, 1.5 * noise)
+    assert_matches(run, kalman(move, np.eye(1, 2), 0.5, TIMES, values))
+
+
+@pytest.mark.parametrize("integrator", ["rk4", "strang"])
+def test_control_steers_alike_in_any_units_and_origin(integrator):
+    def run(scale, origin, method=hh.Control):
+        def drift(x):
+            angle, speed = ((x - origin) / scale).T
+            return scale * np.column_stack([speed, -4 * np.sin(angle) - speed / 2])
+
+        model = hh.Model(
+            variables=2,
+            drift=drift,
+            noise_covariance=[0, 1] * scale**2,
+            prior_mean=origin,
+            prior_covariance=0.01 * scale**2,
+        )
+        return hh.assimilate(
+            model,
+            hh.Sensor(variance=0.01 * scale[0] ** 2),
+            table([1.0], [[origin[0] + 0.6 * scale[0]]], ["x1"]),
+            dynamics=hh.Full(macro_step=0.1, integrator=integrator),
+            filter=method(particles=500),
+        )
+
+    plain = run(np.ones(2), np.zeros(2))
+    unsteered = run(np.ones(2), np.zeros(2), hh.Direct)
+    gain = 3 if integrator == "rk4" else 1.5  # Only half of a split noise is steered.
+    assert plain["ess"].item() > gain * unsteered["ess"].item()
+    for scale, origin in np.array([[[1e5, 1e-9], [0, 0]], [[1, 1], [5.4e6, 0]]]):
+        other = run(scale, origin)
+        np.testing.assert_allclose(other["ess"], plain["ess"], rtol=1e-4)
+        np.testing.assert_allclose((other["mean"] - origin) / scale, plain["mean"], atol=1e-4)
 
 
 @pytest.mark.parametrize("scheme", ["stratified", "residual", "multinomial"])

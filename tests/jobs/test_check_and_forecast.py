@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import dask_hhpf as hh
-from tests.support.kalman import DRIFT, NOISE, kalman, oscillator, stepped, table
+from tests.support.kalman import DRIFT, NOISE, continuous, kalman, oscillator, table
 
 EXAMPLE = Path(__file__).parents[2] / "examples/reaction_diffusion.toml"
 
@@ -84,7 +84,7 @@ def test_both_forms_of_the_example_agree():
 
 def test_forecast_matches_the_kalman_prediction(tmp_path):
     times, values = np.arange(1.0, 6.0), np.array([[0.5, -1], [1.5, 0], *np.full((3, 2), np.nan)])
-    exact = kalman(stepped(DRIFT, NOISE, 0.25), np.eye(2), np.eye(2), times, values)
+    exact = kalman(continuous(DRIFT, NOISE), np.eye(2), np.eye(2), times, values)
     arguments = oscillator(), hh.Sensor(variance=1.0), table(times[:2], values[:2])
     method = hh.Direct(particles=40_000, resample_below=0)
     settings = {"dynamics": hh.Full(macro_step=0.25), "filter": method}
@@ -116,6 +116,12 @@ def test_forecast_on_calendar_time_needs_the_model_if_it_was_an_object():
     with pytest.raises(hh.InputError, match="model="):
         hh.forecast(run, 1.0)
     assert hh.forecast(run, 1.0, model=model)["time"][-1] == np.datetime64("2024-01-04")
+
+
+def test_forecast_of_an_exact_run_with_another_model():
+    run = hh.assimilate(oscillator(), hh.Sensor(variance=1.0), table([1.0], [[0.5, -1.0]]))
+    still = hh.Model(variables=2, drift=np.zeros_like)
+    np.testing.assert_allclose(hh.forecast(run, 0.1, model=still)["std"][-1], run["std"][-1], 0.3)
 
 
 def test_a_job_that_cannot_fit_is_refused_with_the_estimate(paper_model, paper_twin, tmp_path):

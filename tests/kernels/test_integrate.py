@@ -79,6 +79,20 @@ def test_full_system(paper_model, state):
     np.testing.assert_allclose(np.hstack(result[:2]), u, atol=1e-5)
 
 
+def test_split_noise_comes_before_and_after_the_drift(paper_model, state):
+    (x, z), system, stream = state, paper_model._system, Stream(2)
+    task = Task(5, fast_step=MICRO, skip=2, average=system.slow.drift)
+    result = Solver(system, "float64", "strang", 11).solve(task, x, z, stream)
+
+    halves = stream.normal(11, 3600).reshape(11, 5, 2, 360) @ root(360).T
+    drifts = []
+    for early, late in np.moveaxis(halves, 0, 2) * np.sqrt(MICRO / EPSILON / 2):
+        z = step(lambda u: fast_drift(x, u), z + early, "rk4") + late
+        drifts.append(slow_drift(x, z))
+    np.testing.assert_allclose(result.fast, z, atol=1e-5)
+    np.testing.assert_allclose(result.average, np.mean(drifts[2:], axis=0), atol=1e-5)
+
+
 def numpy_lorenz63(s):
     x, y, z = s.T
     return np.column_stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])

@@ -37,6 +37,17 @@ def stepped(drift, noise, step):
     return transition
 
 
+def split(drift, noise, step):
+    """Like `stepped`, with half of each step's noise before it."""
+
+    def transition(interval):
+        total, covariance = stepped(drift, noise, step)(interval)
+        half = noise * interval / max(np.ceil(interval / step - 1e-9), 1) / 2
+        return total, covariance + total @ half @ total.T - half
+
+    return transition
+
+
 def continuous(drift, noise):
     """The exact transition of a stable linear SDE."""
     stationary = linalg.solve_continuous_lyapunov(drift, -noise)
