@@ -44,7 +44,7 @@ def check(
     dynamics: Dynamics | None = None,
     filter: Filter | None = None,
 ) -> Checkup:
-    """Test shapes, finiteness, both time steps and the mixing of the fast process.
+    """Test shapes, finiteness, both time steps (on the path and the spread) and the fast mixing.
 
     A wrong shape, or a filter that cannot use the sensor, raises `InputError`.
     """
@@ -107,18 +107,46 @@ def _values(problem: Problem, functions: list[Any]) -> Finding:
 def _step(problem: Problem, name: str, measure: Any) -> Finding:
     settings, system = problem.stepper.settings, problem.stepper.system
     step = getattr(settings, name)
+    if settings.integrator == "exact":
+        return Finding(name, True, f"the linear model's transition is exact at any {name}.")
 
-    def error_at(size: float) -> float:
-        return measure(settings.model_copy(update={name: size}), system)
+    def mends(change: dict[str, Any]) -> bool:
+        changed = settings.model_copy(update=change)
+        return (
+            measure(changed, system) < trials.TOLERATED_STEP_ERROR
+            and abs(trials.spread_error(changed, system, name).error) < trials.ADVISED_SPREAD_ERROR
+        )
 
-    error = error_at(step)
+    error, is_spread = measure(settings, system), False
     told = f"errs by {error:.2g} of the state's spread" if np.isfinite(error) else "is unstable"
     if error < trials.TOLERATED_STEP_ERROR:
-        return Finding(name, True, f"{step:g} is stable and {told}.")
+        spread = trials.spread_error(settings, system, name)
+        if abs(spread.error) < trials.TOLERATED_SPREAD_ERROR:
+            told += f", and the spread itself by {abs(spread.error):.0%}"
+            return Finding(name, True, f"{step:g} is stable and {told}.{_order(problem, name)}")
+        told, is_spread = trials.describe_spread(spread, system), True
+    other = ""
+    if system.drift_matrix is not None:
+        other = ', or keep it and set dynamics.integrator = "exact"'
+    elif settings.integrator != "strang" and mends({"integrator": "strang"}):
+        other = ', or keep it and set dynamics.integrator = "strang"'
     for halvings in range(1, 13):
-        if error_at(shorter := step / 2**halvings) < trials.TOLERATED_STEP_ERROR:
-            return Finding(name, False, f"{step:g} {told}. Set dynamics.{name} = {shorter:g}.")
-    return Finding(name, False, f"{step:g} {told}, and no shorter step helps. Check the drift.")
+        if mends({name: (shorter := step / 2**halvings)}):
+            cure = f"Set dynamics.{name} = {shorter:g}{other}."
+            return Finding(name, False, f"{step:g} {told}. {cure}{_order(problem, name)}")
+    cause = "the drift and the noise" if is_spread else "the drift"
+    return Finding(
+        name, False, f"{step:g} {told}, and no shorter step helps. Check {cause}{other}."
+    )
+
+
+def _order(problem: Problem, name: str) -> str:
+    system = problem.stepper.system
+    parts = [system.slow] if name == "macro_step" or problem.stepper.tracks_fast else []
+    parts += [system.fast] if name == "micro_step" and system.fast else []
+    if problem.stepper.solver.split and any(part.diffusion for part in parts):
+        return ' With noise that depends on the state, "strang" is first order in that dependence.'
+    return ""
 
 
 def _mixing(problem: Problem, skip: int, window: int) -> Finding:

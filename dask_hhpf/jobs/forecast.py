@@ -11,6 +11,7 @@ import xarray as xr
 from pydantic import Field, PositiveFloat
 
 from dask_hhpf.dynamics.base import Dynamics, cut
+from dask_hhpf.dynamics.trials import spread_warning
 from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.journal import PassingJournal
 from dask_hhpf.errors import InputError
@@ -66,6 +67,8 @@ def forecast(
         store.check_writable(out, overwrite=overwrite)
     stored, (origin, done, when) = json.loads(run.attrs["configuration"]), _final_particles(run)
     model = model or _stored_model(run, stored)
+    if stored["dynamics"].get("integrator") == "exact" and model._system.drift_matrix is None:
+        del stored["dynamics"]["integrator"]  # It belonged to the run's model, not to this one.
     settings = {key: stored["filter"][key] for key in ("particles", "noise_inflation")}
     problem = problem_for(
         model,
@@ -87,6 +90,8 @@ def forecast(
             f"That is {count:,} rows of {step:g} each. Shorten the lead or space them."
         )
 
+    if warning := spread_warning(stepper, step):
+        logging.getLogger("dask_hhpf").warning(warning)
     leads = step * np.arange(1, count + 1)
     rows = [Row(done + index, step, np.empty(0), np.empty(0)) for index in range(count)]
     given = {"time": add_time(when, leads, system.time_unit), "lead": leads}

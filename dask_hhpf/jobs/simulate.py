@@ -1,6 +1,7 @@
 """Make a twin experiment: a true path of the full system, and noisy observations of it."""
 
 import json
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.full import Full
+from dask_hhpf.dynamics.trials import spread_warning
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.filters.base import Row
 from dask_hhpf.filters.direct import Direct
@@ -64,6 +66,8 @@ def simulate(
             f"row, at most {_MOST_VALUES:,} values and at most {MOST_STEPS:,} steps a row."
         )
 
+    if warning := spread_warning(problem.stepper, interval):
+        logging.getLogger("dask_hhpf").warning(warning)
     times = add_time(system.start, interval * np.arange(1, count + 1), system.time_unit)
     truth, exact = np.empty((count, system.slow.size)), np.empty((count, observer.size))
     shard, nothing = problem.prior(0, 1), np.full(observer.size, np.nan)

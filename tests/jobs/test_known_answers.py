@@ -14,6 +14,13 @@ def run_case(shared, case, data, *overrides):
     )
 
 
+@pytest.mark.parametrize("case", ["nile", "enso", "dart_lorenz63", "paper", "local"])
+def test_the_configurations_pass_the_check(shared, case):
+    c = hh.load_config(shared / "cases" / f"{case}.toml")
+    checkup = hh.check(c.model, c.sensor, dynamics=c.dynamics, filter=c.filter)
+    assert checkup.passed, checkup
+
+
 def test_nile(shared):
     run = run_case(shared, "nile", "nile.csv")
     assert run["log_likelihood"].sum() == pytest.approx(-641.5856, abs=0.15)
