@@ -20,6 +20,8 @@ def seconds_per_row(problem: Problem, interval: float) -> float:
     stepper, particles = problem.stepper, problem.filter.particles
     steps, step = cut(interval or stepper.step, stepper.step)
     trial_steps, count = min(steps, 16), min(particles, _least_particles(problem))
+    if stepper.settings.integrator == "exact" and not problem.observer.increments:
+        trial_steps = steps  # One jump crosses the whole gap.
 
     def trial() -> float:
         shard = problem.prior(0, count)

@@ -122,7 +122,8 @@ class Journey:
     def preview(self, ahead: Observed, noise: np.ndarray) -> Observed:
         """Roughly what the sensor would give if nothing were steered, for innovation statistics."""
         value, unexplained = ahead
-        spread = self.slope * (self.steps - self.done) ** 0.5
+        later = (self.steps - self.done - 1) / self.stepper.late_share
+        spread = self.slope * (later + 1) ** 0.5
         return value + spread * multiply(self.observer.matrix, noise), unexplained
 
     def weighed(self, preview: Observed | None = None) -> Moved:
