@@ -8,6 +8,7 @@ from dask_hhpf.engine import exchange, tasks
 from dask_hhpf.engine.graph import Graph
 from dask_hhpf.filters import rescue
 from dask_hhpf.filters.base import Problem, Row, Shard, TwoPassFilter
+from dask_hhpf.filters.residuals import with_nearest_residuals
 from dask_hhpf.filters.spatial import SpatialFilter
 from dask_hhpf.filters.summary import Summary, tally
 from dask_hhpf.filters.weighting import ParticleFilter
@@ -83,7 +84,7 @@ class Ensemble:
         spatial = isinstance(self.problem.filter, SpatialFilter)
         summary = self._update_regions(moved, row) if spatial else self._resample(moved, row)
         self.centre = summary.get("mean", self.centre)
-        return summary
+        return with_nearest_residuals(self.problem, row, summary)
 
     def _resample_or_rescue(self, before: list[Source], moved: list[Any], row: Row) -> Summary:
         self.sources = before  # Kept, in case the row is redone.
