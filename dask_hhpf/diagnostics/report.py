@@ -15,7 +15,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from dask_hhpf.diagnostics import drawing, health, plots, reading, scores
+from dask_hhpf.diagnostics import drawing, plots, reading, scores
+from dask_hhpf.diagnostics.findings.advice import KALMAN_METHODS
 
 _HEADLINES = ("rmse", "spread", "observation_rmse", "mean_ess", "log_likelihood")
 _LONGEST_SETTING = 240
@@ -123,7 +124,7 @@ def _histories(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture
 
     method = reading.settings(run, "filter").get("method")
     caption = "How many particles carry the weight, before resampling. Near 1 is a collapse."
-    if method in health.KALMAN_METHODS:
+    if method in KALMAN_METHODS:
         caption = "A Kalman filter has no weights: this is the number of live members."
     elif method == "local":
         caption = "How many particles carry the local weights, averaged over the variables."

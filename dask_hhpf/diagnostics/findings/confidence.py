@@ -1,0 +1,47 @@
+"""Whether the posterior spread matches the error against a truth."""
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf.diagnostics import reading, statistics
+from dask_hhpf.diagnostics.findings.advice import Advice, sensor_share
+from dask_hhpf.diagnostics.findings.chance import CHANCE, Calibrated, binomial_tail
+from dask_hhpf.diagnostics.findings.fault import Fault
+from dask_hhpf.diagnostics.findings.spread import rounding
+
+_MISSED = 0.125  # more than any one-peaked posterior leaves outside its mean ± 1.96 std
+
+
+def faults(run: xr.Dataset, truth: np.ndarray, advice: Advice, wider: list[str]) -> list[Fault]:
+    """`truth` is aligned with the run, and `wider` are the cures for too small a spread."""
+    mean, std = reading.values(run, "mean"), reading.values(run, "std")
+    error = mean - truth
+    with np.errstate(divide="ignore", invalid="ignore"):
+        normalised = error / std
+    # A variable that is known exactly has only rounding for a spread. Its error is rounding that
+    # has built up over the steps, or the solver's, which is small beside the variable's travels.
+    floor, travels = rounding(mean, advice), np.fmax.reduce(truth) - np.fmin.reduce(truth)
+    normalised[(std <= floor) & (np.abs(error) <= np.maximum(100 * floor, 1e-6 * travels))] = np.nan
+    law = Calibrated()
+    sizes = statistics.row_medians(np.abs(normalised)) / law.median
+    sizes = sizes[~np.isnan(sizes)]
+    if not len(sizes):
+        return []
+    # Unlike innovations, errors persist, so many rows may hold few independent ones.
+    memory = max(0.0, np.nan_to_num(statistics.autocorrelation(np.sign(normalised))))
+    independent = max(1.0, len(sizes) * (1 - memory) / (1 + memory))
+    missed = float(statistics.mean_where(np.abs(normalised) > 1.96, ~np.isnan(normalised)))
+    by_chance = binomial_tail(missed * independent, independent, 0.05) >= CHANCE
+    if missed > _MISSED and (not by_chance or law.mostly_beyond(sizes, 10, independent)):
+        cause = (
+            f"The 95% bands hold the truth only {1 - missed:.0%} of the time, so the spread is "
+            "too small for the error"
+        )
+        return [Fault("its uncertainty is too small", cause, wider)]
+    if any(law.mostly_beyond(sizes, factor, independent) for factor in (0.5, 0.25, 0.1)):
+        cause = (
+            f"The error against the truth is typically only {np.median(sizes):.2f} times what the "
+            "spread implies, so the uncertainty bands are too wide"
+        )
+        return [Fault("its uncertainty is too large", cause, advice.narrower(sensor_share(run)))]
+    return []

@@ -1,0 +1,158 @@
+"""A spread that runs away or vanishes. Only ratios count, so units and origin do not.
+
+`mean` and `std` may be far larger than memory, so only some rows or columns of them are read.
+"""
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf.diagnostics import reading, statistics
+from dask_hhpf.diagnostics.findings.advice import LESS_INFLATION, MORE_PARTICLES, Advice
+from dask_hhpf.diagnostics.findings.fault import Fault, listed
+from dask_hhpf.diagnostics.reading import time_text
+
+_PARTS, _ROWS_PER_PART = 6, 7
+# From the third sixth of a run to the last, a random walk's spread grows 1.5 times, and that of
+# its integral 3.3 times.
+_GROWTH = 3.5
+_SPEEDING_UP = 1.4  # of the variance's growth from one part to the next; 1 for a random walk
+_MOST_EXAMINED = 200  # variables
+_SUDDEN = 100.0  # times more than a spread was falling by before
+_UNEARNED = 1e4  # times more than the readings can shrink a variance by
+
+
+def growth(run: xr.Dataset, advice: Advice) -> list[Fault]:
+    """Variables whose spread grows ever faster until the end of the run."""
+    observed = np.flatnonzero(~np.isnan(reading.values(run, "innovation")).all(axis=1))
+    if len(observed) < 2 * _PARTS:
+        return []
+    each = min(len(observed) // _PARTS, _ROWS_PER_PART)
+    rows = observed[np.linspace(0, len(observed) - 1, _PARTS * each).round().astype(int)]
+    run = run.isel(time=rows)
+    std = reading.values(run, "std").reshape(_PARTS, each, -1)
+    typical = np.median(std, axis=1)[2:]
+    times = np.median(_elapsed(run).reshape(_PARTS, each), axis=1)[2:]
+    with np.errstate(all="ignore"):
+        factor = typical[-1] / typical[0]
+        slopes = np.diff((typical / typical[-1]) ** 2, axis=0) / np.diff(times)[:, None]
+        # Very fast growth makes the earlier slopes underflow to zero.
+        faster = (slopes[1:] >= _SPEEDING_UP * slopes[:-1]).all(axis=0)
+    rising = (typical[1:] > 1.1 * typical[:-1]).all(axis=0)
+    # The spread of a chaotic model swings, so it must also pass its earlier peaks.
+    record = typical[-1] > 2 * std[1:3].max(axis=(0, 1))
+    held = typical[-1] < 2 * _sensor_errors(run.isel(time=slice(-each, None)))
+    growing = np.flatnonzero((factor > _GROWTH) & faster & rising & record & ~held)
+    if not len(growing) or _is_settling(run, each):
+        return []
+    growing = growing[np.argsort(-factor[growing])]
+    cause = (
+        f"The spread of {listed(run, 'slow', growing)} grows without bound, by up to "
+        f"{factor[growing[0]]:.3g} times over the later half of the run, so the estimate there "
+        "says nothing"
+    )
+    cures = [
+        "observe what grows",
+        "damp it in the model if it should be stable",
+        advice.shorter_steps(),
+    ]
+    if advice.inflation_may_feed:
+        cures.insert(0, f"{LESS_INFLATION} to 1")
+    return [Fault("its spread grows without bound", cause, cures)]
+
+
+def _sensor_errors(run: xr.Dataset) -> np.ndarray:
+    """For each variable that is read directly, its sensor's largest error; NaN for the others."""
+    variances = reading.state_observations(run.assign(observation=run["observation_variance"]))
+    return np.sqrt(np.fmax.reduce(variances, axis=0))
+
+
+def _is_settling(run: xr.Dataset, each: int) -> bool:
+    """Whether the sensors see the growth too, and will check it once it reaches their error."""
+    forecast = _forecast_variance(run) / reading.values(run, "observation_variance")
+    earlier, last = (
+        statistics.row_medians(forecast[part * each : (part + 1) * each].T)
+        for part in (2, _PARTS - 1)
+    )
+    return bool(((last > _GROWTH**2 * earlier) & (earlier > 0) & (last < 1)).any())
+
+
+def copies(run: xr.Dataset, advice: Advice) -> list[Fault]:
+    """Variables that resampling has left with one value, which the weights cannot show."""
+    if advice.is_kalman or run.sizes["time"] < 2:
+        return []
+    since = _thinned_by_resampling(run, advice)
+    if not advice.has_noise and run.attrs.get("observes_state", 0):
+        since = _thinned_by_weights(run, advice) | since
+    if not since:
+        return []
+    cause = (
+        "The particles have become copies of one another in "
+        f"{listed(run, 'slow', np.array(sorted(since)))} by time "
+        f"{time_text(run['time'].values[min(since.values())])}, since no noise parts them, so the "
+        "spread has vanished while the error has not"
+    )
+    kalman = advice.switch(*(["letkf"] if advice.many_sensors else []), "enkf")
+    noise = f"give those variables some noise with {advice.noise}"
+    return [Fault("its particles are copies of one", cause, [*kalman, noise, MORE_PARTICLES])]
+
+
+def _thinned_by_resampling(run: xr.Dataset, advice: Advice) -> dict[int, int]:
+    """The row at which a variable's spread dropped to rounding for good, right after resampling.
+
+    A variable that contracts by its own dynamics gets there at the pace that it had before.
+    """
+    last = run.isel(time=[-1])
+    gone = reading.values(last, "std") <= rounding(reading.values(last, "mean"), advice)
+    columns = np.flatnonzero(gone)[:_MOST_EXAMINED]
+    if not len(columns):
+        return {}
+    part = run[["mean", "std"]].isel(slow=columns)
+    std, floor = reading.values(part, "std"), rounding(reading.values(part, "mean"), advice)
+    log_std = np.log(np.maximum(np.maximum(std, floor), np.finfo(float).tiny))
+    times, resampled, since = _elapsed(run), run["resampled"].values, {}
+    for index, column in enumerate(columns):
+        spread_out = np.flatnonzero(std[:, index] > floor[:, index])
+        if len(spread_out) < 2 or not resampled[row := spread_out[-1]]:
+            continue
+        earlier, own = max(row - 3, 0), log_std[:, index]
+        span = times[row] - times[earlier]
+        pace = max(own[earlier] - own[row], 0.0) / span if span else 0.0
+        if own[row] - own[row + 1] > np.log(_SUDDEN) + pace * (times[row + 1] - times[row]):
+            since[int(column)] = int(row + 1)
+    return since
+
+
+def _thinned_by_weights(run: xr.Dataset, advice: Advice) -> dict[int, int]:
+    """The row by which updates had shrunk a variance far more than the readings could.
+
+    That happens when the weight drains from the last few distinct particles to the best one.
+    """
+    slow = {name: column for column, name in enumerate(reading.names(run, "slow"))}
+    columns = [slow[name] for name in reading.names(run, "observed")[:_MOST_EXAMINED]]
+    forecast, error = _forecast_variance(run), reading.values(run, "observation_variance")
+    earned = np.log1p(np.nansum((forecast / error).clip(0), axis=1))[:, None]
+    forecast, error = forecast[:, : len(columns)], error[:, : len(columns)]
+    part = run[["mean", "std"]].isel(slow=columns)
+    std, floor = reading.values(part, "std"), rounding(reading.values(part, "mean"), advice)
+    # The forecast's variance is a difference, which rounding spoils once it is this small.
+    known = forecast > np.maximum(1e-10 * error, (_SUDDEN * floor) ** 2)
+    with np.errstate(all="ignore"):
+        unearned = np.where(known, np.log(forecast / std**2) - earned, 0.0).cumsum(axis=0)
+    # An update that takes less than it might must not offset a later one that takes too much.
+    unearned -= np.minimum.accumulate(unearned.clip(max=0))
+    beyond = unearned > np.log(_UNEARNED)
+    return {columns[i]: int(beyond[:, i].argmax()) for i in np.flatnonzero(beyond[-1])}
+
+
+def rounding(values: np.ndarray, advice: Advice) -> np.ndarray:
+    """The spread that rounding alone gives equal values, in the state or in the sums over it."""
+    return max(advice.rounding, 16 * np.finfo(float).eps) * np.abs(values)
+
+
+def _forecast_variance(run: xr.Dataset) -> np.ndarray:
+    return reading.values(run, "innovation_std") ** 2 - reading.values(run, "observation_variance")
+
+
+def _elapsed(run: xr.Dataset) -> np.ndarray:
+    times = run["time"].values
+    return (times - times[0]).astype(float)
