@@ -71,8 +71,9 @@ def _faults(run: xr.Dataset, scored: xr.Dataset, truth: xr.DataArray | None) -> 
     faults += particles.unexplained(run, advice) + particles.deaths(run, advice)
     faults += particles.fall_back(scored, advice)
     if truth is not None:
-        # If most rows are far off, the innovations have shown whether model or sensor is at fault.
-        mostly_off = len(row_cures) > scored.sizes["time"] / 2
-        wider = row_cures[max(row_cures)] if mostly_off else advice.wider()
+        # Too small a spread is a symptom, so the cure is that of its cause if one was found.
+        wider = (ensemble[0].cures if ensemble else []) + advice.wider()
+        if len(row_cures) > scored.sizes["time"] / 2:
+            wider = row_cures[max(row_cures)]
         faults += confidence.faults(scored, reading.aligned_truth(scored, truth), advice, wider)
     return faults

@@ -41,7 +41,7 @@ class Ensemble:
         if len(self.bounds) > 1 or type(self.graph) is Graph:
             summaries = []
             for row in rows:
-                summaries.append(self._step(row))
+                summaries.append(with_nearest_residuals(self.problem, row, self._step(row)))
                 if "mean" not in summaries[-1]:
                     break
             return summaries
@@ -84,7 +84,7 @@ class Ensemble:
         spatial = isinstance(self.problem.filter, SpatialFilter)
         summary = self._update_regions(moved, row) if spatial else self._resample(moved, row)
         self.centre = summary.get("mean", self.centre)
-        return with_nearest_residuals(self.problem, row, summary)
+        return summary
 
     def _resample_or_rescue(self, before: list[Source], moved: list[Any], row: Row) -> Summary:
         self.sources = before  # Kept, in case the row is redone.

@@ -45,10 +45,63 @@ def test_a_sound_particle_filter_has_no_findings(degrees_of_freedom):
     assert assess(run, as_truth(signal)).level == "healthy"
 
 
-def test_a_vague_prior_is_not_a_collapse():
+def test_a_collapse_in_the_first_row_alone_is_reported_unless_skipped():
     run = particle_run(twin(10)[1], prior=1e5)
-    assert run["ess"][0] < 3
-    assert assess(run).findings == ()
+    assert "collapsed in 1 row, at time 0.0625" in only_finding(assess(run), "warning")
+    assert assess(run, skip=1).findings == ()
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_an_old_store_whose_inflation_fed_on_itself(unit):
+    _, observations = twin(300, 3)
+    observations[:, 1:] = np.nan
+    run = kalman_run(observations, memory=0.99, inflation=1.03)
+    run["std"][:, 2] *= unit
+    finding = only_finding(assess(run), "warning")
+    assert "'x2'" in finding
+    assert "'x3'" in finding
+    assert ": lower filter.inflation to 1," in finding
+    assert assess(kalman_run(observations, memory=0.99)).findings == ()
+
+
+@pytest.mark.parametrize("outage", [0, 100, 150, 200, 280])
+def test_a_random_walk_may_spread_for_as_long_as_its_sensor_is_out(outage):
+    _, observations = twin(300, 2, memory=1.0)
+    observations[outage:, 1] = np.nan
+    assert assess(kalman_run(observations, memory=1.0, prior=1e-9)).findings == ()
+
+
+def test_cautions_are_findings_word_for_word():
+    cautions = ["The step is too long: shorten it.", "The numbers are too coarse: use float64."]
+    health = assess(kalman_run(twin(50)[1]).assign_attrs(cautions=json.dumps(cautions)))
+    assert (health.level, list(health.findings)) == ("warning", cautions)
+
+
+def test_repeated_times_change_nothing():
+    _, observations = twin(120, 2)
+    observations[:, 1] = np.nan
+    for memory, level in [(0.9, "healthy"), (1.05, "warning")]:
+        run = kalman_run(observations, memory=memory)
+        assert assess(run.assign_coords(time=np.arange(120) // 3)).level == level
+
+
+@pytest.mark.parametrize("origin", [0.0, 5.4e9])
+def test_a_wrong_spread_shows_far_from_the_origin_and_an_exact_variable_does_not(origin):
+    signal, observations = twin(200, 2)
+    run = kalman_run(observations)
+    signal[:, 1] = np.arange(200.0)
+    run["mean"][:, 1], run["std"][:, 1] = signal[:, 1] * (1 + 1e-12), 0.0
+    run["mean"] += origin
+    assert assess(run, as_truth(signal + origin)).findings == ()
+    run["std"] /= 2
+    assert "uncertainty is too small" in assess(run, as_truth(signal + origin)).verdict
+
+
+def test_frequent_outliers_among_many_sensors_are_not_lapses():
+    _, observations = twin(200, 36)
+    generator = np.random.default_rng(5)
+    observations += (generator.random((200, 36)) < 0.01) * generator.normal(0, 40, (200, 36))
+    assert "blank the value" in only_finding(assess(kalman_run(observations)), "warning")
 
 
 def test_variables_that_err_together_count_once():

@@ -28,8 +28,13 @@ def as_truth(signal):
     return xr.DataArray(signal, coords)
 
 
-def kalman_run(observations, *, memory=0.9, noise=1.0, variance=1.0, prior=1.0, members=16):
-    """The exact filter, with a sample drawn from its posterior."""
+def kalman_run(
+    observations, *, memory=0.9, noise=1.0, variance=1.0, prior=1.0, members=16, inflation=1.0
+):
+    """The exact filter, with a sample drawn from its posterior.
+
+    `inflation` widens every variable, whatever the update took from it, as release 0.1.1 did.
+    """
     generator = np.random.default_rng(99)
     mean, spread = np.zeros(observations.shape[1]), np.full(observations.shape[1], prior)
     rows = []
@@ -38,6 +43,7 @@ def kalman_run(observations, *, memory=0.9, noise=1.0, variance=1.0, prior=1.0, 
         innovation, predicted = observation - mean, spread + variance
         gain = np.where(np.isnan(observation), 0, spread / predicted)
         mean, spread = mean + gain * np.nan_to_num(innovation), (1 - gain) * spread
+        spread = inflation**2 * spread
         densities = -0.5 * (innovation**2 / predicted + np.log(2 * np.pi * predicted))
         rows.append(
             {
@@ -52,7 +58,8 @@ def kalman_run(observations, *, memory=0.9, noise=1.0, variance=1.0, prior=1.0, 
                 "sample_weight": np.full(members, 1 / members),
             }
         )
-    return _run(rows, observations, {"variance": variance, "error": "gaussian"}, "enkf", members)
+    sensor = {"variance": variance, "error": "gaussian"}
+    return _run(rows, observations, sensor, "enkf", members, inflation=inflation)
 
 
 def particle_run(observations, *, particles=200, degrees_of_freedom=None, optimal=False, prior=1):
@@ -95,7 +102,7 @@ def _names(variables):
     return [f"x{index + 1}" for index in range(variables)]
 
 
-def _run(rows, observations, sensor, method, particles):
+def _run(rows, observations, sensor, method, particles, **options):
     dimensions = {
         "mean": ("slow",),
         "std": ("slow",),
@@ -118,7 +125,7 @@ def _run(rows, observations, sensor, method, particles):
         "seed": 99,
         "model": {"name": "linear"},
         "sensor": sensor,
-        "filter": {"method": method, "particles": particles, "noise_inflation": 1.0},
+        "filter": {"method": method, "particles": particles, "noise_inflation": 1.0, **options},
     }
     attrs = {
         "configuration": json.dumps(configuration),

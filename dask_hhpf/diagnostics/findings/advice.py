@@ -12,6 +12,10 @@ LOCALIZED_METHODS = ("local", "letkf")
 MORE_PARTICLES = "raise filter.particles"
 LESS_INFLATION = "lower filter.inflation"
 
+NARROWER_PRIOR = "lower model.prior_covariance"
+RESCUE = "set filter.rescue = true"
+VAGUE = 0.1  # the sensor's share of an innovation's variance, when the forecast is far vaguer
+
 _FEW_SENSORS = 3  # global weights bear about this many readings in a row
 _AMPLE_INFLATION = 1.2  # more than sampling error ever calls for
 
@@ -48,6 +52,32 @@ class Advice:
             "least_ess" not in run or self.inflation >= _AMPLE_INFLATION
         )
         self.spread_grows = False
+        # Global weights thin out exponentially with the information in a row's readings.
+        self.is_too_small = _information(run) > np.log(self.particles) / 2
+        if self.is_kalman:
+            self.is_too_small = self.particles < self.variables
+        self._for_start = self._for_vague_start(run)
+
+    def _for_vague_start(self, run: xr.Dataset) -> list[str]:
+        """A collapse onto one particle of a vague prior is the root of the trouble after it."""
+        first = run.isel(time=observed_rows(run)[:1])
+        if self.is_kalman or not (least_ess(first) < self.collapsed_below).any():
+            return []
+        # If later forecasts are as vague, the sensor is precise and the prior is not to blame.
+        if sensor_share(first) > min(VAGUE, sensor_share(run.isel(time=slice(1, None))) / 10 or 1):
+            return []
+        return [*self.rescue(), NARROWER_PRIOR]
+
+    @property
+    def collapsed_below(self) -> float:
+        """The ESS under which a single row has collapsed."""
+        return float(np.clip(self.particles / 10, 1.5, 3))
+
+    def rescue(self) -> list[str]:
+        able = self.method != "equal-weights" and not (
+            self.method == "local" and self.has_own_error
+        )
+        return [RESCUE] if able and not self.filter.get("rescue") else []
 
     @property
     def is_kalman(self) -> bool:
@@ -70,7 +100,11 @@ class Advice:
     def for_many_sensors(self) -> list[str]:
         if not self.many_sensors or self.method in LOCALIZED_METHODS:
             return []
-        return self.switch("letkf") if self.is_kalman else self.switch("local", "letkf", "enkf")
+        if self.is_kalman:
+            return self.switch("letkf")
+        # Without localization, a Kalman filter needs more members than variables.
+        also = f" and {MORE_PARTICLES}" if self.particles < 2 * self.variables else ""
+        return self.switch("local", "letkf") or [cure + also for cure in self.switch("enkf")]
 
     def by_density(self) -> list[str]:
         """To a filter that weighs by the error's whole density."""
@@ -84,10 +118,12 @@ class Advice:
 
     def sharper_weights(self) -> list[str]:
         """Against weights that fall on few particles."""
+        if self.method == "equal-weights":
+            return self.unbiased()
         if self.method == "local":
             narrower = ["lower filter.half_width"] if self.many_sensors else []
-            return [*narrower, MORE_PARTICLES, *self.switch("letkf")]
-        cures = self.for_many_sensors()
+            return [*self._for_start, *narrower, MORE_PARTICLES, *self.switch("letkf")]
+        cures = self._for_start + self.for_many_sensors()
         if self.filter.get("resample_below", 1) < 0.1:
             cures.insert(0, "raise filter.resample_below")
         if self.method == "direct":
@@ -99,18 +135,19 @@ class Advice:
         if self.method == "equal-weights":
             return self.unbiased()
         cures = [LESS_INFLATION] if self.spread_grows and self.inflation_may_feed else []
+        cures += self._for_start
         if self.is_kalman and self.has_own_error:
             cures += self.by_density()
-        # An ensemble of several times the variables has little to gain from localization.
-        if not self.is_kalman or self.particles < 2 * self.variables:
+        if self.is_too_small:
             cures += self.for_many_sensors()
         inflates = self.is_kalman or self.method == "local"
         inflate = []
         if inflates and self.inflation < _AMPLE_INFLATION and LESS_INFLATION not in cures:
             inflate = ["raise filter.inflation"]
-        if self.is_kalman and not self.has_noise:
+        # Inflation makes up for a small ensemble; only noise makes up for an imperfect model.
+        if self.is_kalman and not self.has_noise and self.particles < 4 * self.variables:
             cures += inflate
-        cures += [self.more_noise(), *inflate, MORE_PARTICLES]
+        cures += [self.more_noise(), *inflate, MORE_PARTICLES, *self.for_many_sensors()]
         return cures + ([LESS_INFLATION] if self.inflation >= _AMPLE_INFLATION else [])
 
     def narrower(self, sensor_share: float) -> list[str]:
@@ -147,6 +184,24 @@ class Advice:
     def rounding(self) -> float:
         """The relative spacing of the numbers that hold the state."""
         return float(np.finfo(self.dynamics.get("precision", "float64")).eps)
+
+
+def observed_rows(run: xr.Dataset) -> np.ndarray:
+    return np.flatnonzero(~np.isnan(reading.values(run, "innovation")).all(axis=1))
+
+
+def least_ess(run: xr.Dataset) -> np.ndarray:
+    """Each row's least ESS; NaN where `local` left out a reading, which it marks with 0."""
+    least = reading.values(run, "least_ess" if "least_ess" in run else "ess")
+    return np.where(least > 0, least, np.nan)
+
+
+def _information(run: xr.Dataset) -> float:
+    """The logarithm of the factor by which a typical row's readings shrink the variances."""
+    ratios = reading.values(run, "innovation_std") ** 2
+    ratios /= reading.values(run, "observation_variance")
+    ratios = ratios[np.isfinite(ratios).any(axis=1)]
+    return float(np.median(np.nansum(np.log(ratios), axis=1))) if len(ratios) else 0.0
 
 
 def sensor_share(run: xr.Dataset) -> float:

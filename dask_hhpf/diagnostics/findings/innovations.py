@@ -61,7 +61,7 @@ def faults(run: xr.Dataset, advice: Advice) -> tuple[list[Fault], dict[int, list
         found += _stray_sensors(run, distance, law, advice)
 
     misses, row_cures = gross_misses(run, normalised / usual[:, None], usual, law, advice, stretch)
-    far_off = np.flatnonzero(usual > _TOO_LARGE) if found else []
+    far_off = np.flatnonzero((usual > _TOO_LARGE) & bool(found))
     row_cures = dict.fromkeys(map(int, far_off), cures) | row_cures
     return found + misses, {int(observed[row]): own for row, own in row_cures.items()}
 

@@ -47,7 +47,8 @@ def gross_misses(
         elif not (lost and rows[0] < lost.stop and rows[-1] >= lost.start):
             lapses.append((np.nanmax(size[rows] * usual[rows, None]), column, rows))
 
-    faults, row_cures = [], {}
+    faults: list[Fault] = []
+    row_cures: dict[int, list[str]] = {}
     if outliers:
         worst, column, rows = max(outliers)
         every = [row for _, _, own in outliers for row in own]

@@ -7,18 +7,19 @@ from dask_hhpf.diagnostics import reading
 from dask_hhpf.diagnostics.findings.advice import (
     LESS_INFLATION,
     MORE_PARTICLES,
+    NARROWER_PRIOR,
+    VAGUE,
     Advice,
+    least_ess,
+    observed_rows,
     sensor_share,
 )
 from dask_hhpf.diagnostics.findings.fault import Fault, in_rows
 from dask_hhpf.diagnostics.reading import count
 
-_COLLAPSED = 3.0  # particles; a tenth of a smaller ensemble
-_VAGUE = 0.1  # the sensor's share of an innovation's variance, when the forecast is far vaguer
 _FIRST_ROWS = 3  # may need a rescue for the prior's sake alone
 _OFTEN_RESCUED = 1 / 3
 _FALL_BACK = 0.1  # share of particles outside a closure's range
-_NARROWER_PRIOR = "lower model.prior_covariance"
 
 
 def bias(advice: Advice) -> list[Fault]:
@@ -34,7 +35,7 @@ def bias(advice: Advice) -> list[Fault]:
 def collapse(run: xr.Dataset, advice: Advice, row_cures: dict[int, list[str]]) -> list[Fault]:
     """`row_cures` are for rows whose readings lie far off, where more particles would not help."""
     # Weights only change at an observation.
-    observed = _observed_rows(run)
+    observed = observed_rows(run)
     if advice.is_kalman or not len(observed):
         return []
     ess, particles = reading.values(run, "ess")[observed], advice.particles
@@ -51,9 +52,8 @@ def collapse(run: xr.Dataset, advice: Advice, row_cures: dict[int, list[str]]) -
             cures = [*row_cures[min(row_cures)][:1], *cures]
         return [Fault("its ensemble collapsed", cause, cures)]
 
-    least = reading.values(run, "least_ess" if "least_ess" in run else "ess")
-    limit = np.clip(particles / 10, 1.5, _COLLAPSED)
-    rows = observed[(least[observed] > 0) & (least[observed] < limit)]
+    least = least_ess(run)
+    rows = observed[least[observed] < advice.collapsed_below]
     if not len(rows):
         return []
     cause = (
@@ -62,12 +62,7 @@ def collapse(run: xr.Dataset, advice: Advice, row_cures: dict[int, list[str]]) -
         f"{'the spread is' if advice.method == 'local' else 'the spread and log-likelihood are'} "
         "wrong there"
     )
-    cures = []
-    if sensor_share(run.isel(time=rows[:1])) < _VAGUE:
-        if not advice.filter.get("rescue") and advice.method != "equal-weights":
-            cures.append("set filter.rescue = true")
-        if rows[-1] == observed[0]:
-            cures.append(_NARROWER_PRIOR)
+    cures = advice.rescue() if sensor_share(run.isel(time=rows[:1])) < VAGUE else []
     cures = row_cures.get(int(rows[0])) or cures + advice.sharper_weights()
     return [Fault(f"its ensemble collapsed in {count(len(rows), 'row')}", cause, cures)]
 
@@ -75,7 +70,7 @@ def collapse(run: xr.Dataset, advice: Advice, row_cures: dict[int, list[str]]) -
 def rescues(run: xr.Dataset, advice: Advice) -> list[Fault]:
     if "rescued" not in run:
         return []
-    rescued, observed, faults = reading.values(run, "rescued"), _observed_rows(run), []
+    rescued, observed, faults = reading.values(run, "rescued"), observed_rows(run), []
     later = rescued[observed[_FIRST_ROWS:]] > 0
     if advice.method != "local" and later.sum() > max(_FIRST_ROWS, _OFTEN_RESCUED * len(later)):
         cause = (
@@ -84,13 +79,16 @@ def rescues(run: xr.Dataset, advice: Advice) -> list[Fault]:
         )
         faults.append(Fault("it often fell back on a Gaussian", cause, advice.sharper_weights()))
     if len(rows := np.flatnonzero(rescued == 2)):
+        spoilt = "the log-likelihood and hidden variables are"
+        if advice.method == "local":
+            spoilt = "the estimate is"
         cause = (
             f"To avoid a collapse {in_rows(run, rows)}, a forecast that was visibly not Gaussian "
-            "was taken as one, so the log-likelihood and hidden variables are approximate there"
+            f"was taken as one, so {spoilt} approximate there"
         )
         cures = advice.sharper_weights()
         if (rows[-1] <= observed[:_FIRST_ROWS]).any():
-            cures = [MORE_PARTICLES, _NARROWER_PRIOR]
+            cures = [MORE_PARTICLES, NARROWER_PRIOR]
         faults.append(Fault(f"it approximated {count(len(rows), 'row')}", cause, cures))
     return faults
 
@@ -123,7 +121,7 @@ def deaths(run: xr.Dataset, advice: Advice) -> list[Fault]:
     if advice.inflation_may_feed:
         cures.insert(0 if advice.spread_grows else 1, LESS_INFLATION)
     if rows[0] == 0:
-        cures.append(_NARROWER_PRIOR)
+        cures.append(NARROWER_PRIOR)
     if advice.has_own_error:
         cures.append("keep sensor.error from giving NaN")
     return [Fault("some particles died", cause, [*cures, "try the model with dask-hhpf check"])]
@@ -142,7 +140,3 @@ def fall_back(run: xr.Dataset, advice: Advice) -> list[Fault]:
         'set dynamics.kind = "homogenized"',
     ]
     return [Fault("its closure often did not apply", cause, cures)]
-
-
-def _observed_rows(run: xr.Dataset) -> np.ndarray:
-    return np.flatnonzero(~np.isnan(reading.values(run, "innovation")).all(axis=1))

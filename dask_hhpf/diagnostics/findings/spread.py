@@ -7,7 +7,13 @@ import numpy as np
 import xarray as xr
 
 from dask_hhpf.diagnostics import reading, statistics
-from dask_hhpf.diagnostics.findings.advice import LESS_INFLATION, MORE_PARTICLES, Advice
+from dask_hhpf.diagnostics.findings.advice import (
+    LESS_INFLATION,
+    MORE_PARTICLES,
+    Advice,
+    least_ess,
+    observed_rows,
+)
 from dask_hhpf.diagnostics.findings.fault import Fault, listed
 from dask_hhpf.diagnostics.reading import time_text
 
@@ -18,12 +24,12 @@ _GROWTH = 3.5
 _SPEEDING_UP = 1.4  # of the variance's growth from one part to the next; 1 for a random walk
 _MOST_EXAMINED = 200  # variables
 _SUDDEN = 100.0  # times more than a spread was falling by before
-_UNEARNED = 1e4  # times more than the readings can shrink a variance by
+_WHOLE = 1e-4  # an ESS this near a whole number is one
 
 
 def growth(run: xr.Dataset, advice: Advice) -> list[Fault]:
     """Variables whose spread grows ever faster until the end of the run."""
-    observed = np.flatnonzero(~np.isnan(reading.values(run, "innovation")).all(axis=1))
+    observed = observed_rows(run)
     if len(observed) < 2 * _PARTS:
         return []
     each = min(len(observed) // _PARTS, _ROWS_PER_PART)
@@ -81,8 +87,8 @@ def copies(run: xr.Dataset, advice: Advice) -> list[Fault]:
     if advice.is_kalman or run.sizes["time"] < 2:
         return []
     since = _thinned_by_resampling(run, advice)
-    if not advice.has_noise and run.attrs.get("observes_state", 0):
-        since = _thinned_by_weights(run, advice) | since
+    if not advice.has_noise and (row := _thinned_by_weights(run, advice)) is not None:
+        since = dict.fromkeys(range(run.sizes["slow"]), row)
     if not since:
         return []
     cause = (
@@ -122,26 +128,30 @@ def _thinned_by_resampling(run: xr.Dataset, advice: Advice) -> dict[int, int]:
     return since
 
 
-def _thinned_by_weights(run: xr.Dataset, advice: Advice) -> dict[int, int]:
-    """The row by which updates had shrunk a variance far more than the readings could.
-
-    That happens when the weight drains from the last few distinct particles to the best one.
-    """
-    slow = {name: column for column, name in enumerate(reading.names(run, "slow"))}
-    columns = [slow[name] for name in reading.names(run, "observed")[:_MOST_EXAMINED]]
-    forecast, error = _forecast_variance(run), reading.values(run, "observation_variance")
-    earned = np.log1p(np.nansum((forecast / error).clip(0), axis=1))[:, None]
-    forecast, error = forecast[:, : len(columns)], error[:, : len(columns)]
-    part = run[["mean", "std"]].isel(slow=columns)
-    std, floor = reading.values(part, "std"), rounding(reading.values(part, "mean"), advice)
-    # The forecast's variance is a difference, which rounding spoils once it is this small.
-    known = forecast > np.maximum(1e-10 * error, (_SUDDEN * floor) ** 2)
+def _thinned_by_weights(run: xr.Dataset, advice: Advice) -> int | None:
+    """The row from which all the weight lies on one particle and its copies, if there is one."""
+    last = run.isel(time=[-1])
+    gone = reading.values(last, "std") <= rounding(reading.values(last, "mean"), advice)
+    if gone.all() and (single := least_ess(run) < 1.5).any():
+        return int(single.argmax())
+    # Copies share a weight, so as the others' drains away, the ESS tends to a count of them.
+    # Where weights can be exactly zero, it may be a count of distinct particles too.
+    if advice.method == "equal-weights" or advice.has_own_error or run["dead"].values.any():
+        return None
+    ess = reading.values(run, "ess")
+    count = np.round(ess[-1])
+    excess = np.abs(ess - count)
+    start = int(np.flatnonzero(excess > 0.3).max(initial=-1)) + 1
+    if count == advice.particles or not run["resampled"].values.any() or start >= len(ess) - 1:
+        return None
+    if excess[-2:].max() < _WHOLE:
+        return start
+    # Until then the excess and the variance are both in proportion to the others' weight.
+    widest = int(reading.values(last, "std").argmax())
+    variance = reading.values(run.isel(slow=[widest]), "std")[start:, 0] ** 2
     with np.errstate(all="ignore"):
-        unearned = np.where(known, np.log(forecast / std**2) - earned, 0.0).cumsum(axis=0)
-    # An update that takes less than it might must not offset a later one that takes too much.
-    unearned -= np.minimum.accumulate(unearned.clip(max=0))
-    beyond = unearned > np.log(_UNEARNED)
-    return {columns[i]: int(beyond[:, i].argmax()) for i in np.flatnonzero(beyond[-1])}
+        in_step = np.ptp(np.log(excess[start:] / variance)) < np.log(2)
+    return start if in_step and excess[-1] < excess[start:].max() / 10 else None
 
 
 def rounding(values: np.ndarray, advice: Advice) -> np.ndarray:
