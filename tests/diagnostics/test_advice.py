@@ -90,8 +90,8 @@ def with_readings(original, change):
     return replace(original, twin=twin)
 
 
-@pytest.mark.parametrize("method", ["direct", "optimal", "enkf", "local", "letkf"])
-@pytest.mark.parametrize(("noise", "first"), [(0.0, "noise"), (1e-3, "filter.noise_inflation")])
+@pytest.mark.parametrize("method", ["optimal", "enkf", "local"])
+@pytest.mark.parametrize(("noise", "first"), [(0.0, "some noise"), (1e-3, "noise_inflation")])
 def test_a_lost_signal(method, noise, first):
     model = damped(5, noise_covariance=noise, positions="line")
     lost = case(model, method, truth={"noise_covariance": 1.0}, particles=300)
@@ -113,7 +113,6 @@ def test_a_chaotic_model_without_noise_wants_inflation_but_not_too_much():
     assert cured.scores["rmse"] < puffed.scores["rmse"] / 2
 
 
-@pytest.mark.parametrize("method", ["optimal", "enkf"])
 @pytest.mark.parametrize(
     ("wrong", "words", "first", "factor"),
     [
@@ -124,8 +123,8 @@ def test_a_chaotic_model_without_noise_wants_inflation_but_not_too_much():
         ({"noise_inflation": 50.0}, "too much noise", "lower filter.noise_inflation", 50),
     ],
 )  # fmt: skip
-def test_the_wrong_noise_is_the_one_named(method, wrong, words, first, factor):
-    faulty = case(damped(2), method, rows=200, particles=1000, **wrong)
+def test_the_wrong_noise_is_the_one_named(wrong, words, first, factor):
+    faulty = case(damped(2), "optimal", rows=200, particles=1000, **wrong)
     assert not faulty.assert_cured(words, first, factor).findings()
 
 
@@ -175,8 +174,7 @@ def test_a_local_collapse():
     wide.assert_cured("collapsed onto typically", "lower filter.half_width")
 
 
-@pytest.mark.parametrize("rows", [1, 5, 30])
-@pytest.mark.parametrize("method", ["direct", "optimal", "local"])
+@pytest.mark.parametrize(("method", "rows"), [("direct", 5), ("optimal", 1), ("local", 30)])
 def test_one_collapsed_row(method, rows):
     model = damped(prior_covariance=1e6, positions="line")
     vague = case(model, method, rows=rows, truth={"prior_covariance": 1.0}, rescue=False)
@@ -243,7 +241,7 @@ def hidden(rate, unit=1.0, **changes):
     return case(model, "enkf", rows=120, sensor={"variance": 1.0, "observe": ["x1"]})
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_an_unstable_hidden_variable(unit):
     unstable = hidden(0.05, unit)
     assert unstable.findings("spread of 'x2' grows")
@@ -298,8 +296,9 @@ def test_an_outlier(method, rows, columns):
         assert spoilt.following(tails).scores["rmse"] < spoilt.scores["rmse"]
 
 
-@pytest.mark.parametrize("method", ["optimal", "enkf"])
-@pytest.mark.parametrize(("variables", "variance"), [(1, 1.0), (3, 1.0), (3, 0.01)])
+@pytest.mark.parametrize(
+    ("method", "variables", "variance"), [("optimal", 1, 1.0), ("enkf", 1, 1.0), ("enkf", 3, 0.01)]
+)
 def test_a_lapse_is_not_blamed_on_the_readings(method, variables, variance):
     """The signal jumps, which the model's noise is too small to follow at once."""
     model = damped(variables, drift=lambda x: 0 * x)

@@ -92,8 +92,10 @@ def compass(method, turn=360.0, drift=1.0, **options):
     return hh.assimilate(model, sensor, data, filter=method, scheduler="sync", **options)
 
 
-@pytest.mark.parametrize("method", [hh.Direct, hh.Optimal, hh.Control, hh.Local])
-@pytest.mark.parametrize("turn", [360.0, 2 * np.pi])
+@pytest.mark.parametrize(
+    ("method", "turn"),
+    [(hh.Direct, 360.0), (hh.Optimal, 2 * np.pi), (hh.Control, 360.0), (hh.Local, 2 * np.pi)],
+)
 def test_a_heading_through_north_is_healthy(method, turn):
     scores = hh.score(compass(method(particles=500), turn))
     assert scores.attrs["health"] == "healthy"

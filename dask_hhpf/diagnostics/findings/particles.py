@@ -123,7 +123,8 @@ def deaths(run: xr.Dataset, advice: Advice) -> list[Fault]:
     if rows[0] == 0:
         cures.append(NARROWER_PRIOR)
     if advice.has_own_error:
-        cures.append("keep sensor.error from giving NaN")
+        unexplained_too = np.isnan(least_ess(run)[rows[0]])
+        cures.insert(0 if unexplained_too else len(cures), "keep sensor.error from giving NaN")
     return [Fault("some particles died", cause, [*cures, "try the model with dask-hhpf check"])]
 
 

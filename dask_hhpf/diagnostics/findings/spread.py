@@ -79,7 +79,10 @@ def _is_settling(run: xr.Dataset, each: int) -> bool:
         statistics.row_medians(forecast[part * each : (part + 1) * each].T)
         for part in (2, _PARTS - 1)
     )
-    return bool(((last > _GROWTH**2 * earlier) & (earlier > 0) & (last < 1)).any())
+    seen = earlier > 0
+    factor = np.where(last < 2, last, 0.0)[seen] / earlier[seen]
+    # One sensor must see as much growth, or most of them some, since each swings on its own.
+    return bool((factor > _GROWTH**2).any() or (factor > 2).sum() > seen.sum() / 2)
 
 
 def copies(run: xr.Dataset, advice: Advice) -> list[Fault]:
