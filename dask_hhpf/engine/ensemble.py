@@ -8,6 +8,7 @@ from dask_hhpf.engine import exchange, tasks
 from dask_hhpf.engine.graph import Graph
 from dask_hhpf.filters import rescue
 from dask_hhpf.filters.base import Problem, Row, Shard, TwoPassFilter
+from dask_hhpf.filters.residuals import with_nearest_residuals
 from dask_hhpf.filters.spatial import SpatialFilter
 from dask_hhpf.filters.summary import Summary, tally
 from dask_hhpf.filters.weighting import ParticleFilter
@@ -40,7 +41,7 @@ class Ensemble:
         if len(self.bounds) > 1 or type(self.graph) is Graph:
             summaries = []
             for row in rows:
-                summaries.append(self._step(row))
+                summaries.append(with_nearest_residuals(self.problem, row, self._step(row)))
                 if "mean" not in summaries[-1]:
                     break
             return summaries

@@ -1,0 +1,212 @@
+"""Cures that suit one run's filter, model and sensor. Every list has the best cure first."""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf.diagnostics import reading
+
+KALMAN_METHODS = ("enkf", "letkf")
+LOCALIZED_METHODS = ("local", "letkf")
+MORE_PARTICLES = "raise filter.particles"
+LESS_INFLATION = "lower filter.inflation"
+
+NARROWER_PRIOR = "lower model.prior_covariance"
+RESCUE = "set filter.rescue = true"
+VAGUE = 0.1  # the sensor's share of an innovation's variance, when the forecast is far vaguer
+
+_FEW_SENSORS = 3  # global weights bear about this many readings in a row
+_AMPLE_INFLATION = 1.2  # more than sampling error ever calls for
+
+
+class Advice:
+    """What a run's records say of its setup. What they leave out is taken to allow any cure."""
+
+    def __init__(self, run: xr.Dataset) -> None:
+        self.filter, self.sensor = reading.settings(run, "filter"), reading.settings(run, "sensor")
+        self.dynamics = reading.settings(run, "dynamics")
+        self.method = self.filter.get("method")
+        self.particles = self.filter.get("particles") or run["ess"].values.max(initial=1)
+        self.inflation = self.filter.get("inflation") or 1.0
+        self.error = self.sensor.get("error", "gaussian")
+        self.has_own_error = self.error not in ("gaussian", "student-t")
+        self.variables, self.many_sensors = run.sizes["slow"], run.sizes["observed"] > _FEW_SENSORS
+        self.variance = "sensor.variance"
+        if self.sensor and "variance" not in self.sensor:
+            self.variance = "the variances in the observations"
+
+        # A sketch's second number is the mean magnitude of an array, or of a function's values.
+        sketches = json.loads(run.attrs.get("fingerprint", "{}")).get("behaviour", {})
+        self.noise = f"model.{'diffusion' if 'model.diffusion' in sketches else 'noise_covariance'}"
+        self.has_noise = self.noise not in sketches or sketches[self.noise][1] > 0
+        self.is_correlated = "sensor.variance" in sketches
+        self.is_linear = not sketches or "sensor.matrix" in sketches
+        outputs = self.sensor.get("names") or reading.names(run, "observed")
+        placed = self.is_linear or "positions" in self.sensor
+        placed = placed or set(outputs) <= set(reading.names(run, "slow"))
+        self.has_layout = not sketches or ("model.positions" in sketches and placed)
+
+        # Stores without `least_ess` date from when inflation could exceed what an update took.
+        self.inflation_may_feed = self.inflation > 1 and (
+            "least_ess" not in run or self.inflation >= _AMPLE_INFLATION
+        )
+        self.spread_grows = False
+        # Global weights thin out exponentially with the information in a row's readings.
+        self.is_too_small = _information(run) > np.log(self.particles) / 2
+        if self.is_kalman:
+            self.is_too_small = self.particles < self.variables
+        self._for_start = self._for_vague_start(run)
+
+    def _for_vague_start(self, run: xr.Dataset) -> list[str]:
+        """A collapse onto one particle of a vague prior is the root of the trouble after it."""
+        first = run.isel(time=observed_rows(run)[:1])
+        if self.is_kalman or not (least_ess(first) < self.collapsed_below).any():
+            return []
+        # If later forecasts are as vague, the sensor is precise and the prior is not to blame.
+        if sensor_share(first) > min(VAGUE, sensor_share(run.isel(time=slice(1, None))) / 10 or 1):
+            return []
+        return [*self.rescue(), NARROWER_PRIOR]
+
+    @property
+    def collapsed_below(self) -> float:
+        """The ESS under which a single row has collapsed."""
+        return float(np.clip(self.particles / 10, 1.5, 3))
+
+    def rescue(self) -> list[str]:
+        able = self.method != "equal-weights" and not (
+            self.method == "local" and self.has_own_error
+        )
+        return [RESCUE] if able and not self.filter.get("rescue") else []
+
+    @property
+    def is_kalman(self) -> bool:
+        return self.method in KALMAN_METHODS
+
+    def suits(self, method: str) -> bool:
+        """Whether another method would accept this model and sensor, and make use of them."""
+        if method == self.method or (method in KALMAN_METHODS and self.has_own_error):
+            return False
+        if method in LOCALIZED_METHODS and (self.is_correlated or not self.has_layout):
+            return False
+        if method in ("optimal", "control") and not self.is_linear:
+            return False
+        return self.has_noise or method not in ("optimal", "control", "local")
+
+    def switch(self, *methods: str) -> list[str]:
+        """To the first of `methods` that suits, if any does."""
+        return [f'set filter.method = "{name}"' for name in methods if self.suits(name)][:1]
+
+    def for_many_sensors(self) -> list[str]:
+        if not self.many_sensors or self.method in LOCALIZED_METHODS:
+            return []
+        if self.is_kalman:
+            return self.switch("letkf")
+        # Without localization, a Kalman filter needs more members than variables.
+        also = f" and {MORE_PARTICLES}" if self.particles < 2 * self.variables else ""
+        return self.switch("local", "letkf") or [cure + also for cure in self.switch("enkf")]
+
+    def by_density(self) -> list[str]:
+        """To a filter that weighs by the error's whole density."""
+        localized = ["local"] if self.many_sensors else []
+        return self.switch(*localized, "optimal", "direct")
+
+    def more_noise(self) -> str:
+        if self.has_noise:
+            return "raise filter.noise_inflation"
+        return f"give the model some noise with {self.noise}"
+
+    def sharper_weights(self) -> list[str]:
+        """Against weights that fall on few particles."""
+        if self.method == "equal-weights":
+            return self.unbiased()
+        if self.method == "local":
+            narrower = ["lower filter.half_width"] if self.many_sensors else []
+            return [*self._for_start, *narrower, MORE_PARTICLES, *self.switch("letkf")]
+        cures = self._for_start + self.for_many_sensors()
+        if self.filter.get("resample_below", 1) < 0.1:
+            cures.insert(0, "raise filter.resample_below")
+        if self.method == "direct":
+            cures += self.switch("optimal")
+        return [*cures, MORE_PARTICLES, *([] if self.many_sensors else self.switch("enkf"))]
+
+    def wider(self) -> list[str]:
+        """Against a filter that is too sure of itself."""
+        if self.method == "equal-weights":
+            return self.unbiased()
+        cures = [LESS_INFLATION] if self.spread_grows and self.inflation_may_feed else []
+        cures += self._for_start
+        if self.is_kalman and self.has_own_error:
+            cures += self.by_density()
+        if self.is_too_small:
+            cures += self.for_many_sensors()
+        inflates = self.is_kalman or self.method == "local"
+        inflate = []
+        if inflates and self.inflation < _AMPLE_INFLATION and LESS_INFLATION not in cures:
+            inflate = ["raise filter.inflation"]
+        # Inflation makes up for a small ensemble; only noise makes up for an imperfect model.
+        if self.is_kalman and not self.has_noise and self.particles < 4 * self.variables:
+            cures += inflate
+        cures += [self.more_noise(), *inflate, MORE_PARTICLES, *self.for_many_sensors()]
+        return cures + ([LESS_INFLATION] if self.inflation >= _AMPLE_INFLATION else [])
+
+    def narrower(self, sensor_share: float) -> list[str]:
+        """Against too wide a spread, given the sensor's share of the innovations' variance."""
+        forecast = []
+        if self.has_noise:
+            forecast.append("lower filter.noise_inflation")
+        if self.inflation > 1:
+            first = self.inflation >= _AMPLE_INFLATION or self.spread_grows
+            forecast.insert(0 if first else len(forecast), LESS_INFLATION)
+        sensor = [f"lower {self.variance}"]
+        return sensor + forecast if sensor_share > 0.5 else forecast + sensor
+
+    def heavy_tails(self) -> list[str]:
+        """To Student-t errors, with a filter that uses them."""
+        if self.has_own_error or self.is_correlated:
+            return []
+        if not self.is_kalman and self.method != "equal-weights":
+            return ['set sensor.error = "student-t"'] if self.error == "gaussian" else []
+        also = ' and sensor.error = "student-t"' if self.error == "gaussian" else ""
+        return [cure + also for cure in self.by_density()]
+
+    def unbiased(self) -> list[str]:
+        return self.for_many_sensors() or self.switch("optimal", "enkf", "direct")
+
+    def shorter_steps(self) -> str:
+        if "micro_step" not in self.dynamics:
+            return "shorten dynamics.macro_step"
+        if self.dynamics.get("kind") == "full":
+            return "shorten dynamics.micro_step"
+        return "shorten dynamics.macro_step and dynamics.micro_step"
+
+    @property
+    def rounding(self) -> float:
+        """The relative spacing of the numbers that hold the state."""
+        return float(np.finfo(self.dynamics.get("precision", "float64")).eps)
+
+
+def observed_rows(run: xr.Dataset) -> np.ndarray:
+    return np.flatnonzero(~np.isnan(reading.values(run, "innovation")).all(axis=1))
+
+
+def least_ess(run: xr.Dataset) -> np.ndarray:
+    """Each row's least ESS; NaN where `local` left out a reading, which it marks with 0."""
+    least = reading.values(run, "least_ess" if "least_ess" in run else "ess")
+    return np.where(least > 0, least, np.nan)
+
+
+def _information(run: xr.Dataset) -> float:
+    """The logarithm of the factor by which a typical row's readings shrink the variances."""
+    ratios = reading.values(run, "innovation_std") ** 2
+    ratios /= reading.values(run, "observation_variance")
+    ratios = ratios[np.isfinite(ratios).any(axis=1)]
+    return float(np.median(np.nansum(np.log(ratios), axis=1))) if len(ratios) else 0.0
+
+
+def sensor_share(run: xr.Dataset) -> float:
+    """The sensor error's typical share of the predicted variance of an innovation."""
+    shares = reading.values(run, "observation_variance")
+    shares = shares / reading.values(run, "innovation_std") ** 2
+    shares = shares[np.isfinite(shares)]
+    return float(np.median(shares)) if shares.size else 0.0
