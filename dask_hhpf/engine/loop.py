@@ -105,7 +105,12 @@ class Loop(NamedTuple):
                 f"Every particle has likelihood zero {self._where()}. Check that observation, or "
                 "give the sensor a wider error."
             )
+        observer = self.graph.context.observer
+        sensor = ""
+        if observer.function or callable(observer.error):
+            sensor = " Or else sensor.function or sensor.error gave NaN there."
         return (
             f"The particles became NaN or infinite {self._where()}. Most often a time step is too "
             "long: lower dynamics.macro_step or dynamics.micro_step, and run `dask-hhpf check`."
+            + sensor
         )

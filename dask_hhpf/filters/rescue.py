@@ -81,6 +81,7 @@ def rescue(problem: Problem, forecast: Moved, row: Row, ess: float) -> tuple[Mov
         return forecast, Rescued.NO
 
     unexplained = None if forecast.unexplained is None else weight @ forecast.unexplained[alive]
+    posterior: tuple[np.ndarray, float] | None
     if in_closed_form:
         error = Gaussian(reading.covariance(None if unexplained is None else unexplained[None]))
         posterior = _condition(read, reading.values, error)
