@@ -43,8 +43,10 @@ class OwnNoise:
         draws[self.lost] = np.nan
         if self.square.ndim == 2:
             return np.sqrt(self.square) * draws
-        values, vectors = np.linalg.eigh(self.square)
-        return (vectors @ (np.sqrt(values.clip(0)) * draws)[..., None])[..., 0]
+        # The symmetric root, since eigenvectors alone may flip or turn with the last bit.
+        spread, values, vectors = _spectrum(self.square)
+        along = np.sqrt(values)[..., None] * (vectors.mT @ draws[..., None])
+        return spread * (vectors @ along)[..., 0]
 
     def times(self, rows: np.ndarray) -> np.ndarray:
         if self.square.ndim == 2:
@@ -59,3 +61,22 @@ class OwnNoise:
 
 
 Noise = SharedNoise | OwnNoise
+
+
+def semi_definite(matrices: np.ndarray) -> np.ndarray:
+    """Covariances near the fitted `matrices`, (particles, slow, slow), whatever the units."""
+    spread, values, vectors = _spectrum(np.nan_to_num(matrices, posinf=0.0, neginf=0.0))
+    vectors = spread[..., None] * vectors
+    return (vectors * values[:, None]) @ vectors.mT
+
+
+def _spectrum(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Standard deviations, and the eigenvalues and eigenvectors of the correlations.
+
+    Those of the covariances would carry the largest variable's rounding into the smallest.
+    """
+    spread = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2).clip(0))
+    inverse = 1 / np.where(spread > 0, spread, np.inf)
+    correlations = matrices * inverse[:, None] * inverse[..., None]
+    values, vectors = np.linalg.eigh(correlations.clip(-1, 1))
+    return spread, values.clip(0), vectors

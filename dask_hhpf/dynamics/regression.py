@@ -92,11 +92,16 @@ def best_fit(
     space: Space | None,
     centres: np.ndarray | None,
     degree: int,
+    rounding: np.ndarray,
 ) -> Polynomial:
-    """The cheapest form whose held-out error is within 5% of the least."""
+    """The cheapest form whose held-out error is within 5% of the least.
+
+    An output that varies by less than its `rounding` has no say.
+    """
     constant = fit(training, np.zeros((training.values.shape[1], 1), np.int64), 0, False)
     fits = [constant] + [fit(training, *form) for form in forms(space, centres, training, degree)]
     # Each output is measured against its own spread, so that its units do not matter.
-    spread = held_out.values.var(axis=0) + 1e-20 * np.mean(held_out.values**2) + 1e-300
+    spread = held_out.values.var(axis=0) + 1e-20 * np.mean(held_out.values**2, axis=0)
+    spread += rounding**2 + 1e-300
     errors = [np.mean((f(held_out.states) - held_out.values) ** 2 / spread) ** 0.5 for f in fits]
     return next(f for f, error in zip(fits, errors, strict=True) if error <= 1.05 * min(errors))

@@ -17,7 +17,9 @@ class Gaussian:
             # A lost particle must not stop the factorisation of the others.
             lost = ~np.isfinite(covariance).all(axis=(1, 2))
             self.root = _root(np.where(lost[:, None, None], np.eye(size), covariance))
-            self.whitener = np.linalg.inv(self.root)
+            # The inverse pivots on the largest entry, which must not be a matter of units.
+            sizes = np.abs(self.root).max(axis=2, keepdims=True)
+            self.whitener = np.linalg.inv(self.root / sizes) / sizes.mT
             self.whitener[lost] = np.nan
         else:
             self.root = _root(covariance)
