@@ -35,7 +35,7 @@ def time_axes(run: xr.Dataset, ax: Axes | None) -> tuple[Axes, np.ndarray]:
     else:
         ax.set_xlabel("time")
     if len(time):
-        ax.set_xlim(*_edges(time)[[0, -1]])
+        ax.set_xlim(*_edges(np.unique(time))[[0, -1]])
     return ax, time
 
 

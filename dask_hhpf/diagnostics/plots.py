@@ -38,12 +38,13 @@ def estimate(
     if variable not in slow:
         raise InputError(f"The run has no variable {variable!r}. {nearest(variable, slow)}")
     column = slow.index(variable)
-    actual = None if truth is None else reading.aligned_truth(run, truth)[:, column]
-    one = run.isel(slow=[column])
-    mean, margin = reading.values(one, "mean")[:, 0], 1.96 * reading.values(one, "std")[:, 0]
+    one, last = run.isel(slow=[column]), reading.is_last(run)
+    actual = None if truth is None else reading.aligned_truth(run, truth)[last, column]
+    mean, margin = reading.values(one, "mean")[last, 0], 1.96 * reading.values(one, "std")[last, 0]
     observations = reading.state_observations(one)[:, 0]
 
-    ax, time = drawing.time_axes(run, ax)
+    ax, row_time = drawing.time_axes(run, ax)
+    time = row_time[last]
     if len(time) == 1:
         ax.vlines(time, mean - margin, mean + margin, BLUE, alpha=0.25, lw=8, label="95% band")
     else:
@@ -53,18 +54,20 @@ def estimate(
     drawing.line(ax, time, mean, BLUE, "estimate", width=1.4)
     if actual is not None:
         drawing.line(ax, time, actual, INK, "truth", width=0.8)
-    drawing.dots(ax, time, observations, ORANGE, "observations")
+    drawing.dots(ax, row_time, observations, ORANGE, "observations")
     ax.set_ylabel(drawing.shortened(variable), parse_math=False, usetex=False)
     return drawing.finish(ax)
 
 
 def state_map(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The posterior mean of every slow variable over time."""
+    run = reading.estimates(run)
     return drawing.space_time(run, reading.values(run, "mean"), "estimate", ax, centred=False)
 
 
 def error_map(run: xr.Dataset, truth: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     """The posterior mean minus the truth, over time; grey where the truth is not known."""
+    run = reading.estimates(run)
     error = reading.values(run, "mean") - reading.aligned_truth(run, truth)
     return drawing.space_time(run, error, "estimate − truth", ax, centred=True)
 
@@ -73,6 +76,7 @@ def error_and_spread(
     run: xr.Dataset, truth: xr.DataArray | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Root mean squares over variables of the spread and, given a truth, of the error."""
+    run = reading.estimates(run)
     std = reading.values(run, "std")
     actual = None if truth is None else reading.aligned_truth(run, truth)
     known = np.ones(std.shape, dtype=bool) if actual is None else ~np.isnan(actual)
@@ -139,7 +143,8 @@ def coverage(
     run = reading.after(run, skip)
     curves = [("observations", ORANGE, reading.values(run, "innovation"), "innovation_std")]
     if truth is not None:
-        error = reading.values(run, "mean") - reading.aligned_truth(run, truth)
+        actual = reading.aligned_truth(run, truth)
+        error = statistics.difference(reading.values(run, "mean"), actual)
         curves.append(("truth", BLUE, error, "std"))
     ax = drawing.axes(ax)
     ax.plot([0.45, 1], [0.45, 1], "--", color=INK, lw=1)

@@ -41,6 +41,19 @@ def after(run: xr.Dataset, skip: int) -> xr.Dataset:
     return run.isel(time=slice(skip, None))
 
 
+def is_last(run: xr.Dataset) -> np.ndarray:
+    """Which rows are the last of their time, and so have used all its readings."""
+    times = run["time"].values
+    last = np.ones(len(times), dtype=bool)
+    last[:-1] = times[1:] != times[:-1]
+    return last
+
+
+def estimates(run: xr.Dataset) -> xr.Dataset:
+    """The run's `mean` and `std`, with one row for each time."""
+    return run[["mean", "std"]].isel(time=is_last(run))
+
+
 def normalised_innovations(run: xr.Dataset) -> np.ndarray:
     """Innovations in predicted standard deviations, (time, observed), NaN where missing."""
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -57,7 +70,10 @@ def state_observations(run: xr.Dataset) -> np.ndarray:
 
 
 def aligned_truth(run: xr.Dataset, truth: xr.DataArray) -> np.ndarray:
-    """The truth at the run's times and variables, (time, slow), NaN where it is not known."""
+    """The truth at the run's times and variables, (time, slow), NaN where it is not known.
+
+    Of rows that share a time, only the last gets it.
+    """
     if set(truth.dims) != {"time", "slow"} or not {"time", "slow"} <= set(truth.coords):
         raise InputError(
             f"The truth has dimensions {truth.dims} and coordinates {tuple(truth.coords)}. "
@@ -73,8 +89,10 @@ def aligned_truth(run: xr.Dataset, truth: xr.DataArray) -> np.ndarray:
 
     aligned = np.full((run.sizes["time"], len(wanted)), np.nan)
     if len(aligned):
-        rows = _matching_rows(run["time"].values, truth["time"].values)
-        shared = truth.isel(time=rows[rows >= 0], slow=columns[columns >= 0])
+        truth = _once_per_time(truth.isel(slow=columns[columns >= 0]))
+        rows, last = np.full(len(aligned), -1), is_last(run)
+        rows[last] = _matching_rows(run["time"].values[last], truth["time"].values)
+        shared = truth.isel(time=rows[rows >= 0])
         aligned[np.ix_(rows >= 0, columns >= 0)] = shared.transpose("time", "slow").values
         aligned[np.isinf(aligned)] = np.nan
         if np.isnan(aligned).all():
@@ -97,6 +115,20 @@ def count(number: float, noun: str) -> str:
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
 
 
+def _once_per_time(truth: xr.DataArray) -> xr.DataArray:
+    """Rows that share a time become one, if they agree."""
+    times = pd.Index(truth["time"].values)
+    if not times.dropna().has_duplicates:
+        return truth
+    groups = pd.DataFrame(truth.transpose("time", "slow").values, times).groupby(level=0)
+    low, high = groups.min(), groups.max()
+    for time in low.index.values[(low < high).any(axis=1)][:1]:
+        raise InputError(
+            f"The truth has time {time_text(time)} twice, with different values. Keep one."
+        )
+    return xr.DataArray(low.values, {"time": low.index.values, "slow": truth["slow"].values})
+
+
 def _matching_rows(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
     """For each wanted time, its position among the given ones, or -1."""
     if not len(given):
@@ -114,9 +146,6 @@ def _matching_rows(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
     if not len(order):
         raise InputError("Every time of the truth is missing. Give each row its time.")
     offered = offered[order]
-    if (repeated := np.diff(offered) == 0).any():
-        time = time_text(given[order[repeated.argmax()]])
-        raise InputError(f"The truth has time {time} twice. Keep one row for each time.")
 
     closest = np.searchsorted((offered[1:] + offered[:-1]) / 2, targets)
     gap = np.minimum(_gaps(targets), _gaps(offered)[closest])

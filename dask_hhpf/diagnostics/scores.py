@@ -1,5 +1,6 @@
 """Score a run: against a truth if there is one, and against its own observations always."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -26,18 +27,19 @@ LABELS = {
 # The sample is up to 32 times the size of the mean, so it is read this many values at a time.
 _BLOCK_VALUES = 2_000_000
 _LISTED_VARIABLES = 8
+_COARSEST_SAMPLE = 0.02  # Rounding, as a share of the spread, that the scores do not feel.
 
 
 def score(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) -> xr.Dataset:
     """Accuracy and calibration after the first `skip` rows, with the verdict in `attrs`.
 
     `truth` is (time, slow) and may cover only some times and variables. The log-likelihood is
-    always that of the whole run.
+    always that of the whole run. Of rows that share a time, the last holds the estimate.
     """
     run = in_memory(run)
     scored = reading.after(run, skip)
     increments, ess = reading.values(run, "log_likelihood"), reading.values(scored, "ess")
-    std = reading.values(scored, "std")
+    std = reading.values(scored, "std")[reading.is_last(scored)]
     scores: dict[str, Any] = {
         "rows": scored.sizes["time"],
         "spread": _time_mean_rms(std, np.ones(std.shape, dtype=bool)),
@@ -136,18 +138,47 @@ def sample_scores(run: xr.Dataset, truth: np.ndarray) -> tuple[float, np.ndarray
     members = sample.sizes["member"]
     rows = max(1, _BLOCK_VALUES // (members * sample.sizes["slow"]))
     crps, counts = np.full(truth.shape, np.nan), np.zeros(members + 1, dtype=int)
+    miss = statistics.difference(reading.values(run, "mean"), truth)
+    std = reading.values(run, "std")
+    coarse = _too_coarse(run, miss, std)
     # Only splits ties and weights between ranks; fixed so that a run always has the same scores.
     generator = np.random.default_rng(0)
     for start in range(0, len(truth), rows):
         block = slice(start, start + rows)
         if not known[block].any():
             continue
-        error = sample[block].values[:, :, columns] - truth[block, None, columns]
-        crps[block, columns] = statistics.sample_crps(error, weights[block])
-        uniform = generator.random((len(error), len(columns)))
+        actual = truth[block, columns]
+        error = statistics.difference(sample[block].values[:, :, columns], actual[:, None])
+        uniform = generator.random(actual.shape)
+        with np.errstate(invalid="ignore"):  # A sample may have overflowed its precision.
+            own = statistics.sample_crps(error, weights[block])
         ranks = statistics.sample_ranks(error, weights[block], uniform)
+        if (blurred := coarse[block, columns]).any():
+            gaussian = miss[block, columns][blurred], std[block, columns][blurred]
+            own[blurred] = statistics.gaussian_crps(*gaussian)
+            ranks[blurred] = statistics.gaussian_ranks(*gaussian, uniform[blurred], members)
+        crps[block, columns] = own
         counts += np.bincount(ranks[known[block, columns]], minlength=members + 1)
     return float(mean_where(crps, known)), counts
+
+
+def _too_coarse(run: xr.Dataset, miss: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Where a sample that was stored in less than the run's precision has lost its detail."""
+    precision = reading.settings(run, "dynamics").get("precision")
+    if run["sample"].dtype != np.float32 or precision == "float32":
+        return np.zeros(miss.shape, dtype=bool)
+    with np.errstate(over="ignore", invalid="ignore"):
+        gap = np.spacing(np.abs(reading.values(run, "mean")).astype(np.float32))
+    detail = np.maximum(std, np.abs(miss))
+    coarse = np.isfinite(detail) & ~(gap <= _COARSEST_SAMPLE * detail)
+    if (felt := (coarse & (std > 0)).any(axis=0)).any():
+        logging.getLogger("dask_hhpf").warning(
+            "The run's sample is in single precision, too coarse for the spread of %r. There the "
+            "CRPS and ranks are those of a Gaussian with the run's mean and std. Run it again to "
+            "score the particles themselves.",
+            reading.names(run, "slow")[felt.argmax()],
+        )
+    return coarse
 
 
 def _log_likelihood(increments: np.ndarray, observations: np.ndarray) -> float:
@@ -169,7 +200,7 @@ def _innovation_scores(run: xr.Dataset) -> dict[str, Any]:
 
 def _truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
     mean, std, known = reading.values(run, "mean"), reading.values(run, "std"), ~np.isnan(truth)
-    error = mean - truth
+    error = statistics.difference(mean, truth)
     slow = {"slow": reading.names(run, "slow")}
     scores = {
         "truth_rows": known.any(axis=1).sum(),
@@ -185,10 +216,23 @@ def _truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
     if "sample" in run:
         scores["crps"], counts = sample_scores(run, truth)
         scores["rank_histogram"] = xr.DataArray(counts, {"rank": np.arange(len(counts))})
-    raw = reading.state_observations(run) - truth
-    if not np.isnan(raw).all():
-        scores["observation_rmse"] = _time_mean_rms(raw, ~np.isnan(raw))
+    if not np.isnan(raw := _observation_rmse(run, truth)):
+        scores["observation_rmse"] = raw
     return scores
+
+
+def _observation_rmse(run: xr.Dataset, truth: np.ndarray) -> float:
+    """Every reading of a time counts, whichever of that time's rows holds it."""
+    last = np.flatnonzero(reading.is_last(run))
+    if not len(last):
+        return np.nan
+    depths = np.diff(last, prepend=-1)
+    error = reading.state_observations(run) - truth[last].repeat(depths, axis=0)
+    first = last - depths + 1
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.add.reduceat(np.nansum(error**2, axis=1), first)
+        readings = np.add.reduceat((~np.isnan(error)).sum(axis=1), first)
+        return float(mean_where(np.sqrt(squares / readings), readings > 0))
 
 
 def _time_mean_rms(numbers: np.ndarray, known: np.ndarray) -> float:

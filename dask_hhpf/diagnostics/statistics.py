@@ -6,6 +6,12 @@ from scipy.special import ndtr, ndtri
 LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.99])
 
 
+def difference(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Zero where the two differ only by rounding, as a known constant does away from zero."""
+    error = estimate - truth
+    return np.where(np.abs(error) <= 16 * np.spacing(np.abs(truth)), 0.0, error)
+
+
 def mean_where(numbers: np.ndarray, known: np.ndarray, axis: int | None = None) -> np.ndarray:
     """The mean of the known entries: NaN if there are none, or if one of them is NaN."""
     with np.errstate(invalid="ignore"):
@@ -29,11 +35,16 @@ def row_medians(numbers: np.ndarray) -> np.ndarray:
 
 def correlation(first: np.ndarray, second: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Pearson's correlation of each pair of columns over their known rows."""
-    first = first - mean_where(first, known, 0)
-    second = second - mean_where(second, known, 0)
+    first, second = _anomalies(first, known), _anomalies(second, known)
     scale = root_mean_square(first, known, 0) * root_mean_square(second, known, 0)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return mean_where(first * second, known, 0) / scale
+
+
+def _anomalies(columns: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Measured from one of the values first, so that a constant has none wherever it lies."""
+    columns = difference(columns, np.max(columns, axis=0, where=known, initial=-np.inf))
+    return columns - mean_where(columns, known, 0)
 
 
 def autocorrelation(series: np.ndarray) -> float:
@@ -63,6 +74,15 @@ def gaussian_crps(error: np.ndarray, std: np.ndarray) -> np.ndarray:
         density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
         smooth = error * (2 * ndtr(z) - 1) + std * (2 * density - 1 / np.sqrt(np.pi))
     return np.where(std == 0, np.abs(error), smooth)
+
+
+def gaussian_ranks(
+    error: np.ndarray, std: np.ndarray, uniform: np.ndarray, members: int
+) -> np.ndarray:
+    """The truth's rank among `members` even quantiles of a Gaussian; `uniform` splits a tie."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        position = np.where((std == 0) & (error == 0), uniform, ndtr(-error / std))
+    return np.minimum((position * (members + 1)).astype(int), members)
 
 
 def sample_crps(error: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -26,14 +26,14 @@ class Entries(NamedTuple):
 
 def enter(slow: np.ndarray, log_weight: np.ndarray, members: int, stream: Stream) -> Entries:
     scores, winners = race(log_weight, stream.uniform(len(slow)), int(stream.first), members)
-    return Entries(scores, slow[winners[scores > -np.inf]].astype(np.float32))
+    return Entries(scores, slow[winners[scores > -np.inf]])
 
 
 def draw_sample(entries: list[Entries], weights: np.ndarray) -> Summary:
     best, sample = entries[0]
     if len(entries) > 1 or len(sample) < len(best):
         best = np.full(len(best), -np.inf)
-        sample = np.full((len(best), sample.shape[1]), np.nan, np.float32)
+        sample = np.full((len(best), sample.shape[1]), np.nan, sample.dtype)
         for scores, states in entries:
             better = scores > best
             best[better], sample[better] = scores[better], states[better[scores > -np.inf]]

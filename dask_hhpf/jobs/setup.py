@@ -73,7 +73,8 @@ class Experiment:
             Row(number, float(interval), values[number], variance[number])
             for number, interval in enumerate(self.intervals)
         ]
-        if len(times) > 2 and self.intervals[0] > 100 * self.intervals[1:].max():
+        gaps = self.intervals[1:][self.intervals[1:] > 0]
+        if len(gaps) > 1 and self.intervals[0] > 100 * gaps.max():
             logging.getLogger("dask_hhpf").warning(
                 "The first row, at time %s, is long after model.start = %s, where the prior holds. "
                 "Is model.start set?",
@@ -87,6 +88,12 @@ class Experiment:
         if observer.increments:
             if self.intervals[0] == 0 and present[0].any():
                 raise InputError("The first increment spans no time. Set model.start before it.")
+            for row, column in np.argwhere(present & (self.intervals == 0)[:, None])[:1]:
+                raise InputError(
+                    f"{observer.names[column]!r} has two increments at time "
+                    f"{data['time'].values[row]}, so the second spans no time. Add up parts of one "
+                    "increment, or give each sensor its own output in sensor.matrix."
+                )
             variance = variance * self.intervals[:, None]
         if "observation_variance" in data:
             if observer.covariance is not None:
@@ -151,7 +158,7 @@ class Experiment:
             "rescued": empty(np.int8),
             **dict.fromkeys(("dead", "out_of_range"), empty(np.int64)),
             **dict.fromkeys(observed, empty(float, "observed")),
-            "sample": empty(np.float32, "member", "slow"),
+            "sample": empty(problem.stepper.dtype, "member", "slow"),
             "sample_weight": empty(np.float32, "member"),
         }
         configuration = self.configuration(problem, output)

@@ -138,7 +138,7 @@ def test_calendar_times_match_across_resolutions(exact):
     ("spoil", "message"),
     [
         (lambda truth: truth[:, :1].assign_coords(slow=["X1"]), "Did you mean 'x1'"),
-        (lambda truth: truth[[0, 1, 1]], "time 0.125 twice"),
+        (lambda truth: truth[[0, 1, 1]].cumsum("time"), "time 0.125 twice"),
         (lambda truth: truth[:, [0, 0]], "'x1' twice"),
         (lambda truth: truth * np.nan, "missing"),
         (lambda truth: truth[:0], "no rows"),
@@ -180,3 +180,36 @@ def test_json_and_text_carry_the_scores(exact, rows):
         assert plain["rmse"] == result["rmse"]
         assert plain["coverage"]["0.95"] == result["coverage"].sel(level=0.95)
         assert f"{plain['rmse']:.4g}" in text
+
+
+def moved(run, truth, origin):
+    """The same run about another origin, its sample in single precision as older stores have it."""
+    sample = (run["sample"].astype(float) + origin).astype(np.float32)
+    return run.assign(mean=run["mean"] + origin, sample=sample), truth + origin
+
+
+def test_a_sample_too_coarse_for_its_spread_gives_way_to_the_gaussian(exact, caplog):
+    plain = scores.score(*moved(*exact, 100.0))
+    assert not caplog.text
+    far = scores.score(*moved(*exact, 5.4e8))
+    assert "single precision" in caplog.text
+    noise = 4 * np.sqrt(2 / (300 * 40))
+    assert far["crps"] == pytest.approx(plain["crps"].item(), rel=noise)
+    np.testing.assert_allclose(far["rank_histogram"], 300 * 40 / 9, rtol=3 * noise)
+
+
+def test_the_gaussian_ranks_keep_the_sign_of_a_bias(exact):
+    run, truth = moved(*exact, 5.4e8)
+    assert scores.score(run, truth + 10)["rank_histogram"][-1] == truth.size
+
+
+@pytest.mark.parametrize("value", [0.0, 0.1, 5.4e6 + 0.1])
+def test_a_known_constant_scores_the_same_wherever_it_lies(exact, value):
+    run, truth = exact
+    last_digit = np.spacing(value) * np.random.default_rng(0).integers(-2, 3, truth.shape)
+    sample = xr.full_like(run["sample"], value, float)
+    run = run.assign(mean=0 * run["mean"] + value + last_digit, std=0 * run["std"], sample=sample)
+    result = scores.score(run, 0 * truth + value)
+    assert result["rmse"] == result["crps"] == 0
+    assert (result["coverage"] == 1).all()
+    assert result["correlation"].isnull().all()

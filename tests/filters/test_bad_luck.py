@@ -120,7 +120,7 @@ def test_a_zero_step_and_a_missing_variance_are_refused():
     model = model_with(np.negative)
     with pytest.raises(hh.InputError, match="macro_step"):
         hh.Full(macro_step=0)
-    with pytest.raises(hh.InputError, match="time"):
-        hh.assimilate(model, SENSOR, table([1.0, 1.0], np.ones((2, 2))))
+    with pytest.raises(hh.InputError, match="goes backward"):
+        hh.assimilate(model, SENSOR, table([1.0, 0.5], np.ones((2, 2))))
     with pytest.raises(hh.InputError, match="no error variance"):
         hh.assimilate(model, hh.Sensor(), table([1.0], np.ones((1, 2))))

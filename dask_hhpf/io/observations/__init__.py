@@ -2,7 +2,8 @@
 
 Every source first becomes a `Table` of named columns (`sources`, by way of `decoding` and `layout`
 for text, or `datasets`). `reading` then picks its columns (`matching`) and converts their cells
-(`numbers`, `times`, `dates`), so the same rules hold for every format.
+(`numbers`, `times`, `dates`), and `repeats` arranges them in rows, so the same rules hold for every
+format.
 """
 
 from dask_hhpf.io.observations.clock import add_time, model_times

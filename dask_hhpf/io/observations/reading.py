@@ -1,7 +1,6 @@
 """Read observations or a truth from any source into one canonical form."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,18 +12,10 @@ from dask_hhpf.io.observations.format import FileFormat
 from dask_hhpf.io.observations.matching import Request
 from dask_hhpf.io.observations.names import Names
 from dask_hhpf.io.observations.numbers import Numbers, as_text
+from dask_hhpf.io.observations.repeats import Grid, Series, arrange, series_of
 from dask_hhpf.io.observations.sources import Source, open_table
 from dask_hhpf.io.observations.table import Table, shown
-from dask_hhpf.io.observations.times import read_times, require_increasing
-
-
-class _Grid(NamedTuple):
-    """Values and variances of shape (time, name)."""
-
-    times: np.ndarray
-    names: list[str]
-    values: np.ndarray
-    variances: np.ndarray | None
+from dask_hhpf.io.observations.times import read_times, require_in_order
 
 
 def read_observations(
@@ -43,8 +34,8 @@ def read_observations(
             define what is observed, and one that matches no variable is an error.
         format: Settles what the source leaves ambiguous.
 
-    Values are float64, NaN where missing. `time` increases strictly, and is float64 or
-    datetime64[ns] in UTC.
+    Values are float64, NaN where missing. `time` is float64 or datetime64[ns] in UTC. It never
+    decreases, and repeats only where a variable was read more than once at that time.
     """
     names = Names(variables)
     wanted = names.variables if observe is None else _observed(names, observe)
@@ -80,59 +71,53 @@ def _observed(names: Names, observe: Sequence[str]) -> list[str]:
     return [name for name in names.variables if name in chosen]
 
 
-def _read(source: Source, request: Request, prefer: str, require_all: bool) -> _Grid:
+def _read(source: Source, request: Request, prefer: str, require_all: bool) -> Grid:
     with open_table(source, request.names, request.wanted, request.format, prefer) as table:
         if not table.rows:
             raise table.header_error("there are names but no data rows. Add a row per time.")
         time, others = matching.split_columns(table, request)
         if (long := matching.long_columns(table, others, request)) is not None:
-            return _read_long(table, time, long, request, require_all)
-        return _read_wide(table, time, others, request, require_all)
+            times, series = _read_long(table, time, long, request, require_all)
+        else:
+            times, series = _read_wide(table, time, others, request, require_all)
+        return arrange(table, times, series, truth=prefer == "truth")
 
 
 def _read_wide(
     table: Table, time: list[int], others: list[int], request: Request, require_all: bool
-) -> _Grid:
+) -> tuple[np.ndarray, dict[str, Series]]:
     value_columns, variance_columns = matching.wide_columns(table, others, request)
     offered = [table.names[column] for column in others]
     present = _present(table, set(value_columns), offered, request, require_all)
     limits.require_values(table.source, table.rows, len(present))
     used = [*value_columns.values(), *variance_columns.values(), *time]
     numbers = Numbers(table, request.format, used, None)
-    times = read_times(table, time, numbers, request.format)
-    require_increasing(times, np.arange(table.rows), table)
-    values = np.empty((table.rows, len(present)))
-    variances = np.full_like(values, np.nan) if variance_columns else None
-    for at, name in enumerate(present):
-        values[:, at] = numbers.measurements(value_columns[name])
-        if variances is not None and name in variance_columns:
-            variances[:, at] = _variances(table, numbers, variance_columns[name], values[:, at])
-    return _Grid(times, present, values, variances)
+    times, rows = read_times(table, time, numbers, request.format), np.arange(table.rows)
+    require_in_order(times, rows, table)
+    series = {}
+    for name in present:
+        values, variances = numbers.measurements(value_columns[name]), None
+        if name in variance_columns:
+            variances = _variances(table, numbers, variance_columns[name], values)
+        series[name] = series_of(rows, values, variances)
+    return times, series
 
 
 def _read_long(
     table: Table, time: list[int], columns: dict[str, int], request: Request, require_all: bool
-) -> _Grid:
+) -> tuple[np.ndarray, dict[str, Series]]:
     rows_of, offered = _rows_by_variable(table, columns, request)
     present = _present(table, set(rows_of), offered, request, require_all)
     used = np.sort(np.concatenate(list(rows_of.values())))
     measured = [columns[word] for word in ("value", "variance") if word in columns]
     numbers = Numbers(table, request.format, [*measured, *time], used)
-    row_times = read_times(table, time, numbers, request.format)
-    times, slots = np.unique(row_times, return_inverse=True)
-    limits.require_values(table.source, len(times), len(present))
-    row_values = numbers.measurements(columns["value"], used, list(rows_of.values()))
-    values = np.full((len(times), len(present)), np.nan)
-    variances = np.full_like(values, np.nan) if "variance" in columns else None
-    if variances is not None:
-        row_variances = _variances(table, numbers, columns["variance"], row_values, used)
-    for at, name in enumerate(present):
-        rows = rows_of[name]
-        require_increasing(row_times, rows, table, name)
-        values[slots[rows], at] = row_values[rows]
-        if variances is not None:
-            variances[slots[rows], at] = row_variances[rows]
-    return _Grid(times, present, values, variances)
+    times = read_times(table, time, numbers, request.format)
+    values, variances = numbers.measurements(columns["value"], used, list(rows_of.values())), None
+    if "variance" in columns:
+        variances = _variances(table, numbers, columns["variance"], values, used)
+    for name in present:
+        require_in_order(times, rows_of[name], table, name)
+    return times, {name: series_of(rows_of[name], values, variances) for name in present}
 
 
 def _rows_by_variable(

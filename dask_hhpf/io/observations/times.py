@@ -1,4 +1,4 @@
-"""A table's time columns to float64 or datetime64[ns], and the check that they advance."""
+"""A table's time columns to float64 or datetime64[ns], and the check that they never go back."""
 
 import logging
 
@@ -64,17 +64,13 @@ def read_times(
     return times
 
 
-def require_increasing(
+def require_in_order(
     times: np.ndarray, rows: np.ndarray, table: Table, variable: str | None = None
 ) -> None:
-    """Refuse a repeated or backward time among `rows`, those of one `variable` if it is given."""
-    for at in np.flatnonzero(times[rows[1:]] <= times[rows[:-1]])[:1]:
+    """Refuse a backward time among `rows`, those of one `variable` if it is given."""
+    for at in np.flatnonzero(times[rows[1:]] < times[rows[:-1]])[:1]:
         before, row = rows[at], rows[at + 1]
         subject = f"time {spell_time(times[row])}" + (f" of {variable!r}" if variable else "")
-        if times[row] == times[before]:
-            raise table.error(
-                row, f"{subject} is a duplicate of {table.place(before)}. Merge or delete one."
-            )
         raise table.error(
             row,
             f"{subject} goes backward from {spell_time(times[before])} on {table.place(before)}. "

@@ -91,7 +91,7 @@ def test_saved_forms_give_the_clean_values(read, name):
         ("# note\ntime,x_1\n1,2\n", ", line 2: column 'x_1' matches no .*Did you mean 'x1'"),
         ("time,x1,X1\n1,2,3\n", ", line 1: columns 2 .* and 3 .* are duplicates"),
         ("time,x1,\n1,2,3\n", ", line 1: column 3 has values but no name"),
-        ("time,x1\n1,2\n\n1,3\n", ", line 4: time 1 is a duplicate of line 2"),
+        ("time,x1\n1,2\n\n0,3\n", ", line 4: time 0 goes backward from 1 on line 2"),
         ("time,x1\n2,2\n1,3\n", ", line 3: time 1 goes backward from 2 on line 2"),
         pytest.param(
             "# t x1 x2\n" + "".join(f"{t} 1 2\n" for t in range(30)) + "# t x2 x1\n30 2 1\n",
@@ -118,7 +118,7 @@ def test_saved_forms_give_the_clean_values(read, name):
         ("time,x1,x1_variance\n1,2,0\n", ", line 2: the variance 0 .* not positive"),
         ("time,x1,x2_variance\n1,2,1\n", ", line 1: .*no column 'x2'"),
         (LONG + "3,x7,1\n", ", line 6: 'x7' matches no variable"),
-        (LONG + "1,x3,1\n", ", line 6: time 1 of 'x3' is a duplicate of line 3"),
+        (LONG + "0,x3,1\n", ", line 6: time 0 of 'x3' goes backward from 1 on line 3"),
         (LONG + "2,x1,1\n", ", line 6: time 2 of 'x1' goes backward"),
         (LONG + "3,,1\n", ", line 6: the value has no variable"),
         ("time,variable,reading\n1,x1,2\n", ", line 1: .*none called 'value'"),
