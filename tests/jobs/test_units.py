@@ -64,6 +64,9 @@ def case_in(units, case):
         "prior_covariance": PRIOR * squares,
     }
     sensor = hh.Sensor(variance=0.5 * scale**2)
+    if case == "linear":  # With its default step.
+        drift_matrix = (np.roll(np.eye(3), 1, axis=0) / 2 - np.eye(3)) * np.outer(scale, 1 / scale)
+        return hh.models.linear(drift=drift_matrix, variables=NAMES, **settings), sensor
     if case == "diffusion":
         settings |= {"noise_covariance": 0.0, "diffusion": diffusion}
     elif case == "vague":
@@ -98,7 +101,7 @@ def outcome(units, case, method, dynamics):
     run = hh.assimilate(
         *case_in(units, case),
         data,
-        dynamics=DYNAMICS[dynamics],
+        dynamics=DYNAMICS.get(dynamics),
         filter=FILTERS[method](particles=48),
         scheduler="sync",
     )
@@ -129,6 +132,7 @@ def outcome(units, case, method, dynamics):
     ("case", "method", "dynamics"),
     [
         *(("constant noise", method, dynamics) for method in FILTERS for dynamics in DYNAMICS),
+        *(("linear", method, "default") for method in ("optimal", "control", "enkf")),
         *(("vague", method, "homogenized") for method in FILTERS),
         *(("diffusion", method, "full") for method in ("direct", "optimal", "control")),
         *(("diffusion", "optimal", dynamics) for dynamics in ("homogenized", "closure")),
@@ -139,6 +143,8 @@ def test_units_and_origin_change_nothing_else(case, method, dynamics):
     expected, verdict = outcome(UNLIKE if dynamics == "closure" else PLAIN, case, method, dynamics)
     assert np.isfinite(expected["mean"]).all()
     for label, units in OTHERS.items():
+        if case == "linear" and units.origin.any():
+            continue  # Its drift has no constant term to take up a shift.
         found, own_verdict = outcome(units, case, method, dynamics)
         for name, values in expected.items():
             message = f"{name}, {label}"
