@@ -7,6 +7,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 
 from dask_hhpf.dynamics.base import Prediction
 from dask_hhpf.dynamics.homogenized import Homogenized, HomogenizedStepper
+from dask_hhpf.dynamics.noise import semi_definite
 from dask_hhpf.dynamics.regression import Polynomial
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
@@ -80,10 +81,11 @@ class ClosureStepper(HomogenizedStepper):
         """
         slow = self.system.slow
         squared = slow.diffusion if function is slow.drift else function
-        _, z, mean, square = self.micro_solve(x, z, stream, function, squared)
+        is_sensor = function is not slow.drift
+        _, z, mean, square = self.micro_solve(x, z, stream, function, squared, centred=is_sensor)
         effect = mean - self.solver.evaluate(function, x, self.typical_fast(), stream.first)
-        if function is not slow.drift:
-            return z, {"sensor": effect, "sensor_variance": np.maximum(square - mean * mean, 0.0)}
+        if is_sensor:
+            return z, {"sensor": effect, "sensor_variance": square}
         if squared and squared.reads_fast:
             return z, {"drift": effect, "diffusion": square.reshape(len(x), -1)}
         return z, {"drift": effect}
@@ -111,7 +113,7 @@ class ClosureStepper(HomogenizedStepper):
         if square is None:
             noise = self.noise_at(x, frozen, step, stream.first)
         elif slow.diffusion and slow.diffusion.is_matrix:
-            noise = self.noise(_semi_definite(square.reshape(len(x), slow.size, -1)), step)
+            noise = self.noise(semi_definite(square.reshape(len(x), slow.size, -1)), step)
         else:
             noise = self.noise(np.maximum(square, 0.0), step)
         return Prediction(x, z, noise, frozen, values["drift"], outside)
@@ -124,8 +126,3 @@ class ClosureStepper(HomogenizedStepper):
             return typical, None
         values, _ = self._targets(function, ("sensor", "sensor_variance"), x, stream)
         return typical + values["sensor"], np.maximum(values["sensor_variance"], 0.0)
-
-
-def _semi_definite(matrices: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(np.nan_to_num(matrices, posinf=0.0, neginf=0.0))
-    return (vectors * values.clip(0)[:, None]) @ vectors.mT

@@ -1,5 +1,6 @@
 """The heterogeneous multiscale method: average over the fast scale, then take one macro-step."""
 
+from functools import reduce
 from typing import ClassVar
 
 import numpy as np
@@ -43,8 +44,12 @@ class HomogenizedStepper(Stepper):
         stream: Stream,
         average: StateFunction | None,
         average_square: StateFunction | None,
+        centred: bool = False,
     ) -> Result:
-        """The fast state after the window, and the averages over the window and the replicas."""
+        """The fast state after the window, and the averages over the window and the replicas.
+
+        With `centred` both are of one function, and the second is its variance.
+        """
         settings, (count, replicas, size) = self.settings, z.shape
         task = Task(
             settings.skip + settings.window,
@@ -52,16 +57,20 @@ class HomogenizedStepper(Stepper):
             skip=settings.skip,
             average=average,
             average_square=average_square,
+            centred=centred,
         )
         slots = Stream(stream.key, stream.first * replicas)
         result = self.solver.solve(task, x.repeat(replicas, axis=0), z.reshape(-1, size), slots)
-        averages = (
-            sum(values[replica::replicas] for replica in range(replicas)) / replicas
-            if wanted
-            else None
-            for values, wanted in zip(result[2:], (average, average_square), strict=True)
-        )
-        return Result(x, result.fast.reshape(count, replicas, size), *averages)
+
+        def pooled(values: np.ndarray) -> np.ndarray:
+            return reduce(np.add, (values[own::replicas] for own in range(replicas))) / replicas
+
+        mean = pooled(result.average) if average else None
+        square = result.average_square
+        if centred and mean is not None:
+            square = square + (result.average - mean.repeat(replicas, axis=0)) ** 2
+        fast = result.fast.reshape(count, replicas, size)
+        return Result(x, fast, mean, pooled(square) if average_square else None)
 
     def averaged(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
         """The averaged drift at `x` and the noise of `step`, as a prediction that has not moved."""
@@ -94,5 +103,5 @@ class HomogenizedStepper(Stepper):
     ) -> tuple[np.ndarray, np.ndarray | None]:
         if not function.reads_fast:
             return self.solver.evaluate(function, x, self.typical_fast(), stream.first), None
-        _, _, mean, square = self.micro_solve(x, z, stream, function, function)
-        return mean, np.maximum(square - mean * mean, 0.0)
+        _, _, mean, variance = self.micro_solve(x, z, stream, function, function, centred=True)
+        return mean, variance

@@ -26,6 +26,7 @@ class Task(NamedTuple):
     skip: int = 0
     average: StateFunction | None = None  # Over the states after `skip` steps.
     average_square: StateFunction | None = None  # For a matrix σ, the square is σσᵀ.
+    centred: bool = False  # Both are one function, and the square is its variance.
 
 
 class Result(NamedTuple):
@@ -47,6 +48,7 @@ class Solver:
         size = system.slow.size + system.fast_size
         self.lanes, self.block = lanes_for(self.dtype, rows, size), block_size(size, rows)
         self._roots = [_compressed(part or system.slow) for part in (system.slow, system.fast)]
+        self._roots_fit = all(_fits_single(part) for part in (system.slow, system.fast) if part)
 
     def solve(
         self, task: Task, x: np.ndarray, z: np.ndarray, stream: Stream, offset: Any = None
@@ -57,7 +59,8 @@ class Solver:
         moves, functions = self._moves(task), [task.average, task.average_square]
         for part, step, noise in moves:
             functions += [part.drift, part.diffusion if noise else None] if step else []
-        if all(function.is_compiled for function in functions if function):
+        noise_fits = self._roots_fit or not any(noise for _, _, noise in moves)
+        if noise_fits and all(function.is_compiled for function in functions if function):
             result = self._compiled(task, moves, x, z, offset, stream)
         else:
             arrays = x, z, offset if len(offset) else np.zeros_like(x)
@@ -109,6 +112,7 @@ class Solver:
             address(task.average),
             address(task.average_square),
             averaged.size if averaged else 0,
+            task.centred,
         )
         steps, key, first = int(task.steps), stream.key, int(stream.first)
         return integrate(
@@ -147,6 +151,10 @@ class Solver:
                 state = kicked(state, state, index, "early")
             moved = _drift_step(slopes, state, [step for _, step, _ in moves], self.rk4)
             state = kicked(moved, moved if self.split else state, index)
+            if index >= task.skip and task.average and task.centred:
+                gap, newest = value(task.average, state) - average, 1 / (index - task.skip + 1)
+                average, square = average + newest * gap, square + share * (1 - newest) * gap * gap
+                continue
             if index >= task.skip and task.average:
                 average = average + share * value(task.average, state)
             if index >= task.skip and task.average_square:
@@ -155,9 +163,17 @@ class Solver:
         return *state, average, square
 
 
+def _fits_single(part: Component) -> bool:
+    """Whether the noise is well within float32's range, in which the kernel mixes it."""
+    variance = part.noise.matrix.diagonal()
+    return bool(((variance == 0) | ((variance > 1e-60) & (variance < 1e60))).all())
+
+
 def _compressed(part: Component) -> tuple[np.ndarray, ...]:
     """Single precision, like the draws that it mixes."""
     root, none = part.noise.root, np.empty(0, np.uint32)
+    if not _fits_single(part):
+        return none, none, np.empty(0, "f4")
     if sparse.tril(root, -2).nnz == 0:
         pairs = np.column_stack([np.r_[0, root.diagonal(-1)], root.diagonal()])
         return none, none, pairs.ravel().astype("f4")

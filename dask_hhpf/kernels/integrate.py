@@ -35,6 +35,7 @@ class Averages(NamedTuple):
     plain: int = 0
     squared: int = 0
     size: int = 0
+    centred: bool = False  # The square is that of `plain`'s distance from its mean.
 
 
 @part
@@ -204,6 +205,15 @@ def integrate(
                 amplitudes()
                 _kick(slow, m, xs[0], sigma, state, draws)
                 _kick(fast, n, zs[0], spare, state, draws)
+            if step >= averages.skip and averages.centred:
+                # Welford's update: the mean square less the squared mean cancels far from zero.
+                call(averages.plain, xs[0], zs[0], zeros, spare, 1.0)
+                newest = 1.0 / (step - averages.skip + 1)
+                for i in range(p):
+                    gap = spare[i] - mean[i]
+                    mean[i] += newest * gap
+                    square[i] += share * (1 - newest) * gap * gap
+                continue
             if step >= averages.skip and averages.plain:
                 call(averages.plain, xs[0], zs[0], mean, mean, share)
             if step >= averages.skip and averages.squared:

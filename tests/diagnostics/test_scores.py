@@ -213,3 +213,9 @@ def test_a_known_constant_scores_the_same_wherever_it_lies(exact, value):
     assert result["rmse"] == result["crps"] == 0
     assert (result["coverage"] == 1).all()
     assert result["correlation"].isnull().all()
+
+
+@pytest.mark.parametrize("origin", [0.0, 5.4e8])
+def test_an_error_beyond_the_spread_is_found_from_any_origin(exact, origin):
+    run, truth = moved(*exact, origin)
+    assert "too small" in scores.score(run, truth + 1).attrs["verdict"]

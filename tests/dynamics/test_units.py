@@ -8,8 +8,9 @@ from dask_hhpf.dynamics import learning
 from dask_hhpf.dynamics.noise import OwnNoise, semi_definite
 from dask_hhpf.dynamics.precision import precision_warning
 from dask_hhpf.filters.gaussian import Gaussian
+from dask_hhpf.jobs.setup import outputs_of
 from dask_hhpf.kernels.random import Stream
-from tests.dynamics.test_averaging import fitted
+from tests.dynamics.test_averaging import compiled, fitted
 
 SCALE = np.array([1.0, 1e-9, 1e5, 1e-3])
 SQUARES = np.outer(SCALE, SCALE)
@@ -102,3 +103,31 @@ def test_single_precision_suits_a_constant_and_the_papers_model(paper_model):
     assert warning_for(prior_mean=5.4e6, prior_covariance=0) is None
     stepper = hh.Homogenized(precision="float32")._stepper(paper_model._system, 10, 1.0)
     assert precision_warning(stepper) is None
+
+
+@pytest.mark.parametrize("spread", [1e-50, 1e50])
+def test_compiled_noise_beyond_single_precision_has_its_spread(spread):
+    @hh.compiled
+    def still(x, out):
+        out[0] = 0.0 * x[0]
+
+    model = hh.Model(variables=1, drift=still, noise_covariance=spread**2, macro_step=0.25)
+    stepper, count = hh.Full()._stepper(model._system, 5000, 1.0), 5000
+    x, _, _ = stepper.run(np.zeros((count, 1)), np.empty((count, 1, 0)), 0.25, 4, Stream(0))
+    assert x.std() / spread == pytest.approx(1, abs=5 / np.sqrt(2 * count))
+
+
+@pytest.mark.parametrize("form", [compiled, lambda function: function])
+def test_a_fast_sensors_variance_is_the_same_from_any_origin(form):
+    model = hh.models.linear_two_scale()
+    stepper = hh.Homogenized(replicas=2)._stepper(model._system, 16, 1.0)
+    x, z = stepper.prior(Stream(0), 16)
+
+    def sensed(function):
+        function = outputs_of(model, hh.Sensor(function=form(function))).function
+        return function, *stepper.sense(function, x, z, Stream(1))
+
+    near, mean, variance = sensed(lambda x, z: 0.01 * z)
+    square = stepper.micro_solve(x, z, Stream(1), near, near).average_square
+    np.testing.assert_allclose(variance, square - mean**2, rtol=1e-9)
+    np.testing.assert_allclose(sensed(lambda x, z: 5.4e6 + 0.01 * z)[2], variance, rtol=1e-5)
