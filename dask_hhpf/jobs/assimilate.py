@@ -10,6 +10,8 @@ import xarray as xr
 
 from dask_hhpf.diagnostics.health import assess
 from dask_hhpf.dynamics.base import Dynamics
+from dask_hhpf.dynamics.precision import precision_warning
+from dask_hhpf.dynamics.trials import spread_warning
 from dask_hhpf.engine import sizing
 from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.journal import Journal, StoreJournal
@@ -83,7 +85,12 @@ def assimilate(
             sketch = identity.sketch(fit.polynomials["drift"].coefficients)
             template.attrs["closure"] = json.dumps({"errors": fit.errors, "sketch": sketch})
         seconds = trial(problem, experiment.rows)
-        cautions = problem.filter._cautions(problem)
+        interval = float(np.median([row.interval for row in experiment.rows if row.interval] or 0))
+        found = (
+            precision_warning(problem.stepper),
+            interval and spread_warning(problem.stepper, interval),
+        )
+        cautions = [*(text for text in found if text), *problem.filter._cautions(problem)]
         template.attrs["cautions"] = json.dumps(cautions)
         for caution in cautions:
             log.warning("%s", caution)

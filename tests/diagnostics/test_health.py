@@ -225,3 +225,9 @@ def test_the_sample_is_never_read():
 def test_scores_and_health_do_not_import_matplotlib():
     code = "import sys, dask_hhpf.diagnostics.scores; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("bias", [1, 3, 30])
+def test_a_lasting_bias_shows_against_the_truth(bias):
+    signal, observations = twin(300, 40)
+    assert "too small" in assess(kalman_run(observations), as_truth(signal) + bias).verdict

@@ -148,3 +148,22 @@ def test_simulated_errors_have_their_law(sensor, law):
     twin = hh.simulate(still, hh.Sensor(**sensor), duration=200.0, interval=0.25)
     errors = twin["observation"].values - (0.75 if "increments" in sensor else 3.0)
     assert stats.kstest(errors.ravel(), law.cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("settings", "dynamics", "cure"),
+    [
+        ({"drift": lambda x: -10 * x, "noise_covariance": 20.0}, {}, {"macro_step": 0.01}),
+        ({"prior_mean": 5.4e6, "noise_covariance": 0.01}, {"precision": "float32"}, {}),
+    ],
+)
+def test_a_run_that_was_never_checked_is_not_called_healthy(settings, dynamics, cure):
+    model = hh.Model(**{"variables": 1, "drift": np.zeros_like, "macro_step": 0.1} | settings)
+    sensor = hh.Sensor(variance=1.0)
+    twin = hh.simulate(model, sensor, duration=3.0, interval=0.1, dynamics=hh.Full(**cure))
+    wrong, right = (
+        hh.score(hh.assimilate(model, sensor, twin, dynamics=hh.Full(**own))).attrs
+        for own in (dynamics, cure)
+    )
+    assert (wrong["health"], right["health"]) == ("warning", "healthy")
+    assert f"dynamics.{next(iter(cure | dynamics))}" in wrong["findings"][0]

@@ -10,6 +10,7 @@ from dask_hhpf.diagnostics.findings.fault import Fault
 from dask_hhpf.diagnostics.findings.spread import rounding
 
 _MISSED = 0.125  # more than any one-peaked posterior leaves outside its mean ± 1.96 std
+_LASTING_ROWS = 8
 
 
 def faults(run: xr.Dataset, truth: np.ndarray, advice: Advice, wider: list[str]) -> list[Fault]:
@@ -32,7 +33,10 @@ def faults(run: xr.Dataset, truth: np.ndarray, advice: Advice, wider: list[str])
     independent = max(1.0, len(sizes) * (1 - memory) / (1 + memory))
     missed = float(statistics.mean_where(np.abs(normalised) > 1.96, ~np.isnan(normalised)))
     by_chance = binomial_tail(missed * independent, independent, 0.05) >= CHANCE
-    if missed > _MISSED and (not by_chance or law.mostly_beyond(sizes, 10, independent)):
+    # A lasting bias counts as a single draw, so it must be rare even as that.
+    is_biased = len(sizes) >= _LASTING_ROWS and law.chance_above(np.median(sizes)) < 10 * CHANCE
+    is_gross = is_biased or law.mostly_beyond(sizes, 10, independent)
+    if missed > _MISSED and (not by_chance or is_gross):
         cause = (
             f"The 95% bands hold the truth only {1 - missed:.0%} of the time, so the spread is "
             "too small for the error"
