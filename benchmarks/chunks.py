@@ -11,11 +11,11 @@ import pandas as pd
 
 import dask_hhpf as hh
 from benchmarks.two_workers import Cluster, two_workers
-from dask_hhpf.engine import sizing
+from dask_hhpf.cluster import sizing
+from dask_hhpf.config import FILTERS
 from dask_hhpf.engine.ensemble import Ensemble
 from dask_hhpf.engine.graph import ClusterGraph
-from dask_hhpf.io.config import FILTERS
-from dask_hhpf.jobs.setup import Experiment
+from dask_hhpf.experiment.parts import Experiment
 
 _CHUNK_SIZE, _WARM_UP, _STEPS = 16, 1, 4
 

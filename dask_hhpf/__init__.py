@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dask_hhpf import models
+    from dask_hhpf.config import load_config
     from dask_hhpf.diagnostics import plots
     from dask_hhpf.dynamics.closure import Closure
     from dask_hhpf.dynamics.full import Full
@@ -21,17 +22,17 @@ if TYPE_CHECKING:
     from dask_hhpf.filters.letkf import LETKF
     from dask_hhpf.filters.local import Local
     from dask_hhpf.filters.optimal import Optimal
-    from dask_hhpf.io.config import load_config
-    from dask_hhpf.io.observations import FileFormat
     from dask_hhpf.jobs.assimilate import assimilate
     from dask_hhpf.jobs.check import check
     from dask_hhpf.jobs.forecast import forecast
-    from dask_hhpf.jobs.results import report, score
+    from dask_hhpf.jobs.report import report
+    from dask_hhpf.jobs.score import score
     from dask_hhpf.jobs.simulate import simulate
     from dask_hhpf.jobs.tune import tune
     from dask_hhpf.kernels.compiled import compiled
     from dask_hhpf.models.model import Model
     from dask_hhpf.models.sensor import Sensor
+    from dask_hhpf.observations import FileFormat
 
 _HOMES = {
     "Closure": "dynamics.closure",
@@ -39,7 +40,7 @@ _HOMES = {
     "Direct": "filters.direct",
     "EnKF": "filters.enkf",
     "EqualWeights": "filters.equal_weights",
-    "FileFormat": "io.observations",
+    "FileFormat": "observations",
     "Full": "dynamics.full",
     "Homogenized": "dynamics.homogenized",
     "InputError": "errors",
@@ -53,9 +54,9 @@ _HOMES = {
     "check": "jobs.check",
     "compiled": "kernels.compiled",
     "forecast": "jobs.forecast",
-    "load_config": "io.config",
-    "report": "jobs.results",
-    "score": "jobs.results",
+    "load_config": "config",
+    "report": "jobs.report",
+    "score": "jobs.score",
     "simulate": "jobs.simulate",
     "tune": "jobs.tune",
 }

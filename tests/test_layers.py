@@ -9,8 +9,9 @@ import dask_hhpf
 
 ROOT = Path(dask_hhpf.__file__).parent
 LAYERS = [
-    *("release", "errors", "settings", "kernels", "models", "dynamics", "filters", "io"),
-    *("diagnostics", "dashboard", "engine", "jobs", "paper", "cli", "__main__", "__init__"),
+    *("release", "errors", "settings", "sections", "kernels", "models", "dynamics"),
+    *("observations", "store", "diagnostics", "dashboard", "ensemble", "filters", "engine"),
+    *("cluster", "config", "experiment", "jobs", "paper", "cli", "__main__", "__init__"),
 ]
 
 

@@ -8,15 +8,15 @@ import xarray as xr
 
 import dask_hhpf as hh
 from benchmarks.speed.timing import Contender, timed
+from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.dynamics.base import Dynamics
-from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.journal import PassingJournal
-from dask_hhpf.filters.base import Filter
-from dask_hhpf.io.settings import Output
-from dask_hhpf.jobs.closures import provide_fit
-from dask_hhpf.jobs.running import run_rows, trial
-from dask_hhpf.jobs.setup import Experiment
+from dask_hhpf.ensemble.problem import Filter
+from dask_hhpf.experiment.closures import provide_fit
+from dask_hhpf.experiment.parts import Experiment
+from dask_hhpf.experiment.running import run_rows, trial
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.sections import Output
 
 SENSOR = hh.Sensor(variance=1.0)
 
@@ -31,9 +31,9 @@ def paper_filter(particles: int) -> Filter:
 
 def micro_solver(model: hh.Model, particles: int, precision: Any, calls: int = 1) -> Contender:
     """One macro-step's micro-steps, with their noise and the averaged drift."""
-    stepper: Any = hh.Homogenized(precision=precision)._stepper(model._system, particles, 1.0)
+    stepper: Any = hh.Homogenized(precision=precision).stepper(model.system, particles, 1.0)
     x, z = stepper.prior(Stream(1), particles)
-    drift = model._system.slow.drift
+    drift = model.system.slow.drift
     return timed(lambda: stepper.micro_solve(x, z, Stream(2), drift, None), calls)
 
 

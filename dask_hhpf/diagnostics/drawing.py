@@ -6,7 +6,7 @@ from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from dask_hhpf.diagnostics import reading
+from dask_hhpf.diagnostics import access
 
 BLUE, ORANGE, INK, GREY = "#1f6fb2", "#e0782a", "#1d2733", "#8792a0"
 
@@ -86,7 +86,7 @@ def space_time(
 ) -> Axes:
     """A (time, slow) field in colour, thinned evenly if it has more cells than can be seen."""
     ax, time = time_axes(run, ax)
-    slow = reading.names(run, "slow")
+    slow = access.names(run, "slow")
     if len(slow) > _MAP_VARIABLES:
         # Thinning could otherwise step over the few variables, or rows, that have a truth.
         kept = np.flatnonzero(np.isfinite(field).any(axis=0))

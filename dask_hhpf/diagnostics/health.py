@@ -7,11 +7,11 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from dask_hhpf.diagnostics import reading
-from dask_hhpf.diagnostics.findings import confidence, innovations, particles, spread
+from dask_hhpf.diagnostics import access
+from dask_hhpf.diagnostics.access import count
+from dask_hhpf.diagnostics.findings import confidence, growth, innovations, weights
 from dask_hhpf.diagnostics.findings.advice import Advice
 from dask_hhpf.diagnostics.findings.fault import Fault
-from dask_hhpf.diagnostics.reading import count
 
 _FEW_ROWS = 8  # fewer cannot tell a lost signal from bad luck
 _READ_WHOLE = (
@@ -33,7 +33,7 @@ def assess(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0)
     """Judge a run after its first `skip` rows. Harm that outlasts a row counts in every row."""
     whole = run[[name for name in _READ_WHOLE if name in run]].compute()
     run = whole.assign({name: run[name] for name in ("observation", "mean", "std")})
-    scored = reading.after(run, skip)
+    scored = access.after(run, skip)
     rows = scored.sizes["time"]
     faults = _faults(run, scored, truth) if rows else []
     for caution in json.loads(run.attrs.get("cautions", "[]")):
@@ -51,7 +51,7 @@ def assess(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0)
         return Health("warning", f"Use this run with care: {listed}.", findings)
     if not rows:
         return Health("unknown", "The run has no rows yet.")
-    if truth is None and np.isnan(reading.normalised_innovations(scored)).all():
+    if truth is None and np.isnan(access.normalised_innovations(scored)).all():
         return Health("unknown", "There are no observations to judge the run by.")
     if rows < _FEW_ROWS:
         return Health("unknown", f"It takes more than {count(rows, 'row')} to judge a run.")
@@ -63,17 +63,17 @@ def _faults(run: xr.Dataset, scored: xr.Dataset, truth: xr.DataArray | None) -> 
     """A lost signal comes first."""
     advice = Advice(run)
     # A spread that runs away changes the cure of the other faults.
-    growth = spread.growth(run, advice)
-    advice.spread_grows = bool(growth)
+    runaway = growth.growth(run, advice)
+    advice.spread_grows = bool(runaway)
     faults, row_cures = innovations.faults(scored, advice)
-    ensemble = particles.collapse(scored, advice, row_cures) + spread.copies(run, advice)
-    faults += ensemble + growth + particles.bias(advice) + particles.rescues(scored, advice)
-    faults += particles.unexplained(run, advice) + particles.deaths(run, advice)
-    faults += particles.fall_back(scored, advice)
+    ensemble = weights.collapse(scored, advice, row_cures) + growth.copies(run, advice)
+    faults += ensemble + runaway + weights.bias(advice) + weights.rescues(scored, advice)
+    faults += weights.unexplained(run, advice) + weights.deaths(run, advice)
+    faults += weights.fall_back(scored, advice)
     if truth is not None:
         # Too small a spread is a symptom, so the cure is that of its cause if one was found.
         wider = (ensemble[0].cures if ensemble else []) + advice.wider()
         if len(row_cures) > scored.sizes["time"] / 2:
             wider = row_cures[max(row_cures)]
-        faults += confidence.faults(scored, reading.aligned_truth(scored, truth), advice, wider)
+        faults += confidence.faults(scored, access.aligned_truth(scored, truth), advice, wider)
     return faults

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from dask_hhpf.diagnostics import drawing, reading, scores, statistics
+from dask_hhpf.diagnostics import access, drawing, scores, statistics
 from dask_hhpf.diagnostics.drawing import BLUE, GREY, INK, ORANGE
 from dask_hhpf.errors import InputError, nearest
 
@@ -33,15 +33,15 @@ def estimate(
     ax: Axes | None = None,
 ) -> Axes:
     """One slow variable (by default the first): mean, 95% band, observations and truth."""
-    slow = reading.names(run, "slow")
+    slow = access.names(run, "slow")
     variable = slow[0] if variable is None else variable
     if variable not in slow:
         raise InputError(f"The run has no variable {variable!r}. {nearest(variable, slow)}")
     column = slow.index(variable)
-    one, last = run.isel(slow=[column]), reading.is_last(run)
-    actual = None if truth is None else reading.aligned_truth(run, truth)[last, column]
-    mean, margin = reading.values(one, "mean")[last, 0], 1.96 * reading.values(one, "std")[last, 0]
-    observations = reading.state_observations(one)[:, 0]
+    one, last = run.isel(slow=[column]), access.is_last(run)
+    actual = None if truth is None else access.aligned_truth(run, truth)[last, column]
+    mean, margin = access.values(one, "mean")[last, 0], 1.96 * access.values(one, "std")[last, 0]
+    observations = access.state_observations(one)[:, 0]
 
     ax, row_time = drawing.time_axes(run, ax)
     time = row_time[last]
@@ -61,14 +61,14 @@ def estimate(
 
 def state_map(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The posterior mean of every slow variable over time."""
-    run = reading.estimates(run)
-    return drawing.space_time(run, reading.values(run, "mean"), "estimate", ax, centred=False)
+    run = access.estimates(run)
+    return drawing.space_time(run, access.values(run, "mean"), "estimate", ax, centred=False)
 
 
 def error_map(run: xr.Dataset, truth: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     """The posterior mean minus the truth, over time; grey where the truth is not known."""
-    run = reading.estimates(run)
-    error = reading.values(run, "mean") - reading.aligned_truth(run, truth)
+    run = access.estimates(run)
+    error = access.values(run, "mean") - access.aligned_truth(run, truth)
     return drawing.space_time(run, error, "estimate − truth", ax, centred=True)
 
 
@@ -76,13 +76,13 @@ def error_and_spread(
     run: xr.Dataset, truth: xr.DataArray | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Root mean squares over variables of the spread and, given a truth, of the error."""
-    run = reading.estimates(run)
-    std = reading.values(run, "std")
-    actual = None if truth is None else reading.aligned_truth(run, truth)
+    run = access.estimates(run)
+    std = access.values(run, "std")
+    actual = None if truth is None else access.aligned_truth(run, truth)
     known = np.ones(std.shape, dtype=bool) if actual is None else ~np.isnan(actual)
     ax, time = drawing.time_axes(run, ax)
     if actual is not None:
-        error = statistics.root_mean_square(reading.values(run, "mean") - actual, known, 1)
+        error = statistics.root_mean_square(access.values(run, "mean") - actual, known, 1)
         drawing.line(ax, time, error, INK, "error", width=0.8)
     drawing.line(ax, time, statistics.root_mean_square(std, known, 1), BLUE, "spread", width=1.4)
     ax.set_ylabel("root mean square")
@@ -93,11 +93,11 @@ def error_and_spread(
 def effective_sample_size(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The effective sample size, with a mark below each row that was resampled."""
     ax, time = drawing.time_axes(run, ax)
-    ess = reading.values(run, "ess")
+    ess = access.values(run, "ess")
     drawing.line(ax, time, ess, BLUE, "effective sample size", width=1.0)
-    if particles := reading.settings(run, "filter").get("particles"):
+    if particles := access.settings(run, "filter").get("particles"):
         ax.axhline(particles, color=GREY, ls="--", lw=1, label="particles")
-    if len(marks := time[reading.values(run, "resampled") > 0]):
+    if len(marks := time[access.values(run, "resampled") > 0]):
         along_bottom = ax.get_xaxis_transform()
         height = np.full(len(marks), 0.03)
         ax.plot(marks, height, "|", color=ORANGE, ms=6, transform=along_bottom, label="resampled")
@@ -109,7 +109,7 @@ def effective_sample_size(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 def innovations(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Each row's root mean square innovation in predicted standard deviations; 1 is ideal."""
-    normalised = reading.normalised_innovations(run)
+    normalised = access.normalised_innovations(run)
     size = statistics.root_mean_square(normalised, ~np.isnan(normalised), 1)
     ax, time = drawing.time_axes(run, ax)
     drawing.dots(ax, time, size, ORANGE, "innovations")
@@ -123,7 +123,7 @@ def innovations(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 def innovation_histogram(run: xr.Dataset, *, skip: int = 0, ax: Axes | None = None) -> Axes:
     """Normalised innovations against the standard Gaussian; the end bars hold all beyond ±5."""
-    normalised = reading.normalised_innovations(reading.after(run, skip))
+    normalised = access.normalised_innovations(access.after(run, skip))
     normalised = np.clip(normalised[~np.isnan(normalised)], -5, 5)
     ax = drawing.axes(ax)
     if len(normalised):
@@ -140,16 +140,16 @@ def coverage(
     run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0, ax: Axes | None = None
 ) -> Axes:
     """How often forecast intervals held the observations, and posterior intervals the truth."""
-    run = reading.after(run, skip)
-    curves = [("observations", ORANGE, reading.values(run, "innovation"), "innovation_std")]
+    run = access.after(run, skip)
+    curves = [("observations", ORANGE, access.values(run, "innovation"), "innovation_std")]
     if truth is not None:
-        actual = reading.aligned_truth(run, truth)
-        error = statistics.difference(reading.values(run, "mean"), actual)
+        actual = access.aligned_truth(run, truth)
+        error = statistics.difference(access.values(run, "mean"), actual)
         curves.append(("truth", BLUE, error, "std"))
     ax = drawing.axes(ax)
     ax.plot([0.45, 1], [0.45, 1], "--", color=INK, lw=1)
     for label, colour, error, spread in curves:
-        shares = statistics.coverage(error, reading.values(run, spread), ~np.isnan(error))
+        shares = statistics.coverage(error, access.values(run, spread), ~np.isnan(error))
         ax.plot(statistics.LEVELS, shares, "o-", color=colour, ms=4, lw=1.2, label=label)
     ax.set(xlabel="interval", ylabel="share inside")
     for axis in (ax.xaxis, ax.yaxis):
@@ -161,6 +161,6 @@ def rank_histogram(
     run: xr.Dataset, truth: xr.DataArray, *, skip: int = 0, ax: Axes | None = None
 ) -> Axes:
     """The truth's rank in the posterior sample: flat if calibrated, a U if overconfident."""
-    run = reading.after(run, skip)
-    _, counts = scores.sample_scores(run, reading.aligned_truth(run, truth))
+    run = access.after(run, skip)
+    _, counts = scores.sample_scores(run, access.aligned_truth(run, truth))
     return drawing.ranks(counts, ax)

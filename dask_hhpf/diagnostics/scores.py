@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_hhpf.diagnostics import health, reading, statistics
+from dask_hhpf.diagnostics import access, health, statistics
 from dask_hhpf.diagnostics.statistics import mean_where, root_mean_square
 
 LABELS = {
@@ -37,18 +37,18 @@ def score(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) 
     always that of the whole run. Of rows that share a time, the last holds the estimate.
     """
     run = in_memory(run)
-    scored = reading.after(run, skip)
-    increments, ess = reading.values(run, "log_likelihood"), reading.values(scored, "ess")
-    std = reading.values(scored, "std")[reading.is_last(scored)]
+    scored = access.after(run, skip)
+    increments, ess = access.values(run, "log_likelihood"), access.values(scored, "ess")
+    std = access.values(scored, "std")[access.is_last(scored)]
     scores: dict[str, Any] = {
         "rows": scored.sizes["time"],
         "spread": _time_mean_rms(std, np.ones(std.shape, dtype=bool)),
-        "log_likelihood": _log_likelihood(increments, reading.values(run, "observation")),
+        "log_likelihood": _log_likelihood(increments, access.values(run, "observation")),
         "mean_ess": mean_where(ess, ~np.isnan(ess)),
         **_innovation_scores(scored),
     }
     if truth is not None:
-        scores |= _truth_scores(scored, reading.aligned_truth(scored, truth))
+        scores |= _truth_scores(scored, access.aligned_truth(scored, truth))
     state = health.assess(run, truth, skip=skip)
     attrs = {"health": state.level, "verdict": state.verdict, "findings": list(state.findings)}
     return xr.Dataset(scores, attrs=attrs | {"skip": skip})
@@ -60,10 +60,10 @@ def predictive_score(run: xr.Dataset, *, skip: int = 0) -> float:
     The mean Gaussian CRPS of the innovations, each in units of its observation error (an exact
     observation keeps its own units). NaN if nothing was observed.
     """
-    scored = reading.after(run, skip)
-    innovation = reading.values(scored, "innovation")
-    crps = statistics.gaussian_crps(innovation, reading.values(scored, "innovation_std"))
-    variance = reading.values(scored, "observation_variance")
+    scored = access.after(run, skip)
+    innovation = access.values(scored, "innovation")
+    crps = statistics.gaussian_crps(innovation, access.values(scored, "innovation_std"))
+    variance = access.values(scored, "observation_variance")
     unit = np.sqrt(np.where(variance > 0, variance, 1.0))
     return float(mean_where(crps / unit, ~np.isnan(innovation)))
 
@@ -78,7 +78,7 @@ def as_dict(scores: xr.Dataset) -> dict[str, Any]:
         elif variable.dims == ("rank",):
             plain[str(name)] = numbers
         else:
-            labels = reading.names(variable, str(variable.dims[0]))
+            labels = access.names(variable, str(variable.dims[0]))
             plain[str(name)] = dict(zip(labels, numbers, strict=True))
     return plain | scores.attrs
 
@@ -134,12 +134,12 @@ def sample_scores(run: xr.Dataset, truth: np.ndarray) -> tuple[float, np.ndarray
     known = ~np.isnan(truth)
     columns = np.flatnonzero(known.any(axis=0))
     sample = run["sample"].transpose("time", "member", "slow")
-    weights = reading.values(run, "sample_weight")
+    weights = access.values(run, "sample_weight")
     members = sample.sizes["member"]
     rows = max(1, _BLOCK_VALUES // (members * sample.sizes["slow"]))
     crps, counts = np.full(truth.shape, np.nan), np.zeros(members + 1, dtype=int)
-    miss = statistics.difference(reading.values(run, "mean"), truth)
-    std = reading.values(run, "std")
+    miss = statistics.difference(access.values(run, "mean"), truth)
+    std = access.values(run, "std")
     coarse = _too_coarse(run, miss, std)
     # Only splits ties and weights between ranks; fixed so that a run always has the same scores.
     generator = np.random.default_rng(0)
@@ -164,11 +164,11 @@ def sample_scores(run: xr.Dataset, truth: np.ndarray) -> tuple[float, np.ndarray
 
 def _too_coarse(run: xr.Dataset, miss: np.ndarray, std: np.ndarray) -> np.ndarray:
     """Where a sample that was stored in less than the run's precision has lost its detail."""
-    precision = reading.settings(run, "dynamics").get("precision")
+    precision = access.settings(run, "dynamics").get("precision")
     if run["sample"].dtype != np.float32 or precision == "float32":
         return np.zeros(miss.shape, dtype=bool)
     with np.errstate(over="ignore", invalid="ignore"):
-        gap = np.spacing(np.abs(reading.values(run, "mean")).astype(np.float32))
+        gap = np.spacing(np.abs(access.values(run, "mean")).astype(np.float32))
     detail = np.maximum(std, np.abs(miss))
     coarse = np.isfinite(detail) & ~(gap <= _COARSEST_SAMPLE * detail)
     if (felt := (coarse & (std > 0)).any(axis=0)).any():
@@ -176,7 +176,7 @@ def _too_coarse(run: xr.Dataset, miss: np.ndarray, std: np.ndarray) -> np.ndarra
             "The run's sample is in single precision, too coarse for the spread of %r. There the "
             "CRPS and ranks are those of a Gaussian with the run's mean and std. Run it again to "
             "score the particles themselves.",
-            reading.names(run, "slow")[felt.argmax()],
+            access.names(run, "slow")[felt.argmax()],
         )
     return coarse
 
@@ -188,7 +188,7 @@ def _log_likelihood(increments: np.ndarray, observations: np.ndarray) -> float:
 
 
 def _innovation_scores(run: xr.Dataset) -> dict[str, Any]:
-    innovation, normalised = reading.values(run, "innovation"), reading.normalised_innovations(run)
+    innovation, normalised = access.values(run, "innovation"), access.normalised_innovations(run)
     known = ~np.isnan(innovation)
     return {
         "innovation_bias": mean_where(innovation, known),
@@ -199,9 +199,9 @@ def _innovation_scores(run: xr.Dataset) -> dict[str, Any]:
 
 
 def _truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
-    mean, std, known = reading.values(run, "mean"), reading.values(run, "std"), ~np.isnan(truth)
+    mean, std, known = access.values(run, "mean"), access.values(run, "std"), ~np.isnan(truth)
     error = statistics.difference(mean, truth)
-    slow = {"slow": reading.names(run, "slow")}
+    slow = {"slow": access.names(run, "slow")}
     scores = {
         "truth_rows": known.any(axis=1).sum(),
         "rmse": _time_mean_rms(error, known),
@@ -223,11 +223,11 @@ def _truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
 
 def _observation_rmse(run: xr.Dataset, truth: np.ndarray) -> float:
     """Every reading of a time counts, whichever of that time's rows holds it."""
-    last = np.flatnonzero(reading.is_last(run))
+    last = np.flatnonzero(access.is_last(run))
     if not len(last):
         return np.nan
     depths = np.diff(last, prepend=-1)
-    error = reading.state_observations(run) - truth[last].repeat(depths, axis=0)
+    error = access.state_observations(run) - truth[last].repeat(depths, axis=0)
     first = last - depths + 1
     with np.errstate(over="ignore", invalid="ignore"):
         squares = np.add.reduceat(np.nansum(error**2, axis=1), first)

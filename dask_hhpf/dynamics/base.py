@@ -53,7 +53,7 @@ class Dynamics(Settings):
         integrator = self.integrator or ("exact" if is_linear else "rk4")
         return self.model_copy(update={**steps, "integrator": integrator})
 
-    def _stepper(self, system: System, particles: int, noise_inflation: float) -> "Stepper":
+    def stepper(self, system: System, particles: int, noise_inflation: float) -> "Stepper":
         raise NotImplementedError
 
 

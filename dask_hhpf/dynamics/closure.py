@@ -34,7 +34,7 @@ class Closure(Homogenized):
     training_steps: PositiveInt = 64
     training_seed: NonNegativeInt = 0
 
-    def _stepper(self, system: System, particles: int, noise_inflation: float) -> "ClosureStepper":
+    def stepper(self, system: System, particles: int, noise_inflation: float) -> "ClosureStepper":
         if not system.fast:
             raise InputError("A closure needs fast variables to average. Remove dynamics.kind.")
         return ClosureStepper(self, system, particles, noise_inflation)

@@ -19,7 +19,7 @@ class Full(Dynamics):
 
     kind: ClassVar[str] = "full"
 
-    def _stepper(self, system: System, particles: int, noise_inflation: float) -> Stepper:
+    def stepper(self, system: System, particles: int, noise_inflation: float) -> Stepper:
         return unaveraged(self, system, particles, noise_inflation)
 
 

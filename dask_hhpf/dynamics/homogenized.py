@@ -24,7 +24,7 @@ class Homogenized(Dynamics):
     window: int = Field(default=64, ge=1, le=10**6)  # N_m
     replicas: PositiveInt = 1  # M
 
-    def _stepper(self, system: System, particles: int, noise_inflation: float) -> Stepper:
+    def stepper(self, system: System, particles: int, noise_inflation: float) -> Stepper:
         stepper = HomogenizedStepper if system.fast else unaveraged
         return stepper(self, system, particles, noise_inflation)
 

@@ -29,7 +29,7 @@ _LONGEST_WATCH = 4096
 def _start(settings: Any, system: System) -> tuple[Stepper, np.ndarray, np.ndarray]:
     shared = {key: value for key, value in settings if key in Dynamics.model_fields}
     shared |= {key: value for key, value in settings if key in ("skip", "window")}
-    stepper = Homogenized(**shared)._stepper(system, _STATES, 1.0)
+    stepper = Homogenized(**shared).stepper(system, _STATES, 1.0)
     return stepper, *stepper.prior(Stream(0).split("check"), _STATES)
 
 
@@ -154,7 +154,7 @@ def _centred(effects: np.ndarray) -> np.ndarray:
 
 def spread_error(settings: Any, system: System, name: str) -> SpreadError:
     """The error that the step `name` gives the spread. Fast variables count on from the slow."""
-    return _spread_error(settings._stepper(system, _STATES, 1.0), name, _STATES, _FREE_STEPS)
+    return _spread_error(settings.stepper(system, _STATES, 1.0), name, _STATES, _FREE_STEPS)
 
 
 def _spread_error(stepper: Stepper, name: str, rows: int, steps: int) -> SpreadError:

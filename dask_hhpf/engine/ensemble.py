@@ -6,12 +6,12 @@ import numpy as np
 
 from dask_hhpf.engine import exchange, tasks
 from dask_hhpf.engine.graph import Graph
-from dask_hhpf.filters import rescue
-from dask_hhpf.filters.base import Problem, Row, Shard, TwoPassFilter
-from dask_hhpf.filters.residuals import with_nearest_residuals
-from dask_hhpf.filters.spatial import SpatialFilter
-from dask_hhpf.filters.summary import Summary, tally
-from dask_hhpf.filters.weighting import ParticleFilter
+from dask_hhpf.ensemble import rescue
+from dask_hhpf.ensemble.estimate import Summary, tally
+from dask_hhpf.ensemble.importance import ParticleFilter
+from dask_hhpf.ensemble.problem import Problem, Row, Shard, TwoPassFilter
+from dask_hhpf.ensemble.regions import SpatialFilter
+from dask_hhpf.ensemble.residuals import with_nearest_residuals
 
 # Up to this many particles times chunks, the client adds up the chunks' tallies itself, which saves
 # two trips through the scheduler. Above, the weights and the decision stay on the workers.

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hhpf.filters.base import Moved, Problem, Shard
-from dask_hhpf.filters.resampling import Copies
-from dask_hhpf.filters.weighting import Decision
+from dask_hhpf.ensemble.importance import Decision
+from dask_hhpf.ensemble.problem import Moved, Problem, Shard
+from dask_hhpf.ensemble.resampling import Copies
 
 
 class Parcel(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from dask_hhpf.engine.ensemble import Ensemble
-from dask_hhpf.filters.base import Shard
-from dask_hhpf.filters.summary import Summary
-from dask_hhpf.io.store import RunStore
+from dask_hhpf.ensemble.estimate import Summary
+from dask_hhpf.ensemble.problem import Shard
+from dask_hhpf.store import RunStore
 
 _FLUSH_SECONDS = 3.0
 

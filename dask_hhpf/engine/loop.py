@@ -11,11 +11,11 @@ from dask_hhpf.engine.ensemble import Ensemble
 from dask_hhpf.engine.graph import Graph, WorkersLost
 from dask_hhpf.engine.journal import Journal
 from dask_hhpf.engine.signals import stop_on_signal
+from dask_hhpf.ensemble.estimate import Summary
+from dask_hhpf.ensemble.problem import Row
 from dask_hhpf.errors import Diverged, InputError, Interrupted, RunError
-from dask_hhpf.filters.base import Row
-from dask_hhpf.filters.summary import Summary
-from dask_hhpf.io.settings import Output
 from dask_hhpf.models.functions import describe_failure
+from dask_hhpf.sections import Output
 
 log = logging.getLogger("dask_hhpf")
 

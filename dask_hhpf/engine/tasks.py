@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.engine.exchange import Routes, routes
-from dask_hhpf.filters import rescue as rescuing
-from dask_hhpf.filters.base import Moved, Problem, Row, Shard
-from dask_hhpf.filters.journey import Journey
-from dask_hhpf.filters.spatial import Piece, Region, join, piece_of
-from dask_hhpf.filters.summary import Summary, Tally
-from dask_hhpf.filters.weighting import Decision
+from dask_hhpf.ensemble import rescue as rescuing
+from dask_hhpf.ensemble.estimate import Summary, Tally
+from dask_hhpf.ensemble.importance import Decision
+from dask_hhpf.ensemble.problem import Moved, Problem, Row, Shard
+from dask_hhpf.ensemble.regions import Piece, Region, join, piece_of
+from dask_hhpf.ensemble.trajectories import Journey
 
 Make = Callable[..., Shard]
 

@@ -14,11 +14,11 @@ from dask_hhpf.dynamics.base import Stepper
 from dask_hhpf.dynamics.full import ExactStepper
 from dask_hhpf.dynamics.noise import Noise
 from dask_hhpf.dynamics.solver import Task
-from dask_hhpf.filters.base import Moved, Problem, Row, Shard
-from dask_hhpf.filters.gaussian import Gaussian
-from dask_hhpf.filters.journey import Journey
+from dask_hhpf.ensemble.gaussian import Gaussian
+from dask_hhpf.ensemble.importance import ParticleFilter, require_linear_part
+from dask_hhpf.ensemble.problem import Moved, Problem, Row, Shard
+from dask_hhpf.ensemble.trajectories import Journey
 from dask_hhpf.filters.optimal import matrix_values, steer_last_step, trusted_miss
-from dask_hhpf.filters.weighting import ParticleFilter, require_linear_part
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 

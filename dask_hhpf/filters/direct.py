@@ -2,9 +2,9 @@
 
 from typing import ClassVar
 
-from dask_hhpf.filters.base import Moved, Problem, Row, Shard
-from dask_hhpf.filters.journey import Journey
-from dask_hhpf.filters.weighting import ParticleFilter
+from dask_hhpf.ensemble.importance import ParticleFilter
+from dask_hhpf.ensemble.problem import Moved, Problem, Row, Shard
+from dask_hhpf.ensemble.trajectories import Journey
 
 
 class Direct(ParticleFilter):

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from dask_hhpf.filters.base import Filter, Moved, Problem, Row, Shard, TwoPassFilter
-from dask_hhpf.filters.gaussian import Gaussian
-from dask_hhpf.filters.journey import Journey
-from dask_hhpf.filters.reading import Reading
-from dask_hhpf.filters.weighting import GlobalFilter
+from dask_hhpf.ensemble.gaussian import Gaussian
+from dask_hhpf.ensemble.importance import GlobalFilter
+from dask_hhpf.ensemble.problem import Filter, Moved, Problem, Row, Shard, TwoPassFilter
+from dask_hhpf.ensemble.readings import Reading
+from dask_hhpf.ensemble.trajectories import Journey
 from dask_hhpf.kernels.moments import merge_moments, partial_moments
 from dask_hhpf.kernels.products import multiply
 

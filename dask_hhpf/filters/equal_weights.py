@@ -11,11 +11,11 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from dask_hhpf.filters.base import Moved, Problem, Row, Shard, TwoPassFilter
-from dask_hhpf.filters.gaussian import dot
-from dask_hhpf.filters.journey import Journey
+from dask_hhpf.ensemble.gaussian import dot
+from dask_hhpf.ensemble.importance import GlobalFilter, Scheme, require_linear_part
+from dask_hhpf.ensemble.problem import Moved, Problem, Row, Shard, TwoPassFilter
+from dask_hhpf.ensemble.trajectories import Journey
 from dask_hhpf.filters.optimal import matrix_values
-from dask_hhpf.filters.weighting import GlobalFilter, Scheme, require_linear_part
 from dask_hhpf.kernels.products import multiply
 
 _PERTURBATION = 1e-3  # Of the model's noise, in the last step.

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from dask_hhpf.filters.base import Problem, Row
+from dask_hhpf.ensemble.problem import Problem, Row
+from dask_hhpf.ensemble.regions import LocalizedFilter, Piece, Update, without
 from dask_hhpf.filters.enkf import warn_unless_gaussian
-from dask_hhpf.filters.spatial import LocalizedFilter, Piece, Update, without
-from dask_hhpf.kernels.local import transform
+from dask_hhpf.kernels.localized import transform
 from dask_hhpf.kernels.rowwise import centred
 
 

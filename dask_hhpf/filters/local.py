@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dask_hhpf.filters.base import Moved, Problem, Row, Shard
-from dask_hhpf.filters.journey import Journey
+from dask_hhpf.ensemble.problem import Moved, Problem, Row, Shard
+from dask_hhpf.ensemble.regions import LocalizedFilter, Piece, Update, without
+from dask_hhpf.ensemble.rescue import VAGUE, Rescued, collapsed_below, thin_below
+from dask_hhpf.ensemble.trajectories import Journey
 from dask_hhpf.filters.letkf import kalman_update
-from dask_hhpf.filters.rescue import VAGUE, Rescued, collapsed_below, thin_below
-from dask_hhpf.filters.spatial import LocalizedFilter, Piece, Update, without
-from dask_hhpf.kernels.local import transport
+from dask_hhpf.kernels.localized import transport
 from dask_hhpf.kernels.rowwise import centred
 
 

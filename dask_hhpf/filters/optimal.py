@@ -5,10 +5,10 @@ from typing import ClassVar
 import numpy as np
 
 from dask_hhpf.dynamics.base import Prediction
-from dask_hhpf.filters.base import Moved, Problem, Row, Shard
-from dask_hhpf.filters.gaussian import Gaussian
-from dask_hhpf.filters.journey import Journey, Observed
-from dask_hhpf.filters.weighting import ParticleFilter, require_linear_part
+from dask_hhpf.ensemble.gaussian import Gaussian
+from dask_hhpf.ensemble.importance import ParticleFilter, require_linear_part
+from dask_hhpf.ensemble.problem import Moved, Problem, Row, Shard
+from dask_hhpf.ensemble.trajectories import Journey, Observed
 from dask_hhpf.kernels.products import multiply
 
 

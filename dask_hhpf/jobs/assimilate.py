@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dask_hhpf import store
+from dask_hhpf.cluster import sizing
+from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.diagnostics.health import assess
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.precision import precision_warning
 from dask_hhpf.dynamics.trials import spread_warning
-from dask_hhpf.engine import sizing
-from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.journal import Journal, StoreJournal
+from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.errors import InputError
-from dask_hhpf.filters.base import Filter, Problem
-from dask_hhpf.io import store
-from dask_hhpf.io.observations import FileFormat
-from dask_hhpf.io.settings import Output
-from dask_hhpf.jobs import identity
-from dask_hhpf.jobs.closures import provide_fit
-from dask_hhpf.jobs.resuming import as_begun, require_same_run
-from dask_hhpf.jobs.running import run_rows, trial
-from dask_hhpf.jobs.setup import Experiment, chosen
+from dask_hhpf.experiment import identity
+from dask_hhpf.experiment.closures import provide_fit
+from dask_hhpf.experiment.parts import Experiment, chosen
+from dask_hhpf.experiment.resuming import as_begun, require_same_run
+from dask_hhpf.experiment.running import run_rows, trial
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Sensor
+from dask_hhpf.observations import FileFormat
+from dask_hhpf.sections import Output
 
 log = logging.getLogger("dask_hhpf")
 

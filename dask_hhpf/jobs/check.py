@@ -8,10 +8,10 @@ import numpy as np
 from dask_hhpf.dynamics import trials
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.homogenized import HomogenizedStepper
+from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.errors import InputError
-from dask_hhpf.filters.base import Filter, Problem
+from dask_hhpf.experiment.parts import outputs_of, problem_for
 from dask_hhpf.filters.direct import Direct
-from dask_hhpf.jobs.setup import outputs_of, problem_for
 from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor

@@ -10,24 +10,24 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, PositiveFloat
 
+from dask_hhpf import store
+from dask_hhpf.cluster.compute import Compute
+from dask_hhpf.config import build_dynamics, build_model
 from dask_hhpf.dynamics.base import Dynamics, cut
 from dask_hhpf.dynamics.trials import spread_warning
-from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.journal import PassingJournal
+from dask_hhpf.ensemble.problem import Row, Shard
 from dask_hhpf.errors import InputError
-from dask_hhpf.filters.base import Row, Shard
-from dask_hhpf.filters.outlook import Outlook
-from dask_hhpf.io import store
-from dask_hhpf.io.config import build_dynamics, build_model
-from dask_hhpf.io.observations import add_time
-from dask_hhpf.io.settings import Output
-from dask_hhpf.jobs import identity
-from dask_hhpf.jobs.closures import provide_fit
-from dask_hhpf.jobs.results import as_run
-from dask_hhpf.jobs.running import run_rows, trial
-from dask_hhpf.jobs.setup import MOST_STEPS, outputs_of, problem_for
+from dask_hhpf.experiment import identity
+from dask_hhpf.experiment.closures import provide_fit
+from dask_hhpf.experiment.parts import MOST_STEPS, outputs_of, problem_for
+from dask_hhpf.experiment.results import as_run
+from dask_hhpf.experiment.running import run_rows, trial
+from dask_hhpf.filters.free_run import Outlook
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
+from dask_hhpf.observations import add_time
+from dask_hhpf.sections import Output
 from dask_hhpf.settings import Settings
 
 _MOST_ROWS = 10_000
@@ -67,7 +67,7 @@ def forecast(
         store.check_writable(out, overwrite=overwrite)
     stored, (origin, done, when) = json.loads(run.attrs["configuration"]), _final_particles(run)
     model = model or _stored_model(run, stored)
-    if stored["dynamics"].get("integrator") == "exact" and model._system.drift_matrix is None:
+    if stored["dynamics"].get("integrator") == "exact" and model.system.drift_matrix is None:
         del stored["dynamics"]["integrator"]  # It belonged to the run's model, not to this one.
     settings = {key: stored["filter"][key] for key in ("particles", "noise_inflation")}
     problem = problem_for(
@@ -77,7 +77,7 @@ def forecast(
         Outlook(**settings, levels=tuple(request.quantiles)),
         stored["seed"],
     )
-    system, stepper = model._system, problem.stepper
+    system, stepper = model.system, problem.stepper
     shape = (
         origin.fast.shape[1:] if isinstance(origin, Shard) else (origin.replicas, origin.fast_size)
     )

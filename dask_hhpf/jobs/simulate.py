@@ -7,22 +7,22 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from dask_hhpf import store
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.full import Full
 from dask_hhpf.dynamics.trials import spread_warning
+from dask_hhpf.ensemble.problem import Row
+from dask_hhpf.ensemble.trajectories import Journey
 from dask_hhpf.errors import InputError, RunError
-from dask_hhpf.filters.base import Row
+from dask_hhpf.experiment import identity
+from dask_hhpf.experiment.parts import MOST_STEPS, outputs_of, problem_for, require
 from dask_hhpf.filters.direct import Direct
-from dask_hhpf.filters.journey import Journey
-from dask_hhpf.io import store
-from dask_hhpf.io.observations import add_time
-from dask_hhpf.io.settings import Seed, Twin
-from dask_hhpf.jobs import identity
-from dask_hhpf.jobs.setup import MOST_STEPS, outputs_of, problem_for, require
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
+from dask_hhpf.observations import add_time
+from dask_hhpf.sections import Seed, Twin
 
 _USUAL_ROWS = 320
 _MOST_VALUES = 10**8
@@ -55,7 +55,7 @@ def simulate(
     full = Full(**{k: getattr(dynamics, k) for k in ("macro_step", "micro_step", "integrator")})
     stream = Stream(Seed(seed=seed).seed).split("twin")
     problem = problem_for(model, observer, full, Direct(particles=1), abs(stream.key))
-    system, interval = model._system, twin.interval or problem.stepper.settings.macro_step
+    system, interval = model.system, twin.interval or problem.stepper.settings.macro_step
     count = int(twin.duration / interval * (1 + 1e-9)) if twin.duration else _USUAL_ROWS
     if (
         not 0 < count * system.slow.size <= _MOST_VALUES

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.diagnostics.scores import predictive_score
 from dask_hhpf.dynamics.base import Dynamics
-from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.ensemble import Ensemble
 from dask_hhpf.engine.graph import Graph
+from dask_hhpf.ensemble.problem import Filter, Problem, Row
+from dask_hhpf.ensemble.regions import LocalizedFilter
 from dask_hhpf.errors import InputError, RunError
-from dask_hhpf.filters.base import Filter, Problem, Row
-from dask_hhpf.filters.spatial import LocalizedFilter
-from dask_hhpf.io.observations import FileFormat
-from dask_hhpf.jobs.closures import provide_fit
-from dask_hhpf.jobs.running import trial
-from dask_hhpf.jobs.setup import Experiment
+from dask_hhpf.experiment.closures import provide_fit
+from dask_hhpf.experiment.parts import Experiment
+from dask_hhpf.experiment.running import trial
 from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Sensor
+from dask_hhpf.observations import FileFormat
 
 log = logging.getLogger("dask_hhpf")
 

@@ -78,7 +78,7 @@ def linear(*, drift: Any, variables: Sequence[str] | None = None) -> Model:
         noise_covariance=1.0,
         macro_step=_default_step(matrix),
     )
-    model._system.drift_matrix = matrix
+    model.system.drift_matrix = matrix
     return model
 
 

@@ -64,6 +64,15 @@ class Model(Settings):
         super().__init__(**values)
         self._system = System(self)
 
+    @property
+    def system(self) -> "System":
+        return self._system
+
+    @property
+    def recipe(self) -> dict[str, Any] | None:
+        """The factory's name and keywords, if a factory made this model."""
+        return self._recipe
+
 
 class Component:
     """The slow or the fast part of a model, checked and ready to integrate."""

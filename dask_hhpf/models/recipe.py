@@ -52,9 +52,9 @@ def build(name: str, factory: Callable[..., Model], keywords: dict[str, Any]) ->
         raise InputError(f"The model {name} failed{given}: {describe_failure(error)}") from error
     if not isinstance(model, Model):
         raise InputError(f"{name} returned {type(model).__name__}. Return a dask_hhpf.Model.")
-    drift_matrix = model._system.drift_matrix  # None of the replaced fields changes the drift.
+    drift_matrix = model.system.drift_matrix  # None of the replaced fields changes the drift.
     model = Model(**{**dict(model), **others}) if others else model.model_copy()
-    model._system.drift_matrix = drift_matrix
+    model.system.drift_matrix = drift_matrix
     model._recipe = {"name": name, **keywords}
     return model
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import dask_hhpf as hh
-from dask_hhpf.io.text import write_text
+from dask_hhpf.store.text import write_text
 
 LABELS = {"optimal": "Optimized HHPF", "direct": "Direct HHPF", "pf": "PF", "enkf": "EnKF"}
 OBSERVED = {"all": slice(None), "odd": slice(None, None, 2)}

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.errors import InputError
-from dask_hhpf.io.text import write_text
 from dask_hhpf.paper import figures, theorem
 from dask_hhpf.paper.experiments import FULL, LABELS, OBSERVED, QUICK, Experiments, Plan
+from dask_hhpf.store.text import write_text
 
 log = logging.getLogger("dask_hhpf")
 

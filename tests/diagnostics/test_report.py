@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from matplotlib import image, pyplot
 
-from dask_hhpf.diagnostics import report, scores
+from dask_hhpf.diagnostics import rendering, scores
 from tests.support import browser
 from tests.support.reference_runs import as_truth, kalman_run, twin
 
@@ -39,7 +39,7 @@ def test_a_full_report_stands_alone_and_leaves_matplotlib_as_it_was():
     observations[:, :2] = np.nan
     run, truth = kalman_run(observations, members=4).chunk(time=16), as_truth(signal)[:, 1:]
     before = pyplot.get_fignums(), dict(matplotlib.rcParams)
-    page = Page(report.render(run, truth, skip=4))
+    page = Page(rendering.render(run, truth, skip=4))
     assert (pyplot.get_fignums(), dict(matplotlib.rcParams)) == before
 
     result = scores.score(run, truth, skip=4)
@@ -55,7 +55,7 @@ def test_a_full_report_stands_alone_and_leaves_matplotlib_as_it_was():
 
 def test_one_row_of_one_variable_on_calendar_time_without_a_truth():
     run = kalman_run(twin(1)[1]).assign_coords(time=pd.to_datetime(["1871-06-01"]))
-    page = Page(report.render(run.assign_attrs(status="running", planned_rows=1200)))
+    page = Page(rendering.render(run.assign_attrs(status="running", planned_rows=1200)))
     assert "still going: the page shows 1 of 1,200 rows" in page.text
     assert "1871-06-01" in page.text
     assert "RMSE" not in page.text
@@ -64,7 +64,7 @@ def test_one_row_of_one_variable_on_calendar_time_without_a_truth():
 
 def test_a_run_without_rows_shows_its_settings():
     signal, observations = twin(3, 2)
-    page = Page(report.render(kalman_run(observations).isel(time=slice(0)), as_truth(signal)))
+    page = Page(rendering.render(kalman_run(observations).isel(time=slice(0)), as_truth(signal)))
     assert "no rows yet" in page.text
     assert "filter.methodenkf" in page.text
     assert not page.pictures
@@ -79,14 +79,14 @@ def test_names_stay_text_in_a_browser(tmp_path):
     run.attrs["configuration"] = json.dumps(
         {"model": {"name": "</title><i>model", "<em>": 1}, "filter": {"method": "enkf"}}
     )
-    path = tmp_path / "report.html"
-    path.write_text(report.render(run, as_truth(signal).assign_coords(slow=names)), "utf-8")
+    path = tmp_path / "rendering.html"
+    path.write_text(rendering.render(run, as_truth(signal).assign_coords(slow=names)), "utf-8")
 
     page = Page(browser.dumped_dom(path))
     assert not page.tags & {"script", "u", "i", "em"}
     assert list(page.pictures)[:2] == names
     for text in [*names, f"at worst {names[0]!r}", "</title><i>model", "model.<em>"]:
         assert text in page.text
-    pixels = image.imread(browser.screenshot(path, tmp_path / "report.png"))[..., :3]
+    pixels = image.imread(browser.screenshot(path, tmp_path / "rendering.png"))[..., :3]
     estimate_blue = np.abs(pixels - np.array([0x1F, 0x6F, 0xB2]) / 255).max(axis=-1) < 0.1
     assert estimate_blue.sum() > 100  # the page's content policy lets its own pictures through

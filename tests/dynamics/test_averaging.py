@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import dask_hhpf as hh
+from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.dynamics import learning
-from dask_hhpf.engine.compute import Compute
-from dask_hhpf.jobs.closures import provide_fit
-from dask_hhpf.jobs.setup import outputs_of, problem_for
+from dask_hhpf.experiment.closures import provide_fit
+from dask_hhpf.experiment.parts import outputs_of, problem_for
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.sensor import Observer
 from tests.support import kalman
@@ -50,7 +50,7 @@ FORMS = pytest.mark.parametrize("form", [compiled, lambda f: f], ids=["compiled"
 def test_drift_diffusion_and_sensor_with_state_dependent_noise(form, replicas):
     model = model_of(form, diffusion=lambda x, z: 1 + z, fast_diffusion=lambda x, z: 2 * x + 0 * z)
     sensor = outputs_of(model, hh.Sensor(function=form(lambda x, z: x + 3 * z))).function
-    stepper = hh.Homogenized(skip=128, replicas=replicas)._stepper(model._system, COUNT, 2.0)
+    stepper = hh.Homogenized(skip=128, replicas=replicas).stepper(model.system, COUNT, 2.0)
     x, z = np.full((COUNT, 1), X), stepper.prior(Stream(0), COUNT)[1]
     variance = (2 * X) ** 2 * VARIANCE
 
@@ -76,7 +76,7 @@ def test_a_matrix_diffusion_is_averaged_as_its_square():
         fast_noise_covariance=1.0,
         epsilon=0.01,
     )
-    stepper = hh.Homogenized(macro_step=1.0, skip=128)._stepper(model._system, COUNT, 1.0)
+    stepper = hh.Homogenized(macro_step=1.0, skip=128).stepper(model.system, COUNT, 1.0)
     z = stepper.prior(Stream(0), COUNT)[1]
     noise = stepper.predict(np.full((COUNT, 2), X), z, 1.0, Stream(1)).noise
     draws, second = noise.draw(Stream(2), COUNT), X**2 + VARIANCE

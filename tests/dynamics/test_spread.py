@@ -25,7 +25,7 @@ def damped(rate):
 
 
 def warning_for(model, dynamics=None):
-    return trials.spread_warning((dynamics or hh.Homogenized())._stepper(model._system, 100, 1.0))
+    return trials.spread_warning((dynamics or hh.Homogenized()).stepper(model.system, 100, 1.0))
 
 
 def free_run(model, dynamics=None, particles=10_000):
@@ -42,7 +42,7 @@ def test_the_measured_error_is_the_closed_form(rate, precision):
         ("strang", twice / 2 / np.tanh(twice / 2)),
     ):
         settings = hh.Full(integrator=integrator, precision=precision)
-        measured = trials.spread_error(settings, damped(rate)._system, "macro_step")
+        measured = trials.spread_error(settings, damped(rate).system, "macro_step")
         assert measured.error == pytest.approx(np.sqrt(variance) - 1, rel=0.07)
 
 

@@ -42,7 +42,7 @@ def test_order_of_the_stationary_variance_on_both_scales(form):
     count = 1_000_000
     start = Stream(1).normal(count, 2)
     for integrator, order in (("strang", 2), ("rk4", 1)):
-        solver, errors = Solver(model._system, "float64", integrator, count), []
+        solver, errors = Solver(model.system, "float64", integrator, count), []
         for step in (0.8, 0.4):
             task = Task(round(2.4 / step), step, 1.0, step)
             end = solver.solve(task, start[:, :1], start[:, 1:], Stream(2))
@@ -55,7 +55,7 @@ def test_order_of_the_stationary_variance_on_both_scales(form):
 def test_state_dependent_noise_is_ito_and_taken_twice_a_step(diffusion):
     model = hh.Model(variables=1, drift=damping, diffusion=diffusion)
     count = 40_000
-    stepper = hh.Full(macro_step=0.25, integrator="strang")._stepper(model._system, count, 1.0)
+    stepper = hh.Full(macro_step=0.25, integrator="strang").stepper(model.system, count, 1.0)
     x, z = np.ones((count, 1)), np.empty((count, 1, 0))
     prediction = stepper.predict(x, z, 0.25, Stream(0))
     steered = prediction.mean + prediction.noise.draw(Stream(1), count)

@@ -7,8 +7,8 @@ import dask_hhpf as hh
 from dask_hhpf.dynamics import learning
 from dask_hhpf.dynamics.noise import OwnNoise, semi_definite
 from dask_hhpf.dynamics.precision import precision_warning
-from dask_hhpf.filters.gaussian import Gaussian
-from dask_hhpf.jobs.setup import outputs_of
+from dask_hhpf.ensemble.gaussian import Gaussian
+from dask_hhpf.experiment.parts import outputs_of
 from dask_hhpf.kernels.random import Stream
 from tests.dynamics.test_averaging import compiled, fitted
 
@@ -80,7 +80,7 @@ def warning_for(precision="float32", **settings):
     model = hh.Model(
         variables=["east", "north"], drift=lambda x: 0 * x, macro_step=0.25, **settings
     )
-    return precision_warning(hh.Full(precision=precision)._stepper(model._system, 10, 1.0))
+    return precision_warning(hh.Full(precision=precision).stepper(model.system, 10, 1.0))
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_single_precision_is_questioned_only_where_it_is_too_coarse(settings, ca
 
 def test_single_precision_suits_a_constant_and_the_papers_model(paper_model):
     assert warning_for(prior_mean=5.4e6, prior_covariance=0) is None
-    stepper = hh.Homogenized(precision="float32")._stepper(paper_model._system, 10, 1.0)
+    stepper = hh.Homogenized(precision="float32").stepper(paper_model.system, 10, 1.0)
     assert precision_warning(stepper) is None
 
 
@@ -112,7 +112,7 @@ def test_compiled_noise_beyond_single_precision_has_its_spread(spread):
         out[0] = 0.0 * x[0]
 
     model = hh.Model(variables=1, drift=still, noise_covariance=spread**2, macro_step=0.25)
-    stepper, count = hh.Full()._stepper(model._system, 5000, 1.0), 5000
+    stepper, count = hh.Full().stepper(model.system, 5000, 1.0), 5000
     x, _, _ = stepper.run(np.zeros((count, 1)), np.empty((count, 1, 0)), 0.25, 4, Stream(0))
     assert x.std() / spread == pytest.approx(1, abs=5 / np.sqrt(2 * count))
 
@@ -120,7 +120,7 @@ def test_compiled_noise_beyond_single_precision_has_its_spread(spread):
 @pytest.mark.parametrize("form", [compiled, lambda function: function])
 def test_a_fast_sensors_variance_is_the_same_from_any_origin(form):
     model = hh.models.linear_two_scale()
-    stepper = hh.Homogenized(replicas=2)._stepper(model._system, 16, 1.0)
+    stepper = hh.Homogenized(replicas=2).stepper(model.system, 16, 1.0)
     x, z = stepper.prior(Stream(0), 16)
 
     def sensed(function):

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dask_hhpf as hh
+from dask_hhpf.cluster.local_cluster import local_cluster
 from dask_hhpf.engine import exchange
-from dask_hhpf.engine.local_cluster import local_cluster
-from dask_hhpf.filters.base import Moved, Problem, Shard
-from dask_hhpf.filters.resampling import copies
-from dask_hhpf.filters.weighting import Decision
+from dask_hhpf.ensemble.importance import Decision
+from dask_hhpf.ensemble.problem import Moved, Problem, Shard
+from dask_hhpf.ensemble.resampling import copies
 
 MIXING = np.random.default_rng(0).normal(size=(36, 36)) / 12
 

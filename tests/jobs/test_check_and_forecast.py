@@ -74,7 +74,7 @@ def test_both_forms_of_the_example_agree():
     for form in ("compiled_form", "numpy_form"):
         name = f"model.name={EXAMPLE.with_suffix('.py')}:{form}"
         c = hh.load_config(EXAMPLE, [name, "model.sites=24"])
-        errors.append([function.sample for function in c.model._system.functions()])
+        errors.append([function.sample for function in c.model.system.functions()])
         assert hh.check(c.model, c.sensor, filter=c.filter).passed
         twin = hh.simulate(c.model, c.sensor, duration=1.5)
         scores = hh.score(hh.assimilate(c.model, c.sensor, twin, filter=c.filter), twin)

@@ -12,7 +12,7 @@ WEIGHTS = np.array([0.5, -1.5, 2.0])
 
 
 def evaluate(drift, x, precision="float64"):
-    system = hh.Model(variables=x.shape[1], drift=drift)._system
+    system = hh.Model(variables=x.shape[1], drift=drift).system
     solver = Solver(system, precision, "rk4", 100)
     return solver.evaluate(system.slow.drift, x, np.empty((1, 0)), 0)
 

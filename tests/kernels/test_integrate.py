@@ -48,7 +48,7 @@ def state():
 def test_micro_solver_averages_exactly_the_window(
     paper_model, state, precision, rows, tolerance, integrator
 ):
-    (x, z), system, stream = state, paper_model._system, Stream(4, 3)
+    (x, z), system, stream = state, paper_model.system, Stream(4, 3)
     drift = system.slow.drift
     task = Task(10, fast_step=MICRO, skip=4, average=drift, average_square=drift)
     result = Solver(system, precision, integrator, rows).solve(task, x, z, stream)
@@ -66,7 +66,7 @@ def test_micro_solver_averages_exactly_the_window(
 
 
 def test_full_system(paper_model, state):
-    solver, stream = Solver(paper_model._system, "float64", "rk4", 11), Stream(2)
+    solver, stream = Solver(paper_model.system, "float64", "rk4", 11), Stream(2)
     result = solver.solve(Task(5, MICRO, 1.0, MICRO), *state, stream)
 
     def slope(u):
@@ -80,7 +80,7 @@ def test_full_system(paper_model, state):
 
 
 def test_split_noise_comes_before_and_after_the_drift(paper_model, state):
-    (x, z), system, stream = state, paper_model._system, Stream(2)
+    (x, z), system, stream = state, paper_model.system, Stream(2)
     task = Task(5, fast_step=MICRO, skip=2, average=system.slow.drift)
     result = Solver(system, "float64", "strang", 11).solve(task, x, z, stream)
 
@@ -114,7 +114,7 @@ def test_order_of_convergence(form, integrator, order):
         rtol=1e-13,
         atol=1e-13,
     ).y[:, -1]
-    solver = Solver(model._system, "float64", integrator, 8)
+    solver = Solver(model.system, "float64", integrator, 8)
     ends = [solver.solve(Task(n, 0.2 / n), start, np.empty((1, 0)), Stream(0)) for n in (100, 200)]
     coarse, fine = (np.linalg.norm(end.slow - exact) for end in ends)
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.15)
@@ -127,6 +127,6 @@ def test_dense_noise_has_its_covariance(form):
     if form == "numpy":
         model = hh.Model(variables=3, drift=lambda x: 0 * x, noise_covariance=covariance)
     count = 100_000
-    solver = Solver(model._system, "float64", "rk4", count)
+    solver = Solver(model.system, "float64", "rk4", count)
     end = solver.solve(Task(2, 0.25, 3.0), np.zeros((count, 3)), np.empty((1, 0)), Stream(1)).slow
     np.testing.assert_allclose(np.cov(end.T) / 1.5, covariance, atol=4 * 2 * np.sqrt(2 / count))

@@ -55,7 +55,7 @@ def test_independent_across_seeds_steps_and_purposes():
 
 
 def test_the_solver_draws_afresh_in_every_step():
-    solver = Solver(linear(drift=[[0.0]])._system, "float64", "rk4", 100)
+    solver = Solver(linear(drift=[[0.0]]).system, "float64", "rk4", 100)
     start = np.zeros((50_000, 1))
     path = [
         solver.solve(Task(steps, 1.0, 1.0), start, np.empty((1, 0)), Stream(5)).slow

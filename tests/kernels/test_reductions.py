@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, optimize, sparse, special
 
-from dask_hhpf.kernels.local import transform, transport
+from dask_hhpf.kernels.localized import transform, transport
 from dask_hhpf.kernels.moments import merge_moments, partial_moments
 from dask_hhpf.kernels.polynomial import polynomial
 from dask_hhpf.kernels.products import multiply

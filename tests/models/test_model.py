@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dask_hhpf as hh
-from dask_hhpf.jobs.setup import outputs_of
+from dask_hhpf.experiment.parts import outputs_of
 from dask_hhpf.models.covariance import Covariance
 from dask_hhpf.models.space import Space
 
@@ -17,7 +17,7 @@ def test_any_semi_definite_matrix_has_a_root(size, rank, seed):
 
 
 def test_the_papers_noise_costs_two_entries_a_row(paper_model):
-    assert paper_model._system.fast.noise.root.nnz == 2 * 360 - 1
+    assert paper_model.system.fast.noise.root.nnz == 2 * 360 - 1
 
 
 def in_place(x):

@@ -10,7 +10,8 @@ import time
 
 from distributed import Worker
 
-from dask_hhpf.engine import exchange, graph, reach, tasks
+from dask_hhpf.cluster import reach
+from dask_hhpf.engine import exchange, graph, tasks
 from dask_hhpf.engine.ensemble import Ensemble
 from tests.support.processes import kill
 

@@ -8,7 +8,7 @@ import dask_hhpf as hh
 from benchmarks.speed import ours
 from benchmarks.speed.results import Result
 from benchmarks.speed.timing import interleave, timed
-from dask_hhpf.engine.local_cluster import local_cluster
+from dask_hhpf.cluster.local_cluster import local_cluster
 
 _STEPS, _PARTICLES = 50, 64
 _THRESHOLDS = {"never resampling": 0.0, "resampling at every step": 1.0}

@@ -15,7 +15,7 @@ _PRECISIONS: list[Any] = ["float64", "float32"]
 def measure(repeats: int) -> Result:
     model, result = hh.models.lorenz96_two_scale(), Result()
     for precision in _PRECISIONS:
-        stepper = hh.Homogenized(precision=precision)._stepper(model._system, _MANY, 1.0)
+        stepper = hh.Homogenized(precision=precision).stepper(model.system, _MANY, 1.0)
         width = stepper.solver.lanes.width
         contenders = {
             str(size): ours.micro_solver(model, size, precision, calls=100)

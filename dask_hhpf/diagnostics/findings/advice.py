@@ -5,7 +5,7 @@ import json
 import numpy as np
 import xarray as xr
 
-from dask_hhpf.diagnostics import reading
+from dask_hhpf.diagnostics import access
 
 KALMAN_METHODS = ("enkf", "letkf")
 LOCALIZED_METHODS = ("local", "letkf")
@@ -24,8 +24,8 @@ class Advice:
     """What a run's records say of its setup. What they leave out is taken to allow any cure."""
 
     def __init__(self, run: xr.Dataset) -> None:
-        self.filter, self.sensor = reading.settings(run, "filter"), reading.settings(run, "sensor")
-        self.dynamics = reading.settings(run, "dynamics")
+        self.filter, self.sensor = access.settings(run, "filter"), access.settings(run, "sensor")
+        self.dynamics = access.settings(run, "dynamics")
         self.method = self.filter.get("method")
         self.particles = self.filter.get("particles") or run["ess"].values.max(initial=1)
         self.inflation = self.filter.get("inflation") or 1.0
@@ -42,9 +42,9 @@ class Advice:
         self.has_noise = self.noise not in sketches or sketches[self.noise][1] > 0
         self.is_correlated = "sensor.variance" in sketches
         self.is_linear = not sketches or "sensor.matrix" in sketches
-        outputs = self.sensor.get("names") or reading.names(run, "observed")
+        outputs = self.sensor.get("names") or access.names(run, "observed")
         placed = self.is_linear or "positions" in self.sensor
-        placed = placed or set(outputs) <= set(reading.names(run, "slow"))
+        placed = placed or set(outputs) <= set(access.names(run, "slow"))
         self.has_layout = not sketches or ("model.positions" in sketches and placed)
 
         # Stores without `least_ess` date from when inflation could exceed what an update took.
@@ -187,26 +187,26 @@ class Advice:
 
 
 def observed_rows(run: xr.Dataset) -> np.ndarray:
-    return np.flatnonzero(~np.isnan(reading.values(run, "innovation")).all(axis=1))
+    return np.flatnonzero(~np.isnan(access.values(run, "innovation")).all(axis=1))
 
 
 def least_ess(run: xr.Dataset) -> np.ndarray:
     """Each row's least ESS; NaN where `local` left out a reading, which it marks with 0."""
-    least = reading.values(run, "least_ess" if "least_ess" in run else "ess")
+    least = access.values(run, "least_ess" if "least_ess" in run else "ess")
     return np.where(least > 0, least, np.nan)
 
 
 def _information(run: xr.Dataset) -> float:
     """The logarithm of the factor by which a typical row's readings shrink the variances."""
-    ratios = reading.values(run, "innovation_std") ** 2
-    ratios /= reading.values(run, "observation_variance")
+    ratios = access.values(run, "innovation_std") ** 2
+    ratios /= access.values(run, "observation_variance")
     ratios = ratios[np.isfinite(ratios).any(axis=1)]
     return float(np.median(np.nansum(np.log(ratios), axis=1))) if len(ratios) else 0.0
 
 
 def sensor_share(run: xr.Dataset) -> float:
     """The sensor error's typical share of the predicted variance of an innovation."""
-    shares = reading.values(run, "observation_variance")
-    shares = shares / reading.values(run, "innovation_std") ** 2
+    shares = access.values(run, "observation_variance")
+    shares = shares / access.values(run, "innovation_std") ** 2
     shares = shares[np.isfinite(shares)]
     return float(np.median(shares)) if shares.size else 0.0

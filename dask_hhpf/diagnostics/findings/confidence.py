@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from dask_hhpf.diagnostics import reading, statistics
+from dask_hhpf.diagnostics import access, statistics
 from dask_hhpf.diagnostics.findings.advice import Advice, sensor_share
 from dask_hhpf.diagnostics.findings.chance import CHANCE, Calibrated, binomial_tail
 from dask_hhpf.diagnostics.findings.fault import Fault
-from dask_hhpf.diagnostics.findings.spread import rounding
+from dask_hhpf.diagnostics.findings.growth import rounding
 
 _MISSED = 0.125  # more than any one-peaked posterior leaves outside its mean ± 1.96 std
 _LASTING_ROWS = 8
@@ -15,7 +15,7 @@ _LASTING_ROWS = 8
 
 def faults(run: xr.Dataset, truth: np.ndarray, advice: Advice, wider: list[str]) -> list[Fault]:
     """`truth` is aligned with the run, and `wider` are the cures for too small a spread."""
-    mean, std = reading.values(run, "mean"), reading.values(run, "std")
+    mean, std = access.values(run, "mean"), access.values(run, "std")
     error = mean - truth
     with np.errstate(divide="ignore", invalid="ignore"):
         normalised = error / std

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from dask_hhpf.diagnostics import reading
+from dask_hhpf.diagnostics import access
 
 
 @dataclass(frozen=True)
@@ -26,14 +26,14 @@ class Fault:
 
 def listed(run: xr.Dataset, dimension: str, columns: np.ndarray) -> str:
     """The first few names of `columns`."""
-    names = reading.names(run, dimension)
+    names = access.names(run, dimension)
     text = ", ".join(repr(names[column]) for column in columns[:3])
     return text + (f" and {len(columns) - 3:,} more" if len(columns) > 3 else "")
 
 
 def in_rows(run: xr.Dataset, rows: np.ndarray) -> str:
     """'in 3 rows, first at time 0.5'."""
-    first = reading.time_text(run["time"].values[rows[0]])
+    first = access.time_text(run["time"].values[rows[0]])
     if len(rows) == 1:
         return f"in 1 row, at time {first}"
-    return f"in {reading.count(len(rows), 'row')}, first at time {first}"
+    return f"in {access.count(len(rows), 'row')}, first at time {first}"

@@ -8,12 +8,12 @@ because their errors may all move together. A fault must be both large and beyon
 import numpy as np
 import xarray as xr
 
-from dask_hhpf.diagnostics import reading, statistics
+from dask_hhpf.diagnostics import access, statistics
+from dask_hhpf.diagnostics.access import count, time_text
 from dask_hhpf.diagnostics.findings.advice import Advice, sensor_share
 from dask_hhpf.diagnostics.findings.chance import CHANCE, Calibrated, binomial_tail
 from dask_hhpf.diagnostics.findings.fault import Fault, listed
 from dask_hhpf.diagnostics.findings.misses import gross_misses
-from dask_hhpf.diagnostics.reading import count, time_text
 
 _LOST = 2.0  # innovations this many times their predicted size mean that the signal is lost
 _TOO_LARGE = 1.4
@@ -23,7 +23,7 @@ _SPIN_UP = 0.2  # share of a run that it may take to find the signal
 
 def faults(run: xr.Dataset, advice: Advice) -> tuple[list[Fault], dict[int, list[str]]]:
     """The faults, a lost signal first, and the cures for each row that they show to be far off."""
-    normalised = reading.normalised_innovations(run)
+    normalised = access.normalised_innovations(run)
     observed = np.flatnonzero(~np.isnan(normalised).all(axis=1))
     if not len(observed):
         return [], {}

@@ -8,11 +8,11 @@ or after, or several sensors miss at once.
 import numpy as np
 import xarray as xr
 
-from dask_hhpf.diagnostics import reading
+from dask_hhpf.diagnostics import access
+from dask_hhpf.diagnostics.access import count, time_text
 from dask_hhpf.diagnostics.findings.advice import Advice
 from dask_hhpf.diagnostics.findings.chance import CHANCE, Calibrated, binomial_tail
 from dask_hhpf.diagnostics.findings.fault import Fault
-from dask_hhpf.diagnostics.reading import count, time_text
 
 _GROSS = 8.0  # predicted standard deviations
 _WITNESS = 0.003  # how often a calibrated innovation is far enough out to back up a gross one
@@ -38,7 +38,7 @@ def gross_misses(
     if not gross.any():
         return [], {}
     far = size > law.exceeded_with(_WITNESS)
-    readings, times = reading.values(run, "observation"), run["time"].values
+    readings, times = access.values(run, "observation"), run["time"].values
     outliers, lapses = [], []
     for rows in _episodes(gross, ~np.isnan(size)):
         row, column = rows[0], int(np.nanargmax(size[rows[0]]))
@@ -52,7 +52,7 @@ def gross_misses(
     if outliers:
         worst, column, rows = max(outliers)
         every = [row for _, _, own in outliers for row in own]
-        value = f"{reading.names(run, 'observed')[column]!r} at time {time_text(times[rows[0]])}"
+        value = f"{access.names(run, 'observed')[column]!r} at time {time_text(times[rows[0]])}"
         cause = (
             f"The forecast missed {count(gross[every].sum(), 'observation')} grossly, at worst "
             f"{value} by {worst:,.0f} standard deviations"

@@ -1,0 +1,1 @@
+"""Finding, starting, sizing and watching a cluster."""

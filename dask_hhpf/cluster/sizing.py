@@ -1,0 +1,89 @@
+"""How long a row takes and how much memory a run needs, and from those how to chunk it."""
+
+import math
+import time
+
+import numpy as np
+from dask.utils import format_bytes
+
+from dask_hhpf.dynamics.base import cut
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.random import Stream
+
+_CHUNK_BYTES = 32e6  # Of particles. A task holds a few times this.
+_TASK_BYTES = 512e6
+
+
+def seconds_per_row(problem: Problem, interval: float) -> float:
+    """Time the dynamics on a few particles. This also compiles them, once for all workers."""
+    stepper, particles = problem.stepper, problem.filter.particles
+    steps, step = cut(interval or stepper.step, stepper.step)
+    trial_steps, count = min(steps, 16), min(particles, _least_particles(problem))
+    if stepper.settings.integrator == "exact" and not problem.observer.increments:
+        trial_steps = steps  # One jump crosses the whole gap.
+
+    def trial() -> float:
+        shard = problem.prior(0, count)
+        started = time.thread_time()
+        with np.errstate(all="ignore"):
+            stepper.run(shard.slow, shard.fast, step, trial_steps, Stream(0))
+        return time.thread_time() - started
+
+    trial()
+    while (seconds := trial()) < 3e-3 and count < particles:
+        count = min(4 * count, particles)
+    update = 1e-7 * particles * problem.observer.size
+    return seconds * particles / count * steps / trial_steps + update
+
+
+def _least_particles(problem: Problem) -> int:
+    """Fewer are padded to this many: a SIMD tile, or a block for NumPy."""
+    solver = problem.stepper.solver
+    return solver.lanes.width if solver.system.is_compiled else solver.block
+
+
+def particle_bytes(problem: Problem) -> int:
+    stepper = problem.stepper
+    return (stepper.system.slow.size + math.prod(stepper.fast_shape)) * stepper.dtype.itemsize + 8
+
+
+def _working_bytes(problem: Problem) -> tuple[int, int]:
+    """What a running task holds: per particle of its chunk, and besides."""
+    each, besides = problem.filter._working_values(problem)
+    size = problem.stepper.system.slow.size
+    each += 8 * (size + problem.observer.size)
+    if (diffusion := problem.stepper.system.slow.diffusion) and diffusion.is_matrix:
+        each += 4 * size**2
+    return 3 * particle_bytes(problem) + 8 * each, 8 * besides
+
+
+def chunk_size(problem: Problem, chunks: int) -> int:
+    """At least `chunks` even chunks, of whole tiles where that leaves none idle."""
+    particles = problem.filter.particles
+    largest = min(_CHUNK_BYTES / particle_bytes(problem), _TASK_BYTES / _working_bytes(problem)[0])
+    tile = _least_particles(problem)
+    rounds = math.ceil(particles / chunks / max(largest, tile))
+    size = math.ceil(particles / (chunks * rounds))
+    whole = tile * math.ceil(size / tile)
+    return min(whole if whole * (chunks - 1) < particles else size, particles)
+
+
+def require_memory(
+    problem: Problem, chunk: int, threads: int, besides: float, available: float, whose: str
+) -> None:
+    """Refuse a run that cannot fit. `besides` is for results that are kept in memory."""
+    particles, (each, fixed) = problem.filter.particles, _working_bytes(problem)
+    ensemble = particles * particle_bytes(problem)
+    running = min(threads, math.ceil(particles / chunk)) * (min(chunk, particles) * each + fixed)
+    needed = 2 * ensemble + particles * (8 * problem.observer.size + 64) + running + besides
+    if needed > available:
+        cure = "Use fewer particles, float32 precision or a cluster with more memory"
+        if fixed > ensemble:
+            cure = 'This filter holds dense matrices; filter.method = "local" or "letkf" does not'
+        elif besides > needed / 2:
+            cure = "Give `out`, so that the rows go to a store"
+        raise InputError(
+            f"This run needs about {format_bytes(int(needed))} of memory ({particles:,} particles "
+            f"take {format_bytes(ensemble)}), but {whose} {format_bytes(int(available))}. {cure}."
+        )

@@ -1,0 +1,169 @@
+"""One self-contained HTML page about a run: verdict, scores, plots and settings."""
+
+import base64
+import io
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from dask_hhpf.diagnostics import access, drawing, plots, scores
+from dask_hhpf.diagnostics.findings.advice import KALMAN_METHODS
+
+_HEADLINES = ("rmse", "spread", "observation_rmse", "mean_ess", "log_likelihood")
+_LONGEST_SETTING = 240
+
+
+@dataclass(frozen=True)
+class _Picture:
+    title: str
+    caption: str
+    png: str
+
+
+def render(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) -> str:
+    """The page. Scores and calibration leave out the first `skip` rows; time series show all."""
+    run = scores.in_memory(run)
+    scored = scores.score(run, truth, skip=skip)
+    times = run["time"].values
+    sections = {}
+    if len(times):
+        sections = {
+            "Estimates": list(_estimates(run, truth)),
+            "Space and time": list(_maps(run, truth)),
+            "Over time": list(_histories(run, truth)),
+            "Calibration": list(_calibration(run, truth, scored, skip)),
+        }
+    table = scores.table(scored)
+    headlines = {scores.LABELS[name] for name in _HEADLINES}
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = files("dask_hhpf.diagnostics").joinpath("report.html.jinja").read_text("utf-8")
+    return environment.from_string(template).render(
+        model=access.settings(run, "model").get("name", "Filter run"),
+        facts=list(_facts(run)),
+        progress=_progress(run),
+        health=scored.attrs,
+        headlines=[entry for entry in table if entry[0] in headlines],
+        sections=sections,
+        scores=table if len(times) else [],
+        worst=scores.worst_variables(scored),
+        settings=list(_flattened(json.loads(run.attrs.get("configuration", "{}")))),
+        versions=list(_flattened(json.loads(run.attrs.get("versions", "{}")))),
+    )
+
+
+def _facts(run: xr.Dataset) -> Iterator[str]:
+    options, times = access.settings(run, "filter"), run["time"].values
+    if kind := access.settings(run, "dynamics").get("kind"):
+        yield f"{kind} dynamics"
+    if method := options.get("method"):
+        yield f"{method} filter"
+    if particles := options.get("particles"):
+        yield access.count(particles, "particle")
+    yield access.count(run.sizes["slow"], "slow variable")
+    yield f"{run.sizes['observed']:,} observed"
+    if len(times):
+        span = " to ".join(access.time_text(time) for time in np.unique(times[[0, -1]]))
+        yield f"{access.count(len(times), 'row')}, time {span}"
+
+
+def _progress(run: xr.Dataset) -> str:
+    states = {"running": "is still going", "interrupted": "was interrupted", "failed": "failed"}
+    state = states.get(run.attrs.get("status", ""))
+    if state is None:
+        return ""
+    planned = run.attrs.get("planned_rows", run.sizes["time"])
+    return f"This run {state}: the page shows {run.sizes['time']:,} of {planned:,} rows."
+
+
+def _estimates(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture]:
+    """An observed and a hidden variable, or two of one kind; those with a truth come first."""
+    slow = access.names(run, "slow")
+    observed = ~np.isnan(access.state_observations(run)).all(axis=0)
+    order = np.arange(len(slow))
+    if truth is not None:
+        order = np.argsort(np.isnan(access.aligned_truth(run, truth)).all(axis=0), stable=True)
+    chosen = [*order[observed[order]][:1], *order[~observed[order]][:1]]
+    for column in chosen if len(chosen) == 2 else order[:2]:
+        caption = "Observed." if observed[column] else "Not observed directly."
+        draw = partial(plots.estimate, run, truth, variable=slow[column])
+        yield _picture(slow[column], caption, draw)
+
+
+def _maps(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture]:
+    if run.sizes["slow"] == 1:
+        return
+    size = (10, 3.2 if run.sizes["slow"] > 8 else 2.0)
+    yield _picture(
+        "State", "The estimate of every slow variable.", partial(plots.state_map, run), size
+    )
+    if truth is not None:
+        caption = "Lasting streaks are places where the filter went astray. Grey has no truth."
+        yield _picture("Error", caption, partial(plots.error_map, run, truth), size)
+
+
+def _histories(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture]:
+    size = (10, 2.3)
+    title, caption = "Error and spread", "A calibrated filter's spread is as large as its error."
+    if truth is None:
+        title, caption = "Spread", "The error that the filter believes it makes."
+    yield _picture(title, caption, partial(plots.error_and_spread, run, truth), size)
+
+    caption = "Observation minus forecast. A lasting rise means that the signal is lost."
+    yield _picture("Innovations", caption, partial(plots.innovations, run), size)
+
+    method = access.settings(run, "filter").get("method")
+    caption = "How many particles carry the weight, before resampling. Near 1 is a collapse."
+    if method in KALMAN_METHODS:
+        caption = "A Kalman filter has no weights: this is the number of live members."
+    elif method == "local":
+        caption = "How many particles carry the local weights, averaged over the variables."
+    draw = partial(plots.effective_sample_size, run)
+    yield _picture("Effective sample size", caption, draw, size)
+
+
+def _calibration(
+    run: xr.Dataset, truth: xr.DataArray | None, scored: xr.Dataset, skip: int
+) -> Iterator[_Picture]:
+    size = (3.3, 2.9) if "rank_histogram" in scored else (5, 2.9)
+    draw = partial(plots.coverage, run, truth, skip=skip)
+    yield _picture("Coverage", "Below the line is overconfident.", draw, size)
+    draw = partial(plots.innovation_histogram, run, skip=skip)
+    yield _picture("Innovation sizes", "Wider than the curve is overconfident.", draw, size)
+    if "rank_histogram" in scored:
+        draw = partial(drawing.ranks, scored["rank_histogram"].values)
+        yield _picture("Ranks", "A U is overconfident, a slope biased.", draw, size)
+
+
+def _picture(
+    title: str, caption: str, draw: Callable[..., object], size: tuple[float, float] = (10, 2.8)
+) -> _Picture:
+    figure = Figure(figsize=size, layout="constrained")
+    draw(ax=figure.subplots())
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # The browser shows the name above the picture, in whatever font has its script.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(buffer, format="png", dpi=150, facecolor="white")
+    return _Picture(title, caption, base64.b64encode(buffer.getvalue()).decode())
+
+
+def _flattened(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Nested settings under the dotted names that `--set` takes, with long values cut short."""
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif value is not None:
+            text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+            cut = len(text) > _LONGEST_SETTING
+            yield prefix + key, text[:_LONGEST_SETTING] + (" …" if cut else "")

@@ -1,0 +1,1 @@
+"""What filters are written in: shards, readings, weights, resampling, regions and statistics."""

@@ -1,0 +1,1 @@
+"""What the jobs share: checking the parts against each other, identity and resuming."""

@@ -1,0 +1,212 @@
+"""Describe a run for its store, and name what differs when it is resumed or carried on."""
+
+import datetime
+import dis
+import functools
+import hashlib
+import inspect
+import json
+import math
+import platform
+import sys
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from types import CodeType, FunctionType
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dask_hhpf.errors import InputError
+from dask_hhpf.models.functions import StateFunction
+from dask_hhpf.models.loading import source_hash
+from dask_hhpf.models.model import Model
+from dask_hhpf.models.sensor import Observer, Sensor
+from dask_hhpf.release import VERSION
+from dask_hhpf.sections import CODE_KEYS
+
+_LONGEST_LISTED = 10_000
+_PACKAGES = ("dask", "distributed", "numba", "numpy", "scipy", "xarray", "zarr")
+
+
+@functools.cache
+def versions() -> str:
+    found = {"python": platform.python_version(), "dask-hhpf": VERSION}
+    for name in _PACKAGES:
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "unknown"
+    return json.dumps(found)
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's types. What JSON cannot hold becomes a description in angle brackets."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, (datetime.date, np.datetime64, Path)):
+        return str(value)
+    if sparse.issparse(value) and np.prod(value.shape) > _LONGEST_LISTED:
+        return f"<sparse matrix of shape {value.shape}>"
+    if sparse.issparse(value):
+        return value.toarray().tolist()
+    if isinstance(value, np.ndarray) and value.size > _LONGEST_LISTED:
+        return f"<array {hashlib.sha256(value.tobytes()).hexdigest()[:12]}>"
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value.tolist()
+    if isinstance(value, (list, tuple, range)):
+        return [plain(item) for item in value]
+    if isinstance(value, (bool, int, float, str, type(None))):
+        return value
+    return "<function>" if callable(value) else f"<{type(value).__name__}>"
+
+
+def model_table(model: Model) -> dict[str, Any]:
+    return plain(model.recipe or {"name": "<object>"})
+
+
+def source_hashes(configuration: dict[str, Any]) -> dict[str, str]:
+    """Of the Python files that the configuration names."""
+    references = {f"{s}.{key}": configuration.get(s, {}).get(key, "") for s, key in CODE_KEYS}
+    return {key: hashed for key, name in references.items() if (hashed := source_hash(name))}
+
+
+def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[float]]:
+    """A few numbers for each function and array, which change when it does.
+
+    Functions are judged by their values on fixed states, because their code differs from one
+    Python to the next and a closure's constants are not in it.
+    """
+    system = model.system
+    values: dict[str, Any] = {function.name: function.sample for function in system.functions()}
+    values["model.epsilon"] = system.epsilon
+    for prefix, part in (("model.", system.slow), ("model.fast_", system.fast)):
+        if part:
+            values[f"{prefix}prior_mean"] = part.prior_mean
+            values[f"{prefix}prior_covariance"] = part.prior.matrix
+            values[f"{prefix}noise_covariance"] = part.noise.matrix
+    if system.space:
+        values["model.positions"] = np.vstack([system.space.points, system.space.period])
+    if observer:
+        function = observer.function and observer.function.sample
+        values |= {"sensor.matrix": observer.matrix, "sensor.function": function}
+        values["sensor.variance"] = observer.covariance
+        if callable(observer.error):
+            residuals = np.linspace(-9, 7, 17)[:, None] * np.ones(observer.size)
+            with np.errstate(all="ignore"):
+                values["sensor.error"] = observer.error(residuals, np.ones_like(residuals))
+    return {name: sketch(value) for name, value in values.items() if value is not None}
+
+
+def constants(model: Model, observer: Observer) -> dict[str, list[float]]:
+    """The numbers in a user's functions. A threshold may act only far from the probed states."""
+    found: dict[str, list[float]] = {}
+    for function in filter(None, [*model.system.functions(), observer.function]):
+        own = function.function
+        if isinstance(own, FunctionType) and not str(own.__module__).startswith("dask_hhpf."):
+            found |= {f"{name} in {function.name}": v for name, v in _numbers(own).items()}
+    return found
+
+
+def _numbers(function: FunctionType) -> dict[str, list[float]]:
+    codes = [function.__code__]
+    for code in codes:
+        codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+    steps = [step for code in codes for step in dis.get_instructions(code)]
+    read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+    written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    named = {name: function.__globals__.get(name) for name in read}
+    for name, cell in cells:
+        with suppress(ValueError):  # A variable that was never assigned.
+            named[name] = cell.cell_contents
+    named |= {name: p.default for name, p in inspect.signature(function).parameters.items()}
+    groups: dict[str, list[Any]] = {k: [v] for k, v in named.items() if k not in written}
+    # Each Python folds literals in its own way, so those of another version are not compared.
+    literals = f"a number written for Python {sys.version_info[0]}.{sys.version_info[1]}"
+    groups[literals] = [value for code in codes for value in code.co_consts]
+    numbers = {
+        name: sorted({float(v) for v in values if _is_number(v)}) for name, values in groups.items()
+    }
+    return {name: values for name, values in numbers.items() if values}
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, (int, np.integer)):
+        return int(value).bit_length() <= 64
+    return isinstance(value, (float, np.floating)) and math.isfinite(value)
+
+
+def changed_constants(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    def same(old: list[float], new: list[float]) -> bool:
+        return len(old) == len(new) and np.allclose(old, new, rtol=1e-12, atol=0)
+
+    return [
+        f"{name} was {_short(old).strip('[]')} and is now {_short(current[name]).strip('[]')}"
+        for name, old in stored.items()
+        if not same(old, current.get(name, old))
+    ]
+
+
+def function_behaviour(function: StateFunction) -> dict[str, list[float]]:
+    return {function.name: sketch(function.sample)}
+
+
+def sketch(value: Any) -> list[float]:
+    """The size, the mean magnitude and two fixed projections."""
+    if sparse.issparse(value):
+        value = value @ np.cos(np.arange(value.shape[1]) ** 2.0)
+    flat = np.nan_to_num(np.ravel(value).astype(np.float64), nan=0.5, posinf=1.5, neginf=-1.5)
+    phase = np.arange(1.0, flat.size + 1) ** 2
+    return [
+        flat.size,
+        *(float(np.mean(flat * w)) for w in (np.sign(flat), np.sin(phase), np.cos(phase))),
+    ]
+
+
+def changed_behaviour(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    def same(old: Any, new: Any) -> bool:
+        both = old and new and old[0] == new[0]
+        return bool(both and np.allclose(old[1:], new[1:], rtol=0, atol=1e-11 * old[1]))
+
+    names = dict.fromkeys([*stored, *current])
+    return [
+        f"{name} has changed" for name in names if not same(stored.get(name), current.get(name))
+    ]
+
+
+def changed_settings(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    """Settings that affect the result. A file may have moved; its text is compared apart."""
+    changes = []
+    if stored["seed"] != current["seed"]:
+        changes.append(f"seed was {stored['seed']} and is now {current['seed']}")
+    unset = {key: None for key, field in Sensor.model_fields.items() if field.default is None}
+    for section in ("model", "dynamics", "sensor", "filter"):
+        blanks = unset if section == "sensor" else {}
+        before, now = blanks | stored[section], blanks | current[section]
+        # Any other setting on one side only is new in a later release, or shows in the behaviour.
+        for key in (key for key in before if key in now and key != "path"):
+            old, new = before[key], now[key]
+            if old != new and not ((section, key) in CODE_KEYS and _same_code(old, new)):
+                changes.append(f"{section}.{key} was {_short(old)} and is now {_short(new)}")
+    return changes
+
+
+def _same_code(old: str | None, new: str | None) -> bool:
+    return all(name and (":" in name or name.startswith("<")) for name in (old, new))
+
+
+def _short(value: Any) -> str:
+    text = "unset" if value is None else json.dumps(value)
+    return text if len(text) < 60 else f"{text[:56]}..."
+
+
+def changed_sources(stored: dict[str, str], current: dict[str, str]) -> list[str]:
+    edited = (key for key in stored if current.get(key, stored[key]) != stored[key])
+    return [f"the file that {key} names has been edited" for key in edited]
+
+
+def refuse(changes: list[str], what: str, cure: str) -> None:
+    if changes:
+        raise InputError(f"{what}: {'; '.join(changes[:6])}. {cure}")

@@ -1,1 +1,0 @@
-"""Configuration, observation files and stores."""

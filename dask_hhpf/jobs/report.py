@@ -1,0 +1,34 @@
+"""Write the report of a run, given as a Dataset or a store."""
+
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from dask_hhpf.experiment.results import as_run, as_truth
+from dask_hhpf.observations import FileFormat
+from dask_hhpf.store.text import write_text
+
+
+def report(
+    run: xr.Dataset | str | Path,
+    truth: Any = None,
+    *,
+    out: str | Path,
+    skip: int = 0,
+    file_format: FileFormat | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write one self-contained HTML page. An earlier report at `out` is replaced."""
+    from dask_hhpf.diagnostics.rendering import render
+
+    run = as_run(run)
+    page = render(run, as_truth(run, truth, file_format), skip=skip)
+    return write_text(out, page, overwrite=overwrite or _is_report(Path(out)))
+
+
+def _is_report(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return b'<meta name="generator" content="dask-hhpf">' in file.read(1000)

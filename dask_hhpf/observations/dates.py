@@ -1,0 +1,140 @@
+"""Written dates to UTC, without ever guessing whether the day or the month comes first."""
+
+import re
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from dask_hhpf.observations.format import FileFormat
+from dask_hhpf.observations.table import Table, shown
+
+FIRST_YEAR, LAST_YEAR = 1678, 2261
+OUT_OF_RANGE = f"is outside the years {FIRST_YEAR} to {LAST_YEAR}. Give such times as numbers."
+
+_MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
+    *("october", "november", "december"),
+)
+_MONTHS = {
+    spelling: number
+    for number, name in enumerate(_MONTH_NAMES, 1)
+    for spelling in (name, name[:3], name[:4])
+}
+_CLOCK = (
+    r"(?:(?:T|,?\s+)(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)"
+    r"(?:[.,](?P<fraction>\d{1,9}))?)?)?\s*(?P<half>[ap]m)?"
+    r"\s*(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>[01]\d):?(?P<minutes>[0-5]\d)?)?)?"
+)
+_FORMS = [
+    re.compile(form + _CLOCK, re.IGNORECASE)
+    for form in (
+        r"(?P<year>\d{4})[-/.](?P<month>\d\d?|[a-z]{3,9})(?:[-/.](?P<day>\d\d?))?",
+        r"(?P<first>\d\d?)[-/.] ?(?P<then>\d\d?)[-/.] ?(?P<year>\d{4})",
+        r"(?:(?P<day>\d\d?)[-/. ]*)?(?P<month>[a-z]{3,9})[-/., ]*(?P<year>\d{4})",
+        r"(?P<month>[a-z]{3,9})[-. ]+(?P<day>\d\d?)[-, ]+(?P<year>\d{4})",
+        r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
+    )
+]
+_EPOCH = datetime(1970, 1, 1)
+
+Parts = dict[str, str | None]
+
+
+def parse_dates(texts: list[str], table: Table, format: FileFormat) -> np.ndarray:
+    """datetime64[ns] in UTC. A time without a zone is taken as it is written."""
+    # A long table repeats each time once per variable.
+    first_rows: dict[str, int] = {}
+    for row, text in enumerate(texts):
+        first_rows.setdefault(text, row)
+    parts = {}
+    for text, row in first_rows.items() if format.time_format is None else ():
+        match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+        if match is None:
+            raise table.error(
+                row,
+                f"the time {shown(text)} is not a number or a date such as 2024-01-31 06:00. "
+                "Correct it, start the line with # if it is not data, or describe the dates, "
+                'as in observations.time_format = "%d/%m/%y".',
+            )
+        parts[text] = match.groupdict()
+    day_first = _day_first(parts, first_rows, table, format)
+    instants, zoned = {}, None
+    for text, row in first_rows.items():
+        try:
+            if format.time_format is None:
+                moment, nanoseconds, has_zone = _assemble(parts[text], day_first)
+            else:
+                moment, nanoseconds = datetime.strptime(text, format.time_format), 0
+                has_zone = moment.tzinfo is not None
+                moment = moment.astimezone(UTC).replace(tzinfo=None) if has_zone else moment
+        except (ValueError, OverflowError, re.error) as error:
+            setting = "time_format" if format.time_format else "date_order"
+            cure = f" or observations.{setting}" if getattr(format, setting) else ""
+            raise table.error(
+                row, f"the time {shown(text)} is not a valid date ({error}). Correct it{cure}."
+            ) from None
+        if not FIRST_YEAR <= moment.year <= LAST_YEAR:
+            raise table.error(row, f"the time {shown(text)} {OUT_OF_RANGE}")
+        if zoned not in (None, has_zone):
+            raise table.error(
+                row,
+                f"of {shown(text)} and {shown(texts[0])} on {table.place(0)}, only one has a "
+                "time zone. Give a zone with every time or with none.",
+            )
+        zoned = has_zone
+        instants[text] = (moment - _EPOCH) // timedelta(microseconds=1) * 1000 + nanoseconds
+    return np.array([instants[text] for text in texts], dtype="int64").view("datetime64[ns]")
+
+
+def _day_first(
+    parts: dict[str, Parts], rows: dict[str, int], table: Table, format: FileFormat
+) -> bool:
+    if format.date_order:
+        return format.date_order == "day-first"
+    open_dates = []
+    proofs: dict[bool, str] = {}
+    for text, part in parts.items():
+        first, then = int(part.get("first") or 0), int(part.get("then") or 0)
+        if (first > 12) != (then > 12):
+            proofs.setdefault(first > 12, text)
+        elif first != then and first <= 12:
+            open_dates.append(text)
+    if len(proofs) == 2:
+        earlier, later = proofs.values()
+        raise table.error(
+            rows[later],
+            f"{shown(later)} and {shown(earlier)} on {table.place(rows[earlier])} put the day and "
+            "the month in different orders. Write all dates one way.",
+        )
+    if open_dates and not proofs:
+        raise table.error(
+            rows[open_dates[0]],
+            f"{shown(open_dates[0])} may have the day or the month first, and no other date tells "
+            'which. Set observations.date_order = "day-first" or "month-first".',
+        )
+    return True in proofs
+
+
+def _assemble(part: Parts, day_first: bool) -> tuple[datetime, int, bool]:
+    """The time in UTC to the second, its nanoseconds, and whether it named a zone."""
+
+    def number(name: str, default: int = 0) -> int:
+        return int(part.get(name) or default)
+
+    if "first" in part:
+        day, month = number("first"), number("then")
+        day, month = (day, month) if day_first else (month, day)
+    else:
+        day, name = number("day", 1), str(part["month"]).lower()
+        month = int(name) if name.isdigit() else _MONTHS.get(name, 0)
+    hour, minute, second = number("hour"), number("minute"), number("second")
+    if half := part["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError(f"hour must be in 1..12 with {half}")
+        hour = hour % 12 + 12 * (half.lower() == "pm")
+    # Loggers write the end of a day as 24:00.
+    day_end = (hour, minute, second) == (24, 0, 0)
+    moment = datetime(number("year"), month, day, 0 if day_end else hour, minute, second)
+    offset = timedelta(hours=number("hours"), minutes=number("minutes"))
+    moment += timedelta(days=day_end) + (offset if part["sign"] == "-" else -offset)
+    return moment, int((part["fraction"] or "").ljust(9, "0")), part["zone"] is not None

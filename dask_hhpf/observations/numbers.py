@@ -1,0 +1,197 @@
+"""Cells to numbers: decimal marks, thousands, and the spellings of "missing"."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from dask_hhpf.observations.format import FileFormat
+from dask_hhpf.observations.table import Table, shown
+
+MISSING_WORDS = frozenset(
+    {
+        *("", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "+nan", "nat"),
+        *("null", "(null)", "none", "nil", "missing", "nd", "n.d.", "no data", "nodata", "\\n"),
+        *("?", ".", "..", "...", "-", "--", "---", "\u2013", "\u2014", "\u2212"),
+    }
+)
+_PLACEHOLDERS = np.array(
+    [99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 1e20, 1e30, 1e35, 1e36]
+)
+_PLACEHOLDERS = np.concatenate([_PLACEHOLDERS, -_PLACEHOLDERS, [-99, -99.9, -32767, -32768]])
+# What NetCDF returns for a value that was never written.
+_NETCDF_FILL = 9.969209968386869e36
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} '\u2019\u00a0\u2009\u202f]\d{{3}})+"
+    digits = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return re.compile(rf"[-+\u2212]?(?:{digits})(?:[eEdD][-+\u2212]?\d+)?")
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_COMMON = {"\u2212": "-", "d": "e", "D": "e"} | dict.fromkeys(" '\u2019\u00a0\u2009\u202f", "")
+_TO_PYTHON = {
+    ".": str.maketrans(_COMMON | {",": ""}),
+    ",": str.maketrans(_COMMON | {".": "", ",": "."}),
+}
+
+
+def is_number(text: str) -> bool:
+    """Whether the text is a number with either decimal mark."""
+    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def as_text(cells: np.ndarray) -> list[str]:
+    """Trimmed text, empty where pandas has no value."""
+    return [cell.strip() if isinstance(cell, str) else _spell(cell) for cell in cells]
+
+
+def _spell(cell: object) -> str:
+    if isinstance(cell, bytes):
+        return cell.decode("utf-8", "replace").strip()
+    return "" if pd.isna(cell) is True else str(cell)
+
+
+class Numbers:
+    """Reads the numbers of one table. All its columns share one decimal mark."""
+
+    def __init__(
+        self, table: Table, format: FileFormat, columns: Sequence[int], rows: np.ndarray | None
+    ) -> None:
+        """`columns` and `rows` (None for all) are the cells that decide the decimal mark."""
+        self._table = table
+        self._format = format
+        self._decimal = format.decimal or self._find_decimal(columns, rows)
+        given = [str(word).strip().casefold() for word in format.missing or ()]
+        self._words = MISSING_WORDS | set(given)
+        self._codes = [_NETCDF_FILL] + [
+            float(word.translate(_TO_PYTHON["." if _NUMBER["."].fullmatch(word) else ","]))
+            for word in given
+            if is_number(word)
+        ]
+
+    def read(self, column: int, rows: np.ndarray | None = None) -> np.ndarray:
+        """float64 of the whole column, NaN where it is missing or outside `rows`."""
+        cells = self._table.cells(column)
+        rows = np.arange(len(cells)) if rows is None else rows
+        values = np.full(len(cells), np.nan)
+        if cells.dtype.kind in "fiu":
+            values[rows] = cells[rows]
+        elif cells.dtype.kind in "OUST":
+            values[rows] = self._parse(cells[rows], column, rows)
+        else:
+            raise self._table.header_error(
+                f"column {shown(self._table.names[column])} holds {cells.dtype} values. "
+                "Convert them to real numbers."
+            )
+        return values
+
+    def measurements(
+        self, column: int, rows: np.ndarray | None = None, series: Sequence[np.ndarray] = ()
+    ) -> np.ndarray:
+        """As `read`, with numeric codes for "missing" applied and infinities refused.
+
+        `series` holds the rows of each variable, if the column has several.
+        """
+        values = self.read(column, rows)
+        # A code stored in single precision is not equal to the code as it is typed.
+        single = self._table.columns[column].dtype == np.float32
+        with np.errstate(over="ignore"):
+            precision = np.float32 if single else np.float64
+            for code in self._codes:
+                values[values == precision(code)] = np.nan
+        name = shown(self._table.names[column])
+        for row in np.flatnonzero(np.isinf(values))[:1]:
+            cell = str(self._table.cells(column)[row]).strip()
+            raise self._table.error(
+                row,
+                f"{shown(cell)} in column {name} is not finite. Correct it or leave it empty.",
+            )
+        suspect = (values == _PLACEHOLDERS.astype(precision)[:, None]).any(axis=0)
+        if self._format.missing is None and suspect.any():
+            for own in series or [np.arange(len(values))]:
+                self._refuse_placeholders(values[own], suspect[own], own, name)
+        return values
+
+    def _refuse_placeholders(
+        self, values: np.ndarray, suspect: np.ndarray, rows: np.ndarray, name: str
+    ) -> None:
+        for code in np.unique(values[suspect]):
+            # 999 among river flows near 1,000 is a measurement; among temperatures it is not.
+            ratio = values[~suspect] / code
+            if not np.any((ratio > 0.5) & (ratio < 2)):
+                raise self._table.error(
+                    rows[np.argmax(values == code)],
+                    f"{code:g} in column {name} looks like a code for a missing value. If it is, "
+                    f"set observations.missing = [{code:g}]; if it is a measurement, "
+                    "set observations.missing = [].",
+                )
+
+    def _parse(self, cells: np.ndarray, column: int, rows: np.ndarray) -> list[float]:
+        texts = as_text(cells) if self._table.lines is None else cells.tolist()
+        # Python's float would also take 1_000, and "inf" even if that is listed as missing.
+        if self._decimal == "." and not self._format.missing and "_" not in "".join(texts):
+            with suppress(ValueError):
+                return [float(text or "nan") for text in texts]
+        number, to_python = _NUMBER[self._decimal], _TO_PYTHON[self._decimal]
+        values = []
+        for row, cell, text in zip(rows, cells, map(str.strip, texts), strict=True):
+            if isinstance(cell, float):
+                values.append(cell)
+            elif number.fullmatch(text):
+                values.append(float(text.translate(to_python)))
+            elif text.casefold() in self._words:
+                values.append(np.nan)
+            else:
+                raise self._table.error(row, self._not_a_number(text, column))
+        return values
+
+    def _not_a_number(self, text: str, column: int) -> str:
+        start = f"{shown(text)} in column {shown(self._table.names[column])}"
+        if is_number(text):
+            origin = "observations.decimal" if self._format.decimal else "other numbers here"
+            return (
+                f"{start} does not fit the decimal mark {self._decimal!r} given by {origin}. "
+                "Use one decimal mark throughout."
+            )
+        if is_number(text.strip("()").rstrip("-")):
+            return f"{start} is not a plain number. If it is negative, put the minus sign first."
+        return (
+            f"{start} is not a number. Correct it, or if it means that there is no value, "
+            f"set observations.missing = [{shown(text)}]."
+        )
+
+    def _texts(self, columns: Sequence[int], rows: np.ndarray | None) -> Iterator[tuple[int, str]]:
+        for column in columns:
+            if self._table.columns[column].dtype.kind in "OUST":
+                cells = self._table.cells(column)
+                for row in range(len(cells)) if rows is None else rows:
+                    if isinstance(cell := cells[row], str | bytes):
+                        yield row, cell.strip() if isinstance(cell, str) else _spell(cell)
+
+    def _find_decimal(self, columns: Sequence[int], rows: np.ndarray | None) -> str:
+        """The mark shown by the first number that can be read in only one way."""
+        open_cells = []
+        hundreds = False
+        for row, text in self._texts(columns, rows):
+            if "." in text or "," in text:
+                marks = [mark for mark, number in _NUMBER.items() if number.fullmatch(text)]
+                if len(marks) == 1:
+                    return marks[0]
+                if marks:
+                    open_cells.append((row, text))
+            else:
+                hundreds = hundreds or (len(text) == 3 and text.isdigit())
+        # 1.234 is taken at face value unless the file hints at a locale that groups with points:
+        # semicolons, or 1.120 beside 963, which no fixed or shortest format would write.
+        for row, text in open_cells:
+            if "," in text or self._table.separator == ";" or (hundreds and text.endswith("0")):
+                raise self._table.error(
+                    row,
+                    f"{shown(text)} may have a decimal mark or a thousands mark, and no other "
+                    'number tells which. Set observations.decimal = "." or ",".',
+                )
+        return "."

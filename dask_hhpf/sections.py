@@ -1,0 +1,32 @@
+"""The sections of a configuration that are plain keyword arguments in Python."""
+
+from typing import ClassVar
+
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+
+from dask_hhpf.settings import Settings
+
+# The settings that may name a user's Python file.
+CODE_KEYS = (("model", "name"), ("sensor", "function"), ("sensor", "error"))
+
+
+class Seed(Settings):
+    seed: NonNegativeInt = 0
+
+
+class Output(Settings):
+    """Both count rows. The last checkpoint is always kept; `particles_every` keeps more."""
+
+    section: ClassVar[str] = "output"
+
+    checkpoint_every: PositiveInt = 200
+    particles_every: NonNegativeInt = 0
+
+
+class Twin(Settings):
+    """By default, 320 rows one macro-step apart."""
+
+    section: ClassVar[str] = "twin"
+
+    duration: PositiveFloat | None = None
+    interval: PositiveFloat | None = None

@@ -1,0 +1,18 @@
+"""Zarr v3 stores that survive a kill at any moment. docs/store.md describes the format."""
+
+from dask_hhpf.store.marker import FORMAT_VERSION
+from dask_hhpf.store.opening import exists, latest_checkpoint, open_run
+from dask_hhpf.store.particles import Checkpoint
+from dask_hhpf.store.run import RunStore
+from dask_hhpf.store.whole import check_writable, write_dataset
+
+__all__ = [
+    "FORMAT_VERSION",
+    "Checkpoint",
+    "RunStore",
+    "check_writable",
+    "exists",
+    "latest_checkpoint",
+    "open_run",
+    "write_dataset",
+]

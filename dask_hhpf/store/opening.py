@@ -1,0 +1,53 @@
+"""Read-only access to a store. It takes no lock, so it works while a run is writing."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from dask_hhpf.errors import InputError
+from dask_hhpf.store.arrays import Array
+from dask_hhpf.store.commit import load
+from dask_hhpf.store.files import Files, explained
+from dask_hhpf.store.location import locate
+from dask_hhpf.store.marker import find_root, members, require_root
+from dask_hhpf.store.particles import Checkpoint
+
+
+def exists(location: str | Path, kind: str = "run") -> bool:
+    """Whether a store of that kind is there. One in a newer format raises InputError."""
+    files = locate(location)
+    with explained(files, "read", InputError):
+        root = find_root(files)
+    return root is not None and root["attributes"]["kind"] == kind
+
+
+def open_run(location: str | Path) -> xr.Dataset:
+    """The committed rows, read lazily. Our other stores open too: see `attrs["kind"]`."""
+    files = locate(location)
+    with explained(files, "read", InputError):
+        documents = members(require_root(files))
+        if "particles" in documents:
+            require_rows(files, load(files)[1])
+        dataset = xr.open_zarr(
+            files.for_zarr(), chunks=None, consolidated=bool(documents), zarr_format=3
+        )
+    dataset.encoding["source"] = files.location
+    return dataset
+
+
+def latest_checkpoint(location: str | Path) -> Checkpoint | None:
+    """The newest committed checkpoint. A live run deletes it once it has a newer one."""
+    files = locate(location)
+    with explained(files, "read", InputError):
+        return load(files)[0].checkpoint
+
+
+def require_rows(files: Files, arrays: dict[str, Array]) -> None:
+    """Refuse a store that has lost a chunk, which Zarr would silently read as fill values."""
+    for name, array in arrays.items():
+        lost = set(array.chunk_keys()) - set(files.walk(name))
+        if lost:
+            raise InputError(
+                f"The chunk {min(lost)} of {files.location} is missing. Restore it from a copy, "
+                "or run again with --overwrite."
+            )

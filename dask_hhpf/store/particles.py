@@ -1,0 +1,153 @@
+"""Checkpoints: groups of particles that workers write and read chunk by chunk."""
+
+import math
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+
+from dask_hhpf.errors import RunError
+from dask_hhpf.store.arrays import Array, Document, as_json, group_document
+from dask_hhpf.store.files import Files, explained
+from dask_hhpf.store.location import locate
+from dask_hhpf.store.marker import read_document
+
+
+def group_path(rows: int) -> str:
+    return f"particles/{rows:08d}"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The ensemble after `rows` rows. Small and picklable; it holds no data and no credentials."""
+
+    location: str
+    rows: int
+    time: float | str | None
+    particles: int
+    chunk_size: int
+    slow_size: int
+    replicas: int
+    fast_size: int
+    dtype: str
+    #: The token of the writer that is filling the group; None once it is committed.
+    writer: str | None = field(default=None, compare=False)
+
+    @property
+    def group(self) -> str:
+        """The `group` to give to `xarray.open_zarr`."""
+        return group_path(self.rows)
+
+    def write(self, start: int, slow: np.ndarray, fast: np.ndarray, log_weight: np.ndarray) -> None:
+        """Write the chunk that begins at particle `start`. A committed checkpoint stays as it is.
+
+        Shapes: slow (n, slow), fast (n, replica, fast), log_weight (n,).
+        """
+        if self.writer is None:
+            return
+        if start % self.chunk_size or not 0 <= start < self.particles:
+            raise ValueError(f"No chunk of {self.chunk_size} particles starts at {start}.")
+        count = min(self.chunk_size, self.particles - start)
+        given = {"slow_state": slow, "fast_state": fast, "log_weight": log_weight}
+        contents = {}
+        for name, array in self._arrays().items():
+            shape = (count, *array.shape[1:])
+            if given[name].shape != shape:
+                raise ValueError(f"{name} has shape {given[name].shape}, not {shape}.")
+            contents[array.key(start // self.chunk_size)] = array.encode(given[name])
+        files = locate(self.location)
+        with explained(files, "write particles to"):
+            # A task can outlive its run; it must not write into the run that came after.
+            group = read_document(files, f"{self.group}/zarr.json") or {}
+            if group.get("attributes") != self._attributes():
+                raise RunError(
+                    f"The checkpoint {self.group} of {self.location} was abandoned, or this "
+                    "worker cannot see it. Keep the store where all workers can reach it."
+                )
+            files.put(contents)
+
+    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The slow state, fast state and log-weight of particles start to stop - 1."""
+        if not 0 <= start <= stop <= self.particles:
+            raise ValueError(f"Particles {start} to {stop} are not among {self.particles}.")
+        files = locate(self.location)
+        values = {}
+        with explained(files, "read particles from"):
+            for name, array in self._arrays().items():
+                values[name] = _read_range(files, array, start, stop)
+        if "fast_state" not in values:
+            values["fast_state"] = np.empty(
+                (stop - start, self.replicas, self.fast_size), self.dtype
+            )
+        return values["slow_state"], values["fast_state"], values["log_weight"]
+
+    def _arrays(self) -> dict[str, Array]:
+        # Not "slow" and "fast": xarray takes an array named like a dimension for its labels.
+        layouts = {
+            "slow_state": ({"slow": self.slow_size}, self.dtype),
+            "fast_state": ({"replica": self.replicas, "fast": self.fast_size}, self.dtype),
+            "log_weight": ({}, "float64"),
+        }
+        return {
+            name: Array(
+                f"{self.group}/{name}",
+                ("particle", *sizes),
+                (self.particles, *sizes.values()),
+                np.dtype(dtype),
+                self.chunk_size,
+                compressed=False,
+            )
+            for name, (sizes, dtype) in layouts.items()
+            if all(sizes.values())
+        }
+
+    def _attributes(self) -> Document:
+        return {
+            "rows": self.rows,
+            "time": self.time,
+            "chunk_size": self.chunk_size,
+            "writer": self.writer,
+        }
+
+
+def describe(checkpoint: Checkpoint) -> Document:
+    """What a commit records. The location is left out, so that a store can be moved."""
+    return {k: v for k, v in asdict(checkpoint).items() if k not in ("location", "writer")}
+
+
+def create_group(files: Files, checkpoint: Checkpoint, names: np.ndarray) -> None:
+    """Write a checkpoint's metadata and folders, ready for the workers' chunks."""
+    arrays = checkpoint._arrays()
+    arrays["slow"] = Array(
+        f"{checkpoint.group}/slow", ("slow",), names.shape, names.dtype, len(names)
+    )
+    documents = {name: array.document() for name, array in arrays.items()}
+    files.make_folders(array.path for array in arrays.values())
+    contents = {f"{arrays[name].path}/zarr.json": as_json(documents[name]) for name in arrays}
+    group = group_document(checkpoint._attributes(), documents)
+    contents[f"{checkpoint.group}/zarr.json"] = as_json(group)
+    files.put(contents | arrays["slow"].contents(names))
+
+
+def require_complete(files: Files, checkpoint: Checkpoint) -> None:
+    """Refuse a checkpoint with holes, whose commit would delete the last whole one."""
+    present = set(files.walk(checkpoint.group))
+    for array in checkpoint._arrays().values():
+        for key in array.chunk_keys():
+            if key not in present:
+                raise RunError(
+                    f"The chunk {key} never reached {files.location}. Check that all workers "
+                    "share that location, then go on with --resume."
+                )
+
+
+def _read_range(files: Files, array: Array, start: int, stop: int) -> np.ndarray:
+    size = array.chunk_length
+    if start % size == 0 and stop - start == size:
+        return array.read_chunk(files, start // size)
+    values = np.empty((stop - start, *array.shape[1:]), array.dtype)
+    for index in range(start // size, math.ceil(stop / size)):
+        offset = index * size
+        low, high = max(start, offset), min(stop, offset + size)
+        chunk = array.read_chunk(files, index)
+        values[low - start : high - start] = chunk[low - offset : high - offset]
+    return values
