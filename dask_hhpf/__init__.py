@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from dask_hhpf.dynamics.closure import Closure
     from dask_hhpf.dynamics.full import Full
     from dask_hhpf.dynamics.homogenized import Homogenized
+    from dask_hhpf.ensemble.operations import Ensemble
+    from dask_hhpf.ensemble.problem import Filter
+    from dask_hhpf.ensemble.readings import Readings
+    from dask_hhpf.ensemble.regions import Region
     from dask_hhpf.errors import InputError, RunError
     from dask_hhpf.filters.control import Control
     from dask_hhpf.filters.direct import Direct
@@ -23,6 +27,7 @@ if TYPE_CHECKING:
     from dask_hhpf.filters.local import Local
     from dask_hhpf.filters.optimal import Optimal
     from dask_hhpf.jobs.assimilate import assimilate
+    from dask_hhpf.jobs.assimilation import Assimilation
     from dask_hhpf.jobs.check import check
     from dask_hhpf.jobs.forecast import forecast
     from dask_hhpf.jobs.report import report
@@ -35,12 +40,15 @@ if TYPE_CHECKING:
     from dask_hhpf.observations import FileFormat
 
 _HOMES = {
+    "Assimilation": "jobs.assimilation",
     "Closure": "dynamics.closure",
     "Control": "filters.control",
     "Direct": "filters.direct",
     "EnKF": "filters.enkf",
+    "Ensemble": "ensemble.operations",
     "EqualWeights": "filters.equal_weights",
     "FileFormat": "observations",
+    "Filter": "ensemble.problem",
     "Full": "dynamics.full",
     "Homogenized": "dynamics.homogenized",
     "InputError": "errors",
@@ -48,6 +56,8 @@ _HOMES = {
     "Local": "filters.local",
     "Model": "models.model",
     "Optimal": "filters.optimal",
+    "Readings": "ensemble.readings",
+    "Region": "ensemble.regions",
     "RunError": "errors",
     "Sensor": "models.sensor",
     "assimilate": "jobs.assimilate",

@@ -82,7 +82,7 @@ def build(tables: dict[str, Any]) -> Configuration:
     return Configuration(
         seed=Seed(seed=tables.get("seed", 0)).seed,
         dynamics=build_dynamics(tables["dynamics"]),
-        filter=_choose(tables["filter"], "filter", "method", FILTERS),
+        filter=build_filter(tables["filter"]),
         sensor=Sensor(**tables["sensor"]),
         file_format=FileFormat(**tables["observations"]),
         output=dict(Output(**tables["output"])),
@@ -105,6 +105,19 @@ def build_model(table: dict[str, Any]) -> Model:
     raise InputError(
         f"model.name {'is not set' if name is None else f'= {name!r} is unknown'}. {hint}"
     )
+
+
+def build_filter(table: dict[str, Any]) -> Filter:
+    name = table.get("method")
+    if not isinstance(name, str) or not (":" in name or name.endswith(".py")):
+        return _choose(table, "filter", "method", FILTERS)
+    found = loading.load(name, "filter.method")
+    if not isinstance(found, type) or not issubclass(found, Filter):
+        raise InputError(f"filter.method: {name} must be a class derived from dask_hhpf.Filter.")
+    # A class of its own, since the name may be that of an installed one.
+    members = {"method": name, "__module__": found.__module__, "__doc__": found.__doc__}
+    named: Any = type(found.__name__, (found,), members)
+    return _choose(table, "filter", "method", FILTERS | {name: named})
 
 
 def build_dynamics(table: dict[str, Any]) -> Dynamics:

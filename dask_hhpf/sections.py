@@ -7,7 +7,7 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from dask_hhpf.settings import Settings
 
 # The settings that may name a user's Python file.
-CODE_KEYS = (("model", "name"), ("sensor", "function"), ("sensor", "error"))
+CODE_KEYS = (("model", "name"), ("sensor", "function"), ("sensor", "error"), ("filter", "method"))
 
 
 class Seed(Settings):

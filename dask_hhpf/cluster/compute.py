@@ -3,29 +3,33 @@
 import logging
 import os
 import sys
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
 import psutil
 from dask.system import CPU_COUNT
 
 from dask_hhpf.cluster import reach, sizing
-from dask_hhpf.engine.graph import ClusterGraph, Graph, LocalGraph
-from dask_hhpf.engine.shipping import one_blas_thread
+from dask_hhpf.cluster.pools import ClusterPool, ThreadPool
+from dask_hhpf.engine.segment import Runner
+from dask_hhpf.engine.threads import ThreadRunner
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.errors import InputError, nearest
+
+if TYPE_CHECKING:
+    pass
 
 log = logging.getLogger("dask_hhpf")
 
 _NAMES = ("auto", "sync", "threads", "local")
-# Processes pay when a round of tasks dwarfs the trip through a scheduler, and the job their start.
-_CLUSTER_ROUND_SECONDS = 0.25
+# Processes pay when a row dwarfs the exchanges between them, and the job their start.
+_CLUSTER_ROUND_SECONDS = 0.05
 _CLUSTER_JOB_SECONDS = 60.0
-# The least work that is worth a chunk of its own.
-_THREAD_TASK_SECONDS = 0.01
-_CLUSTER_TASK_SECONDS = 0.025
+# The least work in a row that is worth a thread of its own.
+_LEAST_SECONDS = 0.004
+_NUMPY_PENALTY = 50  # On threads: NumPy holds the GIL between its operations.
 
 
 class Compute(ExitStack):
@@ -48,40 +52,74 @@ class Compute(ExitStack):
         self.scheduler, self.workers, self.given_chunk = scheduler, workers, chunk_size
         self.is_here = isinstance(scheduler, str) and scheduler in _NAMES
         self.client: Any = None
-        self._announced = ""
-
-    def __enter__(self) -> Self:
-        self.enter_context(one_blas_thread())
-        return self
+        self._announced, self._closes_client, self._lent_client = "", False, False
 
     @property
     def cores(self) -> int:
         return 1 if self.scheduler == "sync" else self.workers or CPU_COUNT
 
-    def graph(self, context: Any, round_seconds: float, job_seconds: float) -> Graph:
-        """A graph for a job of `job_seconds` on one core, which waits every `round_seconds`."""
+    def runner(self, problem: Problem, row_seconds: float, job_seconds: float) -> Runner:
+        """For a job of `job_seconds` on one core."""
+        is_remote = self._uses_cluster(row_seconds, job_seconds)
+        is_free = is_remote or problem.stepper.system.is_compiled
+        worth = max(int(row_seconds / _LEAST_SECONDS / (1 if is_free else _NUMPY_PENALTY)), 1)
+        asked = self.workers if self.workers and self.scheduler != "sync" else 1
+
+        def chunk_size(threads: int) -> int:
+            return self.given_chunk or sizing.chunk_size(problem, max(asked, min(worth, threads)))
+
+        if not is_remote:
+            return ThreadRunner(problem, self.cores, chunk_size(self.cores))
+        from dask_hhpf.engine.remote import ClusterRunner
+
+        self._workforce.demand = max(asked, -(-problem.filter.particles // chunk_size(worth)))
+        return ClusterRunner(problem, self._workforce.dispatcher, self._workforce, chunk_size)
+
+    def pool(
+        self, context: Any, task_seconds: float, job_seconds: float
+    ) -> ThreadPool | ClusterPool:
+        if self._uses_cluster(task_seconds, job_seconds):
+            return ClusterPool(context, self._workforce)
+        return ThreadPool(context, self.cores)
+
+    def _uses_cluster(self, round_seconds: float, job_seconds: float) -> bool:
+        """Decide, connect and announce, for a job whose parts meet every `round_seconds`."""
         heavy = round_seconds > _CLUSTER_ROUND_SECONDS and job_seconds > _CLUSTER_JOB_SECONDS
         wanted = self.scheduler == "auto" and heavy and self.cores > 1
         if wanted or self.scheduler == "local" or self.client or not self.is_here:
-            return ClusterGraph(context, self.connected())
-        if self.scheduler == "sync":
-            self._announce("Scheduler: synchronous.")
-            return LocalGraph(context, 0)
+            self.connected()
+            return True
         why = "; the job is too light for a cluster to pay" if self.scheduler == "auto" else ""
-        self._announce(f"Scheduler: threads{why}.")
-        return LocalGraph(context, self.cores)
+        self._announce(
+            f"Scheduler: {'synchronous' if self.scheduler == 'sync' else 'threads'}{why}."
+        )
+        return False
 
-    def chunking(self, graph: Graph, row_seconds: float) -> Callable[[], int]:
-        least = _CLUSTER_TASK_SECONDS if graph.is_remote else _THREAD_TASK_SECONDS
-        if not graph.is_remote and not graph.context.stepper.system.is_compiled:
-            least *= 20  # NumPy holds the GIL between its operations.
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Afterwards an adaptive cluster may shrink."""
+        try:
+            yield
+        finally:
+            if self.client is not None:
+                self._workforce.release()
 
-        def chunk_size() -> int:
-            worth = min(max(int(row_seconds / least), 1), graph.threads())
-            chunks = self.workers if self.workers and self.scheduler != "sync" else worth
-            return self.given_chunk or sizing.chunk_size(graph.context, max(chunks, worth))
+    def serve_arrays(self, beyond_closing: bool) -> None:
+        """Be Dask's default client if there is none, so that arrays of our shards compute."""
+        from distributed.client import _del_global_client, _set_global_client
 
-        return chunk_size
+        self._closes_client &= not beyond_closing
+        if _current_client() is None:
+            _set_global_client(self.client)
+            self._lent_client = True
+        if beyond_closing:
+            self._lent_client = False
+
+        def take_back() -> None:
+            if self._lent_client:
+                _del_global_client(self.client)
+
+        self.callback(take_back)
 
     def require_memory(self, problem: Problem, besides: float = 0.0) -> None:
         if self.is_here:
@@ -122,9 +160,17 @@ class Compute(ExitStack):
 
     def connected(self) -> Any:
         if self.client is None:
+            from dask_hhpf.cluster.joining import require_same_release
             from dask_hhpf.cluster.reporter import dashboard_link
+            from dask_hhpf.cluster.workforce import Workforce
+            from dask_hhpf.engine.dispatch import Dispatcher
 
             self.client = self._start() if self.is_here else self._join()
+            self._workforce: Workforce = Workforce(Dispatcher(self.client))
+            self.callback(self._workforce.release)
+            if not self.is_here:
+                self._workforce.recruit(least=self.workers or 1)
+                require_same_release(self.client)
             self._announce(
                 f"Scheduler: {'a local cluster' if self.is_here else self.client.scheduler.address}"
                 f" with {len(self.client.nthreads())} workers. "
@@ -140,17 +186,14 @@ class Compute(ExitStack):
     def _join(self) -> Any:
         from distributed import Client
 
-        from dask_hhpf.cluster.joining import connect, require_same_release
+        from dask_hhpf.cluster.joining import connect
 
         client = self.scheduler
         if not isinstance(client, Client):
-            client = self.enter_context(connect(self.scheduler))
+            client, self._closes_client = connect(self.scheduler), True
+            self.callback(lambda: self._closes_client and client.close())
         elif client.status != "running":
             raise InputError("That Client is closed. Give one that is connected to a scheduler.")
-        if len(client.nthreads()) < (wanted := self.workers or 1):
-            log.warning("Waiting until the cluster has %d worker(s).", wanted)
-            client.wait_for_workers(wanted)
-        require_same_release(client)
         return client
 
 

@@ -2,32 +2,40 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from dask_hhpf.engine.graph import ClusterGraph, Graph
 from dask_hhpf.engine.loop import Watcher
 from dask_hhpf.ensemble.estimate import Summary
 
 
-@contextmanager
-def monitor(graph: Graph, done: int, total: int, progress: bool) -> Iterator[Watcher]:
-    watchers: list[Watcher] = []
+class Monitor:
+    """Of a run that has `done` rows behind it, and may go on in several stretches."""
 
-    def watch(rows: int, summaries: list[Summary]) -> None:
-        for watcher in watchers:
-            watcher(rows, summaries)
-
-    with ExitStack() as stack:
-        if isinstance(graph, ClusterGraph):
+    def __init__(self, runner: Any, done: int, progress: bool) -> None:
+        self._progress, self._reporter = progress, None
+        if runner.is_remote:
             from dask_hhpf.cluster.reporter import Reporter, has_page  # It imports `distributed`.
 
-            if has_page(graph.client):
-                watchers.append(stack.enter_context(Reporter(graph, done, total)).watch)
-        if progress:
-            watchers.append(stack.enter_context(_progress_bar(done, total)))
-        yield watch
+            self._reporter = Reporter(runner, done) if has_page(runner.client) else None
+
+    @contextmanager
+    def showing(self, done: int, total: int) -> Iterator[Watcher]:
+        watchers: list[Watcher] = []
+
+        def watch(rows: int, summaries: list[Summary]) -> None:
+            for watcher in watchers:
+                watcher(rows, summaries)
+
+        with ExitStack() as stack:
+            if self._reporter and done < total:
+                stack.enter_context(self._reporter.reporting(total))
+                watchers.append(self._reporter.watch)
+            if self._progress and done < total:
+                watchers.append(stack.enter_context(_progress_bar(done, total)))
+            yield watch
 
 
 @contextmanager

@@ -3,12 +3,13 @@
 import asyncio
 import concurrent.futures
 import time
-from contextlib import suppress
-from typing import Any, Self
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from dask_hhpf.cluster.history import History
 from dask_hhpf.dashboard.board import NAME, PAGE
-from dask_hhpf.engine.graph import ClusterGraph
+from dask_hhpf.engine.remote import ClusterRunner
 from dask_hhpf.ensemble.estimate import Summary
 
 _PERIOD_SECONDS = 1.0
@@ -30,28 +31,34 @@ def dashboard_link(client: Any) -> str:
 class Reporter:
     """Sends at most one report a period, and none while the last is still on its way."""
 
-    def __init__(self, graph: ClusterGraph, done: int, total: int) -> None:
-        method, self._client, self._token = graph.context.filter, graph.client, graph.token
+    def __init__(self, runner: ClusterRunner, done: int) -> None:
+        method, self._runner, self._client = runner.problem.filter, runner, runner.client
+        self._token = runner.dispatcher.token
         share = getattr(method, "resample_below", None)
         self._facts = {
             "client": self._client.id,
             "method": type(method).__name__,
             "particles": method.particles,
             "threshold": None if share is None else share * method.particles,
-            "total": total,
         }
-        self._history = History(done, graph.context.observer.names)
-        self._rows, self._began, self._sent = done, time.monotonic(), 0.0
+        self._history = History(done, runner.problem.observer.names)
+        self._rows, self._began, self._sent = done, 0.0, 0.0
         self._waiting: list[Summary] = []  # Added to the history together, which is cheaper.
         self._sending: concurrent.futures.Future[Any] | None = None
 
-    def __enter__(self) -> Self:
+    @contextmanager
+    def reporting(self, total: int) -> Iterator[None]:
+        self._facts["total"], status = total, "failed"
+        self._began += time.monotonic() - self._sent  # The time between stretches does not count.
         self._send("running", wait=True)  # The page times tasks only once it knows the run.
-        return self
-
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        stopped = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
-        self._send("finished" if error is None else stopped, wait=True)
+        try:
+            yield
+            status = "finished"
+        except KeyboardInterrupt:
+            status = "interrupted"
+            raise
+        finally:
+            self._send(status, wait=True)
 
     def watch(self, rows: int, summaries: list[Summary]) -> None:
         if rows - len(summaries) != self._rows:  # The run went back to a checkpoint.
@@ -73,6 +80,7 @@ class Reporter:
         if self._client.status != "running" or (self._sending and not self._sending.done()):
             return
         progress = {"status": status, "rows": self._rows, "seconds": self._sent - self._began}
+        progress["phases"] = dict(self._runner.seconds)
         delivery = self._deliver(self._facts | progress | self._history.report())
         self._sending = asyncio.run_coroutine_threadsafe(delivery, self._client.loop.asyncio_loop)
         if wait:

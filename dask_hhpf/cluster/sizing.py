@@ -43,25 +43,20 @@ def _least_particles(problem: Problem) -> int:
     return solver.lanes.width if solver.system.is_compiled else solver.block
 
 
-def particle_bytes(problem: Problem) -> int:
-    stepper = problem.stepper
-    return (stepper.system.slow.size + math.prod(stepper.fast_shape)) * stepper.dtype.itemsize + 8
-
-
 def _working_bytes(problem: Problem) -> tuple[int, int]:
     """What a running task holds: per particle of its chunk, and besides."""
-    each, besides = problem.filter._working_values(problem)
+    each, besides = problem.filter.working_values(problem)
     size = problem.stepper.system.slow.size
     each += 8 * (size + problem.observer.size)
     if (diffusion := problem.stepper.system.slow.diffusion) and diffusion.is_matrix:
         each += 4 * size**2
-    return 3 * particle_bytes(problem) + 8 * each, 8 * besides
+    return 3 * problem.particle_bytes + 8 * each, 8 * besides
 
 
 def chunk_size(problem: Problem, chunks: int) -> int:
     """At least `chunks` even chunks, of whole tiles where that leaves none idle."""
     particles = problem.filter.particles
-    largest = min(_CHUNK_BYTES / particle_bytes(problem), _TASK_BYTES / _working_bytes(problem)[0])
+    largest = min(_CHUNK_BYTES / problem.particle_bytes, _TASK_BYTES / _working_bytes(problem)[0])
     tile = _least_particles(problem)
     rounds = math.ceil(particles / chunks / max(largest, tile))
     size = math.ceil(particles / (chunks * rounds))
@@ -74,7 +69,7 @@ def require_memory(
 ) -> None:
     """Refuse a run that cannot fit. `besides` is for results that are kept in memory."""
     particles, (each, fixed) = problem.filter.particles, _working_bytes(problem)
-    ensemble = particles * particle_bytes(problem)
+    ensemble = problem.ensemble_bytes
     running = min(threads, math.ceil(particles / chunk)) * (min(chunk, particles) * each + fixed)
     needed = 2 * ensemble + particles * (8 * problem.observer.size + 64) + running + besides
     if needed > available:

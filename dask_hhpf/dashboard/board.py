@@ -17,7 +17,7 @@ MOST_RUNS = 8
 class Run:
     report: dict[str, Any] = field(default_factory=dict)
     received: float = 0.0
-    seconds: dict[str, float] = field(default_factory=dict)  # Of the workers, by phase.
+    seconds: dict[str, float] = field(default_factory=dict)  # Of the workers' other tasks.
 
 
 class Board(SchedulerPlugin):
@@ -44,7 +44,7 @@ class Board(SchedulerPlugin):
         if finish != "memory" or not isinstance(key, tuple):
             return
         phase, _, token = str(key[0]).rpartition("-")
-        if run := self.runs.get(token):
+        if phase != "rows" and (run := self.runs.get(token)):  # The ranks time their own phases.
             for span in details.get("startstops") or ():
                 name = phase if span["action"] == "compute" else span["action"]
                 run.seconds[name] = run.seconds.get(name, 0.0) + span["stop"] - span["start"]

@@ -50,7 +50,7 @@ def chart(
 
 
 def _view(run: Run) -> dict[str, Any]:
-    report = run.report
+    report, seconds = run.report, run.report["phases"] | run.seconds
     new_rows = report["rows"] - report["first"]
     pace = report["seconds"] / new_rows if new_rows else None
     peak = max((value for value in report["innovation_rms"] if not math.isnan(value)), default=0)
@@ -63,8 +63,8 @@ def _view(run: Run) -> dict[str, Any]:
         "ess_chart": chart(0, report["particles"], report["ess"], guide=report["threshold"]),
         "resampling_chart": chart(0, 1, report["resampled"]),
         "innovation_chart": chart(-reach, reach, *innovations, guide=1),
-        "phases": sorted(run.seconds.items(), key=lambda phase: -phase[1]),
-        "busy": sum(run.seconds.values()),
+        "phases": sorted(seconds.items(), key=lambda phase: -phase[1]),
+        "busy": sum(seconds.values()),
     }
 
 

@@ -1,1 +1,1 @@
-"""The only part that knows Dask: task graphs, shards, the loop, recovery and monitoring."""
+"""Running a row's collective operations on shards, with checkpoints and recovery."""

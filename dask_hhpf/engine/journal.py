@@ -1,116 +1,147 @@
 """Where a run's rows and checkpoints go: to a store, or to the client's memory."""
 
 import time
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from dask_hhpf.engine.ensemble import Ensemble
+from dask_hhpf.engine.segment import Held, Origin, Runner
 from dask_hhpf.ensemble.estimate import Summary
-from dask_hhpf.ensemble.problem import Shard
+from dask_hhpf.ensemble.readings import Row
 from dask_hhpf.store import RunStore
 
 _FLUSH_SECONDS = 3.0
+# Without a store, a cluster's larger ensemble has no checkpoint, and a loss goes back to the start.
+LARGEST_FETCHED_BYTES = 32e6
+
+
+class State(NamedTuple):
+    """The particles after so many rows, and their mean."""
+
+    rows: int
+    origin: Origin
+    centre: np.ndarray
 
 
 class Journal:
     """Keeps everything in memory.
 
-    `template` has the result's variables with no rows, and `given` the columns that are known
-    beforehand, `time` among them. `origin` holds the particles after `saved` rows.
+    `template` has the result's variables with no rows. `expected` are all the rows so far, done or
+    not, at `times`. `saved` is the state that survives the workers.
     """
 
-    keeps_particles = True
-
-    def __init__(self, template: xr.Dataset, given: dict[str, np.ndarray], origin: Any = None):
-        self.template, self.given, self.origin = template, given, origin
-        self.saved = self.first = 0
-        self.centre: np.ndarray | None = None
+    def __init__(self, template: xr.Dataset, start: State) -> None:
+        self.template, self.saved, self.first = template, start, start.rows
+        self.expected: list[Row] = []
+        self.times: list[Any] = []
         self.pending: list[Summary] = []  # The rows from `first` on.
 
     @property
     def rows(self) -> int:
         return self.first + len(self.pending)
 
+    def expect(self, times: Sequence[Any] | np.ndarray, rows: Sequence[Row]) -> None:
+        self.times.extend(times)
+        self.expected.extend(rows)
+
+    def cancel(self, rows: int) -> None:
+        """Expect no more than these."""
+        del self.times[rows:], self.expected[rows:]
+
     def append(self, summaries: list[Summary]) -> None:
         self.pending += summaries
 
-    def checkpoint(self, ensemble: Ensemble, keep: bool) -> None:
-        _, *arrays = zip(*ensemble.save(None), strict=True)
-        self._commit(Shard(0, *map(np.concatenate, arrays)), ensemble)
+    def checkpoint(self, runner: Runner, state: State, keep: bool) -> None:
+        if not runner.is_remote:
+            self.saved = state
+        elif (
+            isinstance(state.origin, Held)
+            and runner.problem.ensemble_bytes <= LARGEST_FETCHED_BYTES
+        ):
+            self.saved = state._replace(origin=Held.whole(runner.fetch(state.origin)))
 
-    def _commit(self, origin: Any, ensemble: Ensemble) -> None:
-        self.origin, self.saved, self.centre = origin, self.rows, ensemble.centre
-
-    def rewind(self) -> None:
-        """Forget the rows after the checkpoint, which are about to be computed again."""
-        del self.pending[max(self.saved - self.first, 0) :]
-        self.first = min(self.first, self.saved)
+    def rewind(self, rows: int) -> None:
+        """Forget the later rows, which are about to be computed again."""
+        del self.pending[max(rows - self.first, 0) :]
+        self.first = min(self.first, rows)
 
     def finish(self, status: str) -> None:
-        self.template.attrs["status"] = status
+        self.template.attrs |= {"status": status, "planned_rows": len(self.expected)}
 
-    def columns(self) -> dict[str, np.ndarray]:
-        columns = {name: column[self.first : self.rows] for name, column in self.given.items()}
-        for name, variable in self.template.data_vars.items():
-            if name not in columns:
-                values = np.array([summary[str(name)] for summary in self.pending], variable.dtype)
-                columns[str(name)] = values.reshape(len(self.pending), *variable.shape[1:])
+    def columns(self, first: int) -> dict[str, np.ndarray]:
+        """Of the pending rows from `first` on."""
+        rows, summaries = self.expected[first : self.rows], self.pending[first - self.first :]
+        known = {
+            "time": self.times[first : self.rows],
+            "observation": [row.values for row in rows],
+            "observation_variance": [row.variance for row in rows],
+        }
+        columns = {}
+        for name in ("time", *map(str, self.template.data_vars)):
+            values = known[name] if name in known else [summary[name] for summary in summaries]
+            variable = self.template.variables[name]
+            with np.errstate(over="ignore"):
+                columns[name] = np.array(values, variable.dtype).reshape(
+                    len(rows), *variable.shape[1:]
+                )
         return columns
 
-    def dataset(self) -> xr.Dataset:
+    def dataset(self, first: int = 0) -> xr.Dataset:
         template = self.template
-        variables = {name: (template[name].dims, values) for name, values in self.columns().items()}
-        return xr.Dataset(variables, template.drop_dims("time").coords, template.attrs)
+        columns = self.columns(first).items()
+        variables = {name: (template.variables[name].dims, values) for name, values in columns}
+        return xr.Dataset(variables, template.drop_dims("time").coords, dict(template.attrs))
 
 
 class PassingJournal(Journal):
     """Keeps the rows alone. Its particles stay on the workers, and are dropped at the end."""
 
-    keeps_particles = False
-
-    def checkpoint(self, ensemble: Ensemble, keep: bool) -> None:
-        self.saved = self.rows
+    def checkpoint(self, runner: Runner, state: State, keep: bool) -> None:
+        pass
 
 
 class StoreJournal(Journal):
     """Commits rows every few seconds; workers write the particles."""
 
-    def __init__(self, template: xr.Dataset, given: dict[str, np.ndarray], store: RunStore):
-        super().__init__(template, given, store.checkpoint)
+    def __init__(self, template: xr.Dataset, start: State, store: RunStore) -> None:
+        if saved := store.checkpoint:
+            start = State(saved.rows, saved, store.read()["mean"][saved.rows - 1].values)
+        super().__init__(template, start)
         self.store, self._flushed = store, time.monotonic()
-        if self.origin is not None:
-            self.saved = self.first = self.origin.rows
-            self.centre = store.read()["mean"][self.saved - 1].values
 
     def append(self, summaries: list[Summary]) -> None:
         super().append(summaries)
         if time.monotonic() - self._flushed > _FLUSH_SECONDS:
             self._flush("running")
 
-    def checkpoint(self, ensemble: Ensemble, keep: bool) -> None:
-        stepper = ensemble.problem.stepper
+    def checkpoint(self, runner: Runner, state: State, keep: bool) -> None:
+        stepper, held = runner.problem.stepper, state.origin
+        if not isinstance(held, Held):
+            return
         checkpoint = self.store.begin_checkpoint(
-            self.rows,
-            self.given["time"][self.rows - 1],
-            particles=ensemble.size,
-            chunk_size=ensemble.chunk_size,
+            state.rows,
+            self.times[state.rows - 1],
+            particles=runner.problem.filter.particles,
+            chunk_size=held.chunk_size,
             replicas=stepper.fast_shape[0],
             fast_size=stepper.fast_shape[1],
             dtype=stepper.dtype,
         )
-        ensemble.save(checkpoint)
+        runner.save(held, checkpoint)
         self._flush("running", checkpoint=checkpoint, keep=keep)
-        self._commit(self.store.checkpoint, ensemble)
+        self.saved = state._replace(origin=self.store.checkpoint)
 
     def finish(self, status: str) -> None:
         self._flush(status)
 
     def _flush(self, status: str, **checkpoint: Any) -> None:
-        attrs = {"status": status, "planned_rows": len(self.given["time"])}
-        self.store.write(self.first, self.columns(), attrs=attrs, **checkpoint)
+        attrs = {"status": status, "planned_rows": len(self.expected)}
+        attrs["cautions"] = self.template.attrs["cautions"]
+        self.store.write(self.first, self.columns(self.first), attrs=attrs, **checkpoint)
         self.first, self.pending, self._flushed = self.rows, [], time.monotonic()
 
-    def dataset(self) -> xr.Dataset:
-        return self.store.read()
+    def dataset(self, first: int = 0) -> xr.Dataset:
+        run = self.store.read()
+        return run.isel(time=slice(first, None)) if first else run

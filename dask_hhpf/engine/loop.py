@@ -1,111 +1,134 @@
-"""The one filter loop: advance, record, checkpoint, and start again from the checkpoint."""
+"""The one filter loop: advance, record, checkpoint, and after a loss go back to the checkpoint."""
 
 import logging
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from typing import NamedTuple
+from typing import TypeVar
 
-from dask_hhpf.engine.ensemble import Ensemble
-from dask_hhpf.engine.graph import Graph, WorkersLost
-from dask_hhpf.engine.journal import Journal
+from dask_hhpf.engine.journal import Journal, State
+from dask_hhpf.engine.mailbox import WorkersLost
+from dask_hhpf.engine.segment import Held, Runner
 from dask_hhpf.engine.signals import stop_on_signal
-from dask_hhpf.ensemble.estimate import Summary
-from dask_hhpf.ensemble.problem import Row
+from dask_hhpf.ensemble.estimate import AllLost, Summary
 from dask_hhpf.errors import Diverged, InputError, Interrupted, RunError
 from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.sections import Output
 
 log = logging.getLogger("dask_hhpf")
 
-_BATCH_SECONDS = 0.3  # How long a lone chunk works between reports.
 _CHECKPOINT_SECONDS = 600.0
-_RESTARTS = 3
+_RESTARTS = 12
 
 Watcher = Callable[[int, list[Summary]], None]  # The rows done, and the newest of them.
+Value = TypeVar("Value")
 
 
-class Loop(NamedTuple):
-    graph: Graph
-    journal: Journal
-    rows: list[Row]
-    output: Output
-    chunk_size: Callable[[], int]  # Asked again at each checkpoint, as workers come and go.
-    watch: Watcher
+class Loop:
+    """Carries the particles, which are at `state`, through the rows that the journal expects."""
 
-    def run(self) -> None:
-        """Filter the rows after the journal's checkpoint. Finished rows are always kept."""
-        status = "failed"
+    def __init__(self, runner: Runner, journal: Journal, output: Output) -> None:
+        self.runner, self.journal, self.output = runner, journal, output
+        self.state = journal.saved
+        self._unsaved_seconds = 0.0
+
+    def run(self, watch: Watcher, then: Callable[[], Value]) -> Value:
+        """Filter all rows, and `then` do something with the particles. Finished rows are kept."""
         try:
             with stop_on_signal("at the end of this row") as stop:
-                self.graph.stop_requested = stop.is_set
-                self._until_done(stop)
-            status = "finished"
-        except (Interrupted, KeyboardInterrupt):
-            status = "interrupted"
-            raise
+                return self._surviving(watch, then, stop)
         except (InputError, RunError):
             raise
+        except AllLost as error:
+            raise Diverged(self._all_lost(*error.args)) from None
         except Exception as error:
             raise RunError(f"The run failed {self._where()}: {describe_failure(error)}") from error
-        finally:
-            self.graph.close()
-            with suppress(*(() if status == "finished" else (RunError,))):
-                self.journal.finish(status)
+
+    def _surviving(self, watch: Watcher, then: Callable[[], Value], stop: threading.Event) -> Value:
+        journal, restarts, saved = self.journal, 0, self.journal.saved.rows
+        while True:
+            try:
+                while self.state.rows < len(journal.expected) and not stop.is_set():
+                    self._advance(watch, stop)
+                if self.state.rows == len(journal.expected):
+                    return then()
+                self.checkpoint()
+            except WorkersLost as error:
+                restarts = 1 + restarts * (journal.saved.rows == saved)
+                self.state, saved = journal.saved, journal.saved.rows
+                if restarts > _RESTARTS:
+                    raise RunError(
+                        f"Workers keep being lost before the next checkpoint. {error} Look at "
+                        "their logs. If they run out of memory, give them more or add workers; if "
+                        "they are short-lived, lower output.checkpoint_every."
+                    ) from error
+                if not stop.is_set():
+                    log.warning("%s Going back to row %d.", error, saved + 1)
+                    continue
+            raise Interrupted(f"Stopped after row {self.state.rows} of {len(journal.expected)}.")
+
+    def _advance(self, watch: Watcher, stop: threading.Event) -> None:
+        """One segment, so that a lost worker never costs more than this."""
+        journal, (start, origin, centre) = self.journal, self.state
+        cadences = filter(None, (self.output.checkpoint_every, self.output.particles_every))
+        due = min((start // n + 1) * n for n in cadences)
+        deadline = time.monotonic() + _CHECKPOINT_SECONDS - self._unsaved_seconds
+
+        def report(summaries: list[Summary]) -> None:
+            nonlocal centre
+            if summaries:
+                centre = summaries[-1]["mean"]
+                journal.append(summaries)
+                watch(journal.rows, summaries)
+
+        def is_over() -> bool:
+            return stop.is_set() or time.monotonic() > deadline
+
+        journal.rewind(start)
+        held = self.runner.advance(origin, journal.expected[start:due], centre, report, is_over)
+        self.state = State(journal.rows, held, centre)
+        self._unsaved_seconds = time.monotonic() + _CHECKPOINT_SECONDS - deadline
+        if journal.rows == due or self._unsaved_seconds > _CHECKPOINT_SECONDS:
+            self.checkpoint()
+
+    def checkpoint(self) -> None:
+        state, every = self.state, self.output.particles_every
+        if state.rows > self.journal.saved.rows:
+            self.journal.checkpoint(
+                self.runner, state, keep=bool(every) and state.rows % every == 0
+            )
+            if self.journal.saved.rows == state.rows < len(self.journal.expected):
+                self.state = self.journal.saved  # The workers need not hold the particles twice.
+        self._unsaved_seconds = 0.0
+
+    def in_memory(self) -> Held:
+        """The particles, drawn from the prior or read from the checkpoint if they have to be."""
+        _, origin, centre = self.state
+        if not isinstance(origin, Held) or not self.runner.holds(origin):
+            origin = self.runner.advance(origin, [], centre, lambda _: None, lambda: False)
+            self.state = self.state._replace(origin=origin)
+        return origin
+
+    def close(self) -> None:
+        self.state = self.state._replace(origin=None)
+        self.runner.close()
 
     def _where(self) -> str:
-        row = min(self.journal.rows, len(self.rows) - 1)
-        when = str(self.journal.given["time"][row]).removesuffix(".000000000")
-        return f"at time {when} (row {row + 1} of {len(self.rows)})"
+        times = self.journal.times
+        if not times:
+            return "before its first row"
+        row = min(self.journal.rows, len(times) - 1)
+        return (
+            f"at time {str(times[row]).removesuffix('.000000000')} (row {row + 1} of {len(times)})"
+        )
 
-    def _until_done(self, stop: threading.Event) -> None:
-        journal, restarts = self.journal, 0
-        while journal.saved < len(self.rows):
-            if stop.is_set():
-                raise Interrupted(f"Stopped after row {journal.saved} of {len(self.rows)}.")
-            try:
-                self._to_next_checkpoint(stop)
-                restarts = 0
-            except WorkersLost:
-                if (restarts := restarts + 1) > _RESTARTS:
-                    raise
-                log.warning("Workers were lost. Going back to row %d.", journal.saved + 1)
-                journal.rewind()
-            # Or a worker lost now would have the scheduler replay the interval that has just ended.
-            self.graph.close()
-
-    def _to_next_checkpoint(self, stop: threading.Event) -> None:
-        """A new graph begins at each checkpoint, so a lost worker never replays more than this."""
-        journal, began, batch = self.journal, time.monotonic(), 1
-        ensemble = Ensemble(self.graph, self.chunk_size(), journal.origin)
-        if journal.centre is not None:
-            ensemble.centre = journal.centre
-        cadences = filter(None, (self.output.checkpoint_every, self.output.particles_every))
-        end = min(len(self.rows), *((journal.saved // n + 1) * n for n in cadences))
-        while journal.rows < end:
-            started = time.monotonic()
-            summaries = ensemble.advance(self.rows[journal.rows : min(journal.rows + batch, end)])
-            now = time.monotonic()
-            if len(ensemble.bounds) == 1:
-                batch = 1 + min(int(batch * _BATCH_SECONDS / (now - started + 1e-6)), 16 * batch)
-            last = None if "mean" in summaries[-1] else summaries.pop()
-            journal.append(summaries)
-            self.watch(journal.rows, summaries)
-            if last is not None:
-                raise Diverged(self._all_lost(last, ensemble.size))
-            if stop.is_set() or (journal.keeps_particles and now - began > _CHECKPOINT_SECONDS):
-                break
-        every = self.output.particles_every
-        journal.checkpoint(ensemble, keep=bool(every) and journal.rows % every == 0)
-
-    def _all_lost(self, summary: Summary, particles: int) -> str:
-        if 2 * summary.get("dead", particles) < particles:
+    def _all_lost(self, dead: int) -> str:
+        if 2 * dead < self.runner.problem.filter.particles:
             return (
                 f"Every particle has likelihood zero {self._where()}. Check that observation, or "
                 "give the sensor a wider error."
             )
-        observer = self.graph.context.observer
+        observer = self.runner.problem.observer
         sensor = ""
         if observer.function or callable(observer.error):
             sensor = " Or else sensor.function or sensor.error gave NaN there."

@@ -7,7 +7,6 @@ import uuid
 from typing import Any
 
 import cloudpickle
-from threadpoolctl import threadpool_limits
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.models.loading import is_users_own
@@ -62,11 +61,4 @@ class Packed:
 
 @functools.lru_cache(maxsize=8)
 def _unpack(token: str, pickled: bytes) -> Any:
-    value = cloudpickle.loads(pickled)
-    one_blas_thread()
-    return value
-
-
-def one_blas_thread() -> Any:
-    """Dask supplies the parallelism, and BLAS's last bits may depend on its thread count."""
-    return threadpool_limits(1, user_api="blas")
+    return cloudpickle.loads(pickled)

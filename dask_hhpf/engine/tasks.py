@@ -1,100 +1,78 @@
-"""What runs on the workers. A task may run twice, so none changes its arguments."""
+"""What runs on a cluster's workers as Dask tasks."""
 
+import pickle
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from distributed import get_worker, secede
+from distributed.utils import sync
 
-from dask_hhpf.engine.exchange import Routes, routes
-from dask_hhpf.ensemble import rescue as rescuing
-from dask_hhpf.ensemble.estimate import Summary, Tally
-from dask_hhpf.ensemble.importance import Decision
-from dask_hhpf.ensemble.problem import Moved, Problem, Row, Shard
-from dask_hhpf.ensemble.regions import Piece, Region, join, piece_of
-from dask_hhpf.ensemble.trajectories import Journey
-
-Make = Callable[..., Shard]
-
-
-def item(_: Any, value: Any, index: Any) -> Any:
-    return value[index]
+from dask_hhpf.engine.blas import one_blas_thread
+from dask_hhpf.engine.mailbox import WorkersLost
+from dask_hhpf.engine.post_office import WorkerPost, office_of
+from dask_hhpf.engine.segment import run_rank
+from dask_hhpf.engine.shipping import Packed
+from dask_hhpf.ensemble.estimate import Summary
+from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.store import Checkpoint
 
 
-def as_it_is(_: Any, shard: Shard) -> Shard:
+def same(value: Any) -> Any:
+    return value
+
+
+def apply(context: Packed, function: Callable[..., Any], item: Any) -> Any:
+    with np.errstate(all="ignore"), one_blas_thread():
+        return function(context.open(), item)
+
+
+def rank(problem: Packed, plan: bytes, token: str, number: int, source: Any) -> list[int]:
+    """One rank's rows. Its shards stay at the desk; returns the messages and bytes that it sent."""
+    # Ranks wait for each other, so none may hold a thread that another run's rank is waiting for.
+    secede()
+    worker, (segment, workers) = get_worker(), pickle.loads(plan)
+    post = WorkerPost(worker, worker.get_current_task(), token, number, workers)
+    desk = post.desk
+
+    def report(summaries: list[Summary], seconds: dict[str, float]) -> None:
+        desk.seconds = dict(seconds)
+        desk.summaries += summaries
+
+    desk.running.add(number)
+    try:
+        with one_blas_thread():
+            shard = run_rank(problem.open(), segment, number, source, post, report)
+        desk.shards.update((chunk.first, chunk) for chunk in shard.cut(segment.chunk_size))
+    finally:
+        desk.running.discard(number)
+        worker.loop.add_callback(office_of(worker).expire_later, token)
+        if number == 0:
+            worker.loop.add_callback(desk.ended.set)
+    return post.sent
+
+
+def collect(token: str, home: str, first: int) -> Shard:
+    """Hand a shard over to Dask.
+
+    This task depends on no other, so the scheduler can forget the rows that made the shard.
+    """
+    worker, shard = get_worker(), None
+    if worker.address == home:
+        desk = office_of(worker).desks.get(token)
+        shard = desk and desk.shards.pop(first, None)
+    elif sync(worker.loop, worker.scheduler.ncores, workers=[home]):  # The task was stolen.
+        ask = worker.rpc(home).dask_hhpf_shard
+        try:
+            shard = pickle.loads(sync(worker.loop, ask, token=token, first=first))
+        except OSError:
+            shard = None
+    if not isinstance(shard, Shard):
+        raise WorkersLost(
+            f"Particles were lost with the worker {home}. Ask for `ensemble` again to recover them."
+        )
     return shard
 
 
-def restore(_: Any, checkpoint: Any, first: int, stop: int) -> Shard:
-    return Shard(first, *checkpoint.read(first, stop))
-
-
-def save(problem: Problem, checkpoint: Any, make: Make, *arguments: Any) -> Shard | None:
-    """Write the shard to the checkpoint, or without one hand it back."""
-    shard = make(problem, *arguments)
-    return shard if checkpoint is None else checkpoint.write(*shard)
-
-
-def propagate(problem: Problem, row: Row, make: Make, *arguments: Any) -> Moved:
-    return problem.filter._propagate(problem, make(problem, *arguments), row)
-
-
-def forecast(problem: Problem, row: Row, make: Make, *arguments: Any) -> Moved:
-    return Journey(problem, make(problem, *arguments), row).unweighed()
-
-
-def rescue(problem: Problem, parts: list[Moved], row: Row, ess: float) -> tuple[Moved, int]:
-    shards, before, predicted, unexplained, dead, out_of_range, _ = zip(*parts, strict=True)
-    _, *states = zip(*shards, strict=True)
-    whole = Moved(
-        Shard(0, *map(np.concatenate, states)),
-        np.concatenate(before),
-        np.concatenate(predicted),
-        None if unexplained[0] is None else np.concatenate(unexplained),
-        sum(dead),
-        sum(out_of_range),
-    )
-    return rescuing.rescue(problem, whole, row, ess)
-
-
-def cut(_: Any, rescued: tuple[Moved, int], first: int, stop: int) -> Moved:
-    """The slots from `first` to `stop`. The first shard carries the counts."""
-    whole, own = rescued[0], slice(first, stop)
-    return Moved(
-        Shard(first, *(array[own] for array in whole.shard[1:])),
-        whole.previous_log_weight[own],
-        whole.predicted[own],
-        None if whole.unexplained is None else whole.unexplained[own],
-        0 if first else whole.dead,
-        0 if first else whole.out_of_range,
-    )
-
-
-def filter_pass(problem: Problem, method: str, *arguments: Any) -> Any:
-    return getattr(problem.filter, method)(problem, *arguments)
-
-
-def conclude(
-    problem: Problem, tallies: list[Tally], row: Row, chunk_size: int
-) -> tuple[Summary, Routes, Decision]:
-    summary, decision = filter_pass(problem, "_conclude", tallies, row)
-    return summary, routes(decision.copies, chunk_size), decision
-
-
-def regions(problem: Problem, count: int) -> list[Region]:
-    return problem.remember("regions", count, lambda: filter_pass(problem, "_regions", count))
-
-
-def split(problem: Problem, moved: Moved, region: int, count: int) -> Piece:
-    return piece_of(moved, regions(problem, count)[region])
-
-
-def analyse(problem: Problem, pieces: list[Piece], row: Row, region: int, count: int) -> Any:
-    return filter_pass(problem, "_analyse", regions(problem, count)[region], join(pieces), row)
-
-
-def particles_of(_: Any, analysis: Any, first: int, stop: int) -> np.ndarray:
-    return analysis[0][first:stop].copy()
-
-
-def assemble(_: Any, moved: Moved, columns: list[np.ndarray]) -> Shard:
-    return moved.shard._replace(slow=np.hstack(columns))
+def save(checkpoint: Checkpoint, shard: Shard) -> None:
+    checkpoint.write(*shard)

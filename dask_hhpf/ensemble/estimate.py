@@ -1,104 +1,91 @@
-"""The numbers that the store keeps for each row, from parts that chunks compute alone."""
+"""The weighted statistics of the whole ensemble, from parts that ranks compute alone."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hhpf.ensemble.problem import Moved, Problem, Row
-from dask_hhpf.kernels.moments import merge_moments, partial_moments
-from dask_hhpf.kernels.random import Stream
-from dask_hhpf.kernels.rowwise import race
+from dask_hhpf.ensemble.peers import Peers
+from dask_hhpf.ensemble.propagation import Forecast
+from dask_hhpf.ensemble.readings import Predicted, Readings
+from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.kernels.moments import Moments, join_moments, merge_moments, partial_moments
 
-MEMBERS = 32
-Summary = dict[str, Any]
+Summary = dict[str, Any]  # One row of a run's variables.
 
-
-class Entries(NamedTuple):
-    """A chunk's best candidate for each member of the stored sample.
-
-    Slot s belongs to class s mod MEMBERS. Each particle waits an exponential time with its weight
-    as the rate, and the first of its class wins: a draw by weight that chunks can make apart.
-    """
-
-    scores: np.ndarray
-    states: np.ndarray
+# Up to this many weights ride along with the sums, so that resampling need not ask for them.
+_MOST_SHARED_WEIGHTS = 4096
 
 
-def enter(slow: np.ndarray, log_weight: np.ndarray, members: int, stream: Stream) -> Entries:
-    scores, winners = race(log_weight, stream.uniform(len(slow)), int(stream.first), members)
-    return Entries(scores, slow[winners[scores > -np.inf]])
+class AllLost(Exception):
+    """No particle has any weight. The argument is how many are NaN or have overflowed."""
 
 
-def draw_sample(entries: list[Entries], weights: np.ndarray) -> Summary:
-    best, sample = entries[0]
-    if len(entries) > 1 or len(sample) < len(best):
-        best = np.full(len(best), -np.inf)
-        sample = np.full((len(best), sample.shape[1]), np.nan, sample.dtype)
-        for scores, states in entries:
-            better = scores > best
-            best[better], sample[better] = scores[better], states[better[scores > -np.inf]]
-    whole = len(weights) - len(weights) % len(best)
-    totals = weights[:whole].reshape(-1, len(best)).sum(axis=0)
-    totals[: len(weights) - whole] += weights[whole:]
-    return {"sample": sample, "sample_weight": totals / totals.sum()}
-
-
-class Tally(NamedTuple):
-    """One chunk's share of a row's summary."""
-
-    log_weight: np.ndarray
-    state: np.ndarray
-    predicted: np.ndarray
-    entries: Entries
+class Estimate(NamedTuple):
+    state: Moments  # Of the slow variables.
+    predicted: Moments  # Of `sensor_columns`, with the weights from before the row.
     dead: int
     out_of_range: int
+    log_weights: np.ndarray | None  # Of a small ensemble, normalised.
 
 
-def sensor_columns(moved: Any) -> np.ndarray:
-    """The predicted observations, followed by their unexplained variances if there are any."""
-    if moved.unexplained is None:
-        return moved.predicted
-    return np.hstack([moved.predicted, moved.unexplained])
+class _Sums(NamedTuple):
+    state: np.ndarray
+    predicted: np.ndarray
+    counts: np.ndarray
+    log_weights: np.ndarray
 
 
-def tally(problem: Problem, moved: Moved, row: Row) -> Tally:
-    first, slow, _, log_weight = moved.shard
-    members = min(MEMBERS, problem.filter.particles)
-    return Tally(
-        log_weight,
-        partial_moments(slow, log_weight, first),
-        partial_moments(sensor_columns(moved), moved.previous_log_weight, first),
-        enter(slow, log_weight, members, problem.stream("sample", row.number, first)),
-        moved.dead,
-        moved.out_of_range,
+def estimate(peers: Peers, forecast: Forecast, shard: Shard) -> Estimate:
+    """Of what has become of the forecast. The weights of `shard` need not be normalised."""
+    log_weight, is_small = shard.log_weight, peers.edges[-1] <= _MOST_SHARED_WEIGHTS
+    own = _Sums(
+        partial_moments(shard.slow, log_weight, shard.first),
+        partial_moments(sensor_columns(forecast.predicted), forecast.shard.log_weight, shard.first),
+        np.array([np.count_nonzero(forecast.lost), np.count_nonzero(forecast.out_of_range)]),
+        log_weight if is_small else log_weight[:0],
     )
 
+    def merge(parts: list[_Sums]) -> _Sums:
+        states, predicted, counts, log_weights = map(list, zip(*parts, strict=True))
+        moments = join_moments(states), join_moments(predicted)
+        return _Sums(*moments, np.sum(counts, axis=0), np.concatenate(log_weights))
 
-def innovations(row: Row, mean: np.ndarray, spread: np.ndarray) -> Summary:
-    """From the ensemble's mean and variance of `sensor_columns`."""
-    size = len(row.values)
-    total = spread[:size] + row.variance  # NaN where the observation is missing.
-    if len(mean) > size:
-        total += mean[size:]
-    return {"innovation": row.values - mean[:size], "innovation_std": np.sqrt(total)}
+    def finish(sums: _Sums) -> Estimate:
+        state, (dead, out_of_range) = merge_moments([sums.state]), sums.counts.tolist()
+        log_weights = sums.log_weights - state.log_total if is_small else None
+        return Estimate(state, merge_moments([sums.predicted]), dead, out_of_range, log_weights)
+
+    total = peers.reduce(own, merge, finish)
+    if total.state.log_total == -np.inf:
+        raise AllLost(total.dead)
+    return total
 
 
-def summarise(tallies: list[Tally], row: Row, unbiased: bool) -> tuple[Summary, np.ndarray]:
-    """The summary and all the normalised weights; `unbiased` variances divide by N - 1.
+def sensor_columns(predicted: Predicted) -> np.ndarray:
+    """The predicted readings, followed by their unexplained variances if there are any."""
+    if predicted.unexplained is None:
+        return predicted.mean
+    return np.hstack([predicted.mean, predicted.unexplained])
 
-    If no particle has any weight, the log-likelihood is -inf and the rest is left out.
-    """
-    state = merge_moments([part.state for part in tallies])
-    summary: Summary = {
-        "log_likelihood": state.log_total,
-        "dead": sum(part.dead for part in tallies),
-        "out_of_range": sum(part.out_of_range for part in tallies),
-    }
-    if state.log_total == -np.inf:
-        return summary, np.empty(0)
-    weights = np.exp(np.concatenate([part.log_weight for part in tallies]) - state.log_total)
+
+def innovation_variance(error: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """From the errors' variances, and the ensemble's mean and variance of `sensor_columns`."""
+    total = spread[: len(error)] + error
+    return total + mean[len(error) :] if len(mean) > len(error) else total
+
+
+def summary_of(total: Estimate, readings: Readings, unbiased: bool) -> Summary:
+    """`unbiased` variances divide by N - 1."""
+    state, predicted = total.state, total.predicted
     bias = state.ess / (state.ess - 1) if unbiased and state.ess > 1 else 1.0
-    predicted = merge_moments([part.predicted for part in tallies])
-    summary |= {"mean": state.mean, "std": np.sqrt(bias * state.variance), "ess": state.ess}
-    summary |= innovations(row, predicted.mean, bias * predicted.variance)
-    return summary | draw_sample([part.entries for part in tallies], weights), weights
+    variance = innovation_variance(readings.variance, predicted.mean, bias * predicted.variance)
+    return {
+        "mean": state.mean,
+        "std": np.sqrt(bias * state.variance),
+        "ess": state.ess,
+        "least_ess": state.ess,
+        "dead": total.dead,
+        "out_of_range": total.out_of_range,
+        "innovation": readings.values - predicted.mean[: readings.size],
+        "innovation_std": np.sqrt(variance),
+    }

@@ -1,51 +1,19 @@
-"""Filters whose weights concern the whole state, and their decision to resample."""
-
-from typing import ClassVar, Literal, NamedTuple
+"""What the filters with one weight per particle share: their settings, and steering by a sensor."""
 
 import numpy as np
 from pydantic import Field
 
-from dask_hhpf.ensemble.estimate import Summary, Tally, summarise
-from dask_hhpf.ensemble.problem import Filter, Problem, Row
-from dask_hhpf.ensemble.resampling import SCHEMES, Copies, copies
-
-Scheme = Literal["systematic", "stratified", "residual", "multinomial"]
-
-
-class Decision(NamedTuple):
-    """Resample by `copies` if there are any; otherwise divide the weights by their total."""
-
-    log_total: float
-    copies: Copies | None = None
+from dask_hhpf.dynamics.base import Prediction
+from dask_hhpf.ensemble.gaussian import Gaussian
+from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.readings import Predicted, Readings
+from dask_hhpf.ensemble.resampling import Scheme
+from dask_hhpf.ensemble.trajectories import Trajectories
+from dask_hhpf.kernels.products import multiply
 
 
-class GlobalFilter(Filter):
-    """A filter that ends a row by adding up its chunks' tallies."""
-
-    unbiased_variance: ClassVar[bool] = False
-
-    def _resampling(self, ess: float, row: Row) -> Scheme | None:
-        return None
-
-    def _conclude(
-        self, problem: Problem, tallies: list[Tally], row: Row
-    ) -> tuple[Summary, Decision]:
-        summary, weights = summarise(tallies, row, self.unbiased_variance)
-        decision = Decision(summary["log_likelihood"])
-        if weights.size == 0:
-            return summary, decision
-        if scheme := self._resampling(summary["ess"], row):
-            counts = SCHEMES[scheme](weights, problem.stream("resample", row.number))
-            decision = decision._replace(copies=copies(counts))
-        summary |= {"resampled": scheme is not None, "least_ess": summary["ess"], "rescued": 0}
-        if not self.has_likelihood:
-            summary["log_likelihood"] = np.nan
-        elif row.present.size == 0:
-            summary["log_likelihood"] = 0.0
-        return summary, decision
-
-
-class ParticleFilter(GlobalFilter):
+class ParticleFilter(Filter):
     """Resamples when the effective sample size falls under `resample_below` times N.
 
     With `rescue`, a row that collapses under a vague forecast is redone with that as a Gaussian.
@@ -55,14 +23,42 @@ class ParticleFilter(GlobalFilter):
     resampling: Scheme = "systematic"
     rescue: bool = True
 
-    def _resampling(self, ess: float, row: Row) -> Scheme | None:
-        return self.resampling if ess < self.resample_below * self.particles * (1 - 1e-12) else None
+    def is_degenerate(self, ensemble: Ensemble) -> bool:
+        return ensemble.ess < self.resample_below * self.particles * (1 - 1e-12)
 
 
-def require_linear_part(method: Filter, problem: Problem) -> None:
+def require_linear_part(problem: Problem) -> None:
     if problem.observer.matrix is None:
-        raise method._refuse(
+        raise problem.filter.refusal(
             "a nonlinear sensor",
             'Set filter.method to "local", "direct", "enkf" or "letkf", or give the linear part as '
             "sensor.matrix and the rest as sensor.function.",
         )
+
+
+def steer_last_step(
+    paths: Trajectories, prediction: Prediction, noise: np.ndarray, expected: Predicted
+) -> None:
+    """Shift the last step by Q Hᵀ S⁻¹ d and leave its noise as it is."""
+    readings = paths.readings
+    innovation = readings.innovation(prediction.noise, paths.slope, expected.unexplained)
+    miss = trusted_miss(readings, expected, innovation)
+    pull = multiply(readings.matrices(paths.slope)[1], innovation.solve(miss))
+    paths.steer(prediction, noise, pull)
+
+
+def trusted_miss(readings: Readings, expected: Predicted, innovation: Gaussian) -> np.ndarray:
+    """d = y - expected. If errors are not Gaussian, an entry pulls less the further out it is."""
+    miss = readings.values - expected.mean
+    if readings.observer.is_gaussian:
+        return miss
+    variance = np.diagonal(innovation.covariance, axis1=-2, axis2=-1)
+    return miss / np.maximum(1.0, miss**2 / (4 * variance))
+
+
+def matrix_values(problem: Problem) -> tuple[int, int]:
+    """Matrices in observation space: one set for all, or one per particle."""
+    observer, slow = problem.observer, problem.stepper.system.slow
+    size = 8 * observer.size * max(observer.size, slow.size)
+    own = slow.diffusion or (observer.function and observer.function.reads_fast)
+    return size if own else 0, size

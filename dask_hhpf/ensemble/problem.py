@@ -1,112 +1,90 @@
-"""What the engine and the filters hand each other."""
+"""A filter's base class, and the filter bound to a model and a sensor."""
 
+import logging
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
 from dask_hhpf.dynamics.base import Stepper
+from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.kernels.rowwise import count_beyond
 from dask_hhpf.models.sensor import Observer
 from dask_hhpf.settings import Settings
 
-# Beyond this a state counts as lost, since its square would overflow in a variance.
-LARGEST = 1e100
+if TYPE_CHECKING:
+    from dask_hhpf.ensemble.operations import Ensemble
+    from dask_hhpf.ensemble.readings import Readings
 
-
-class Shard(NamedTuple):
-    """The particles in the slots from `first` on."""
-
-    first: int
-    slow: np.ndarray  # (particles, slow)
-    fast: np.ndarray  # (particles, replicas, fast)
-    log_weight: np.ndarray  # (particles,), float64, normalised over the whole ensemble
-
-
-class Row(NamedTuple):
-    """One row of observations."""
-
-    number: int
-    interval: float  # Model time since the row before.
-    values: np.ndarray  # NaN where missing.
-    variance: np.ndarray  # NaN there too.
-    centre: np.ndarray | None = None  # The estimate at the row before, for filters that ask.
-
-    @property
-    def present(self) -> np.ndarray:
-        return np.flatnonzero(~np.isnan(self.values))
-
-    def inflation(self, setting: float) -> float:
-        """Further readings of one time are not inflated again."""
-        return 1.0 if self.number and not self.interval else setting
-
-
-class Moved(NamedTuple):
-    """A shard carried to the next row, with its weights not yet normalised."""
-
-    shard: Shard
-    previous_log_weight: np.ndarray  # -inf for the lost.
-    predicted: np.ndarray  # (particles, observed): what the sensor gives, before steering.
-    unexplained: np.ndarray | None  # Its variance about that, if it reads an averaged fast scale.
-    dead: int
-    out_of_range: int
-    notes: Any = None  # For the filter's own later passes.
+Value = TypeVar("Value")
 
 
 class Filter(Settings):
-    """The settings that all filters share."""
+    """The base of every filter, yours too: annotate its settings, and write `assimilate`."""
 
     section: ClassVar[str] = "filter"
     method: ClassVar[str]
     has_likelihood: ClassVar[bool] = True
-    needs_centre: ClassVar[bool] = False
+    uses_error_law: ClassVar[bool] = True  # Or else only the error's variance.
+    unbiased_variance: ClassVar[bool] = False  # Whether a variance divides by N - 1.
 
     particles: PositiveInt = 100
     noise_inflation: PositiveFloat = 1.0
 
-    def _check(self, problem: "Problem") -> None:
-        """Refuse a model or sensor that this filter cannot use."""
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "assimilate" in vars(cls) and "method" not in vars(cls):
+            cls.method = f"<{cls.__name__}>"
 
-    def _cautions(self, problem: "Problem") -> list[str]:
+    def assimilate(self, ensemble: "Ensemble", readings: "Readings") -> None:
+        """Take the ensemble to one row. Every worker runs this at once, on its own particles."""
+        raise NotImplementedError
+
+    def bound_to(self, problem: "Problem") -> "Filter":
+        """This filter with the model's defaults filled in. Refuses what it cannot use."""
+        if not self.uses_error_law and not problem.observer.is_gaussian:
+            logging.getLogger("dask_hhpf").warning(
+                "The %s filter cannot use the shape of sensor.error, only its variance. "
+                'filter.method = "local" uses the whole density.',
+                self.method,
+            )
+        return self
+
+    def cautions(self, problem: "Problem") -> list[str]:
         """What is known beforehand to make the answer wrong, each with its cure."""
         return []
 
-    def _refuse(self, what: str, instead: str) -> InputError:
-        return InputError(f"The {self.method} filter cannot use {what}. {instead}")
-
-    def _propagate(self, problem: "Problem", shard: Shard, row: Row) -> Moved:
-        raise NotImplementedError
-
-    def _working_values(self, problem: "Problem") -> tuple[int, int]:
+    def working_values(self, problem: "Problem") -> tuple[int, int]:
         """Roughly how many more numbers a task holds: per particle, and whatever their count."""
         return 0, 0
 
-
-class TwoPassFilter(Filter):
-    """A filter that needs a sum over all particles before it can finish any."""
-
-    def _contribute(self, problem: "Problem", moved: Moved, row: Row) -> Any:
-        raise NotImplementedError
-
-    def _combine(self, problem: "Problem", parts: list[Any], row: Row) -> Any:
-        raise NotImplementedError
-
-    def _update(self, problem: "Problem", moved: Moved, combined: Any, row: Row) -> Moved:
-        raise NotImplementedError
+    def refusal(self, what: str, instead: str) -> InputError:
+        return InputError(f"The {self.method} filter cannot use {what}. {instead}")
 
 
 @dataclass
 class Problem:
-    """All that a task needs to know about a run."""
+    """All that a worker needs to know about a run."""
 
     stepper: Stepper
     observer: Observer
     filter: Filter
     seed: int
-    _memory: dict[str, tuple[Any, Any]] = field(default_factory=dict, repr=False)
+    memory: dict[str, tuple[Any, Any]] = field(default_factory=dict, repr=False, init=False)
+
+    @property
+    def particle_bytes(self) -> int:
+        stepper = self.stepper
+        values = stepper.system.slow.size + math.prod(stepper.fast_shape)
+        return values * stepper.dtype.itemsize + 8
+
+    @property
+    def ensemble_bytes(self) -> int:
+        return self.filter.particles * self.particle_bytes
 
     def stream(self, purpose: str, row: int, first: int = 0) -> Stream:
         return Stream(self.seed, first).split(purpose, row)
@@ -115,21 +93,12 @@ class Problem:
         slow, fast = self.stepper.prior(self.stream("prior", 0, first), stop - first)
         return Shard(first, slow, fast, np.full(stop - first, -np.log(self.filter.particles)))
 
-    def remember(self, name: str, key: Any, compute: Any) -> Any:
+    def remember(self, name: str, key: Any, compute: Callable[[], Value]) -> Value:
         """`compute()`, reused for as long as `key` stays the same, as it does on regular data."""
-        known = self._memory.get(name)
+        known = self.memory.get(name)
         if known is None or known[0] != key:
-            known = self._memory[name] = key, compute()
+            known = self.memory[name] = key, compute()
         return known[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_memory": {}}
-
-
-def finite_rows(*arrays: np.ndarray) -> Any:
-    """Per particle, whether all its values are usable; just True if everyone's are."""
-    usable: Any = True
-    for array in arrays:
-        if array.size and count_beyond(array.ravel(), LARGEST):
-            usable &= (np.abs(array, dtype=float) <= LARGEST).reshape(len(array), -1).all(axis=1)
-    return usable
+        return {**vars(self), "memory": {}}

@@ -1,65 +1,75 @@
-"""Offspring counts from weights, and the rule that puts the offspring in slots.
+"""How many offspring each particle has, found without any rank seeing all the weights.
 
-Every scheme takes weights that need not sum to one, and gives counts that sum to their number.
+Weights become whole numbers, whose running sums are exact, so the counts do not depend on how the
+slots are shared out. Every scheme gives counts that sum to N over all ranks.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from dask_hhpf.kernels.random import Stream
 
+Scheme = Literal["systematic", "stratified", "residual", "multinomial"]
+# From a whole number on each rank: the sum over the earlier ranks, and that over all.
+Scan = Callable[[int], tuple[int, int]]
 
-def _cumulative(weights: np.ndarray) -> np.ndarray:
-    """Exactly 1 from the last nonzero weight on, and flat across every zero weight."""
-    total = np.cumsum(weights)
-    return total / total[-1]
+_DRAWS_AT_ONCE = 2**20
 
 
-def _one_per_stratum(weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Count the points k + `offsets[k]` in each particle's share of [0, N), without rounding."""
-    edges = len(weights) * _cumulative(weights)
+def whole_weights(weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to about 1 over all ranks, in units of 2⁻⁶²."""
+    return (weights * 2.0**62).astype(np.int64)
+
+
+def _edges(weights: np.ndarray, scan: Scan) -> np.ndarray:
+    """The cumulative weight before and after each particle: flat across zeros, and ending at 1."""
+    own = np.concatenate([[0], np.cumsum(whole_weights(weights))])
+    before, total = scan(int(own[-1]))
+    return (before + own) / np.float64(total)
+
+
+def _one_per_stratum(edges: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Count the points k + offset in each particle's share of [0, N), without rounding."""
     whole = edges.astype(np.int64)
-    return np.diff(whole + (edges - whole > offsets.take(whole, mode="clip")), prepend=0)
+    return np.diff(whole + (edges - whole > offsets.take(whole - whole[0], mode="clip")))
 
 
-def _independent(weights: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    return np.diff(np.searchsorted(np.sort(draws), _cumulative(weights)), prepend=0)
+def _independent(edges: np.ndarray, count: int, stream: Stream) -> np.ndarray:
+    """Every rank makes all `count` draws, and counts those between its own edges."""
+    counts = np.zeros(len(edges) - 1, np.int64)
+    for first in range(0, count, _DRAWS_AT_ONCE):
+        draws = Stream(stream.key, first).uniform(min(_DRAWS_AT_ONCE, count - first))
+        own = np.sort(draws[(draws >= edges[0]) & (draws < edges[-1])])
+        counts += np.diff(np.searchsorted(own, edges))
+    return counts
 
 
-def systematic(weights: np.ndarray, stream: Stream) -> np.ndarray:
-    return _one_per_stratum(weights, stream.uniform(1))
+def systematic(weights: np.ndarray, size: int, stream: Stream, scan: Scan) -> np.ndarray:
+    return _one_per_stratum(size * _edges(weights, scan), stream.uniform(1))
 
 
-def stratified(weights: np.ndarray, stream: Stream) -> np.ndarray:
-    return _one_per_stratum(weights, stream.uniform(len(weights)))
+def stratified(weights: np.ndarray, size: int, stream: Stream, scan: Scan) -> np.ndarray:
+    edges = size * _edges(weights, scan)
+    first, last = int(edges[0]), int(edges[-1])
+    return _one_per_stratum(edges, Stream(stream.key, first).uniform(last - first + 1))
 
 
-def multinomial(weights: np.ndarray, stream: Stream) -> np.ndarray:
-    return _independent(weights, stream.uniform(len(weights)))
+def multinomial(weights: np.ndarray, size: int, stream: Stream, scan: Scan) -> np.ndarray:
+    return _independent(_edges(weights, scan), size, stream)
 
 
-def residual(weights: np.ndarray, stream: Stream) -> np.ndarray:
-    expected = len(weights) * weights / weights.sum()
+def residual(weights: np.ndarray, size: int, stream: Stream, scan: Scan) -> np.ndarray:
+    whole = whole_weights(weights)
+    expected = size * (whole / np.float64(scan(int(whole.sum()))[1]))
     counts = expected.astype(np.int64)
-    left = len(weights) - int(counts.sum())
-    return counts + _independent(expected - counts, stream.uniform(left)) if left else counts
+    left = size - scan(int(counts.sum()))[1]
+    if not left:
+        return counts
+    return counts + _independent(_edges((expected - counts) / left, scan), left, stream)
 
 
-SCHEMES: dict[str, Callable[[np.ndarray, Stream], np.ndarray]] = {
+SCHEMES: dict[str, Callable[[np.ndarray, int, Stream, Scan], np.ndarray]] = {
     scheme.__name__: scheme for scheme in (systematic, stratified, residual, multinomial)
 }
-
-
-class Copies(NamedTuple):
-    """Slot `empty[k]` takes a copy of slot `source[k]`. Both ascend."""
-
-    empty: np.ndarray
-    source: np.ndarray
-
-
-def copies(counts: np.ndarray) -> Copies:
-    """A survivor keeps its slot, and the k-th extra copy fills the k-th empty slot."""
-    parents = np.flatnonzero(counts > 1).astype(np.int32)
-    return Copies(np.flatnonzero(counts == 0).astype(np.int32), parents.repeat(counts[parents] - 1))

@@ -8,18 +8,23 @@ a large enough ensemble is never rescued and the filter still converges to the e
 
 from collections.abc import Callable
 from enum import IntEnum
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
-from dask_hhpf.ensemble.estimate import Summary
+from dask_hhpf.ensemble.estimate import innovation_variance
 from dask_hhpf.ensemble.gaussian import Gaussian
-from dask_hhpf.ensemble.problem import Moved, Problem, Row
-from dask_hhpf.ensemble.readings import Reading
+from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.peers import chain
+from dask_hhpf.ensemble.propagation import propagate
+from dask_hhpf.ensemble.readings import Predicted, Readings
+from dask_hhpf.ensemble.shards import Shard, join
 from dask_hhpf.ensemble.tempering import temper
-from dask_hhpf.ensemble.trajectories import Journey
+from dask_hhpf.ensemble.trajectories import Trajectories
 
+_MOST_VALUES = 3e7  # Of the ensemble, since one worker takes it all.
 VAGUE = 25.0  # A forecast's variance, over that of the reading's error.
 
 
@@ -40,15 +45,45 @@ def thin_below(particles: int) -> float:
     return min(2 * particles**0.5, particles / 4)
 
 
-def is_wanted(summary: Summary, row: Row, particles: int) -> bool:
-    """Whether the row that the weights gave `summary` for should be redone."""
-    if "ess" not in summary or not summary["ess"] < thin_below(particles) or not row.present.size:
+class _Rescue(NamedTuple):
+    shard: Shard
+    log_evidence: float
+    outcome: Rescued
+
+
+def rescue(ensemble: Ensemble) -> None:
+    """After `weigh`: if the forecast was too vague for the weights, redo the row."""
+    peers, readings = ensemble.peers, ensemble.readings
+    if ensemble.start is None or not _is_wanted(ensemble):
+        return
+    with peers.phase("forecast"):
+        forecast, _ = propagate(ensemble.start, readings, ensemble.chunk_size)
+    parts = peers.gather([(forecast.shard, *forecast.predicted)], chain)
+    outgoing: list[_Rescue | None] = [None] * (len(peers.edges) - 1)
+    if parts:
+        shards, means, unexplained = zip(*parts, strict=True)
+        variances = None if unexplained[0] is None else np.concatenate(unexplained)
+        predicted = Predicted(np.concatenate(means), variances)
+        if whole := _analyse(join(shards), predicted, readings, ensemble.ess):
+            outgoing = [whole._replace(shard=whole.shard.slots(*s)) for s in pairwise(peers.edges)]
+    if own := peers.all_to_all(outgoing)[0]:
+        ensemble.restart(forecast._replace(shard=own.shard))
+        ensemble.weigh(own.log_evidence)
+        ensemble.recorded["rescued"] = own.outcome
+
+
+def _is_wanted(ensemble: Ensemble) -> bool:
+    readings, particles, shard = ensemble.readings, ensemble.size, ensemble.shard
+    values = particles * (shard.slow[0].size + shard.fast[0].size + readings.size)
+    if not readings.size or not ensemble.ess < thin_below(particles) or values > _MOST_VALUES:
         return False
     # Several readings at once make even a modest prior vague. Too many, and the next rows collapse.
-    is_first_of_few = row.number == 0 and 8 * row.present.size <= particles
-    if is_first_of_few and summary["ess"] < collapsed_below(particles):
+    is_first_of_few = readings.row.number == 0 and 8 * readings.size <= particles
+    if is_first_of_few and ensemble.ess < collapsed_below(particles):
         return True
-    return bool((summary["innovation_std"] ** 2 > VAGUE * row.variance).any())
+    predicted = ensemble.estimate().predicted
+    variance = innovation_variance(readings.variance, predicted.mean, predicted.variance)
+    return bool((variance > VAGUE * readings.variance).any())
 
 
 class _Whitened(NamedTuple):
@@ -59,38 +94,38 @@ class _Whitened(NamedTuple):
     loadings: np.ndarray
 
 
-def rescue(problem: Problem, forecast: Moved, row: Row, ess: float) -> tuple[Moved, Rescued]:
-    """The analysis of the whole unweighed `forecast`, unless the weights, of that `ess`, are best.
+def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float) -> _Rescue | None:
+    """The analysis of the whole forecast; None if the weights, of that `ess`, are better.
 
     The particles keep their old weights. What the readings depend on is moved to its posterior, and
     every other variable follows by regression, the fast ones too.
     """
-    shard, reading, observer = forecast.shard, Reading(problem, row), problem.observer
+    problem, observer = readings.problem, readings.observer
     alive = shard.log_weight > -np.inf
     weight = np.exp(shard.log_weight[alive] - logsumexp(shard.log_weight))
     effective, slow = 1 / (weight @ weight), shard.slow[alive].astype(np.float64)
     function = observer.function
     is_curved = function is not None and not function.reads_fast and not observer.increments
-    read = _whiten(slow if is_curved else reading.select(forecast.predicted[alive]), weight)
+    read = _whiten(slow if is_curved else predicted.mean[alive], weight)
     in_closed_form = observer.is_gaussian and not is_curved
     rank = read.normal.shape[1]
     if not 0 < rank * (2 if in_closed_form else 4) <= effective:
-        return forecast, Rescued.NO
+        return None
     is_gaussian = _looks_gaussian(np.hstack([slow, read.normal]), weight)
     if not is_gaussian and ess >= collapsed_below(len(alive)):
-        return forecast, Rescued.NO
+        return None
 
-    unexplained = None if forecast.unexplained is None else weight @ forecast.unexplained[alive]
+    unexplained = None if predicted.unexplained is None else weight @ predicted.unexplained[alive]
     posterior: tuple[np.ndarray, float] | None
     if in_closed_form:
-        error = Gaussian(reading.covariance(None if unexplained is None else unexplained[None]))
-        posterior = _condition(read, reading.values, error)
+        error = Gaussian(readings.covariance(unexplained))
+        posterior = _condition(read, readings.values, error)
     else:
-        log_likelihood = _likelihood(problem, forecast, row, read, unexplained, is_curved)
-        generator = np.random.default_rng(abs(problem.stream("rescue", row.number).key))
+        log_likelihood = _likelihood(shard, readings, read, unexplained, is_curved)
+        generator = np.random.default_rng(abs(problem.stream("rescue", readings.row.number).key))
         posterior = temper(log_likelihood, len(slow), rank, generator)
     if posterior is None:
-        return forecast, Rescued.NO
+        return None
 
     normal, log_evidence = posterior
     states = []
@@ -100,11 +135,8 @@ def rescue(problem: Problem, forecast: Moved, row: Row, ess: float) -> tuple[Mov
         new = old.copy()
         new[alive] = (values + (normal - read.normal) @ slopes).reshape(len(slow), *old.shape[1:])
         states.append(new)
-    # The common factor is normalised away again, and is recorded as the log-likelihood.
-    shard = shard._replace(
-        slow=states[0], fast=states[1], log_weight=shard.log_weight + log_evidence
-    )
-    return forecast._replace(shard=shard), Rescued.YES if is_gaussian else Rescued.ROUGHLY
+    outcome = Rescued.YES if is_gaussian else Rescued.ROUGHLY
+    return _Rescue(shard._replace(slow=states[0], fast=states[1]), log_evidence, outcome)
 
 
 def _whiten(values: np.ndarray, weight: np.ndarray) -> _Whitened:
@@ -135,35 +167,30 @@ def _looks_gaussian(values: np.ndarray, weight: np.ndarray) -> bool:
 
 def _condition(read: _Whitened, values: np.ndarray, error: Gaussian) -> tuple[np.ndarray, float]:
     """The square-root Kalman update of `read.normal`, and the log-density of the readings."""
-    whitener = error.whitener.reshape(len(values), len(values))
-    miss = whitener @ (values - read.mean)
-    left, sizes, right = np.linalg.svd(read.loadings @ whitener.T, full_matrices=False)
+    miss = error.whitener @ (values - read.mean)
+    left, sizes, right = np.linalg.svd(read.loadings @ error.whitener.T, full_matrices=False)
     along, variances = right @ miss, 1 + sizes**2
     normal = (read.normal @ left / np.sqrt(variances) + along * sizes / variances) @ left.T
     squares = np.sum((miss - along @ right) ** 2) + np.sum(along**2 / variances)
-    return normal, float(np.sum(error.log_peak) - (np.log(variances).sum() + squares) / 2)
+    return normal, float(error.log_peak - (np.log(variances).sum() + squares) / 2)
 
 
 def _likelihood(
-    problem: Problem,
-    forecast: Moved,
-    row: Row,
+    shard: Shard,
+    readings: Readings,
     read: _Whitened,
     unexplained: np.ndarray | None,
     is_curved: bool,
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The row's log-likelihood as a function of the whitened values."""
-    reading, shard = Reading(problem, row), forecast.shard
 
     def log_likelihood(normal: np.ndarray) -> np.ndarray:
         values, count = read.mean + normal @ read.loadings, len(normal)
         if is_curved:
             fast = shard.fast[:1].repeat(count, axis=0)
             moved = shard._replace(slow=values.astype(shard.slow.dtype), fast=fast)
-            return reading.log_likelihood(*Journey(problem, moved, row).observe(), 0)
-        predicted = np.zeros((count, problem.observer.size))
-        predicted[:, reading.present] = values
+            return readings.log_likelihood(Trajectories(readings, moved).observe(), 0)
         variance = None if unexplained is None else np.tile(unexplained, (count, 1))
-        return reading.log_likelihood(predicted, variance, 0)
+        return readings.log_likelihood(Predicted(values, variance), 0)
 
     return log_likelihood

@@ -9,9 +9,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dask_hhpf.ensemble.estimate import Summary
-from dask_hhpf.ensemble.problem import Problem, Row
-
 Law = Callable[[np.ndarray], np.ndarray]  # Log-densities of residuals (points, observed).
 
 # Unevenly spaced, so that no number of whole turns puts every point on a peak.
@@ -20,15 +17,6 @@ _ACROSS_THE_PEAK = np.array([-1.31, -0.73, -0.29, 0, 0.41, 0.83, 1.37])  # In it
 _SCAN = np.linspace(0, 1, 96)[:, None]
 _ZOOM = np.linspace(0, 1, 17)[:, None]
 _ZOOMS = 11  # Each narrows a bracket sixteenfold.
-
-
-def with_nearest_residuals(problem: Problem, row: Row, summary: Summary) -> Summary:
-    """The summary, with whole turns taken off its innovations if the filter is blind to them."""
-    error = problem.observer.error
-    kalman = problem.filter.method in ("enkf", "letkf")
-    if kalman or not callable(error) or "innovation" not in summary:
-        return summary
-    return summary | {"innovation": nearest_residuals(error, summary["innovation"], row.variance)}
 
 
 def nearest_residuals(

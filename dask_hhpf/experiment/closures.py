@@ -13,6 +13,7 @@ from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.dynamics import learning
 from dask_hhpf.dynamics.closure import ClosureStepper, Fit
 from dask_hhpf.dynamics.regression import Polynomial
+from dask_hhpf.engine.blas import one_blas_thread
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.experiment import identity
 from dask_hhpf.models.model import Model
@@ -46,6 +47,12 @@ def provide_fit(problem: Problem, model: Model, compute: Compute) -> Fit | None:
     return stepper.fit
 
 
+def record_of(fit: Fit) -> str:
+    """What a run remembers of its closure."""
+    sketch = identity.sketch(fit.polynomials["drift"].coefficients)
+    return json.dumps({"errors": fit.errors, "sketch": sketch})
+
+
 def _basis(problem: Problem, model: Model) -> dict[str, Any]:
     """What the averages depend on. The slow prior sets the states that functions are probed at."""
     behaviour = identity.behaviour(model)
@@ -69,11 +76,13 @@ def _learn(problem: Problem, stepper: ClosureStepper, compute: Compute) -> Fit:
     steps = settings.training_steps * (settings.skip + settings.window) * settings.replicas
     seconds = settings.trajectories * steps * system.fast_size * _SECONDS_PER_VALUE
     seconds *= 1 if system.is_compiled else _NUMPY_SLOWDOWN
-    graph = compute.graph((trainer, problem.observer.function), seconds, seconds)
-    size = 8 * math.ceil(settings.trajectories / graph.threads() / 8)
+    pool = compute.pool((trainer, problem.observer.function), seconds, seconds)
+    size = 8 * math.ceil(settings.trajectories / pool.threads / 8)
     total = settings.trajectories
     bounds = [(first, min(size, total - first)) for first in range(0, total, size)]
-    return learning.learn(trainer, problem.observer.all_points, graph.map("train", _sample, bounds))
+    samples = pool.map("train", _sample, bounds)
+    with one_blas_thread():
+        return learning.learn(trainer, problem.observer.all_points, samples)
 
 
 def _dataset(fit: Fit, basis: dict[str, Any]) -> xr.Dataset:

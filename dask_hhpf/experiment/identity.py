@@ -188,13 +188,19 @@ def changed_settings(stored: dict[str, Any], current: dict[str, Any]) -> list[st
         # Any other setting on one side only is new in a later release, or shows in the behaviour.
         for key in (key for key in before if key in now and key != "path"):
             old, new = before[key], now[key]
-            if old != new and not ((section, key) in CODE_KEYS and _same_code(old, new)):
+            if old != new and not _same_code((section, key), old, new):
                 changes.append(f"{section}.{key} was {_short(old)} and is now {_short(new)}")
     return changes
 
 
-def _same_code(old: str | None, new: str | None) -> bool:
-    return all(name and (":" in name or name.startswith("<")) for name in (old, new))
+def _same_code(setting: tuple[str, str], old: Any, new: Any) -> bool:
+    if setting not in CODE_KEYS or not all(
+        n and (":" in n or n.startswith("<")) for n in (old, new)
+    ):
+        return False
+    # Functions are compared by their values, but of a filter only the name can be.
+    old, new = (name.rpartition(":")[2].strip("<>") for name in (old, new))
+    return setting != ("filter", "method") or old == new
 
 
 def _short(value: Any) -> str:

@@ -2,19 +2,27 @@
 
 import json
 import logging
-from typing import TypeVar
+from collections.abc import Sequence
+from itertools import compress
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.errors import InputError
 from dask_hhpf.experiment import identity
+from dask_hhpf.experiment.series import rows_of
 from dask_hhpf.release import VERSION
 from dask_hhpf.settings import Settings
 
 _ARITHMETIC = ("dask-hhpf", "numba", "numpy", "scipy")
 # What a run did that began before a setting existed.
 _WITHOUT_SETTING = {"rescue": False}
+_CURE = "Undo the change, or start a new run with another --out or with --overwrite."
 
+Series = tuple[np.ndarray, list[Row]]  # Times, and their rows.
 Section = TypeVar("Section", bound=Settings)
 
 
@@ -27,9 +35,21 @@ def as_begun(given: Section, stored: xr.Dataset) -> Section:
     return given.model_copy(update={key: then[key] for key in unset if key in then})
 
 
-def require_same_run(
-    stored: xr.Dataset, template: xr.Dataset, given: dict[str, np.ndarray]
-) -> None:
+def columns(stored: xr.Dataset, given: set[str], otherwise: list[str]) -> list[str]:
+    """The store's outputs if they include those `given`: a live run has a column for every one."""
+    names = stored["observed"].values.tolist()
+    return names if given <= set(names) else otherwise
+
+
+def read_so_far(rows: Sequence[Row], names: list[str]) -> list[str]:
+    """The outputs that have a reading in some row."""
+    present = np.zeros(len(names), bool)
+    for row in rows:
+        present |= ~np.isnan(row.values)
+    return list(compress(names, present))
+
+
+def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
     old, new = (json.loads(run.attrs["configuration"]) for run in (stored, template))
     changes = identity.changed_settings(old, new)
     if not changes:
@@ -39,11 +59,7 @@ def require_same_run(
         changes += identity.changed_behaviour(old["behaviour"], new["behaviour"])
     if stored["slow"].values.tolist() != template["slow"].values.tolist():
         changes.append("model.variables has changed")
-    identity.refuse(
-        changes or _changed_past(stored, given),
-        f"{stored.encoding['source']} cannot be resumed",
-        "Undo the change, or start a new run with another --out or with --overwrite.",
-    )
+    identity.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
     old, new = (json.loads(run.attrs["versions"]) for run in (stored, template))
     if others := [f"{name} {old[name]}" for name in _ARITHMETIC if old[name] != new[name]]:
         logging.getLogger("dask_hhpf").warning(
@@ -52,19 +68,46 @@ def require_same_run(
         )
 
 
-def _changed_past(stored: xr.Dataset, given: dict[str, np.ndarray]) -> list[str]:
-    times = stored["time"].values
-    if len(given["time"]) < len(times):
-        return [f"it has {len(times)} rows, and the observations now have {len(given['time'])}"]
-    if times.dtype.kind != given["time"].dtype.kind:
+def require_same_closure(stored: xr.Dataset, template: xr.Dataset) -> None:
+    old, new = (json.loads(run.attrs["closure"])["sketch"] for run in (stored, template))
+    if not np.allclose(old, new, rtol=0, atol=1e-6 * old[1]):
+        raise InputError(
+            f"{stored.encoding['source']} cannot be resumed: the closure's fit has changed. Set "
+            "dynamics.path to the closure that the run began with, or start a new run."
+        )
+
+
+def require_same_past(what: str, problem: Problem, past: Series, now: Series) -> None:
+    identity.refuse(_changed_past(problem.observer.names, past, now), what, _CURE)
+
+
+def without_the_past(
+    data: xr.Dataset, problem: Problem, times: list[Any], rows: list[Row]
+) -> xr.Dataset:
+    """A program that starts again may give a resumed run its stored rows once more."""
+    given = data["time"].values
+    if given.dtype.kind != np.asarray(times[0]).dtype.kind or given[0] != times[0]:
+        return data
+    past = np.array(times[: len(given)]), rows[: len(given)]
+    require_same_past("The run cannot be resumed", problem, past, (given, rows_of(data, problem)))
+    return data.isel(time=slice(len(rows), None))
+
+
+def _changed_past(names: list[str], past: Series, now: Series) -> list[str]:
+    (times, rows), (new_times, new_rows) = past, now
+    if len(new_times) < len(times):
+        return [f"it has {len(times)} rows, and the observations now have {len(new_times)}"]
+    if times.dtype.kind != new_times.dtype.kind:
         return ["the times changed between numbers and dates"]
-    for row in np.flatnonzero(times != given["time"][: len(times)])[:1]:
-        return [f"the time of row {row + 1} was {times[row]} and is now {given['time'][row]}"]
-    for name in ("observation", "observation_variance"):
-        old, new = stored[name].values, given[name][: len(times)]
+    for row in np.flatnonzero(times != new_times[: len(times)])[:1]:
+        return [f"the time of row {row + 1} was {times[row]} and is now {new_times[row]}"]
+    for name, field in (("observation", "values"), ("observation variance", "variance")):
+        old, new = (
+            np.array([getattr(row, field) for row in own[: len(rows)]]) for own in (rows, new_rows)
+        )
         for row, column in np.argwhere((old != new) & ~(np.isnan(old) & np.isnan(new)))[:1]:
             return [
-                f"the {name.replace('_', ' ')} of {stored['observed'].values[column]!s} at time "
-                f"{times[row]} was {old[row, column]} and is now {new[row, column]}"
+                f"the {name} of {names[column]} at time {times[row]} was {old[row, column]} and "
+                f"is now {new[row, column]}"
             ]
     return []

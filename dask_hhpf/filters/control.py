@@ -10,15 +10,23 @@ from typing import ClassVar
 
 import numpy as np
 
-from dask_hhpf.dynamics.base import Stepper
+from dask_hhpf.dynamics.base import Stepper, cut
 from dask_hhpf.dynamics.full import ExactStepper
 from dask_hhpf.dynamics.noise import Noise
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.ensemble.gaussian import Gaussian
-from dask_hhpf.ensemble.importance import ParticleFilter, require_linear_part
-from dask_hhpf.ensemble.problem import Moved, Problem, Row, Shard
-from dask_hhpf.ensemble.trajectories import Journey
-from dask_hhpf.filters.optimal import matrix_values, steer_last_step, trusted_miss
+from dask_hhpf.ensemble.importance import (
+    ParticleFilter,
+    matrix_values,
+    require_linear_part,
+    steer_last_step,
+    trusted_miss,
+)
+from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.rescue import rescue
+from dask_hhpf.ensemble.trajectories import Trajectories
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 
@@ -31,42 +39,52 @@ class Control(ParticleFilter):
     """Steer every step towards the next observation, with exact importance weights."""
 
     method: ClassVar[str] = "control"
-    needs_centre: ClassVar[bool] = True
 
-    def _check(self, problem: Problem) -> None:
-        require_linear_part(self, problem)
+    def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
+        guides = _guides(readings, ensemble.centre)
+        ensemble.weigh(ensemble.propose(lambda paths: _proposal(paths, guides)))
+        if self.rescue:
+            rescue(ensemble)
+        if self.is_degenerate(ensemble):
+            ensemble.resample(self.resampling)
+
+    def bound_to(self, problem: Problem) -> Filter:
+        require_linear_part(problem)
         if problem.observer.increments:
-            raise self._refuse("increments", 'Set filter.method = "optimal".')
+            raise self.refusal("increments", 'Set filter.method = "optimal".')
+        return self
 
-    def _working_values(self, problem: Problem) -> tuple[int, int]:
+    def working_values(self, problem: Problem) -> tuple[int, int]:
         own, shared = matrix_values(problem)
         return own, shared + 8 * problem.stepper.system.slow.size**2
 
-    def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
-        journey = Journey(problem, shard, row)
-        if not journey.can_steer:
-            return journey.unsteered()
-        guides = problem.remember("guides", row.number, lambda: _guides(journey, row))
-        preview = None
-        for guide in [*guides, None]:
-            prediction, noise = journey.predict()
-            expected = journey.look_ahead(prediction)
-            preview = preview or journey.preview(expected, noise)
-            if guide is None:
-                steer_last_step(journey, prediction, noise, expected)
-            else:
-                tangent, innovation = guide
-                miss = trusted_miss(journey, expected[0], innovation)
-                journey.steer(prediction, noise, multiply(tangent.T, innovation.solve(miss)))
-        return journey.weighed(preview)
+
+def _proposal(paths: Trajectories, guides: list[tuple[np.ndarray, Gaussian]]) -> np.ndarray:
+    """Steer every step, and give the logarithm of each weight's factor."""
+    if not paths.can_steer:
+        paths.coast()
+        return paths.log_weight()
+    for guide in [*guides, None]:
+        prediction, noise = paths.predict()
+        expected = paths.look_ahead(prediction)
+        if not paths.done:
+            paths.preview(expected, noise)
+        if guide is None:
+            steer_last_step(paths, prediction, noise, expected)
+        else:
+            tangent, innovation = guide
+            miss = trusted_miss(paths.readings, expected, innovation)
+            paths.steer(prediction, noise, multiply(tangent.T, innovation.solve(miss)))
+    return paths.log_weight()
 
 
-def _guides(journey: Journey, row: Row) -> list[tuple[np.ndarray, Gaussian]]:
+def _guides(readings: Readings, centre: np.ndarray) -> list[tuple[np.ndarray, Gaussian]]:
     """HM and S for each step but the last."""
-    stepper, step, reading = journey.stepper, journey.step, journey.reading
-    if journey.steps == 1:
+    stepper = readings.problem.stepper
+    steps, step = cut(readings.row.interval, stepper.step)
+    if steps <= 1 or not readings.size:
         return []
-    centre, frozen = np.asarray(row.centre, np.float64), stepper.typical_fast()
+    centre, frozen = np.asarray(centre, np.float64), stepper.typical_fast()
     noise, last_noise = (
         stepper.noise_at(centre[None], frozen, share * step, 0) for share in (1, stepper.late_share)
     )
@@ -74,10 +92,10 @@ def _guides(journey: Journey, row: Row) -> list[tuple[np.ndarray, Gaussian]]:
     def spread(noise: Noise, tangent: np.ndarray) -> np.ndarray:
         return noise.project(tangent).reshape(len(tangent), -1)
 
-    tangent = reading.matrices()[0].toarray()
-    covariance, guides = reading.covariance() + spread(last_noise, tangent), []
+    tangent = readings.matrices()[0].toarray()
+    covariance, guides = readings.covariance() + spread(last_noise, tangent), []
     limit = _BLOWN_UP**2 * covariance.diagonal()
-    for jacobian in reversed(_jacobians(stepper, centre, step, journey.steps)[1:]):
+    for jacobian in reversed(_jacobians(stepper, centre, step, steps)[1:]):
         tangent = tangent @ jacobian
         added = spread(noise, tangent)
         if not (added.diagonal() < limit).all():  # The forecast has blown up: steer no earlier.

@@ -3,8 +3,9 @@
 from typing import ClassVar
 
 from dask_hhpf.ensemble.importance import ParticleFilter
-from dask_hhpf.ensemble.problem import Moved, Problem, Row, Shard
-from dask_hhpf.ensemble.trajectories import Journey
+from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.rescue import rescue
 
 
 class Direct(ParticleFilter):
@@ -12,5 +13,10 @@ class Direct(ParticleFilter):
 
     method: ClassVar[str] = "direct"
 
-    def _propagate(self, problem: Problem, shard: Shard, row: Row) -> Moved:
-        return Journey(problem, shard, row).unsteered()
+    def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
+        ensemble.forecast()
+        ensemble.weigh(ensemble.log_likelihood())
+        if self.rescue:
+            rescue(ensemble)
+        if self.is_degenerate(ensemble):
+            ensemble.resample(self.resampling)

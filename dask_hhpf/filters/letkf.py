@@ -1,13 +1,14 @@
 """The local ensemble transform Kalman filter."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
 
-from dask_hhpf.ensemble.problem import Problem, Row
-from dask_hhpf.ensemble.regions import LocalizedFilter, Piece, Update, without
-from dask_hhpf.filters.enkf import warn_unless_gaussian
+from dask_hhpf.ensemble.localization import LocalizedFilter, compressed
+from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.regions import Region
 from dask_hhpf.kernels.localized import transform
 from dask_hhpf.kernels.rowwise import centred
 
@@ -16,28 +17,22 @@ class LETKF(LocalizedFilter):
     """A square-root update per variable, with each error variance divided by its taper."""
 
     method: ClassVar[str] = "letkf"
+    uses_error_law: ClassVar[bool] = False
 
     inflation: float = Field(default=1.03, ge=1)
 
-    def _usual_half_width(self) -> float:
+    def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
+        ensemble.forecast()
+        inflation = readings.inflation(self.inflation)
+        ensemble.update_regions(lambda region: analysis(region, inflation), self.half_width)
+
+    def usual_half_width(self) -> float:
         return 5.0
 
-    def _check(self, problem: Problem) -> None:
-        super()._check(problem)
-        warn_unless_gaussian(self, problem)
 
-    def _update(self, problem: Problem, live: Piece, row: Row, tapers: Any) -> Update:
-        slow = kalman_update(live, row, tapers, row.inflation(self.inflation))
-        ess = np.full(len(slow), float(len(live.slow)))
-        return Update(slow, ess, ess[0])
-
-
-def kalman_update(live: Piece, row: Row, tapers: Any, inflation: float) -> np.ndarray:
-    """The new slow states, (variables, particles)."""
-    count, variance = len(live.slow), row.variance
-    (mean, _, anomalies), (predicted, _, seen) = centred(live.slow), centred(live.predicted)
-    if live.unexplained is not None:
-        variance = variance + centred(live.unexplained)[0]
-    scale = ((count - 1) * variance) ** -0.5
-    miss, near = scale * (row.values - predicted), without(tapers, np.isnan(row.values))
-    return mean[:, None] + transform(anomalies, scale[:, None] * seen, miss, *near, inflation)
+def analysis(region: Region, inflation: float) -> np.ndarray:
+    """The region's new slow states."""
+    (mean, _, anomalies), (predicted, _, seen) = centred(region.slow), centred(region.predicted)
+    scale = ((len(region.slow) - 1) * region.variance) ** -0.5
+    miss, tapers = scale * (region.values - predicted), compressed(region.tapers)
+    return mean + transform(anomalies, scale[:, None] * seen, miss, *tapers, inflation).T

@@ -15,15 +15,17 @@ from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.config import build_dynamics, build_model
 from dask_hhpf.dynamics.base import Dynamics, cut
 from dask_hhpf.dynamics.trials import spread_warning
-from dask_hhpf.engine.journal import PassingJournal
-from dask_hhpf.ensemble.problem import Row, Shard
+from dask_hhpf.engine import arrays
+from dask_hhpf.engine.journal import PassingJournal, State
+from dask_hhpf.ensemble.readings import Row
 from dask_hhpf.errors import InputError
 from dask_hhpf.experiment import identity
 from dask_hhpf.experiment.closures import provide_fit
 from dask_hhpf.experiment.parts import MOST_STEPS, outputs_of, problem_for
+from dask_hhpf.experiment.rehearsal import trial
 from dask_hhpf.experiment.results import as_run
-from dask_hhpf.experiment.running import run_rows, trial
-from dask_hhpf.filters.free_run import Outlook
+from dask_hhpf.experiment.session import Session
+from dask_hhpf.filters.free_run import FreeRun
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
 from dask_hhpf.observations import add_time
@@ -62,10 +64,11 @@ def forecast(
     request = _Request(lead=lead, interval=interval, quantiles=tuple(quantiles))
     if not all(0 <= level <= 1 for level in quantiles):
         raise InputError(f"The quantiles {list(quantiles)} must lie between 0 and 1.")
-    compute, run = Compute(scheduler, workers, chunk_size), as_run(run)
+    run = as_run(run)
+    compute = Compute((scheduler == "auto" and arrays.owner(run)) or scheduler, workers, chunk_size)
     if out is not None:
         store.check_writable(out, overwrite=overwrite)
-    stored, (origin, done, when) = json.loads(run.attrs["configuration"]), _final_particles(run)
+    stored, (checkpoint, done, when) = json.loads(run.attrs["configuration"]), _final_particles(run)
     model = model or _stored_model(run, stored)
     if stored["dynamics"].get("integrator") == "exact" and model.system.drift_matrix is None:
         del stored["dynamics"]["integrator"]  # It belonged to the run's model, not to this one.
@@ -74,12 +77,12 @@ def forecast(
         model,
         Observer(outputs_of(model, Sensor()), []),
         dynamics or build_dynamics(stored["dynamics"]),
-        Outlook(**settings, levels=tuple(request.quantiles)),
+        FreeRun(**settings, levels=tuple(request.quantiles)),
         stored["seed"],
     )
     system, stepper = model.system, problem.stepper
     shape = (
-        origin.fast.shape[1:] if isinstance(origin, Shard) else (origin.replicas, origin.fast_size)
+        (checkpoint.replicas, checkpoint.fast_size) if checkpoint else run["fast_state"].shape[1:]
     )
     if system.names != run["slow"].values.tolist() or stepper.fast_shape != shape:
         raise InputError("The model and dynamics must have the run's variables and replicas.")
@@ -94,25 +97,29 @@ def forecast(
         logging.getLogger("dask_hhpf").warning(warning)
     leads = step * np.arange(1, count + 1)
     rows = [Row(done + index, step, np.empty(0), np.empty(0)) for index in range(count)]
-    given = {"time": add_time(when, leads, system.time_unit), "lead": leads}
+    times = add_time(when, leads, system.time_unit)
     size = system.slow.size
     template = xr.Dataset(
         {
             **dict.fromkeys(("mean", "std"), (("time", "slow"), np.empty((0, size)))),
             "quantiles": (("time", "quantile", "slow"), np.empty((0, len(quantiles), size))),
             "dead": ("time", np.empty(0, np.int64)),
-            "lead": ("time", np.empty(0)),
         },
-        {"time": given["time"][:0], "slow": system.names, "quantile": list(quantiles)},
+        {"time": times[:0], "slow": system.names, "quantile": list(quantiles)},
         {"configuration": run.attrs["configuration"], "versions": identity.versions()},
     )
-    journal = PassingJournal(template, given, origin)
     with compute:
         compute.require_memory(problem)
         provide_fit(problem, model, compute)
-        output = Output(checkpoint_every=count)
-        run_rows(compute, problem, journal, rows, output, progress, trial(problem, rows))
-    result = journal.dataset().set_coords("lead")
+        origin = checkpoint or arrays.held_in(run, compute.client)
+        journal = PassingJournal(template, State(0, origin, system.slow.prior_mean))
+        journal.expect(times, rows)
+        session = Session(compute, problem, journal, Output(checkpoint_every=count), progress)
+        compute.callback(session.close)
+        session.start(trial(problem, rows), count)
+        session.run(lambda: None, "finished")
+    result = journal.dataset().assign_coords(lead=("time", leads))
+    del result.attrs["planned_rows"]
     if dead := int(result["dead"].max()):
         logging.getLogger("dask_hhpf").warning("%d particles became NaN and were left out.", dead)
     if out is not None:
@@ -120,12 +127,11 @@ def forecast(
     return result
 
 
-def _final_particles(run: xr.Dataset) -> tuple[Any, int, Any]:
-    """The particles, the number of rows behind them, and their time."""
+def _final_particles(run: xr.Dataset) -> tuple[store.Checkpoint | None, int, Any]:
+    """Their checkpoint, or None if the Dataset holds them; the rows behind them; their time."""
     times = run["time"].values
     if "log_weight" in run and len(times) == run.attrs["planned_rows"]:
-        arrays = (run[name].values for name in ("slow_state", "fast_state", "log_weight"))
-        return Shard(0, *arrays), len(times), times[-1]
+        return None, len(times), times[-1]
     checkpoint = (
         store.latest_checkpoint(run.encoding["source"]) if "source" in run.encoding else None
     )

@@ -11,8 +11,8 @@ from dask_hhpf import store
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.full import Full
 from dask_hhpf.dynamics.trials import spread_warning
-from dask_hhpf.ensemble.problem import Row
-from dask_hhpf.ensemble.trajectories import Journey
+from dask_hhpf.ensemble.propagation import propagate
+from dask_hhpf.ensemble.readings import Readings, Row
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.experiment import identity
 from dask_hhpf.experiment.parts import MOST_STEPS, outputs_of, problem_for, require
@@ -70,23 +70,23 @@ def simulate(
         logging.getLogger("dask_hhpf").warning(warning)
     times = add_time(system.start, interval * np.arange(1, count + 1), system.time_unit)
     truth, exact = np.empty((count, system.slow.size)), np.empty((count, observer.size))
-    shard, nothing = problem.prior(0, 1), np.full(observer.size, np.nan)
+    shard, anything = problem.prior(0, 1), np.ones(observer.size)
     for number in range(count):
-        journey = Journey(problem, shard, Row(number, interval, nothing, nothing))
+        readings = Readings(problem, Row(number, interval, anything, anything))
         try:
             with np.errstate(all="ignore"):
-                journey.coast(journey.steps)
-                moved = journey.finish(journey.observe())
+                moved, _ = propagate(shard, readings, 1)
         except InputError:
             raise
         except Exception as error:
             raise RunError(f"The model failed: {describe_failure(error)}") from error
-        if moved.dead:
+        if moved.lost.any():
             raise RunError(
                 f"The simulation became NaN or infinite at time {times[number]}. Lower "
                 "dynamics.micro_step or dynamics.macro_step, and run `dask-hhpf check`."
             )
-        shard, truth[number], exact[number] = moved.shard, moved.shard.slow[0], moved.predicted[0]
+        shard = moved.shard
+        truth[number], exact[number] = shard.slow[0], moved.predicted.mean[0]
 
     errors = _errors(observer, count, stream) * (interval**0.5 if observer.increments else 1.0)
     settings = {"seed": seed, "model": identity.model_table(model), "sensor": dict(sensor)}

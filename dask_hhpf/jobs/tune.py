@@ -11,17 +11,19 @@ import xarray as xr
 from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.diagnostics.scores import predictive_score
 from dask_hhpf.dynamics.base import Dynamics
-from dask_hhpf.engine.ensemble import Ensemble
-from dask_hhpf.engine.graph import Graph
-from dask_hhpf.ensemble.problem import Filter, Problem, Row
-from dask_hhpf.ensemble.regions import LocalizedFilter
+from dask_hhpf.engine.threads import ThreadRunner
+from dask_hhpf.ensemble.estimate import AllLost, Summary
+from dask_hhpf.ensemble.localization import LocalizedFilter
+from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.readings import Row
 from dask_hhpf.errors import InputError, RunError
+from dask_hhpf.experiment import series
 from dask_hhpf.experiment.closures import provide_fit
-from dask_hhpf.experiment.parts import Experiment
-from dask_hhpf.experiment.running import trial
+from dask_hhpf.experiment.parts import outputs_of, problem_for
+from dask_hhpf.experiment.rehearsal import trial
 from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.models.model import Model
-from dask_hhpf.models.sensor import Sensor
+from dask_hhpf.models.sensor import Observer, Sensor
 from dask_hhpf.observations import FileFormat
 
 log = logging.getLogger("dask_hhpf")
@@ -50,9 +52,13 @@ def tune(
     Those of `noise_inflation`, `half_width` and `inflation` that the filter has are varied one at a
     time, until none improves the mean CRPS of the one-row forecasts. Each candidate is one task.
     """
-    experiment = Experiment(model, sensor, observations, file_format)
-    problem, rows = experiment.problem(dynamics, filter, seed), experiment.rows
-    if sum(row.present.size > 0 for row in rows[int(_SPIN_UP * len(rows)) :]) < 10:
+    outputs = outputs_of(model, sensor)
+    data = series.read(outputs, observations, file_format)
+    observer = Observer(outputs, data["observed"].values.tolist())
+    problem = problem_for(model, observer, dynamics, filter, seed)
+    rows = series.rows_of(data, problem)
+    series.warn_of_a_late_start(data["time"].values, rows, model.system)
+    if sum(not np.isnan(row.values).all() for row in rows[int(_SPIN_UP * len(rows)) :]) < 10:
         raise InputError("Tuning needs at least 10 observed rows after the first fifth. Give more.")
     grids, best = _grids(problem)
     scores: dict[tuple[float, ...], float] = {}
@@ -60,14 +66,14 @@ def tune(
         compute.require_memory(problem)
         provide_fit(problem, model, compute)
         seconds = trial(problem, rows) * len(rows)
-        graph = compute.graph((problem, rows), seconds, seconds * sum(map(len, grids.values())))
+        pool = compute.pool((problem, rows), seconds, seconds * sum(map(len, grids.values())))
         for axis, name in [*enumerate(grids)] * _SWEEPS:
             line = [
                 (*best[:axis], v, *best[axis + 1 :]) for v in sorted({*grids[name], best[axis]})
             ]
             if fresh := [candidate for candidate in line if candidate not in scores]:
                 settings = [dict(zip(grids, candidate, strict=True)) for candidate in fresh]
-                scores |= zip(fresh, graph.map("tune", _score, settings), strict=True)
+                scores |= zip(fresh, pool.map("tune", _score, settings), strict=True)
                 best = min([best, *line], key=scores.__getitem__)
                 log.info("Best of %d: %s", len(scores), dict(zip(grids, best, strict=True)))
     if scores[best] == np.inf:
@@ -84,7 +90,6 @@ def _grids(problem: Problem) -> tuple[dict[str, tuple[float, ...]], tuple[float,
     grids: dict[str, tuple[float, ...]] = {}
     if isinstance(problem.filter, LocalizedFilter) and system.space:
         grids["half_width"] = tuple(width * system.space.spacing() for width in _HALF_WIDTHS)
-        start["half_width"] = problem.filter._half_width(system.space)
     if "inflation" in start:
         grids["inflation"] = _INFLATIONS
     if system.slow.has_noise:
@@ -98,20 +103,22 @@ def _score(context: tuple[Problem, list[Row]], settings: dict[str, float]) -> fl
     problem, rows = context
     candidate, stepper = problem.filter.model_copy(update=settings), copy.copy(problem.stepper)
     stepper.noise_inflation = candidate.noise_inflation
-    problem = dataclasses.replace(problem, stepper=stepper, filter=candidate, _memory={})
-    ensemble = Ensemble(Graph(problem), candidate.particles)
+    problem = dataclasses.replace(problem, stepper=stepper, filter=candidate)
     columns: dict[str, list[np.ndarray]] = {"innovation": [], "innovation_std": []}
-    for row in rows:
-        try:
-            (summary,) = ensemble.advance([row])
-        except np.linalg.LinAlgError:
-            return np.inf
-        except Exception as error:
-            raise RunError(f"The candidate {settings} failed: {describe_failure(error)}") from error
-        if "mean" not in summary:
-            return np.inf
+
+    def keep(summaries: list[Summary]) -> None:
         for name, column in columns.items():
-            column.append(summary[name])
+            column += [summary[name] for summary in summaries]
+
+    runner = ThreadRunner(problem, 1, candidate.particles)
+    try:
+        runner.advance(None, rows, stepper.system.slow.prior_mean, keep, lambda: False)
+    except (AllLost, np.linalg.LinAlgError):
+        return np.inf
+    except InputError:
+        raise
+    except Exception as error:
+        raise RunError(f"The candidate {settings} failed: {describe_failure(error)}") from error
     columns["observation_variance"] = [row.variance for row in rows]
     run = xr.Dataset({name: (("time", "observed"), np.array(v)) for name, v in columns.items()})
     score = predictive_score(run, skip=int(_SPIN_UP * len(rows)))

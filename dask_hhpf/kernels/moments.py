@@ -31,14 +31,24 @@ def partial_moments(
     """Nodes for the slots from `first` on, with covariances against the last `cross` columns."""
     values = np.asarray(values, np.float64)
     bound = _BOUND_STEP * np.ceil(np.maximum(log_weight, -1e300) / _BOUND_STEP)
-    return _fold(values, bound, np.exp(log_weight - bound), int(first), values.shape[1], cross)
+    return _fold(
+        values, bound, np.exp(log_weight - bound), int(first), values.shape[1], cross, False
+    )
+
+
+def join_moments(parts: list[np.ndarray], cross: int = 0, whole: bool = False) -> np.ndarray:
+    """The nodes of neighbouring chunks as few nodes; if they are the `whole` ensemble, as one."""
+    nodes = np.concatenate(parts)
+    return _fold(nodes, np.empty(0), np.empty(0), 0, _columns(nodes, cross), cross, whole)
+
+
+def _columns(nodes: np.ndarray, cross: int) -> int:
+    return (nodes.shape[1] - _MEANS) // (1 + max(cross, 1))
 
 
 def merge_moments(parts: list[np.ndarray], cross: int = 0) -> Moments:
     """Combine the nodes of all chunks, given in slot order."""
-    nodes = np.concatenate(parts)
-    size = (nodes.shape[1] - _MEANS) // (1 + max(cross, 1))
-    (node,) = _fold(nodes, np.empty(0), np.empty(0), 0, size, cross)
+    (node,), size = join_moments(parts, cross, whole=True), _columns(parts[0], cross)
     if node[_TOTAL] == 0:
         node[:] = np.nan
         log_total = -np.inf
@@ -126,9 +136,15 @@ def _block_length(bound: np.ndarray, weight: np.ndarray, slot: int) -> int:
 
 @kernel
 def _fold(
-    rows: np.ndarray, bound: np.ndarray, weight: np.ndarray, first: int, size: int, cross: int
+    rows: np.ndarray,
+    bound: np.ndarray,
+    weight: np.ndarray,
+    first: int,
+    size: int,
+    cross: int,
+    whole: bool,
 ) -> np.ndarray:
-    """Push particles on a stack, merging siblings. Without weights, `rows` are all the nodes."""
+    """Push particles on a stack, merging siblings. Without weights, `rows` are nodes."""
     slots = float(len(rows)) if weight.size else rows[-1, _FIRST] + rows[-1, _COUNT]
     stack = np.empty((2 * int(np.log2(slots)) + 3, _MEANS + size * (1 + max(cross, 1))))
     work, top, index = np.empty((5, 2 * _BLOCK)), -1, 0
@@ -149,7 +165,7 @@ def _fold(
                 break  # Neighbours of one size, but the children of different parents.
             _merge(stack, top, size, cross)
             top -= 1
-    while top and not weight.size:
+    while top and whole:
         _merge(stack, top, size, cross)
         top -= 1
     return stack[: top + 1].copy()

@@ -8,15 +8,13 @@ from dask_hhpf.kernels.cache import kernel
 
 
 @kernel
-def squared_distances(
-    rows: np.ndarray, columns: np.ndarray, centre: np.ndarray, variance: np.ndarray
-) -> np.ndarray:
-    """For each row, the sum of (`row[columns]` - `centre`)² / `variance`."""
+def squared_distances(rows: np.ndarray, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """For each row, the sum of (row - `centre`)² / `variance`."""
     out, precision = np.empty(len(rows)), 1 / variance
     for particle in range(len(rows)):
         total = 0.0
-        for i in range(columns.size):
-            total += (rows[particle, np.uint64(columns[i])] - centre[i]) ** 2 * precision[i]
+        for i in range(centre.size):
+            total += (rows[particle, i] - centre[i]) ** 2 * precision[i]
         out[particle] = total
     return out
 

@@ -123,6 +123,7 @@ class System:
         self.macro_step, self.time_unit = model.macro_step, model.time_unit
         self.drift_matrix: np.ndarray | None = None  # A, if the drift is known to be A x.
         self.start = _start(model.start)
+        self.has_dates = not isinstance(self.start, float)
         self.space = None
         if model.positions is not None:
             self.space = Space(model.positions, model.period, self.slow.size)

@@ -24,6 +24,7 @@ def read_observations(
     *,
     observe: Sequence[str] | None = None,
     format: FileFormat | None = None,
+    is_part: bool = False,
 ) -> xr.Dataset:
     """Read `observation(time, observed)` and, if given, `observation_variance(time, observed)`.
 
@@ -33,6 +34,7 @@ def read_observations(
         observe: The variables to read, all of which must be present. By default the columns present
             define what is observed, and one that matches no variable is an error.
         format: Settles what the source leaves ambiguous.
+        is_part: Whether the source is one of many, and so may lack any of `observe`.
 
     Values are float64, NaN where missing. `time` is float64 or datetime64[ns] in UTC. It never
     decreases, and repeats only where a variable was read more than once at that time.
@@ -40,7 +42,7 @@ def read_observations(
     names = Names(variables)
     wanted = names.variables if observe is None else _observed(names, observe)
     request = Request(names, wanted, format or FileFormat(), strict=observe is None, variances=True)
-    grid = _read(source, request, "observation", require_all=observe is not None)
+    grid = _read(source, request, "observation", require_all=observe is not None and not is_part)
     data = {"observation": (("time", "observed"), grid.values)}
     if grid.variances is not None:
         data["observation_variance"] = (("time", "observed"), grid.variances)

@@ -1,0 +1,65 @@
+"""Independent tasks, such as the candidates of a search, on threads or on a cluster."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dask_hhpf.engine.blas import one_blas_thread
+from dask_hhpf.engine.mailbox import WorkersLost
+from dask_hhpf.engine.shipping import Packed
+from dask_hhpf.errors import RunError
+
+if TYPE_CHECKING:
+    from dask_hhpf.cluster.workforce import Workforce
+
+Job = Callable[[Any, Any], Any]  # Of the pool's context and one item.
+
+
+class ThreadPool:
+    def __init__(self, context: Any, threads: int) -> None:
+        self._context, self.threads = context, threads
+
+    def map(self, name: str, function: Job, items: Sequence[Any]) -> list[Any]:
+        def apply(item: Any) -> Any:
+            with np.errstate(all="ignore"):
+                return function(self._context, item)
+
+        with one_blas_thread():
+            if self.threads == 1:
+                return [apply(item) for item in items]
+            pool = ThreadPoolExecutor(self.threads, "dask-hhpf")
+            try:
+                return list(pool.map(apply, items))
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)
+
+
+class ClusterPool:
+    def __init__(self, context: Any, workforce: "Workforce") -> None:
+        self._context, self._workforce = Packed(context), workforce
+        self._context.seal()
+
+    @property
+    def threads(self) -> int:
+        return len(self._workforce.recruit())
+
+    def map(self, name: str, function: Job, items: Sequence[Any]) -> list[Any]:
+        """Dask itself runs a task again if its worker dies. `name` shows on the dashboard."""
+        from dask_hhpf.engine import tasks
+
+        workforce, dispatcher = self._workforce, self._workforce.dispatcher
+        futures = dispatcher.submit("setup", tasks.same, [(self._context,)])
+        futures += dispatcher.submit(name, tasks.apply, [(futures[0], function, i) for i in items])
+        try:
+            return dispatcher.results(futures[1:], workforce.require_any)
+        except WorkersLost as error:
+            raise RunError(
+                "Workers keep dying during the same task. Look at their logs; if they run out of "
+                "memory, give them more."
+            ) from error
+        finally:
+            for future in futures:
+                future.release()
+            workforce.release()

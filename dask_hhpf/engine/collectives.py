@@ -1,0 +1,154 @@
+"""The collective operations, as messages between ranks. No rank handles more than a few of each."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any, Protocol
+
+from dask_hhpf.engine.mailbox import Address
+from dask_hhpf.errors import InputError
+
+_BRANCHES = 4  # Of each node of the tree.
+_RADIX = 8  # Up to this many ranks, everyone sends straight to everyone.
+
+
+class Post(Protocol):
+    """One rank's way to the others."""
+
+    def send(self, rank: int, address: Address, message: Any) -> None:
+        """Returns at once."""
+
+    def receive(self, address: Address) -> Any: ...
+
+    def require_wanted(self) -> None:
+        """Raise if the work has been given up."""
+
+    def stop_requested(self) -> bool:
+        """Only rank 0 is asked."""
+
+
+def family(rank: int, size: int) -> tuple[int | None, list[int]]:
+    """A rank's parent and children, in two trees that each cover half the ranks.
+
+    A subtree's ranks are consecutive and its root is the first, so sums are taken in rank order.
+    """
+    half = (size + 1) // 2
+    parent, (first, stop) = None, (0, half) if rank < half else (half, size)
+    while True:
+        below = stop - first - 1
+        edges = sorted({first + 1 + below * i // _BRANCHES for i in range(_BRANCHES + 1)})
+        if first == rank:
+            return parent, edges[:-1]
+        parent, (first, stop) = first, next(span for span in pairwise(edges) if rank < span[1])
+
+
+class Team:
+    """`Peers` over a `Post`.
+
+    Rank 0's wish to stop rides on every operation that reaches all ranks, so that they agree on
+    `stopping` at the end of each row. Their times ride on each gather.
+    """
+
+    def __init__(self, post: Post, rank: int, edges: Sequence[int]) -> None:
+        self.post, self.rank, self.edges, self.size = post, rank, edges, len(edges) - 1
+        self.stopping = False
+        self.seconds: dict[str, float] = defaultdict(float)  # By phase; on rank 0, of all ranks.
+        self._parent, self._children = family(rank, self.size)
+        self._twin = (self.size + 1) // 2 - rank  # For the root of one tree, that of the other.
+        self._number, self._operation = 0, ""
+        self._phase, self._since = "analysis", time.perf_counter()
+
+    def reduce(
+        self, part: Any, merge: Callable[[list[Any]], Any], finish: Callable[..., Any]
+    ) -> Any:
+        self._begin("reduce", reaches_all=True)
+        if self._children:
+            part = merge([part, *map(self._receive, self._children)])
+        if self._parent is not None:
+            self._send(self._parent, part)
+            total = self._receive(self._parent)
+        elif self.size > 1:
+            self._send(self._twin, part)
+            other = self._receive(self._twin)
+            total = finish(merge([other, part] if self.rank else [part, other]))
+        else:
+            total = finish(part)
+        for child in self._children:
+            self._send(child, total)
+        return total
+
+    def gather(self, part: Any, merge: Callable[[list[Any]], Any]) -> Any:
+        self._begin("gather")
+        parts = [part]
+        for source in self._children + [self._twin] * (self.rank == 0 and self.size > 1):
+            other, seconds = self._receive(source)
+            parts.append(other)
+            for name, spent in seconds.items():
+                self.seconds[name] += spent
+        merged = merge(parts) if len(parts) > 1 else part
+        if self.rank == 0:
+            return merged
+        self._send(self._parent or 0, (merged, dict(self.seconds)))
+        self.seconds.clear()
+        return None
+
+    def swap(self, parts: Mapping[int, Any], sources: Iterable[int]) -> list[Any]:
+        self._begin("swap")
+        for rank, part in parts.items():
+            self._send(rank, part)
+        return [self._receive(source) for source in sources]
+
+    def all_to_all(self, parts: Sequence[Any]) -> list[Any]:
+        """Bruck's algorithm: in each round, a part covers one digit of its distance."""
+        self._begin("all to all", reaches_all=True)
+        held = [parts[(self.rank + distance) % self.size] for distance in range(self.size)]
+        stride = 1
+        while stride < self.size:
+            hops: dict[int, list[int]] = {}
+            for distance in range(stride, self.size):
+                if hop := distance // stride % _RADIX * stride:
+                    hops.setdefault(hop, []).append(distance)
+            for hop, distances in hops.items():
+                self._send((self.rank + hop) % self.size, [held[d] for d in distances])
+            for hop, distances in hops.items():
+                arrived = self._receive((self.rank - hop) % self.size)
+                for distance, part in zip(distances, arrived, strict=True):
+                    held[distance] = part
+            stride *= _RADIX
+        return [held[(self.rank - source) % self.size] for source in range(self.size)]
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        outer = self._switch(name)
+        try:
+            yield
+        finally:
+            self._switch(outer)
+
+    def _switch(self, phase: str) -> str:
+        now, old = time.perf_counter(), self._phase
+        self.seconds[old] += now - self._since
+        self._phase, self._since = phase, now
+        return old
+
+    def _begin(self, operation: str, reaches_all: bool = False) -> None:
+        self._number, self._operation = self._number + 1, operation
+        if reaches_all and self.rank == 0:
+            self.stopping |= self.post.stop_requested()
+
+    def _send(self, rank: int, value: Any) -> None:
+        self.post.send(rank, (self._number, self.rank), (self._operation, self.stopping, value))
+
+    def _receive(self, source: int) -> Any:
+        outer = self._switch("wait")
+        operation, stopping, value = self.post.receive((self._number, source))
+        self._switch(outer)
+        if operation != self._operation:
+            raise InputError(
+                "The filter took different paths on different workers. Let it branch only on what "
+                "all of them share, such as ensemble.ess, never on one worker's particles."
+            )
+        self.stopping |= stopping
+        return value

@@ -1,0 +1,124 @@
+"""The rows between two checkpoints, as each rank runs them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dask_hhpf.engine.collectives import Post, Team
+from dask_hhpf.ensemble.estimate import Summary
+from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.readings import Readings, Row
+from dask_hhpf.ensemble.shards import Shard, join
+from dask_hhpf.store import Checkpoint
+
+
+class Held(NamedTuple):
+    """An ensemble in memory, as shards of `chunk_size` or as futures of them."""
+
+    chunk_size: int
+    shards: list[Any]
+
+    @classmethod
+    def whole(cls, shard: Shard) -> "Held":
+        return cls(len(shard.slow), [shard])
+
+
+Origin = Held | Checkpoint | None  # Where particles come from; None is the prior.
+Report = Callable[[list[Summary]], None]  # Takes the newest rows.
+
+
+def source_of(origin: Origin, first: int, stop: int) -> list[Any] | Checkpoint | None:
+    """The part of `origin` that the rank with these slots needs."""
+    if not isinstance(origin, Held):
+        return origin
+    covering = origin.shards[first // origin.chunk_size : -(-stop // origin.chunk_size)]
+    return [
+        shard.slots(max(first, shard.first), stop) if isinstance(shard, Shard) else shard
+        for shard in covering
+    ]
+
+
+class Segment(NamedTuple):
+    rows: Sequence[Row]
+    centre: np.ndarray  # The mean before the first of them.
+    chunk_size: int
+    edges: list[int]  # Rank r has the slots from edges[r] to edges[r + 1], in whole chunks.
+
+    @classmethod
+    def on(
+        cls, threads: int, particles: int, chunk_size: int, rows: Sequence[Row], centre: np.ndarray
+    ) -> "Segment":
+        chunks = -(-particles // chunk_size)
+        ranks = min(threads, chunks)
+        firsts = [chunk_size * (chunks * rank // ranks) for rank in range(ranks)]
+        return cls(rows, centre, min(chunk_size, particles), [*firsts, particles])
+
+
+class Runner(Protocol):
+    """Runs segments, on this process's threads or on a cluster. It may raise `WorkersLost`."""
+
+    problem: Problem
+    is_remote: bool
+
+    def advance(
+        self,
+        origin: Origin,
+        rows: Sequence[Row],
+        centre: np.ndarray,
+        report: Report,
+        stop: Callable[[], bool],
+    ) -> Held:
+        """The particles after the last row reported, which is an early one if told to `stop`."""
+
+    def holds(self, held: Held) -> bool:
+        """Whether the shards are where this runner works."""
+
+    def save(self, held: Held, checkpoint: Checkpoint) -> None: ...
+
+    def fetch(self, held: Held) -> Shard: ...
+
+    def close(self) -> None: ...
+
+
+def run_rank(
+    problem: Problem,
+    segment: Segment,
+    rank: int,
+    source: list[Shard] | Checkpoint | None,
+    post: Post,
+    report: Callable[[list[Summary], dict[str, float]], None],
+) -> Shard:
+    """Rank 0 reports each row and the time per phase, and at first that every rank has begun."""
+    team, centre = Team(post, rank, segment.edges), segment.centre
+    with np.errstate(all="ignore"):  # Particles that overflow are counted, not warned about.
+        with team.phase("load"):
+            if team.gather(True, all):
+                report([], team.seconds)
+            shard = _load(problem, source, *segment.edges[rank : rank + 2])
+        for row in segment.rows:
+            post.require_wanted()
+            readings = Readings(problem, row)
+            ensemble = Ensemble(team, readings, shard, segment.chunk_size, centre)
+            del shard  # So that the ensemble can let it go.
+            problem.filter.assimilate(ensemble, readings)
+            with team.phase("reduce"):
+                summary = ensemble.conclude()
+            shard, centre = ensemble.shard, ensemble.centre
+            del ensemble
+            if summary is not None:
+                report([summary], team.seconds)
+            if team.stopping:
+                break
+    return shard
+
+
+def _load(
+    problem: Problem, source: list[Shard] | Checkpoint | None, first: int, stop: int
+) -> Shard:
+    if source is None:
+        return problem.prior(first, stop)
+    if isinstance(source, Checkpoint):
+        return Shard(first, *source.read(first, stop))
+    return join([shard.slots(max(first, shard.first), stop) for shard in source])

@@ -1,0 +1,93 @@
+"""Run segments in this process: rank 0 on the calling thread, and each other on one of its own."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.engine.mailbox import Abandoned, Address, Mailbox
+from dask_hhpf.engine.segment import Held, Origin, Report, Segment, run_rank, source_of
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.shards import Shard, join
+from dask_hhpf.store import Checkpoint
+
+
+class _SharedPost:
+    def __init__(
+        self, boxes: list[Mailbox], rank: int, failed: threading.Event, stop: Callable[[], bool]
+    ) -> None:
+        self._boxes, self._rank, self._failed, self.stop_requested = boxes, rank, failed, stop
+
+    def send(self, rank: int, address: Address, message: Any) -> None:
+        self._boxes[rank].put(address, message)
+
+    def receive(self, address: Address) -> Any:
+        return self._boxes[self._rank].take(address, self.require_wanted)
+
+    def require_wanted(self) -> None:
+        if self._failed.is_set():
+            raise Abandoned
+
+
+class ThreadRunner:
+    is_remote = False
+
+    def __init__(self, problem: Problem, threads: int, chunk_size: int) -> None:
+        self.problem, self._threads, self._chunk_size = problem, threads, chunk_size
+
+    def advance(
+        self,
+        origin: Origin,
+        rows: Sequence[Row],
+        centre: np.ndarray,
+        report: Report,
+        stop: Callable[[], bool],
+    ) -> Held:
+        particles = self.problem.filter.particles
+        segment = Segment.on(self._threads, particles, self._chunk_size, rows, centre)
+        boxes, failed = [Mailbox() for _ in segment.edges[1:]], threading.Event()
+        errors: list[BaseException] = []
+
+        def run(rank: int) -> Shard:
+            source = source_of(origin, *segment.edges[rank : rank + 2])
+            post = _SharedPost(boxes, rank, failed, stop)
+            try:
+                return run_rank(
+                    self.problem, segment, rank, source, post, lambda new, _: report(new)
+                )
+            except BaseException as error:
+                errors.append(error)
+                failed.set()
+                raise
+
+        pool = ThreadPoolExecutor(len(boxes), "dask-hhpf")
+        try:
+            others = [pool.submit(run, rank) for rank in range(1, len(boxes))]
+            shards = [run(0), *(other.result() for other in others)]
+        except Abandoned:
+            raise errors[0] from errors[0].__cause__
+        finally:
+            failed.set()
+            pool.shutdown(wait=False)
+        size = segment.chunk_size
+        return Held(size, [chunk for shard in shards for chunk in shard.cut(size)])
+
+    def holds(self, held: Held) -> bool:
+        return True
+
+    def save(self, held: Held, checkpoint: Checkpoint) -> None:
+        if self._threads == 1:
+            for shard in held.shards:
+                checkpoint.write(*shard)
+            return
+        with ThreadPoolExecutor(self._threads, "dask-hhpf") as pool:
+            list(pool.map(lambda shard: checkpoint.write(*shard), held.shards))
+
+    def fetch(self, held: Held) -> Shard:
+        return join(held.shards)
+
+    def close(self) -> None:
+        pass

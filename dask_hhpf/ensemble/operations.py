@@ -1,0 +1,244 @@
+"""The ensemble as a filter sees it: one worker's particles, and operations over everyone's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.ensemble import ancestors, regions
+from dask_hhpf.ensemble.estimate import Estimate, Summary, estimate, summary_of
+from dask_hhpf.ensemble.peers import Peers, chain
+from dask_hhpf.ensemble.propagation import Forecast, Proposal, propagate
+from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.resampling import SCHEMES
+from dask_hhpf.ensemble.residuals import nearest_residuals
+from dask_hhpf.ensemble.sample import Sample
+from dask_hhpf.ensemble.shards import Shard, unusable
+from dask_hhpf.ensemble.trajectories import Trajectories
+from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.kernels.moments import Moments, join_moments, merge_moments, partial_moments
+from dask_hhpf.kernels.products import multiply
+
+
+class Ensemble:
+    """This worker's particles during one row, of `size` in all. Arrays have a row per particle.
+
+    `weigh`, `ess`, `resample`, `mean`, `covariance` and `update_regions` concern all particles, so
+    every worker must call them alike. They give every worker the same result, whatever the chunks.
+    """
+
+    def __init__(
+        self, peers: Peers, readings: Readings, start: Shard, chunk_size: int, centre: np.ndarray
+    ) -> None:
+        self.peers, self.readings, self.problem = peers, readings, readings.problem
+        self.size, self.chunk_size = peers.edges[-1], chunk_size
+        self.centre = centre  # The latest mean over all particles.
+        self.shard = start
+        self.start: Shard | None = start  # Until the row can no longer be redone.
+        self.recorded: Summary = {"resampled": False, "rescued": 0}
+        self.log_evidence: float | None = None  # The sum over this row's calls of `weigh`.
+        self._forecast: Forecast | None = None
+        self._estimate: Estimate | None = None  # While it still describes the particles.
+        # What the row's summary is made of. Resampling leaves it as it is.
+        self._result: tuple[Estimate, Sample] | regions.RegionalPart | None = None
+        self._draws = 0
+
+    @property
+    def slow(self) -> np.ndarray:
+        """Shape (particles, slow variables)."""
+        return _read_only(self.shard.slow)
+
+    @property
+    def log_weight(self) -> np.ndarray:
+        """Normalised over all workers; -inf for a lost particle."""
+        return _read_only(self.shard.log_weight)
+
+    @property
+    def predicted(self) -> np.ndarray:
+        """What the sensor gives for the forecast, shape (particles, readings)."""
+        return _read_only(self.latest.predicted.mean)
+
+    @property
+    def latest(self) -> Forecast:
+        if self._forecast is None:
+            raise InputError("A filter must call ensemble.forecast() first, in every row.")
+        return self._forecast
+
+    def forecast(self) -> None:
+        """Run the model to the row's time."""
+        self.propose(Trajectories.coast)
+
+    def propose(self, proposal: Proposal) -> np.ndarray:
+        """`forecast`, by a proposal that may steer. Returns what that gives for each particle."""
+        if self._forecast is not None:
+            raise InputError("A filter must call ensemble.forecast() only once in a row.")
+        with self.peers.phase("forecast"):
+            forecast, given = propagate(self.shard, self.readings, self.chunk_size, proposal)
+        self.restart(forecast)
+        return given
+
+    def restart(self, forecast: Forecast) -> None:
+        """Go on from `forecast`, forgetting all weighing in this row."""
+        self._forecast, self.log_evidence = forecast, None
+        self._change(forecast.shard)
+
+    def log_likelihood(self) -> np.ndarray:
+        """Of the row's readings, for each particle of the forecast."""
+        return self.readings.log_likelihood(self._own_forecast().predicted, self.shard.first)
+
+    def count_as_dead(self, particles: np.ndarray) -> None:
+        """Report these in this row's `dead`, though they keep their weight."""
+        self._forecast = self.latest._replace(lost=self.latest.lost | particles)
+
+    def weigh(self, log_factor: np.ndarray | float) -> None:
+        """Multiply the weights by exp(`log_factor`) and normalise. Their total is the evidence."""
+        if np.shape(log_factor) not in ((), self.shard.log_weight.shape):
+            raise InputError(f"weigh takes one number per particle, not {np.shape(log_factor)}.")
+        log_weight = self.shard.log_weight + log_factor
+        self._change(self.shard._replace(log_weight=log_weight), ~(log_weight < np.inf))
+        self.log_evidence = (self.log_evidence or 0.0) + self.estimate().state.log_total
+
+    def move(self, slow: np.ndarray, fast: np.ndarray | None = None) -> None:
+        """Give the particles new states. One that is NaN or has overflowed loses its weight."""
+        old = self.shard
+        if np.shape(slow) != old.slow.shape:
+            raise InputError(
+                f"move takes an array of shape {old.slow.shape}, not {np.shape(slow)}."
+            )
+        slow = np.ascontiguousarray(slow, old.slow.dtype)
+        fast = old.fast if fast is None else np.ascontiguousarray(fast, old.fast.dtype)
+        self._change(old._replace(slow=slow, fast=fast), unusable(len(slow), slow))
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size, 1 / Σ w²."""
+        return self.estimate().state.ess
+
+    def estimate(self) -> Estimate:
+        """The statistics of all particles as they are now. This normalises the weights."""
+        if self._estimate is None:
+            with self.peers.phase("reduce"):
+                self._estimate = total = estimate(self.peers, self.latest, self.shard)
+            self.centre = total.state.mean
+            self.shard = shard = self.shard._replace(
+                log_weight=self.shard.log_weight - total.state.log_total
+            )
+            if self._result is None:
+                stream = self.problem.stream("sample", self.readings.row.number, shard.first)
+                self._result = total, Sample.draw(shard.slow, shard.log_weight, self.size, stream)
+        return self._estimate
+
+    def resample(self, scheme: str = "systematic") -> None:
+        """Replace the particles by copies in proportion to their weights, which become equal."""
+        if scheme not in SCHEMES:
+            raise InputError(f"{scheme!r} is no resampling scheme. {nearest(scheme, SCHEMES)}")
+        known = self.estimate().log_weights
+        self.start, self._estimate = None, None
+        stream = self.problem.stream("resample", self.readings.row.number)
+        if self.recorded["resampled"]:
+            stream = stream.split(self._next_draw())
+        with self.peers.phase("resample"):
+            self.shard = ancestors.resample(self.peers, self.shard, scheme, stream, known)
+        self.recorded["resampled"] = True
+
+    def moments(self, values: np.ndarray, cross: int = 0) -> Moments:
+        """Weighted means, and variances or else covariances with the last `cross` columns."""
+        if np.ndim(values) != 2 or len(values) != len(self.shard.slow):
+            raise InputError(f"Give one row for each particle, not the shape {np.shape(values)}.")
+        with self.peers.phase("reduce"):
+            return self.peers.reduce(
+                partial_moments(values, self.shard.log_weight, self.shard.first, cross),
+                lambda parts: join_moments(parts, cross),
+                lambda nodes: merge_moments([nodes], cross),
+            )
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """The weighted mean of each column, over all particles."""
+        return self.moments(values).mean
+
+    def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The weighted covariance of each column of `first` with each of `second`."""
+        size = second.shape[1]
+        if not size:
+            return np.empty((first.shape[1], 0))
+        return self.moments(np.hstack([first, second]), size).variance[:-size]
+
+    def normal(self, size: int) -> np.ndarray:
+        """Fresh standard normals, shape (particles, size)."""
+        stream = self.problem.stream("filter", self.readings.row.number, self.shard.first)
+        return stream.split(self._next_draw()).normal(len(self.shard.slow), size)
+
+    @staticmethod
+    def multiply(matrix: Any, rows: np.ndarray) -> np.ndarray:
+        """`rows @ matrix.T`, whose last bits, unlike NumPy's, do not depend on the chunks."""
+        if np.ndim(rows) != 2 or np.shape(matrix)[1:] != rows.shape[1:]:
+            raise InputError(f"multiply cannot apply {np.shape(matrix)} to rows {np.shape(rows)}.")
+        return multiply(np.asarray(matrix, np.float64), rows)
+
+    def update_regions(
+        self,
+        update: Callable[[regions.Region], np.ndarray],
+        half_width: Any,
+        carry: np.ndarray | None = None,
+    ) -> None:
+        """Replace the slow states of each `Region` by what `update` gives for it.
+
+        `carry` has a column per reading, and arrives as `Region.carried`.
+        """
+        forecast = self._own_forecast()._replace(shard=self.shard)
+        self.start = None
+        slow, part = regions.update_regions(
+            self.peers, forecast, self.readings, half_width, update, carry
+        )
+        self._change(self.shard._replace(slow=slow))
+        self._result = part
+
+    def conclude(self) -> Summary | None:
+        """End the row. Rank 0 gets its summary."""
+        readings, method = self.readings, self.problem.filter
+        if self._result is None:
+            self.estimate()
+        if isinstance(self._result, regions.RegionalPart):
+            parts = self.peers.gather([self._result], chain)
+            summary = parts and regions.join_regions(parts, readings)
+        elif self._result is not None:
+            total, own = self._result
+            sample = self.peers.gather(own, Sample.merge)
+            summary = (
+                sample and summary_of(total, readings, method.unbiased_variance) | sample.columns()
+            )
+        if not summary:
+            return None
+        log_likelihood = self.log_evidence if readings.size else 0.0
+        if log_likelihood is None or not method.has_likelihood:
+            log_likelihood = np.nan
+        for name in ("innovation", "innovation_std"):
+            summary[name] = readings.widen(summary[name])
+        if callable(error := self.problem.observer.error) and method.uses_error_law:
+            variance = readings.row.variance
+            summary["innovation"] = nearest_residuals(error, summary["innovation"], variance)
+        return self.recorded | summary | {"log_likelihood": log_likelihood}
+
+    def _own_forecast(self) -> Forecast:
+        if self.recorded["resampled"]:
+            raise InputError("The forecast's readings are not resampled. Use them before that.")
+        return self.latest
+
+    def _change(self, shard: Shard, lost: np.ndarray | None = None) -> None:
+        forecast = self.latest
+        if lost is not None and lost.any():
+            shard = shard.without(lost)
+            forecast = forecast._replace(
+                shard=forecast.shard.without(lost), lost=forecast.lost | lost
+            )
+        self.shard, self._forecast, self._estimate, self._result = shard, forecast, None, None
+
+    def _next_draw(self) -> int:
+        self._draws += 1
+        return self._draws
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,41 @@
+"""The collective operations that an engine provides, and that all else here is built on."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Protocol, TypeVar
+
+Part = TypeVar("Part")
+Total = TypeVar("Total")
+
+
+class Peers(Protocol):
+    """One of several ranks that run the same code, each on its own consecutive slots.
+
+    Every rank must make the same calls in the same order. A value that is given to one may be
+    shared with another thread, and must not be changed afterwards.
+    """
+
+    rank: int
+    edges: Sequence[int]  # Rank r has the slots from edges[r] to edges[r + 1].
+
+    def reduce(
+        self, part: Part, merge: Callable[[list[Part]], Part], finish: Callable[[Part], Total]
+    ) -> Total:
+        """`finish` of all the parts, on every rank. `merge` joins neighbours, in rank order."""
+
+    def gather(self, part: Part, merge: Callable[[list[Part]], Part]) -> Part | None:
+        """All the parts merged, on rank 0. The others get None, and do not wait for it."""
+
+    def swap(self, parts: Mapping[int, Any], sources: Iterable[int]) -> list[Any]:
+        """Send each part to the rank that is its key, and receive one from each of `sources`."""
+
+    def all_to_all(self, parts: Sequence[Any]) -> list[Any]:
+        """Send part r to rank r, and receive one from every rank."""
+
+    def phase(self, name: str) -> AbstractContextManager[None]:
+        """Count the time spent inside under `name`, on the dashboard."""
+
+
+def chain(lists: list[list[Part]]) -> list[Part]:
+    """The `merge` that keeps every part."""
+    return [part for parts in lists for part in parts]

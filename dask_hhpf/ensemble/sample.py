@@ -1,0 +1,51 @@
+"""The few particles that the store keeps for each row: a draw by weight that ranks make apart.
+
+Slot s belongs to class s mod MEMBERS. Each particle waits an exponential time with its weight as
+the rate, and the first of its class wins.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hhpf.ensemble.resampling import whole_weights
+from dask_hhpf.kernels.random import Stream
+from dask_hhpf.kernels.rowwise import race
+
+MEMBERS = 32
+
+
+class Sample(NamedTuple):
+    """Each class's best score and total weight, and the winners of those that have any."""
+
+    scores: np.ndarray
+    weights: np.ndarray
+    states: np.ndarray
+
+    @classmethod
+    def draw(cls, slow: np.ndarray, log_weight: np.ndarray, size: int, stream: Stream) -> "Sample":
+        """From the slots of `stream`, whose weights are normalised over all `size` particles."""
+        members, first = min(MEMBERS, size), int(stream.first)
+        scores, winners = race(log_weight, stream.uniform(len(slow)), first, members)
+        before = first % members
+        padded = np.zeros(members * -(-(before + len(slow)) // members), np.int64)
+        padded[before : before + len(slow)] = whole_weights(np.exp(log_weight))
+        return cls(scores, padded.reshape(-1, members).sum(axis=0), slow[winners[scores > -np.inf]])
+
+    @classmethod
+    def merge(cls, parts: list["Sample"]) -> "Sample":
+        best, states = parts[0].scores.copy(), parts[0].members()
+        for part in parts[1:]:
+            better = part.scores > best
+            best[better] = part.scores[better]
+            states[better] = part.states[better[part.scores > -np.inf]]
+        return cls(best, np.sum([part.weights for part in parts], axis=0), states[best > -np.inf])
+
+    def members(self) -> np.ndarray:
+        """Shape (classes, variables), with NaN for a class that has no weight."""
+        states = np.full((len(self.scores), self.states.shape[1]), np.nan, self.states.dtype)
+        states[self.scores > -np.inf] = self.states
+        return states
+
+    def columns(self) -> dict[str, np.ndarray]:
+        return {"sample": self.members(), "sample_weight": self.weights / self.weights.sum()}

@@ -1,0 +1,52 @@
+"""Consecutive particles of an ensemble, and how they are cut and joined."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hhpf.kernels.rowwise import count_beyond
+
+# Beyond this a state counts as lost, since its square would overflow in a variance.
+LARGEST = 1e100
+
+
+class Shard(NamedTuple):
+    """The particles in the slots from `first` on."""
+
+    first: int
+    slow: np.ndarray  # (particles, slow)
+    fast: np.ndarray  # (particles, replicas, fast)
+    log_weight: np.ndarray  # (particles,), float64, normalised over the whole ensemble
+
+    @property
+    def stop(self) -> int:
+        return self.first + len(self.slow)
+
+    def slots(self, first: int, stop: int) -> "Shard":
+        own = slice(first - self.first, stop - self.first)
+        return Shard(first, self.slow[own], self.fast[own], self.log_weight[own])
+
+    def without(self, lost: np.ndarray) -> "Shard":
+        return self._replace(log_weight=np.where(lost, -np.inf, self.log_weight))
+
+    def cut(self, size: int) -> Iterator["Shard"]:
+        for first in range(self.first, self.stop, size):
+            yield self.slots(first, first + size)
+
+
+def join(shards: Sequence[Shard]) -> Shard:
+    """Neighbouring shards, given in slot order, as one."""
+    if len(shards) == 1:
+        return shards[0]
+    firsts, *arrays = zip(*shards, strict=True)
+    return Shard(firsts[0], *map(np.concatenate, arrays))
+
+
+def unusable(count: int, *arrays: np.ndarray) -> np.ndarray:
+    """For each of `count` particles, whether any of its values is NaN or has overflowed."""
+    lost = np.zeros(count, bool)
+    for array in arrays:
+        if array.size and count_beyond(array.ravel(), LARGEST):
+            lost |= ~(np.abs(array, dtype=float) <= LARGEST).reshape(count, -1).all(axis=1)
+    return lost
