@@ -1,35 +1,76 @@
-"""Imports point one way, and only the engine knows Dask."""
+"""The package's shape: imports point one way, and layers keep to themselves."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import dask_hhpf
+from dask_hhpf.config import FILTERS
 
 ROOT = Path(dask_hhpf.__file__).parent
-LAYERS = [
-    *("release", "errors", "settings", "sections", "kernels", "models", "dynamics"),
-    *("observations", "store", "diagnostics", "dashboard", "ensemble", "filters", "engine"),
-    *("cluster", "config", "experiment", "jobs", "paper", "cli", "__main__", "__init__"),
+# From the bottom. Those that share a line do not know each other.
+LEVELS = [
+    *("release errors", "settings", "sections", "kernels observations store diagnostics dashboard"),
+    *("models", "dynamics", "ensemble", "engine filters", "cluster", "experiment", "config"),
+    *("jobs", "__init__", "paper", "cli", "__main__"),
 ]
+LEVEL = {layer: level for level, line in enumerate(LEVELS) for layer in line.split()}
+FILES = {path: ast.parse(path.read_text()) for path in ROOT.rglob("*.py")}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield node.module
+def layer_of(path):
+    return path.relative_to(ROOT).parts[0].removesuffix(".py")
+
+
+def nodes(*kinds):
+    for path, tree in FILES.items():
+        yield from ((path, node) for node in ast.walk(tree) if isinstance(node, kinds))
+
+
+def imports():
+    for path, node in nodes(ast.Import, ast.ImportFrom):
+        module = [node.module] if isinstance(node, ast.ImportFrom) else []
+        yield from ((path, ".".join([*module, alias.name]).split(".")) for alias in node.names)
 
 
 def test_imports_point_one_way():
-    for path in ROOT.rglob("*.py"):
-        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        for package, *rest in (name.split(".") for name in imports(path)):
-            if package == "dask_hhpf":
-                assert LAYERS.index(rest[0] if rest else "jobs") <= LAYERS.index(layer), path
-            assert package not in ("dask", "distributed") or layer in ("engine", "dashboard"), path
+    for path, (package, *rest) in imports():
+        own, other = layer_of(path), rest[0] if rest else "__init__"
+        if package == "dask_hhpf" and other != own:
+            assert LEVEL[other] < LEVEL[own], (path, other)
+        assert package not in ("dask", "distributed") or own in ("engine", "cluster", "dashboard")
+        assert package != "unittest", path
+
+
+def test_no_layer_uses_anothers_underscored_names():
+    def is_private(name):
+        return name.startswith("_") and not name.startswith("__")
+
+    owners = {}
+    for path, node in nodes(ast.FunctionDef, ast.Attribute, ast.Name):
+        if isinstance(node, ast.FunctionDef) or isinstance(node.ctx, ast.Store):
+            name = getattr(node, "name", None) or getattr(node, "attr", None) or node.id
+            owners.setdefault(name, set()).add(layer_of(path))
+    for path, node in nodes(ast.Attribute):
+        if is_private(node.attr):
+            assert layer_of(path) in owners.get(node.attr, [layer_of(path)]), (path, node.attr)
+    for path, parts in imports():
+        assert parts[0] != "dask_hhpf" or not is_private(parts[-1]), (path, parts)
+
+
+def test_no_two_files_share_a_name():
+    names = Counter(path.name for path in FILES if path.name != "__init__.py")
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_filters_and_jobs_hold_one_of_theirs_to_a_file():
+    def stems(folder):
+        return {path.stem for path in (ROOT / folder).glob("*.py")} - {"__init__"}
+
+    assert stems("filters") == {name.replace("-", "_") for name in [*FILTERS, "free-run"]}
+    assert stems("jobs") <= {name.lower() for name in dask_hhpf.__all__}
 
 
 @pytest.mark.parametrize("name", dask_hhpf.__all__)

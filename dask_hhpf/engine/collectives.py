@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any, Protocol
@@ -57,6 +57,7 @@ class Team:
         self.seconds: dict[str, float] = defaultdict(float)  # By phase; on rank 0, of all ranks.
         self._parent, self._children = family(rank, self.size)
         self._twin = (self.size + 1) // 2 - rank  # For the root of one tree, that of the other.
+        self._below = self._children + [self._twin] * (rank == 0 and self.size > 1)
         self._number, self._operation = 0, ""
         self._phase, self._since = "analysis", time.perf_counter()
 
@@ -82,7 +83,7 @@ class Team:
     def gather(self, part: Any, merge: Callable[[list[Any]], Any]) -> Any:
         self._begin("gather")
         parts = [part]
-        for source in self._children + [self._twin] * (self.rank == 0 and self.size > 1):
+        for source in self._below:
             other, seconds = self._receive(source)
             parts.append(other)
             for name, spent in seconds.items():
@@ -94,11 +95,14 @@ class Team:
         self.seconds.clear()
         return None
 
-    def swap(self, parts: Mapping[int, Any], sources: Iterable[int]) -> list[Any]:
+    def swap(self, parts: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
         self._begin("swap")
-        for rank, part in parts.items():
+        # Each rank also calls on its parent, so that one on another path is noticed, not awaited.
+        above = {self._parent or 0: None} if self.rank else {}
+        for rank, part in {**above, **parts}.items():
             self._send(rank, part)
-        return [self._receive(source) for source in sources]
+        arrived = {source: self._receive(source) for source in {*self._below, *sources}}
+        return [arrived[source] for source in sources]
 
     def all_to_all(self, parts: Sequence[Any]) -> list[Any]:
         """Bruck's algorithm: in each round, a part covers one digit of its distance."""

@@ -56,7 +56,7 @@ class Ensemble:
     @property
     def predicted(self) -> np.ndarray:
         """What the sensor gives for the forecast, shape (particles, readings)."""
-        return _read_only(self.latest.predicted.mean)
+        return _read_only(self._own_forecast().predicted.mean)
 
     @property
     def latest(self) -> Forecast:

@@ -1,6 +1,6 @@
 """The collective operations that an engine provides, and that all else here is built on."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypeVar
 
@@ -26,7 +26,7 @@ class Peers(Protocol):
     def gather(self, part: Part, merge: Callable[[list[Part]], Part]) -> Part | None:
         """All the parts merged, on rank 0. The others get None, and do not wait for it."""
 
-    def swap(self, parts: Mapping[int, Any], sources: Iterable[int]) -> list[Any]:
+    def swap(self, parts: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
         """Send each part to the rank that is its key, and receive one from each of `sources`."""
 
     def all_to_all(self, parts: Sequence[Any]) -> list[Any]:

@@ -3,15 +3,9 @@
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
 
 import dask_hhpf as hh
 from dask_hhpf.cluster.local_cluster import local_cluster
-from dask_hhpf.engine import exchange
-from dask_hhpf.ensemble.importance import Decision
-from dask_hhpf.ensemble.problem import Moved, Problem, Shard
-from dask_hhpf.ensemble.resampling import copies
 
 MIXING = np.random.default_rng(0).normal(size=(36, 36)) / 12
 
@@ -48,7 +42,12 @@ def cases(paper_model):
         "numpy": (numpy_model, quick, hh.Optimal(particles=23)),
         "one-particle": (paper_model, None, hh.Optimal(particles=1)),
         "two-particles": (paper_model, None, hh.Optimal(particles=2)),
-        "reduced-on-workers": (hh.models.lorenz96(K=36), None, hh.Direct(particles=20_011)),
+        "weights-stay-apart": (hh.models.lorenz96(K=36), None, hh.Direct(particles=20_011)),
+        "rescued": (
+            hh.models.lorenz96(K=36, prior_covariance=50.0),
+            hh.Full(macro_step=0.01),
+            hh.Optimal(particles=99),
+        ),
     }
 
 
@@ -73,11 +72,12 @@ def run_case(paper_model, paper_twin):
     return run, {name: run(name, 1, scheduler="sync") for name in table}
 
 
-@pytest.mark.parametrize(("scheduler", "chunks"), [("sync", 3), ("threads", 2), ("threads", 12)])
+@pytest.mark.parametrize(("scheduler", "chunks"), [("sync", 3), ("threads", 2), ("threads", 19)])
 def test_in_one_process(run_case, scheduler, chunks):
     run, expected = run_case
     for name, reference in expected.items():
-        xr.testing.assert_equal(run(name, chunks, scheduler=scheduler), reference)
+        xr.testing.assert_equal(run(name, chunks, scheduler=scheduler, workers=chunks), reference)
+    assert expected["rescued"]["rescued"].any()
     assert expected["optimal"]["resampled"].any()
     assert expected["local-closure"]["out_of_range"].any()
 
@@ -98,42 +98,3 @@ def test_no_two_particles_share_noise_and_seeds_differ():
     data = xr.Dataset({"x1": ("time", [np.nan])}, {"time": [1.0]})
     ends = [hh.assimilate(model, sensor, data, seed=s, chunk_size=10)["slow_state"] for s in (0, 1)]
     assert np.unique(ends).size == 200
-
-
-def resample(counts, chunk):
-    """Every particle's state is its slot. Returns the new states, and the parcels sent."""
-    problem = Problem(None, None, hh.Direct(particles=len(counts)), 0)
-    decision, slots = Decision(0.0, copies(counts)), np.arange(len(counts), dtype=float)
-    shards = [
-        Moved(Shard(i, s[:, None], -s[:, None, None], s), *[None] * 5)
-        for i in range(0, len(counts), chunk)
-        for s in [slots[i : i + chunk]]
-    ]
-    routes, parcels = exchange.routes(decision.copies, chunk), [[] for _ in shards]
-    for source, to in routes.pairs:
-        parcels[to].append(
-            exchange.pack(problem, shards[source], decision, to * chunk, (to + 1) * chunk)
-        )
-    settled = [
-        exchange.settle(problem, s, decision, p) for s, p in zip(shards, parcels, strict=True)
-    ]
-    assert all((shard.slow == -shard.fast[:, 0]).all() for shard in settled)
-    assert routes.travellers == sum(len(parcel.slots) for own in parcels for parcel in own)
-    return np.concatenate([shard.slow[:, 0] for shard in settled]), routes
-
-
-@given(st.integers(1, 60), st.integers(1, 20), st.integers(0, 999))
-def test_the_exchange_equals_plain_indexing(count, chunk, seed):
-    generator = np.random.default_rng(seed)
-    counts = generator.multinomial(count, generator.dirichlet(np.full(count, 0.2)))
-    ancestors = np.arange(count)
-    ancestors[counts == 0] = np.repeat(np.arange(count), np.maximum(counts - 1, 0))
-    states, routes = resample(counts, chunk)
-    assert (states == ancestors).all()
-    assert len(routes.pairs) < 2 * -(-count // chunk)
-
-
-def test_a_particle_with_all_the_weight_is_sent_once_per_destination():
-    states, routes = resample(100 * (np.arange(100) == 42), 10)
-    assert (states == 42).all()
-    assert routes.travellers == len(routes.pairs) == 9

@@ -1,0 +1,34 @@
+"""Run a function on several ranks, each a thread, and keep what they sent."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from dask_hhpf.engine.collectives import Team
+from dask_hhpf.engine.mailbox import Mailbox
+
+PATIENCE = 60
+
+
+class Post:
+    def __init__(self, boxes, rank, stop):
+        self.boxes, self.rank, self.sent, self.began = boxes, rank, [], time.monotonic()
+        self.stop_requested = lambda: stop
+
+    def send(self, rank, address, message):
+        self.sent += [] if message[-1] is None else [message[-1]]
+        self.boxes[rank].put(address, message)
+
+    def receive(self, address):
+        return self.boxes[self.rank].take(address, self.require_wanted)
+
+    def require_wanted(self):
+        assert time.monotonic() - self.began < PATIENCE, "It hangs."
+
+
+def on_ranks(edges, function, stop=False):
+    """Each rank's result of `function(team)`, and the values that its messages carried."""
+    boxes = [Mailbox() for _ in edges[1:]]
+    posts = [Post(boxes, rank, stop and rank == 0) for rank in range(len(boxes))]
+    with ThreadPoolExecutor(len(boxes)) as pool:
+        results = list(pool.map(lambda post: function(Team(post, post.rank, edges)), posts))
+    return results, [post.sent for post in posts]
