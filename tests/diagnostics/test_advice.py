@@ -229,7 +229,7 @@ def test_a_variable_that_is_known_or_contracts_is_no_fault(rate, noise, precisio
         prior_covariance=[1.0, rate],
     )
     sound = case(model, "direct", rows=80, particles=500)
-    run = replace(sound, dynamics=hh.Full(precision=precision)).run
+    run = replace(sound, dynamics=hh.Full(precision=precision, integrator="strang")).run
     assert run["std"][-1, 1] < 1e-5
     assert hh.score(run).attrs["findings"] == []
 
@@ -313,6 +313,7 @@ def test_a_lapse_is_not_blamed_on_the_readings(method, variables, variance):
 
 def test_a_sensor_with_an_offset():
     sound = case(damped(5, drift=lambda x: -x, noise_covariance=0.2), "enkf")
+    sound = replace(sound, dynamics=hh.Full(macro_step=0.1))
     biased = with_readings(sound, lambda values: np.add(values[:, 2], 4, out=values[:, 2]))
     assert biased.cures("observations of 'x3'")[0] == "check their units and offset"
     assert not sound.findings()
