@@ -16,7 +16,7 @@ from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.experiment import rehearsal, resuming, series, template
-from dask_hhpf.experiment.opening import Destination, open_journal
+from dask_hhpf.experiment.destination import Destination, open_journal
 from dask_hhpf.experiment.parts import chosen, outputs_of, problem_for
 from dask_hhpf.experiment.session import Session
 from dask_hhpf.models.model import Model
