@@ -146,18 +146,20 @@ def fast_state() -> None:
         before: list[Any] = []
 
         class Treated(hh.Local):
-            def _propagate(self, problem: Any, shard: Any, row: Any) -> Any:
+            def assimilate(self, ensemble: Any, readings: Any) -> None:
+                problem, shard = ensemble.problem, ensemble.shard
                 fast, count = shard.fast, len(shard.slow)
                 if treatment == "redrawn":
-                    fast = problem.stepper.prior(problem.stream("redraw", row.number), count)[1]
+                    stream = problem.stream("redraw", readings.row.number)
+                    fast = problem.stepper.prior(stream, count)[1]
                 elif treatment == "regressed" and before:
                     x = before.pop().repeat(10, axis=1)
                     anomaly = x - x.mean(axis=0)
                     slope = (anomaly * fast[:, 0]).sum(axis=0) / (anomaly**2).sum(axis=0)
                     fast = fast + (slope * (shard.slow.repeat(10, axis=1) - x))[:, None]
-                moved = super()._propagate(problem, shard._replace(fast=fast), row)
-                before[:] = [moved.shard.slow]
-                return moved
+                ensemble.shard = shard._replace(fast=fast)
+                super().assimilate(ensemble, readings)
+                before[:] = [ensemble.latest.shard.slow]
 
         return Treated(particles=24)
 

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from benchmarks.two_workers import Cluster, two_workers
+from benchmarks.processes import Cluster, worker_processes
 
 _PARTICLES, _TURN_SECONDS = 100, 5.0
 
@@ -76,7 +76,7 @@ class WatchedRun:
 
 @contextmanager
 def watched_run(steps: int, chunk_size: int) -> Iterator[WatchedRun]:
-    with two_workers() as cluster:
+    with worker_processes() as cluster:
         with cluster.start_run(steps, _PARTICLES, f"--chunk-size={chunk_size}") as client:
             try:
                 yield WatchedRun(cluster, client)

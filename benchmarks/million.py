@@ -11,7 +11,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from benchmarks.two_workers import two_workers
+from benchmarks.processes import worker_processes
 
 
 def peak_bytes(pid: int) -> int:
@@ -25,7 +25,7 @@ def main() -> None:
     parser.add_argument("--particles", type=int, default=1_000_000)
     parser.add_argument("--rows", type=int, default=3)
     size = parser.parse_args()
-    with two_workers() as cluster:
+    with worker_processes() as cluster:
         # A checkpoint before the last row, so that reading one back is measured too.
         every = f"--set=output.checkpoint_every={max(size.rows - 1, 1)}"
         client, client_peak = cluster.start_run(size.rows, size.particles, every), 0

@@ -3,20 +3,22 @@
 import time
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 import dask_hhpf as hh
 from benchmarks.speed.timing import Contender, timed
 from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.dynamics.base import Dynamics
-from dask_hhpf.engine.journal import PassingJournal
+from dask_hhpf.engine.blas import one_blas_thread
+from dask_hhpf.engine.segment import Origin, Runner
 from dask_hhpf.ensemble.problem import Filter
+from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.experiment import series
 from dask_hhpf.experiment.closures import provide_fit
-from dask_hhpf.experiment.parts import Experiment
-from dask_hhpf.experiment.running import run_rows, trial
+from dask_hhpf.experiment.parts import outputs_of, problem_for
+from dask_hhpf.experiment.rehearsal import trial
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.sections import Output
+from dask_hhpf.models.sensor import Observer
 
 SENSOR = hh.Sensor(variance=1.0)
 
@@ -37,14 +39,6 @@ def micro_solver(model: hh.Model, particles: int, precision: Any, calls: int = 1
     return timed(lambda: stepper.micro_solve(x, z, Stream(2), drift, None), calls)
 
 
-class _TimedJournal(PassingJournal):
-    marks: tuple[tuple[int, float], ...] = ()  # How many rows were done, and when.
-
-    def append(self, summaries: list[dict[str, Any]]) -> None:
-        super().append(summaries)
-        self.marks += ((self.rows, time.perf_counter()),)
-
-
 class Prepared:
     """A run as `assimilate` sets it up, so that its steps can be timed without the set-up."""
 
@@ -56,25 +50,28 @@ class Prepared:
         filter: Filter,
         **where: Any,
     ) -> None:
-        self.experiment = Experiment(model, SENSOR, observations, None)
-        self.problem = self.experiment.problem(dynamics, filter, seed=1)
+        outputs = outputs_of(model, SENSOR)
+        self.problem = problem_for(
+            model, Observer(outputs, outputs.names), dynamics, filter, seed=1
+        )
+        self.rows = series.rows_of(series.read(outputs, observations, None), self.problem)
         self.where: dict[str, Any] = {"scheduler": "sync"} | where
         with Compute("sync") as compute:
             provide_fit(self.problem, model, compute)
-        self.estimate = trial(self.problem, self.experiment.rows)
-        self.summaries: list[dict[str, Any]] = []  # Of the last call to `filter_step`.
+        self.estimate, self.centre = trial(self.problem, self.rows), model.system.slow.prior_mean
+
+    def advance(self, runner: Runner, origin: Origin, rows: list[Row]) -> Origin:
+        with one_blas_thread():
+            return runner.advance(origin, rows, self.centre, lambda _: None, lambda: False)
 
     def filter_step(self) -> float:
-        """Seconds per row in the filter loop, leaving out the first row, which draws the prior."""
-        rows = self.experiment.rows
-        output = Output(checkpoint_every=len(rows))
-        template = self.experiment.template(self.problem, output)
-        journal = _TimedJournal(template, self.experiment.given)
+        """Seconds per row in one segment, leaving out the first row, which draws the prior."""
         with Compute(**self.where) as compute:
-            run_rows(compute, self.problem, journal, rows, output, False, self.estimate)
-        self.summaries = journal.pending
-        steps, seconds = np.subtract(journal.marks[-1], journal.marks[0])
-        return seconds / steps
+            runner = compute.runner(self.problem, self.estimate, self.estimate * len(self.rows))
+            compute.callback(runner.close)
+            begun, started = self.advance(runner, None, self.rows[:1]), time.perf_counter()
+            self.advance(runner, begun, self.rows[1:])
+            return (time.perf_counter() - started) / (len(self.rows) - 1)
 
     def dynamics_step(self, calls: int) -> Contender:
         """One macro-step of the whole ensemble with its noise, and no observation."""

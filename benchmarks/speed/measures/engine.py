@@ -1,43 +1,33 @@
-"""What the engine costs per step on two workers, in bare round trips through the scheduler."""
+"""A row of the paper's case on two threads and two workers, against the same on one core."""
 
 from typing import Any
-
-import numpy as np
 
 import dask_hhpf as hh
 from benchmarks.speed import ours
 from benchmarks.speed.results import Result
-from benchmarks.speed.timing import interleave, timed
+from benchmarks.speed.timing import interleave
 from dask_hhpf.cluster.local_cluster import local_cluster
 
-_STEPS, _PARTICLES = 50, 64
-_THRESHOLDS = {"never resampling": 0.0, "resampling at every step": 1.0}
-
-
-@hh.compiled
-def _no_drift(x: Any, out: Any) -> None:
-    out[0] = 0.0
+_ROWS = 200  # One segment, with its start and end.
 
 
 def measure(repeats: int) -> Result:
-    model = hh.Model(variables=1, drift=_no_drift, noise_covariance=1.0, macro_step=1.0)
-    twin, result = ours.twin(model, _STEPS), Result()
+    model, result = hh.models.lorenz96_two_scale(), Result()
+    twin = ours.twin(model, _ROWS)
     with local_cluster(2) as client:
-        filters = {
-            name: hh.Direct(particles=_PARTICLES, resample_below=threshold)
-            for name, threshold in _THRESHOLDS.items()
+        places: dict[str, dict[str, Any]] = {
+            "one core": {},
+            "two threads": {"scheduler": "threads", "workers": 2},
+            "two workers": {"scheduler": client, "workers": 2},
         }
-        runs = {
-            name: ours.Prepared(model, twin, hh.Full(), filter, scheduler=client, workers=2)
-            for name, filter in filters.items()
-        }
-        bare = timed(lambda: client.submit(int, pure=False).result(), _STEPS)
-        contenders = {name: run.filter_step for name, run in runs.items()}
-        seconds = interleave({"bare": bare, **contenders}, repeats)
-    for name, run in runs.items():
-        label = f"Step of an empty model on two workers, {name}"
-        result.add(label, seconds[name] / seconds["bare"], "round trips", "≤ 3")
-        resampled = np.mean([summary["resampled"] for summary in run.summaries])
-        result.details[f"share of steps resampled, {name}"] = float(resampled)
-    result.add("A bare `submit().result()` round trip", seconds["bare"] * 1e3, "ms")
+        for filter in (ours.paper_filter(100), hh.Local(particles=100)):
+            contenders = {
+                name: ours.Prepared(model, twin, hh.Homogenized(), filter, **where).filter_step
+                for name, where in places.items()
+            }
+            seconds = interleave(contenders, repeats)
+            result.add(f"A row of {filter.method} on one core", seconds["one core"] * 1e3, "ms")
+            for name, target in (("two threads", "≤ 1"), ("two workers", "≤ 1.5")):
+                ratio = seconds[name] / seconds["one core"]
+                result.add(f"{filter.method} on {name}, against that", ratio, target=target)
     return result

@@ -1,4 +1,4 @@
-"""A scheduler, two workers and a `dask-hhpf run` as separate processes, to measure each alone."""
+"""A scheduler, workers and a `dask-hhpf run` as separate processes, to measure each alone."""
 
 import subprocess
 import sys
@@ -39,7 +39,7 @@ class Cluster(NamedTuple):
 
 
 @contextmanager
-def two_workers() -> Iterator[Cluster]:
+def worker_processes(count: int = 2) -> Iterator[Cluster]:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         file = folder / "scheduler.json"
@@ -54,7 +54,7 @@ def two_workers() -> Iterator[Cluster]:
         scheduler = start("dask_scheduler", "--port=0")
         # Without a memory limit nothing spills to disk, which would hide it.
         flags = "--nthreads=1", "--no-nanny", "--memory-limit=0", f"--local-directory={folder}"
-        workers = [start("dask_worker", *flags) for _ in range(2)]
+        workers = [start("dask_worker", *flags) for _ in range(count)]
         client = stack.enter_context(Client(scheduler_file=str(file), set_as_default=False))
-        client.wait_for_workers(2, timeout=120)
+        client.wait_for_workers(count, timeout=600)
         yield Cluster(folder, client, scheduler, workers)
