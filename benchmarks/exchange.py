@@ -10,6 +10,7 @@ import argparse
 import pickle
 import time
 from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ import dask_hhpf as hh
 from benchmarks.processes import Cluster, worker_processes
 from benchmarks.speed.ours import Prepared, twin
 from dask_hhpf.cluster.compute import Compute
-from dask_hhpf.engine.mailbox import Address, Mailbox
+from dask_hhpf.engine.mailbox import Address
 from dask_hhpf.engine.segment import Segment, run_rank
 
 _SHORT, _LONG = 10, 50  # Rows of two segments, whose difference leaves out the start and the end.
@@ -33,7 +34,7 @@ def prepared(method: str, workers: int, rows: int) -> Prepared:
     filter: Any = hh.Local(particles=4 * workers)
     if method == "optimal":
         size = max(8, -(-4100 // workers)) * workers
-        filter = hh.Optimal(particles=size, noise_inflation=4, resample_below=1)
+        filter = hh.Optimal(particles=size, noise_inflation=4, resample_below=1, rescue=False)
     return Prepared(model, twin(model, rows), dynamics, filter)
 
 
@@ -82,10 +83,19 @@ def message_seconds() -> float:
         return Prepared(model, twin(model, 5), hh.Full(), _Chatter(), **where).filter_step() / 500
 
 
+class _Queues(dict[int, SimpleQueue[Any]]):
+    """A rank's messages by sender. Unlike a mailbox, waiting on them costs no processor time."""
+
+    def __missing__(self, sender: int) -> SimpleQueue[Any]:
+        return self.setdefault(sender, SimpleQueue())
+
+
 class _ClockedPost:
     """Sending and receiving each take half of a message's time."""
 
-    def __init__(self, boxes: list[Mailbox], rank: int, message: float) -> None:
+    map = map
+
+    def __init__(self, boxes: list[Any], rank: int, message: float) -> None:
         self._boxes, self._rank, self._half = boxes, rank, message / 2
         self._added, self.messages, self.bytes = -time.thread_time(), 0, 0
 
@@ -97,11 +107,11 @@ class _ClockedPost:
         data = pickle.dumps(message, 5)
         self.messages, self.bytes = self.messages + 1, self.bytes + len(data)
         self._added += self._half + len(data) / _BYTES_PER_SECOND
-        self._boxes[rank].put(address, (self.clock, data))
+        self._boxes[rank][self._rank].put((self.clock, data))
 
     def receive(self, address: Address) -> Any:
         before = self.clock
-        sent, data = self._boxes[self._rank].take(address, self.require_wanted)
+        sent, data = self._boxes[self._rank][address[1]].get()
         self._added = max(before, sent) + self._half - time.thread_time()
         return pickle.loads(data)
 
@@ -117,7 +127,7 @@ def estimate(method: str, workers: int, message: float) -> dict[str, Any]:
     run = prepared(method, workers, 4)
     particles, clocks = run.problem.filter.particles, list[float]()
     segment = Segment.on(workers, particles, particles // workers, run.rows, run.centre)
-    boxes = [Mailbox() for _ in range(workers)]
+    boxes = [_Queues() for _ in range(workers)]
 
     def rank(number: int) -> tuple[int, int]:
         post = _ClockedPost(boxes, number, message)

@@ -40,3 +40,9 @@ def paper_model():
 @pytest.fixture(scope="session")
 def paper_twin(paper_model):
     return hh.simulate(paper_model, hh.Sensor(variance=1.0), seed=7)
+
+
+@pytest.fixture
+def _ranks_on_threads(monkeypatch):
+    """Give even a small ensemble a rank for each thread, as it has on a cluster."""
+    monkeypatch.setattr("dask_hhpf.engine.threads._LEAST_VALUES_FOR_RANKS", 0)

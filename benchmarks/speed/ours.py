@@ -51,9 +51,8 @@ class Prepared:
         **where: Any,
     ) -> None:
         outputs = outputs_of(model, SENSOR)
-        self.problem = problem_for(
-            model, Observer(outputs, outputs.names), dynamics, filter, seed=1
-        )
+        observer = Observer(outputs, outputs.names)
+        self.problem = problem_for(model, observer, dynamics, filter, seed=1)
         self.rows = series.rows_of(series.read(outputs, observations, None), self.problem)
         self.where: dict[str, Any] = {"scheduler": "sync"} | where
         with Compute("sync") as compute:

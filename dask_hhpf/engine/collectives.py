@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any, Protocol
@@ -21,6 +21,8 @@ class Post(Protocol):
         """Returns at once."""
 
     def receive(self, address: Address) -> Any: ...
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]: ...
 
     def require_wanted(self) -> None:
         """Raise if the work has been given up."""
@@ -122,6 +124,9 @@ class Team:
                     held[distance] = part
             stride *= _RADIX
         return [held[(self.rank - source) % self.size] for source in range(self.size)]
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+        return self.post.map(function, items)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

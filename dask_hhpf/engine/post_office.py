@@ -20,6 +20,9 @@ from dask_hhpf.engine.mailbox import Abandoned, Address, Mailbox, WorkersLost
 _NAME = "dask-hhpf"
 _LINGER_SECONDS = 600.0  # For a desk whose client may have died before it could close it.
 _LARGEST_INLINE = 2**16  # Bytes. Larger messages are frames of their own, which are copied less.
+_QUIET_SECONDS = 1.0
+
+Letter = tuple[int, int, int, Any]  # The rank that it is for, its address and its packed message.
 
 
 def packed(value: Any) -> Any:
@@ -35,6 +38,7 @@ class Desk:
         self.started: set[int] = set()
         self.running: set[int] = set()
         self.shards: dict[int, Any] = {}  # By first slot, from a rank's end until collected.
+        self.outgoing: dict[str, asyncio.Queue[Letter | None]] = {}  # By worker.
         self.failure: Exception | None = None
         # Rank 0's news for the client, and the client's wish.
         self.summaries: list[Any] = []
@@ -51,7 +55,7 @@ class Office:
         self.worker, self.desks = worker, dict[str, Desk]()
         worker.extensions[_NAME] = self
         worker.handlers.update(
-            dask_hhpf_post=self._accept, dask_hhpf_news=self._news, dask_hhpf_shard=self._hand_over
+            dask_hhpf_post=self._listen, dask_hhpf_news=self._news, dask_hhpf_shard=self._hand_over
         )
 
     def expire_later(self, token: str) -> None:
@@ -61,10 +65,58 @@ class Office:
 
         self.worker.loop.call_later(_LINGER_SECONDS, expire)
 
-    def _accept(self, token: str, rank: int, address: Address, message: Any) -> bool:
-        if desk := self.desks.get(token):
-            desk.boxes[rank].put((address[0], address[1]), _Sealed(message))
-        return desk is not None
+    async def _listen(self, comm: Any, token: str) -> Any:
+        """Take one sender's letters until it falls quiet."""
+        desk = self.desks.get(token)
+        await comm.write(desk is not None)
+        if desk is not None:
+            try:
+                while letter := await comm.read():
+                    self._accept(desk, *letter)
+            except OSError:  # Letters may be lost, for which a rank would wait for ever.
+                desk.failure = desk.failure or WorkersLost("A connection between workers broke.")
+        return Status.dont_reply
+
+    def _accept(self, desk: Desk, rank: int, number: int, source: int, data: Any) -> None:
+        desk.boxes[rank].put((number, source), _Sealed(data))
+
+    def post(self, token: str, peer: str, letter: Letter) -> None:
+        if (desk := self.desks.get(token)) is None:
+            return
+        if peer not in desk.outgoing:
+            desk.outgoing[peer] = asyncio.Queue()
+            self.worker.loop.add_callback(self._deliver, token, desk, peer)
+        desk.outgoing[peer].put_nowait(letter)
+
+    async def _deliver(self, token: str, desk: Desk, peer: str) -> None:
+        """Letters go without receipts, on a connection that is borrowed while they keep coming."""
+        queue, pool, comm = desk.outgoing[peer], self.worker.rpc, None
+        loop = asyncio.get_running_loop()
+        try:
+            comm = await pool.connect(peer)
+            await comm.write({"op": "dask_hhpf_post", "token": token})
+            if not await comm.read():
+                desk.failure = desk.failure or Abandoned(f"The worker {peer} has left the run.")
+                return
+            while True:
+                timer = loop.call_later(_QUIET_SECONDS, queue.put_nowait, None)
+                letter = await queue.get()
+                timer.cancel()
+                if letter is not None:
+                    await comm.write(letter)
+                elif queue.empty():
+                    del desk.outgoing[peer]
+                    await comm.write(())
+                    return
+        except Exception as error:
+            desk.failure = desk.failure or WorkersLost(
+                f"The worker {peer} cannot be reached: {error}."
+            )
+            if comm is not None:
+                comm.abort()
+        finally:
+            if comm is not None:
+                pool.reuse(peer, comm)
 
     async def _news(self, token: str, since: int, stop: bool, wait: float) -> bytes | None:
         """The rows from `since` on, after `wait` seconds or as soon as rank 0 has ended."""
@@ -109,13 +161,15 @@ def close_desks(tokens: list[str], dask_worker: Any) -> None:
 class WorkerPost:
     """The `Post` of the rank that runs as the task `key`. `workers` has every rank's address."""
 
+    map: Any = map
+
     def __init__(self, worker: Any, key: Any, token: str, rank: int, workers: list[str]) -> None:
         desk = office_of(worker).desks.get(token)
         if desk is None or rank in desk.started:  # Dask may run a task twice; its peers will not.
             raise WorkersLost(f"The worker {worker.address} was restarted.")
         desk.started.add(rank)
         self.desk, self._worker, self._key, self._token = desk, worker, key, token
-        self._box, self._workers = desk.boxes[rank], workers
+        self._office, self._box, self._workers = office_of(worker), desk.boxes[rank], workers
         self.sent: list[int] = [0, 0]  # Messages and bytes.
 
     def send(self, rank: int, address: Address, message: Any) -> None:
@@ -125,17 +179,8 @@ class WorkerPost:
         data = packed(message)
         self.sent[0] += 1
         self.sent[1] += len(data if isinstance(data, bytes) else data.data)
-        self._worker.loop.add_callback(self._deliver, rank, address, data)
-
-    async def _deliver(self, rank: int, address: Address, data: Any) -> None:
-        peer = self._workers[rank]
-        try:
-            # Without the receipt, a broken connection would leave the other rank waiting for ever.
-            post = self._worker.rpc(peer).dask_hhpf_post
-            if not await post(token=self._token, rank=rank, address=address, message=data):
-                self.desk.failure = Abandoned(f"The worker {peer} has left the run.")
-        except Exception as error:
-            self.desk.failure = WorkersLost(f"The worker {peer} cannot be reached: {error}.")
+        letter = rank, *address, data
+        self._worker.loop.add_callback(self._office.post, self._token, self._workers[rank], letter)
 
     def receive(self, address: Address) -> Any:
         message = self._box.take(address, self.require_wanted)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_hhpf.engine.crew import Crew
 from dask_hhpf.engine.mailbox import Abandoned, Address, Mailbox
 from dask_hhpf.engine.segment import Held, Origin, Report, Segment, run_rank, source_of
 from dask_hhpf.ensemble.problem import Problem
@@ -14,11 +15,21 @@ from dask_hhpf.ensemble.readings import Row
 from dask_hhpf.ensemble.shards import Shard, join
 from dask_hhpf.store import Checkpoint
 
+# Ranks in one process take turns at Python. With fewer slow values than this, that is most of an
+# analysis, so one rank does it all and only the forecast is shared out.
+_LEAST_VALUES_FOR_RANKS = 20_000
+
 
 class _SharedPost:
     def __init__(
-        self, boxes: list[Mailbox], rank: int, failed: threading.Event, stop: Callable[[], bool]
+        self,
+        boxes: list[Mailbox],
+        rank: int,
+        failed: threading.Event,
+        stop: Callable[[], bool],
+        crew: Crew,
     ) -> None:
+        self.map = crew.map
         self._boxes, self._rank, self._failed, self.stop_requested = boxes, rank, failed, stop
 
     def send(self, rank: int, address: Address, message: Any) -> None:
@@ -47,13 +58,17 @@ class ThreadRunner:
         stop: Callable[[], bool],
     ) -> Held:
         particles = self.problem.filter.particles
-        segment = Segment.on(self._threads, particles, self._chunk_size, rows, centre)
+        is_small = particles * self.problem.stepper.system.slow.size < _LEAST_VALUES_FOR_RANKS
+        crew = Crew(min(self._threads, -(-particles // self._chunk_size)) if is_small else 1)
+        segment = Segment.on(
+            1 if is_small else self._threads, particles, self._chunk_size, rows, centre
+        )
         boxes, failed = [Mailbox() for _ in segment.edges[1:]], threading.Event()
         errors: list[BaseException] = []
 
         def run(rank: int) -> Shard:
             source = source_of(origin, *segment.edges[rank : rank + 2])
-            post = _SharedPost(boxes, rank, failed, stop)
+            post = _SharedPost(boxes, rank, failed, stop, crew)
             try:
                 return run_rank(
                     self.problem, segment, rank, source, post, lambda new, _: report(new)
@@ -72,6 +87,7 @@ class ThreadRunner:
         finally:
             failed.set()
             pool.shutdown(wait=False)
+            crew.dismiss()
         size = segment.chunk_size
         return Held(size, [chunk for shard in shards for chunk in shard.cut(size)])
 

@@ -73,7 +73,9 @@ class Ensemble:
         if self._forecast is not None:
             raise InputError("A filter must call ensemble.forecast() only once in a row.")
         with self.peers.phase("forecast"):
-            forecast, given = propagate(self.shard, self.readings, self.chunk_size, proposal)
+            forecast, given = propagate(
+                self.shard, self.readings, self.chunk_size, proposal, self.peers.map
+            )
         self.restart(forecast)
         return given
 

@@ -1,6 +1,6 @@
 """The collective operations that an engine provides, and that all else here is built on."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypeVar
 
@@ -31,6 +31,9 @@ class Peers(Protocol):
 
     def all_to_all(self, parts: Sequence[Any]) -> list[Any]:
         """Send part r to rank r, and receive one from every rank."""
+
+    def map(self, function: Callable[[Part], Total], items: Iterable[Part]) -> Iterable[Total]:
+        """This rank's own work, on any threads that it has to spare."""
 
     def phase(self, name: str) -> AbstractContextManager[None]:
         """Count the time spent inside under `name`, on the dashboard."""

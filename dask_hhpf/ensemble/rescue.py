@@ -57,7 +57,7 @@ def rescue(ensemble: Ensemble) -> None:
     if ensemble.start is None or not _is_wanted(ensemble):
         return
     with peers.phase("forecast"):
-        forecast, _ = propagate(ensemble.start, readings, ensemble.chunk_size)
+        forecast, _ = propagate(ensemble.start, readings, ensemble.chunk_size, each=peers.map)
     parts = peers.gather([(forecast.shard, *forecast.predicted)], chain)
     outgoing: list[_Rescue | None] = [None] * (len(peers.edges) - 1)
     if parts:

@@ -72,8 +72,13 @@ def run_case(paper_model, paper_twin):
     return run, {name: run(name, 1, scheduler="sync") for name in table}
 
 
-@pytest.mark.parametrize(("scheduler", "chunks"), [("sync", 3), ("threads", 2), ("threads", 19)])
-def test_in_one_process(run_case, scheduler, chunks):
+@pytest.mark.parametrize(
+    ("scheduler", "chunks", "ranks"),
+    [("sync", 3, False), ("threads", 5, False), ("threads", 2, True), ("threads", 19, True)],
+)
+def test_in_one_process(run_case, request, scheduler, chunks, ranks):
+    if ranks:
+        request.getfixturevalue("_ranks_on_threads")
     run, expected = run_case
     for name, reference in expected.items():
         xr.testing.assert_equal(run(name, chunks, scheduler=scheduler, workers=chunks), reference)

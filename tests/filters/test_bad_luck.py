@@ -18,6 +18,7 @@ def model_with(drift):
     )
 
 
+@pytest.mark.usefixtures("_ranks_on_threads")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
 def test_lost_particles_are_counted_and_poison_nothing(method, poison, caplog):

@@ -17,6 +17,7 @@ TIMES, SENSOR = 0.4 * np.arange(1, 9), hh.Sensor(variance=1.0)
 VALUES = np.random.default_rng(0).normal(size=(8, 2))
 VALUES[2] = VALUES[4, 0] = np.nan
 DATA = table(TIMES, VALUES)
+pytestmark = pytest.mark.usefixtures("_ranks_on_threads")
 
 
 @pytest.fixture

@@ -61,6 +61,7 @@ def test_a_hidden_velocity_needs_two_vague_rows(method, prior):
     assert run["std"][1, 0] == pytest.approx(0.5**0.5, rel=0.15)
 
 
+@pytest.mark.usefixtures("_ranks_on_threads")
 @pytest.mark.parametrize("method", [*GLOBAL, hh.Local])
 def test_a_sensor_that_starts_late_and_a_variable_never_read(method):
     drift, values, prior = np.zeros((3, 3)), walk(2), np.array([1.0, 1e8, 1e6])
