@@ -127,10 +127,18 @@ def test_the_page_shows_the_runs_own_numbers(cluster, tiny):
     assert "status finished" in text
     assert f"Effective sample size: {run['ess'][-1].item():.1f}" in text
     assert f"Resampling: {run['resampled'].sum().item()} of {ROWS} rows" in text
-    for phase in ("propagate", "reduce", "resample", "checkpoint"):
+    for phase in ("forecast", "analysis", "reduce", "resample", "wait"):
         assert f"<td>{phase}</td>" in text
-        assert shown.seconds[phase] > 0
+        assert shown.report["phases"][phase] > 0
     assert '<a href="filter">Filter</a>' in fetch(cluster.dashboard_link)
+
+
+def test_regrouping_and_checkpoints_are_timed(cluster, tmp_path):
+    model, sensor = hh.models.lorenz96(noise_covariance=1.0), hh.Sensor(variance=1.0)
+    twin, where = hh.simulate(model, sensor, duration=0.2), {"out": tmp_path / "run.zarr"}
+    hh.assimilate(model, sensor, twin, filter=hh.Local(), scheduler=cluster, workers=2, **where)
+    for phase in ("regroup", "checkpoint"):
+        assert f"<td>{phase}</td>" in fetch(cluster.page)
 
 
 def test_a_forecast_has_progress_but_no_weights(cluster, tiny):
@@ -186,12 +194,13 @@ def test_an_open_page_follows_the_run_and_names_stay_text(cluster, tiny, monkeyp
     watch, get = reporter.Reporter.watch, page._Page.get
 
     def watch_and_pause(self, rows, summaries):
-        self._sending.result()
-        watch(self, rows, summaries)
-        if rows == ROWS // 2:
+        for number, summary in enumerate(summaries, rows - len(summaries) + 1):
             self._sending.result()
-            halfway.set()
-            seen.wait(PATIENCE)
+            watch(self, number, [summary])
+            if number == ROWS // 2:
+                self._sending.result()
+                halfway.set()
+                seen.wait(PATIENCE)
 
     async def get_in_step(self):
         """The browser loads the page before the run, and its first refresh comes halfway."""

@@ -61,12 +61,20 @@ def run_without_files(folder, config, store, address):
 
 
 def runs_under_way(client):
-    return {key[0].rpartition("-")[2] for keys in client.processing().values() for key in keys}
+    return {
+        key[0].rpartition("-")[2]
+        for keys in client.processing().values()
+        for key in keys
+        if key[0].startswith("rows")
+    }
 
 
 @pytest.mark.parametrize("clients", [1, 2])
 def test_two_runs_at_once(processes, paper, tmp_path, clients):
-    """They differ in nothing that a task's arguments show, so equal keys would merge them."""
+    """They differ in nothing that a task's arguments show, so equal keys would merge them.
+
+    Each wants both of the cluster's threads, and waits in them for the other.
+    """
     other = Case(tmp_path, paper.config.read_text(), paper.rows, *paper.overrides, "seed=1")
     cluster = Cluster(processes, workers=2)
     with Client(cluster.address, set_as_default=False) as client, ThreadPoolExecutor() as pool:

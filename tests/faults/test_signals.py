@@ -19,7 +19,7 @@ from tests.support.unbroken import LORENZ63, Case, checkpoint_rows
 
 @pytest.fixture(scope="module")
 def case(tmp_path_factory):
-    return Case(tmp_path_factory.mktemp("a user's $case"), LORENZ63, 400)
+    return Case(tmp_path_factory.mktemp("a user's $case"), LORENZ63, 1000)
 
 
 @pytest.fixture
@@ -67,7 +67,7 @@ def test_a_signal_checkpoints_and_prints_the_way_on(
     found = case.assert_rows_so_far(store)
     assert found.attrs["status"] == "interrupted"
     assert checkpoint_rows(store) == found.sizes["time"] < case.rows
-    assert f"Stopped after row {found.sizes['time']} of 400" in (tmp_path / "log").read_text()
+    assert f"Stopped after row {found.sizes['time']} of 1000" in (tmp_path / "log").read_text()
     resumed = processes.command([*words, "--scheduler=sync"])
     assert resumed.wait() == 0, resumed.output
     case.assert_as_unbroken(store)
@@ -101,11 +101,14 @@ def test_a_signal_between_checkpoints_loses_no_row(processes, paper, store, tmp_
     paper.assert_as_unbroken(store)
 
 
-def test_ctrl_c_again_does_not_wait_for_a_stuck_step(processes, paper, store):
-    cluster = Cluster(processes, workers=1)
+def test_ctrl_c_again_does_not_wait_for_a_stuck_step(processes, paper, store, tmp_path):
+    cluster, gate = Cluster(processes, workers=1), tmp_path / "gate"
     cluster.hold(13)
-    run = processes.command(paper.words(store, f"--scheduler={cluster.address}", "--chunk-size=5"))
+    words = paper.words(store, f"--scheduler={cluster.address}", "--chunk-size=5")
+    run = processes.command(words, partial(traps.client_waits, 13, gate))
     cluster.wait_for_row(13)
+    wait_until(gate.exists)
+    gate.unlink()
     os.kill(run.pid, signal.SIGINT)
     wait_until(lambda: "Ctrl-C again" in run.output)
     wait_until(

@@ -1,13 +1,17 @@
 """Workers die, join and leave, and the run ends as if they had not."""
 
+import os
 import signal
+import time
 from collections import Counter
 from functools import partial
 
 import pytest
 from distributed import Client, Status
 
-from dask_hhpf.engine import ensemble
+import dask_hhpf as hh
+from dask_hhpf.engine import loop
+from dask_hhpf.ensemble import estimate
 from tests.support import traps
 from tests.support.processes import Cluster, wait_until
 from tests.support.unbroken import PAPER, Case, checkpoint_rows
@@ -29,36 +33,109 @@ def assert_replayed_only(cluster, first):
     assert counts.total() <= CHUNKS * (len(counts) + INTERVAL)
 
 
-def reduce_on_workers():
-    ensemble._CLIENT_REDUCES_BELOW = 0
+def weights_stay_apart():
+    estimate._MOST_SHARED_WEIGHTS = 0
+
+
+@pytest.fixture(scope="module")
+def local(tmp_path_factory):
+    return Case(tmp_path_factory.mktemp("local"), PAPER, 24, "filter.method=local")
+
+
+def with_a_victim(processes, trap, first):
+    """Two workers, of which one has the trap. Rank 0 goes to the first by address."""
+    cluster, mark = Cluster(processes), processes.folder / "victim"
+    for _ in range(2):
+        cluster.add_worker(partial(traps.if_chosen, mark, trap))
+    with cluster.client() as client:
+        pids = [pid for _, pid in sorted(client.run(os.getpid).items())]
+    mark.write_text(str(victim := pids[0 if first else 1]))
+    return cluster, next(worker for worker in cluster.workers if worker.pid == victim)
 
 
 @pytest.mark.parametrize(
-    ("phase", "preparations"),
+    ("phase", "first"),
     [
-        *((phase, []) for phase in ("map", "reduce", "pack", "send", "write")),
-        pytest.param("send", [reduce_on_workers], id="send, as in a large ensemble"),
+        *((phase, first) for phase in ("reduce", "swap", "all to all") for first in (True, False)),
+        *(("forecast", False), ("gather", True), ("collect", True), ("write", False)),
     ],
 )
-def test_a_worker_is_killed(processes, paper, store, phase, preparations):
-    cluster = Cluster(processes, workers=1)
-    victim = cluster.add_worker(partial(traps.worker_dies, phase, 10))
-    run = start(processes, paper, store, cluster, *preparations)
-    assert run.wait() == 0, run.output
-    assert victim.wait() == -signal.SIGKILL
-    paper.assert_as_unbroken(store)
-    assert_replayed_only(cluster, 8)
-
-
-def test_a_worker_is_killed_while_a_local_filter_transposes(processes, tmp_path, store):
-    case = Case(tmp_path, PAPER, 16, "filter.method=local")
-    cluster = Cluster(processes, workers=1)
-    victim = cluster.add_worker(partial(traps.worker_dies, "transpose", 10))
+def test_a_worker_is_killed(processes, paper, local, store, phase, first):
+    case = local if phase == "all to all" else paper
+    cluster, victim = with_a_victim(processes, (phase, 10, signal.SIGKILL), first)
     run = start(processes, case, store, cluster)
     assert run.wait() == 0, run.output
     assert victim.wait() == -signal.SIGKILL
     case.assert_as_unbroken(store)
     assert_replayed_only(cluster, 8)
+
+
+@pytest.mark.parametrize(
+    ("phase", "first"), [("reduce", True), ("swap", False), ("all to all", False), ("write", True)]
+)
+def test_a_worker_is_frozen_and_thaws_later(processes, paper, local, store, phase, first):
+    case = local if phase == "all to all" else paper
+    cluster, victim = with_a_victim(processes, (phase, 10, signal.SIGSTOP), first)
+    cluster.hold(20)
+    run = start(processes, case, store, cluster, traps.little_patience)
+    cluster.wait_for_row(20)
+    assert "has been silent" in run.output
+    os.kill(victim.pid, signal.SIGCONT)
+    wait_until(lambda: not ranks_running(cluster)[victim.pid])
+    cluster.hold()
+    assert run.wait() == 0, run.output
+    case.assert_as_unbroken(store)
+
+
+def ranks_running(cluster):
+    def count(dask_worker):
+        return os.getpid(), len(dask_worker.state.long_running) + dask_worker.state.executing_count
+
+    with Client(cluster.address, set_as_default=False) as client:
+        return dict(client.run(count).values())
+
+
+def test_workers_with_several_threads_and_a_large_ensembles_exchanges(processes, paper, store):
+    cluster = Cluster(processes)
+    for threads in (3, 2):
+        cluster.add_worker(weights_stay_apart, traps.no_inline_messages, threads=threads)
+    with cluster.client(direct_to_workers=False) as client:
+        paper.run(out=store, scheduler=client, chunk_size=2)
+    paper.assert_as_unbroken(store)
+    assert len({pid for pid, _ in cluster.ledger()}) == 2
+
+
+def test_a_killed_client_leaves_nothing_running_or_held(processes, paper, store):
+    cluster = Cluster(processes)
+    for _ in range(2):
+        cluster.add_worker()
+    cluster.hold(10)
+    run = start(processes, paper, store, cluster)
+    cluster.wait_for_row(10)
+    run.kill()
+    with cluster.client() as client:
+        wait_until(lambda: not client.run_on_scheduler(count, "tasks"))
+        time.sleep(0.5)  # For the workers to hear of it.
+        cluster.hold()
+        wait_until(lambda: not any(ranks_running(cluster).values()))
+    assert max(row for _, row in cluster.ledger()) == 10
+
+
+def test_an_error_on_one_worker_is_the_one_shown(processes, store):
+    class Broken(hh.Direct):
+        def assimilate(self, ensemble, readings):
+            if ensemble.shard.first and readings.row.number == 5:
+                raise ZeroDivisionError("on one worker")
+            super().assimilate(ensemble, readings)
+
+    model, sensor = hh.models.lorenz63(), hh.Sensor(variance=1.0)
+    twin, where = hh.simulate(model, sensor, duration=0.1), {"workers": 3, "out": store}
+    with (
+        Cluster(processes, workers=3).client() as client,
+        pytest.raises(hh.RunError, match=r"row 6 of 10.*ZeroDivisionError: on one worker"),
+    ):
+        hh.assimilate(model, sensor, twin, filter=Broken(), scheduler=client, **where)
+    assert hh.score(store)["rows"] == 5
 
 
 def test_all_workers_are_replaced(processes, paper, store):
@@ -78,7 +155,7 @@ def test_all_workers_are_replaced(processes, paper, store):
 
 def test_a_worker_lost_just_after_a_checkpoint_costs_nothing(processes, paper, store, tmp_path):
     cluster, gate = Cluster(processes, workers=2), tmp_path / "gate"
-    run = start(processes, paper, store, cluster, partial(traps.client_waits, 8, gate))
+    run = start(processes, paper, store, cluster, partial(traps.client_waits, 8, gate, True))
     wait_until(gate.exists)
     with Client(cluster.address, set_as_default=False) as client:
         wait_until(lambda: not client.who_has())
@@ -117,32 +194,71 @@ def pause(dask_worker):
 
 
 def test_a_newcomer_takes_over_from_a_worker_that_has_paused(processes, paper, store, tmp_path):
-    """A worker pauses when its memory runs low, and Dask parks the tasks that prefer it."""
+    """A worker pauses when its memory runs low, and starts no task."""
     cluster, gate = Cluster(processes, workers=1), tmp_path / "gate"
-    run = start(processes, paper, store, cluster, partial(traps.client_waits, 20, gate))
+    run = start(processes, paper, store, cluster, partial(traps.client_waits, 16, gate, True))
     wait_until(gate.exists)
     with Client(cluster.address, set_as_default=False) as client:
         client.run(pause)
         wait_until(lambda: not client.run_on_scheduler(count, "running"))
         gate.unlink()
-        wait_until(lambda: client.run_on_scheduler(count, "unrunnable"))
+        wait_until(lambda: "workers have paused" in run.output)
     cluster.add_worker()
     assert run.wait() == 0, run.output
     paper.assert_as_unbroken(store)
 
 
-def test_a_step_on_which_dask_gives_up_is_tried_again(processes, paper, store):
-    """Dask fails a task for good when the fourth worker dies on it."""
+@pytest.mark.parametrize("stopped", [False, True])
+def test_when_all_workers_have_paused_the_run_ends_with_the_cause(
+    processes, paper, store, tmp_path, stopped
+):
+    cluster, gate = Cluster(processes, workers=1), tmp_path / "gate"
+    patience = [] if stopped else [traps.little_patience]
+    run = start(
+        processes, paper, store, cluster, partial(traps.client_waits, 8, gate, True), *patience
+    )
+    wait_until(gate.exists)
+    with cluster.client() as client:
+        client.run(pause)
+    gate.unlink()
+    wait_until(lambda: "raise the limit" in run.output)
+    if stopped:
+        run.process.terminate()
+    assert run.wait() == 1
+    assert ("Stopped" in run.output) == stopped
+    assert run.output.rstrip().endswith("--resume")
+    assert checkpoint_rows(store) == 8
+
+
+def test_a_worker_that_has_paused_is_done_without(processes, paper, store):
+    with (cluster := Cluster(processes, workers=2)).client() as client:
+        client.run(pause, workers=[min(client.nthreads())])
+        paper.run(out=store, scheduler=client, chunk_size=4)
+    paper.assert_as_unbroken(store)
+    assert len({pid for pid, _ in cluster.ledger()}) == 1
+
+
+def few_restarts():
+    loop._RESTARTS = 2
+
+
+@pytest.mark.parametrize("deaths", [2, 3])
+def test_a_row_that_kills_its_worker_is_tried_again_but_not_for_ever(
+    processes, paper, store, deaths
+):
     cluster = Cluster(processes)
-    doomed = partial(traps.worker_dies, "map", 10)
+    doomed = partial(traps.worker_dies, "forecast", 10)
     victim = cluster.add_worker(doomed)
-    run = start(processes, paper, store, cluster)
-    for preparations in ([doomed], [doomed], [doomed], []):
+    run = start(processes, paper, store, cluster, few_restarts)
+    for preparations in [[doomed]] * (deaths - 1) + [[]]:
         assert victim.wait() == -signal.SIGKILL
         victim = cluster.add_worker(*preparations)
-    assert run.wait() == 0, run.output
+    assert run.wait() == (deaths == 3), run.output
     assert "Going back to row 9" in run.output
-    paper.assert_as_unbroken(store)
+    if deaths == 3:
+        assert "Workers keep being lost" in run.output
+    else:
+        paper.assert_as_unbroken(store)
 
 
 def test_workers_that_die_as_they_receive_the_model_do_not_end_the_run(processes, paper, store):

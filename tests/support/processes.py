@@ -5,7 +5,6 @@ starts in a fraction of a second.
 """
 
 import asyncio
-import functools
 import json
 import multiprocessing
 import os
@@ -15,10 +14,10 @@ import threading
 import time
 
 import psutil
-from distributed import Scheduler, Worker
+from distributed import Client, Scheduler, Worker
 
 from dask_hhpf import cli
-from dask_hhpf.engine import tasks
+from dask_hhpf.ensemble import propagation
 
 PATIENCE = 240  # Seconds before a test calls it a hang.
 _LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -136,13 +135,18 @@ class Cluster:
         for _ in range(workers):
             self.add_worker()
 
-    def add_worker(self, *preparations):
-        settings = {"scheduler_ip": self.address, "nthreads": 1, "memory_limit": 0}
+    def add_worker(self, *preparations, threads=1):
+        settings = {"scheduler_ip": self.address, "nthreads": threads, "memory_limit": 0}
         settings["local_directory"] = str(self.folder)
         preparations = (_Ledger(self.folder), *preparations)
         worker = self.processes.start(_serve, Worker, settings, preparations=preparations)
         self.workers.append(worker)
         return worker
+
+    def client(self, **settings):
+        client = Client(self.address, set_as_default=False, **settings)
+        client.wait_for_workers(len(self.workers), timeout=PATIENCE)
+        return client
 
     def ledger(self):
         """The process and the row, counted from 0, of every chunk propagated so far."""
@@ -166,13 +170,13 @@ class _Ledger:
         self.folder = folder
 
     def __call__(self):
-        propagate = tasks.propagate
+        trajectories = propagation.Trajectories
 
-        @functools.wraps(propagate)
-        def noted(problem, row, *arguments):
+        def noted(readings, shard):
+            row = readings.row.number
             with open(self.folder / "ledger", "a") as ledger:
-                ledger.write(f"{os.getpid()} {row.number}\n")
-            wait_until(lambda: not (self.folder / f"hold-{row.number}").exists())
-            return propagate(problem, row, *arguments)
+                ledger.write(f"{os.getpid()} {row}\n")
+            wait_until(lambda: not (self.folder / f"hold-{row}").exists())
+            return trajectories(readings, shard)
 
-        tasks.propagate = noted
+        propagation.Trajectories = noted

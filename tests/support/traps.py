@@ -4,22 +4,24 @@ import functools
 import itertools
 import os
 import resource
+import signal
 import sys
 import threading
 import time
 
-from distributed import Worker
-
-from dask_hhpf.cluster import reach
-from dask_hhpf.engine import exchange, graph, tasks
-from dask_hhpf.engine.ensemble import Ensemble
+from dask_hhpf.cluster import reach, workforce
+from dask_hhpf.engine import post_office, tasks
+from dask_hhpf.engine.collectives import Team
+from dask_hhpf.engine.journal import Journal
+from dask_hhpf.engine.loop import Loop
+from dask_hhpf.ensemble import propagation
 from tests.support.processes import kill
 
 
 def _before(owner, name, action):
     original = getattr(owner, name)
 
-    @functools.wraps(original)
+    @functools.wraps(original, updated=())
     def wrapped(*arguments, **keywords):
         action(*arguments, **keywords)
         return original(*arguments, **keywords)
@@ -27,55 +29,67 @@ def _before(owner, name, action):
     setattr(owner, name, wrapped)
 
 
-def worker_dies(phase, row):
-    """The worker gets SIGKILL in this phase, the first time after it has reached `row`."""
-    reached = []
+def worker_dies(phase, row, number=signal.SIGKILL, is_chosen=lambda: True):
+    """The worker gets the signal in this phase, the first time after it has reached `row`."""
+    reached, struck = [], []
 
-    def note(problem, current, *_):
-        if current.number >= row:
-            reached.append(current.number)
+    def note(readings, _):
+        if readings.row.number >= row and is_chosen():
+            reached.append(row)
 
     def die(*_, **__):
-        if reached:
-            kill()
+        if reached and not struck:
+            struck.append(phase)
+            os.kill(os.getpid(), number)
 
     def die_before_renaming(event, arguments):
         if event == "os.rename" and "fast_state" in str(arguments[1]):
             die()
 
-    def die_with_a_parcel(worker, comm, keys, **_):
-        if any(key[0].startswith("resample") for key in keys):
-            die()
-
-    def die_with_a_tally(worker, comm, keys, **_):
-        if any(key[0].startswith("reduce") for key in keys):
+    def die_in_exchange(team, _):
+        if team._operation == phase:
             die()
 
     if phase == "write":
         sys.addaudithook(die_before_renaming)
+    elif phase in ("forecast", "collect"):
+        _before(
+            *{"forecast": (propagation, "Trajectories"), "collect": (tasks, "collect")}[phase], die
+        )
     else:
-        places = {
-            "map": (tasks, "propagate", die),
-            "reduce": (Worker, "get_data", die_with_a_tally),
-            "pack": (exchange, "pack", die),
-            "send": (Worker, "get_data", die_with_a_parcel),
-            "transpose": (tasks, "particles_of", die),
-        }
-        _before(*places[phase])
-    _before(tasks, "propagate", note)
+        _before(Team, "_receive", die_in_exchange)
+        _before(
+            Team, "_send", lambda team, rank, _: phase == "swap" and die_in_exchange(team, rank)
+        )
+    _before(propagation, "Trajectories", note)
+
+
+def if_chosen(mark, trap):
+    """`worker_dies`, in the process whose id the file `mark` comes to hold."""
+    worker_dies(*trap, is_chosen=lambda: mark.read_text() == str(os.getpid()))
+
+
+def no_inline_messages():
+    post_office._LARGEST_INLINE = 0
+
+
+def little_patience():
+    """In a client: give up on silent and paused workers sooner."""
+    workforce._SILENT_SECONDS, workforce._PAUSED_SECONDS = 5.0, 1.0
+    workforce._ALL_PAUSED_SECONDS = 4.0
 
 
 def kill_after(victim, row, seconds):
     """In a client: SIGKILL `victim`, or else itself, that long after it reaches `row`."""
     timer = threading.Timer(seconds, kill, [victim])
 
-    def arm(ensemble, rows):
-        if rows[-1].number >= row and timer.ident is None:
+    def arm(loop, *_):
+        if loop.state.rows + loop.output.checkpoint_every > row and timer.ident is None:
             timer.start()
-        if rows[0].number > row + 2:  # A fast machine must not outrun the timer.
+        elif loop.state.rows > row:  # A fast machine must not outrun the timer.
             timer.join()
 
-    _before(Ensemble, "advance", arm)
+    _before(Loop, "_advance", arm)
 
 
 def kill_in_checkpoint(victim, row, change):
@@ -92,32 +106,35 @@ def kill_in_checkpoint(victim, row, change):
     sys.addaudithook(count)
 
 
-def client_waits(row, gate):
-    """In a client: make the file `gate` on reaching `row`, and wait until it is deleted."""
+def client_waits(row, gate, between_segments=False):
+    """In a client: make the file `gate` once `row` rows are done, and wait until it is deleted."""
     passed = []
 
-    def wait(ensemble, rows):
-        if rows[-1].number >= row and not passed:
+    def wait(rows):
+        if rows >= row and not passed:
             passed.append(row)
             gate.touch()
             while gate.exists():
                 time.sleep(0.01)
 
-    _before(Ensemble, "advance", wait)
+    if between_segments:
+        _before(Loop, "_advance", lambda loop, *_: wait(loop.state.rows))
+    else:
+        _before(Journal, "append", lambda journal, new: wait(journal.rows + len(new)))
 
 
 def disk_fills(row, largest_file):
     """From `row` on, this process can write no file beyond that many bytes."""
 
-    def limit(problem, current, *_):
-        if current.number >= row:
+    def limit(readings, _):
+        if readings.row.number >= row:
             resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
 
-    _before(tasks, "propagate", limit)
+    _before(propagation, "Trajectories", limit)
 
 
 def worker_dies_on_setup():
-    _before(graph, "_same", lambda _: kill())
+    _before(tasks, "same", lambda _: kill())
 
 
 def worker_dies_on_probe():
