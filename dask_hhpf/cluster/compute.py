@@ -2,24 +2,20 @@
 
 import logging
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import psutil
 from dask.system import CPU_COUNT
 
-from dask_hhpf.cluster import reach, sizing
+from dask_hhpf.cluster import reach, sizing, surroundings
 from dask_hhpf.cluster.pools import ClusterPool, ThreadPool
 from dask_hhpf.engine.segment import Runner
 from dask_hhpf.engine.threads import ThreadRunner
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.errors import InputError, nearest
-
-if TYPE_CHECKING:
-    pass
 
 log = logging.getLogger("dask_hhpf")
 
@@ -42,8 +38,14 @@ class Compute(ExitStack):
         for name, value in (("workers", workers), ("chunk size", chunk_size)):
             if value is not None and (not hasattr(value, "__index__") or value < 1):
                 raise InputError(f"The {name} must be a whole number of at least 1, not {value!r}.")
-        if scheduler == "auto":
-            scheduler = _current_client() or scheduler
+        if isinstance(scheduler, str) and scheduler in ("auto", "local"):
+            scheduler = _suited_to_surroundings(scheduler, workers)
+        if getattr(scheduler, "asynchronous", False):
+            raise InputError(
+                "A run blocks until it ends, so it cannot use an asynchronous Client or cluster. "
+                "Run it in a thread, with the address: await asyncio.to_thread(hh.assimilate, ..., "
+                "scheduler=client.scheduler.address)."
+            )
         if isinstance(scheduler, str) and scheduler.endswith(".json"):
             scheduler = Path(scheduler)
         if isinstance(scheduler, str) and scheduler not in _NAMES and ":" not in scheduler:
@@ -52,7 +54,7 @@ class Compute(ExitStack):
         self.scheduler, self.workers, self.given_chunk = scheduler, workers, chunk_size
         self.is_here = isinstance(scheduler, str) and scheduler in _NAMES
         self.client: Any = None
-        self._announced, self._closes_client, self._lent_client = "", False, False
+        self._announced, self._keeps_client, self._is_lent = "", False, False
 
     @property
     def cores(self) -> int:
@@ -106,31 +108,48 @@ class Compute(ExitStack):
 
     def serve_arrays(self, beyond_closing: bool) -> None:
         """Be Dask's default client if there is none, so that arrays of our shards compute."""
-        from distributed.client import _del_global_client, _set_global_client
+        from distributed.client import _set_global_client
 
-        self._closes_client &= not beyond_closing
-        if _current_client() is None:
+        self._keeps_client |= beyond_closing
+        if surroundings.current_client() is None:
             _set_global_client(self.client)
-            self._lent_client = True
-        if beyond_closing:
-            self._lent_client = False
+            self._is_lent = True
 
-        def take_back() -> None:
-            if self._lent_client:
-                _del_global_client(self.client)
+    def _leave(self, client: Any, is_ours: bool) -> None:
+        from distributed.client import _del_global_client
 
-        self.callback(take_back)
+        if self._keeps_client:
+            return
+        if self._is_lent:
+            _del_global_client(client)
+        if is_ours:
+            client.close()
 
     def require_memory(self, problem: Problem, besides: float = 0.0) -> None:
+        """Refuse a run that cannot fit. Wait for workers that are coming, if it needs them."""
         if self.is_here:
-            available, threads, whose = _local_memory(), self.cores, "this machine has"
-        else:
-            workers = self.connected().scheduler_info(n_workers=-1)["workers"].values()
-            limits = [worker["memory_limit"] or float("inf") for worker in workers]
-            threads = sum(worker["nthreads"] for worker in workers)
-            available, whose, besides = sum(limits), f"the {len(limits)} workers have", 0.0
-        chunk = self.given_chunk or sizing.chunk_size(problem, threads)
-        sizing.require_memory(problem, chunk, threads, besides, available, whose)
+            limit, chunk = _local_memory(), self.given_chunk
+            sizing.require_memory(problem, chunk, self.cores, besides, limit, "this machine has")
+            return
+        self.connected()
+        present, most = list(self._workforce.workers.values()), self._workforce.most_workers()
+        each = sum(sizing.room_on_worker(w["memory_limit"]) for w in present) / len(present)
+        threads = sum(worker["nthreads"] for worker in present) / len(present)
+        count = len(present)
+        while each and count < most:
+            if (
+                sizing.needed_bytes(problem, self.given_chunk, round(count * threads))
+                <= count * each
+            ):
+                break
+            count += 1
+        whose = f"the {count} worker(s) have room for"
+        hint = " If more workers are on their way, wait for them with `workers`."
+        sizing.require_memory(
+            problem, self.given_chunk, round(count * threads), 0.0, count * each, whose, hint
+        )
+        if count > len(present):
+            self._workforce.recruit(least=count)
 
     def require_location(self, location: str | Path) -> None:
         """Refuse, before a store is made or overwritten, unless every worker can write there."""
@@ -145,7 +164,8 @@ class Compute(ExitStack):
             return
         from dask_hhpf.cluster.joining import ask_workers
 
-        answers = ask_workers(self.connected(), probe)
+        self.connected()
+        answers = ask_workers(self._workforce, probe)
         if failed := [worker for worker, reason in answers.items() if reason]:
             raise InputError(
                 f"{len(failed)} of {len(answers)} workers cannot use the store. For {failed[0]}, "
@@ -166,11 +186,13 @@ class Compute(ExitStack):
             from dask_hhpf.engine.dispatch import Dispatcher
 
             self.client = self._start() if self.is_here else self._join()
-            self._workforce: Workforce = Workforce(Dispatcher(self.client))
+            self._workforce = Workforce(Dispatcher(self.client))
             self.callback(self._workforce.release)
             if not self.is_here:
-                self._workforce.recruit(least=self.workers or 1)
-                require_same_release(self.client)
+                self._workforce.recruit(
+                    least=min(self.workers or 1, self._workforce.adaptive_limit())
+                )
+                require_same_release(self._workforce)
             self._announce(
                 f"Scheduler: {'a local cluster' if self.is_here else self.client.scheduler.address}"
                 f" with {len(self.client.nthreads())} workers. "
@@ -181,29 +203,36 @@ class Compute(ExitStack):
     def _start(self) -> Any:
         from dask_hhpf.cluster.local_cluster import local_cluster
 
-        return self.enter_context(local_cluster(self.cores))
+        client = self.enter_context(local_cluster(self.cores))
+        self.callback(self._leave, client, False)
+        return client
 
     def _join(self) -> Any:
         from distributed import Client
 
         from dask_hhpf.cluster.joining import connect
 
-        client = self.scheduler
-        if not isinstance(client, Client):
-            client, self._closes_client = connect(self.scheduler), True
-            self.callback(lambda: self._closes_client and client.close())
-        elif client.status != "running":
+        surroundings.free_the_thread()
+        is_ours = not isinstance(self.scheduler, Client)
+        client = connect(self.scheduler) if is_ours else self.scheduler
+        if client.status != "running":
             raise InputError("That Client is closed. Give one that is connected to a scheduler.")
+        self.callback(self._leave, client, is_ours)
         return client
 
 
-def _current_client() -> Any:
-    if "distributed" not in sys.modules:
-        return None
-    try:
-        return sys.modules["distributed"].default_client()
-    except ValueError:
-        return None
+def _suited_to_surroundings(name: str, workers: int | None) -> Any:
+    if name == "local" and surroundings.is_daemon():
+        raise InputError(
+            "A process of a pool or of a Dask cluster cannot start a cluster of its own. Use the "
+            'scheduler "auto", "sync" or "threads" there.'
+        )
+    if name == "local":
+        return name
+    if surroundings.is_daemon() or surroundings.in_dask_task():
+        return "threads" if workers else "sync"  # The other cores have runs of their own.
+    client = surroundings.current_client()
+    return name if client is None or client.asynchronous else client
 
 
 def _local_memory() -> float:

@@ -2,6 +2,8 @@
 
 import json
 import ssl
+from contextlib import suppress
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,9 @@ from typing import Any
 from distributed import Client
 from distributed.security import Security
 
+from dask_hhpf.cluster.spawning import without_collection
+from dask_hhpf.cluster.workforce import Workforce
+from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.errors import InputError
 
 _CONNECT_SECONDS = 10
@@ -27,7 +32,8 @@ def connect(where: Any) -> Client:
     if is_tls:
         _require_certificate(where)
     try:
-        return Client(where, timeout=_CONNECT_SECONDS, set_as_default=False)
+        with without_collection():
+            return Client(where, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         cause, cure = error, "Check that it is running, and use tls:// if it requires TLS."
         if is_tls:
@@ -61,7 +67,7 @@ def _require_certificate(address: str) -> None:
         )
 
 
-def require_same_release(client: Client) -> None:
+def require_same_release(workforce: Workforce) -> None:
     """Tasks name our functions, so the scheduler and every worker must have the same ones."""
 
     def release() -> str | None:  # Nested, so that it travels by value to where we are missing.
@@ -73,8 +79,9 @@ def require_same_release(client: Client) -> None:
         except ImportError:
             return None
 
-    ours, found = release(), {"The scheduler": client.run_on_scheduler(release)}
-    found |= {f"The worker {name}": theirs for name, theirs in ask_workers(client, release).items()}
+    ours, answers = release(), ask_workers(workforce, release)
+    found = {"The scheduler": workforce.dispatcher.client.run_on_scheduler(release)}
+    found |= {f"The worker {name}": theirs for name, theirs in answers.items()}
     for who, theirs in found.items():
         if theirs is None or (ours and theirs and theirs != ours):
             has = f"has dask-hhpf {theirs}, not {ours}" if theirs else "cannot import dask_hhpf"
@@ -84,9 +91,14 @@ def require_same_release(client: Client) -> None:
             )
 
 
-def ask_workers(client: Client, question: Any) -> dict[str, Any]:
-    """Each worker's answer. One that leaves meanwhile is no reason to stop."""
-    answers = client.run(question, on_error="return")
+def ask_workers(workforce: Workforce, question: Any) -> dict[str, Any]:
+    """Each worker's answer. One that leaves or falls silent meanwhile is no reason to stop."""
+    dispatcher, answers = workforce.dispatcher, None
+    while answers is None:
+        workers = sorted(set(workforce.recruit()))
+        ask = partial(dispatcher.client.run, question, workers=workers, on_error="return")
+        with suppress(WorkersLost):
+            answers = dispatcher.wait(ask, partial(workforce.require, workers, to_start=False))
     for worker, answer in answers.items():
         if isinstance(answer, Exception) and not isinstance(answer, OSError):
             raise InputError(

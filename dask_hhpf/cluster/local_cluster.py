@@ -9,27 +9,22 @@ import os
 import re
 import signal
 import socket
-import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
-from unittest import mock
 
 import dask
 from distributed import Client, LocalCluster
 
+from dask_hhpf.cluster.spawning import TidyNanny, without_collection
 from dask_hhpf.engine.signals import starting_workers
 from dask_hhpf.errors import InputError
 
 _DASHBOARD_VARIABLE = "DASK_HHPF_DASHBOARD_ADDRESS"
-_SETTINGS = {
-    # Sampling stacks for the profile page costs a tenth of a short step.
-    "distributed.worker.profile.enabled": False,
-    # Between rows it would drop the workers' copies of the model, which each then fetches again.
-    "distributed.scheduler.active-memory-manager.start": False,
-}
+# Sampling stacks for the profile page costs a tenth of a short step.
+_WORKER_SETTINGS = {"distributed": {"worker": {"profile": {"enabled": False}}}}
 
 
 def dask_setup(worker: Any) -> None:
@@ -60,12 +55,7 @@ def dashboard_address() -> str:
 def local_cluster(workers: int) -> Iterator[Client]:
     address = dashboard_address()
     with ExitStack() as stack:
-        # A spawned process imports the user's script again, unless it cannot see which that is.
-        # Functions from the script travel by value, so it needs no `__main__` guard.
-        hidden = {"__spec__": None, "__file__": None}
-        stack.enter_context(mock.patch.dict(vars(sys.modules["__main__"]), hidden))
-        stack.enter_context(dask.config.set(_SETTINGS))
-        with starting_workers(), warnings.catch_warnings():
+        with starting_workers(), without_collection(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
             cluster = LocalCluster(
                 n_workers=workers,
@@ -76,6 +66,8 @@ def local_cluster(workers: int) -> Iterator[Client]:
                 worker_dashboard_address="127.0.0.1:0",
                 silence_logs=logging.CRITICAL,
                 preload=[__name__],
+                worker_class=TidyNanny,
+                config=dask.config.merge(dask.config.config, _WORKER_SETTINGS),
             )
             stack.enter_context(cluster)
         yield stack.enter_context(Client(cluster, set_as_default=False))

@@ -13,6 +13,7 @@ from dask_hhpf.kernels.random import Stream
 
 _CHUNK_BYTES = 32e6  # Of particles. A task holds a few times this.
 _TASK_BYTES = 512e6
+_WORKER_BYTES = 220e6  # Python and the libraries.
 
 
 def seconds_per_row(problem: Problem, interval: float) -> float:
@@ -64,21 +65,42 @@ def chunk_size(problem: Problem, chunks: int) -> int:
     return min(whole if whole * (chunks - 1) < particles else size, particles)
 
 
+def room_on_worker(limit: float | None) -> float:
+    """For particles: Dask pauses a worker at 80% of its limit."""
+    return max(0.8 * limit - _WORKER_BYTES, 0.0) if limit else math.inf
+
+
+def needed_bytes(problem: Problem, chunk: int | None, threads: int) -> float:
+    """A row holds the particles before and after it, and each thread works on one chunk."""
+    particles, (each, fixed) = problem.filter.particles, _working_bytes(problem)
+    chunk = min(chunk or chunk_size(problem, threads), particles)
+    running = min(threads, math.ceil(particles / chunk)) * (chunk * each + fixed)
+    values = problem.observer.size + 8 + problem.filter.analysis_values(problem)
+    return 2 * problem.ensemble_bytes + 8 * particles * values + running
+
+
 def require_memory(
-    problem: Problem, chunk: int, threads: int, besides: float, available: float, whose: str
+    problem: Problem,
+    chunk: int | None,
+    threads: int,
+    besides: float,
+    available: float,
+    whose: str,
+    hint: str = "",
 ) -> None:
     """Refuse a run that cannot fit. `besides` is for results that are kept in memory."""
-    particles, (each, fixed) = problem.filter.particles, _working_bytes(problem)
-    ensemble = problem.ensemble_bytes
-    running = min(threads, math.ceil(particles / chunk)) * (min(chunk, particles) * each + fixed)
-    needed = 2 * ensemble + particles * (8 * problem.observer.size + 64) + running + besides
-    if needed > available:
-        cure = "Use fewer particles, float32 precision or a cluster with more memory"
-        if fixed > ensemble:
-            cure = 'This filter holds dense matrices; filter.method = "local" or "letkf" does not'
-        elif besides > needed / 2:
-            cure = "Give `out`, so that the rows go to a store"
-        raise InputError(
-            f"This run needs about {format_bytes(int(needed))} of memory ({particles:,} particles "
-            f"take {format_bytes(ensemble)}), but {whose} {format_bytes(int(available))}. {cure}."
-        )
+    needed, ensemble = needed_bytes(problem, chunk, threads) + besides, problem.ensemble_bytes
+    if needed <= available:
+        return
+    cure = "Use fewer particles, float32 precision or a cluster with more memory"
+    if not available:
+        cure = "Raise their memory limit: each needs 220 MB for itself, and pauses at 80% of it"
+    elif _working_bytes(problem)[1] > ensemble:
+        cure = 'This filter holds dense matrices; filter.method = "local" or "letkf" does not'
+    elif besides > needed / 2:
+        cure = "Give `out`, so that the rows go to a store"
+    raise InputError(
+        f"This run needs about {format_bytes(int(needed))} of memory "
+        f"({problem.filter.particles:,} particles take {format_bytes(ensemble)}), but {whose} "
+        f"{format_bytes(int(available))}. {cure}.{hint}"
+    )

@@ -20,6 +20,7 @@ _ALL_PAUSED_SECONDS = 45.0
 # An adaptive cluster starts a thread for every 5 s of waiting work, and guesses 0.5 s for a task.
 _TASKS_PER_THREAD = 10
 _MOST_DEMANDED = 1000
+_MOST_WORKERS = 10_000
 
 
 class Workforce:
@@ -28,13 +29,24 @@ class Workforce:
     def __init__(self, dispatcher: Dispatcher) -> None:
         self.dispatcher, self._looked = dispatcher, -float("inf")
         self.workers: dict[str, dict[str, Any]] = {}
-        self.is_adaptive = getattr(dispatcher.client.cluster, "_adaptive", None) is not None
+        self._cluster = dispatcher.client.cluster  # None if only its address is known.
+        self._adaptive = getattr(self._cluster, "_adaptive", None)
+        self.is_adaptive = self._adaptive is not None
         self.demand = 1
         self._placeholders: list[Any] = []
         # For each worker, a value and when it was first seen. No two machines' clocks are compared.
         self._heard: dict[str, tuple[float, float]] = {}
         self._status: dict[str, tuple[str, float]] = {}
         self._patience, self._given_up = _SILENT_SECONDS, set[str]()
+
+    def adaptive_limit(self) -> int:
+        return int(min(getattr(self._adaptive, "maximum", _MOST_WORKERS), _MOST_WORKERS))
+
+    def most_workers(self) -> int:
+        """How many the cluster is known to be growing to, or able to."""
+        if self._adaptive is not None:
+            return self.adaptive_limit()
+        return max(len(getattr(self._cluster, "plan", ())), len(self.workers))
 
     def look(self, fresh: bool = False) -> None:
         if not fresh and time.monotonic() - self._looked < max(
@@ -76,7 +88,7 @@ class Workforce:
                 raise RunError(
                     "Stopped. No worker is left to write a checkpoint; the last one stands."
                 )
-            self.is_adaptive |= not self.workers  # For all that we can tell.
+            self.is_adaptive |= self._cluster is None  # It may be waiting to be asked.
             self._ask_for(max(least, self.demand))
             if (reason := self._shortage(least)) != told:
                 log.warning(told := reason)

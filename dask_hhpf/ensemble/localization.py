@@ -103,6 +103,9 @@ class LocalizedFilter(Filter):
         half_width = self.half_width or self.usual_half_width() * space.spacing()
         return super().bound_to(problem).model_copy(update={"half_width": half_width})
 
+    def analysis_values(self, problem: Problem) -> int:
+        return 6 * (problem.stepper.system.slow.size + problem.observer.size)
+
     def cautions(self, problem: Problem) -> list[str]:
         space, points = places(problem)
         distance = space.tree(space.points).query(space.tree(points).data)[0]

@@ -59,8 +59,12 @@ class Filter(Settings):
         return []
 
     def working_values(self, problem: "Problem") -> tuple[int, int]:
-        """Roughly how many more numbers a task holds: per particle, and whatever their count."""
+        """Roughly how many more numbers a thread holds: per particle of a chunk, and besides."""
         return 0, 0
+
+    def analysis_values(self, problem: "Problem") -> int:
+        """Roughly how many numbers the analysis holds for every particle at once."""
+        return 0
 
     def refusal(self, what: str, instead: str) -> InputError:
         return InputError(f"The {self.method} filter cannot use {what}. {instead}")

@@ -68,9 +68,17 @@ class EnKF(Filter):
         return ensemble.problem.stream("perturb", number, shard.first).normal(len(shard.slow), size)
 
     def working_values(self, problem: Problem) -> tuple[int, int]:
-        system, observed = problem.stepper.system, problem.observer.size
-        size = system.slow.size + system.fast_size * problem.stepper.tracks_fast + observed
-        return 3 * size, (4 * self.particles.bit_length() + 8) * size * observed
+        matrices = 4 * self.particles.bit_length() + 8
+        return 0, matrices * _joint_size(problem) * problem.observer.size
+
+    def analysis_values(self, problem: Problem) -> int:
+        return 4 * _joint_size(problem)
+
+
+def _joint_size(problem: Problem) -> int:
+    stepper = problem.stepper
+    state = stepper.system.slow.size + stepper.system.fast_size * stepper.tracks_fast
+    return state + problem.observer.size
 
 
 def _square_root_gain(cross: np.ndarray, spread: np.ndarray, error: Gaussian) -> np.ndarray:

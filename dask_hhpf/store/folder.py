@@ -2,7 +2,8 @@
 
 import errno
 import os
-from collections.abc import Iterable, Mapping
+import time
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,17 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.store.files import Pieces, partial_name
+
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # Seconds.
+
+
+def _patiently(change: Callable[..., None], *paths: str) -> None:
+    """Windows refuses to replace or delete a file while a reader or a virus scanner has it open."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return change(*paths)
+        time.sleep(pause)
+    return change(*paths)
 
 
 class LocalFiles:
@@ -36,7 +48,7 @@ class LocalFiles:
                     if durable:
                         file.flush()
                         os.fsync(file.fileno())
-                os.replace(partial, path)
+                _patiently(os.replace, partial, path)
             except BaseException:
                 with suppress(OSError):
                     os.unlink(partial)
@@ -75,7 +87,7 @@ class LocalFiles:
     def delete(self, keys: Iterable[str]) -> None:
         for key in keys:
             with suppress(FileNotFoundError):
-                os.unlink(self.path(key))
+                _patiently(os.unlink, self.path(key))
 
     def prune(self, folders: Iterable[str]) -> None:
         for folder in sorted(folders, reverse=True):

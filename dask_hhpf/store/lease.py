@@ -47,7 +47,9 @@ class Lease:
         try:
             files.put_new(self._key, b"".join(as_json(self._record)))  # type: ignore[arg-type]
         except FileExistsError:
-            raise busy(files) from None
+            # A request whose answer was lost is sent again, and then meets its own first try.
+            if read_document(files, self._key) != self._record:
+                raise busy(files) from None
         if set(self._numbers()) - {*earlier, self._number}:
             # We were slow, and others have taken and passed on this number meanwhile.
             files.delete([self._key])

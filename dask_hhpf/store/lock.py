@@ -16,7 +16,8 @@ if sys.platform != "win32":
     import fcntl
 
 _NAME = SCRATCH + "lock"
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+# The last is the kernel's own ENOTSUPP, which Cray's DVS lets out.
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, 524)
 _open_locks: WeakSet[BinaryIO] = WeakSet()
 
 

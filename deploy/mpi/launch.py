@@ -7,6 +7,7 @@ import sys
 import dask
 from dask_mpi import initialize
 from distributed import Client, Scheduler
+from distributed.system import MEMORY_LIMIT
 from mpi4py import MPI
 
 from dask_hhpf.cli import main as run_command
@@ -18,12 +19,16 @@ def main() -> None:
     )
     add = parser.add_argument
     add("--interface", default="lo", help="the network that the nodes share (default: loopback)")
-    add("--memory-limit", default="auto", help="memory per worker, such as 4GB")
+    add("--memory-limit", default="auto", help="per worker, such as 4GB (default: an equal share)")
     add("--dashboard-address", default="127.0.0.1:8787", help="default: %(default)s")
     add("command", nargs="+", help="a dask-hhpf command and its arguments")
     options, workers = parser.parse_args(), MPI.COMM_WORLD.size - 2
     if workers < 1:
         parser.error("start at least 3 ranks: a scheduler, a client and a worker")
+
+    limit = options.memory_limit
+    if limit == "auto":  # Dask's own divides by the cores of a rank, which may be bound to one.
+        limit = MEMORY_LIMIT // MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size
 
     # Every rank writes to the same terminal, where Dask's notices would bury the run's.
     logging.getLogger("distributed").setLevel(logging.WARNING)
@@ -32,7 +37,7 @@ def main() -> None:
     dask.config.set({"distributed.scheduler.preload": preloads})
     is_client = initialize(
         interface=options.interface,
-        memory_limit=options.memory_limit,
+        memory_limit=limit,
         dashboard_address=options.dashboard_address,
         worker_options={"dashboard_address": "127.0.0.1:0"},
         exit=False,

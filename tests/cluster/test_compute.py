@@ -5,7 +5,6 @@ import re
 import socket
 import sys
 from importlib import metadata
-from types import SimpleNamespace
 
 import pytest
 from distributed import Client
@@ -14,6 +13,7 @@ import dask_hhpf as hh
 from dask_hhpf.cluster import joining
 from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.cluster.local_cluster import dashboard_address
+from dask_hhpf.cluster.pools import ThreadPool
 from tests.deploy.harness import Programs, TinyRun, assert_loopback, listening
 
 VARIABLE = "DASK_HHPF_DASHBOARD_ADDRESS"
@@ -77,7 +77,7 @@ def test_a_malformed_dashboard_address_is_refused(tiny, monkeypatch, given):
 @pytest.mark.parametrize(("round_seconds", "job_seconds"), [(0.01, 1e6), (10, 20)])
 def test_auto_keeps_short_rounds_and_short_jobs_on_threads(round_seconds, job_seconds):
     with Compute("auto", workers=2) as compute:
-        assert not compute.graph(SimpleNamespace(), round_seconds, job_seconds).is_remote
+        assert isinstance(compute.pool(None, round_seconds, job_seconds), ThreadPool)
 
 
 def test_auto_gives_a_heavy_job_a_cluster_on_loopback_with_our_page(monkeypatch, caplog):
@@ -85,7 +85,7 @@ def test_auto_gives_a_heavy_job_a_cluster_on_loopback_with_our_page(monkeypatch,
     caplog.set_level("INFO", "dask_hhpf")
     before = listening(os.getpid())
     with Compute("auto", workers=2) as compute:
-        assert compute.graph(SimpleNamespace(), 10, 1000).threads() == 2
+        assert compute.pool(None, 10, 1000).threads == 2
         opened = listening(os.getpid()) - before
     assert_loopback(opened, at_least=2 + 2 * 3)  # A scheduler, two nannies and their workers.
     port = re.search(r"Dashboard: http://127\.0\.0\.1:(\d+)/filter", caplog.text)[1]

@@ -1,11 +1,15 @@
 """The dask-mpi launcher under a real mpirun."""
 
+import http.client
+import json
 import os
 import sys
+import urllib.request
 from contextlib import suppress
 
 import psutil
 import pytest
+from distributed.system import MEMORY_LIMIT
 
 from tests.deploy.harness import DEPLOY, assert_loopback, listening, package, program
 
@@ -19,6 +23,19 @@ OPEN_MPI = {
     "OMPI_MCA_btl": "self,vader",  # Shared memory: MPI itself then needs no network.
     "OMPI_MCA_oob_tcp_if_include": "lo",
 }
+
+
+def memory_limits(ranks):
+    """The workers', from the status page that the scheduler, in the first rank, serves."""
+    rank = next(
+        pid for pid in ranks if psutil.Process(pid).environ()["OMPI_COMM_WORLD_RANK"] == "0"
+    )
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    for host, port in listening(rank):
+        url = f"http://{host}:{port}/json/identity.json"
+        with suppress(OSError, http.client.HTTPException), opener.open(url, timeout=10) as page:
+            return [worker["memory_limit"] for worker in json.load(page)["workers"].values()]
+    return []
 
 
 def test_a_run_on_four_ranks(programs, tiny, tmp_path):
@@ -38,6 +55,7 @@ def test_a_run_on_four_ranks(programs, tiny, tmp_path):
     # The ranks alone: Open MPI has no setting that confines mpirun's own control port.
     ranks = [rank.pid for rank in psutil.Process(job.pid).children()]
     assert_loopback(listening(*ranks), at_least=2 + 2 * 2)
+    assert max(memory_limits(ranks)) == MEMORY_LIMIT // 4
     os.write(pipe, tiny.config.read_bytes())
     os.close(pipe)
 

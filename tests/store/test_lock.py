@@ -12,6 +12,7 @@ import pytest
 
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.store import RunStore, check_writable, lease, open_run
+from dask_hhpf.store.folder import LocalFiles
 from tests.support.stores import columns, made_up_run
 
 fork = multiprocessing.get_context("fork")
@@ -85,3 +86,37 @@ def test_a_writer_whose_store_was_replaced_stops(tmp_path):
             first.close()
             with pytest.raises(InputError, match="Another writer"):
                 RunStore.resume(tmp_path)
+
+
+@pytest.mark.parametrize("code", [524, errno.ENOTSUP])
+def test_a_mount_that_refuses_locks_gets_a_lease(tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, "Not supported")
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    with RunStore.create(tmp_path, made_up_run(0), overwrite=False):
+        assert [path.name for path in tmp_path.glob(".dask-hhpf.*")] == [".dask-hhpf.lease.1"]
+
+
+@pytest.mark.usefixtures("no_locks")
+def test_a_lease_whose_write_is_repeated_is_still_ours(tmp_path, monkeypatch):
+    put_new = LocalFiles.put_new
+    monkeypatch.setattr(LocalFiles, "put_new", lambda *given: [put_new(*given) for _ in range(2)])
+    with RunStore.create(tmp_path, made_up_run(0), overwrite=False) as store:
+        store.write(0, columns(made_up_run(3)))
+    assert open_run(tmp_path).sizes["time"] == 3
+
+
+def test_a_file_that_a_reader_holds_for_a_moment_is_replaced_after_it(tmp_path, monkeypatch):
+    replace, refusals = os.replace, []
+
+    def as_on_windows(source, target):
+        if target.endswith("zarr.json") and len(refusals) < 3:
+            refusals.append(target)
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(source, target)
+
+    with RunStore.create(tmp_path, made_up_run(0), overwrite=False) as store:
+        monkeypatch.setattr(os, "replace", as_on_windows)
+        store.write(0, columns(made_up_run(3)))
+    assert (len(refusals), open_run(tmp_path).sizes["time"]) == (3, 3)

@@ -1,0 +1,68 @@
+"""Start Dask's threads and processes without changing, or tripping over, the user's own state."""
+
+import asyncio
+import gc
+import os
+import sys
+import threading
+from collections.abc import Iterator, MutableMapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from distributed import Nanny
+
+_spawning = threading.Lock()  # Clusters that start at once have an event loop each.
+_ABSENT = object()
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Dask holds a lock while its new loop thread starts, and a dead `Client` takes it to close.
+
+    If the garbage collector finalised one in that thread, each would wait for the other.
+    """
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@contextmanager
+def _replaced(mapping: MutableMapping[str, Any], values: dict[str, Any]) -> Iterator[None]:
+    """Puts back only these keys, and only those that no one else has set meanwhile."""
+    before = {key: mapping.get(key, _ABSENT) for key in values}
+    mapping.update(values)
+    try:
+        yield
+    finally:
+        for key, old in before.items():
+            if mapping.get(key, _ABSENT) == values[key]:
+                if old is _ABSENT:
+                    del mapping[key]
+                else:
+                    mapping[key] = old
+
+
+class TidyNanny(Nanny):
+    """Changes the environment and `__main__` only for the moment in which it spawns its worker."""
+
+    async def instantiate(self) -> Any:
+        def child() -> Any:
+            return self.process and self.process.process
+
+        while not _spawning.acquire(blocking=False):
+            await asyncio.sleep(0.002)
+        with ExitStack() as stack:
+            stack.callback(_spawning.release)
+            # A spawned process imports the user's script again, unless it cannot see which that is.
+            # Functions from the script travel by value, so it needs no `__main__` guard.
+            hidden = {"__spec__": None, "__file__": None}
+            stack.enter_context(_replaced(vars(sys.modules["__main__"]), hidden))
+            stack.enter_context(_replaced(os.environ, self.pre_spawn_env))
+            earlier, starting = child(), asyncio.ensure_future(super().instantiate())
+            while not starting.done() and (child() in (None, earlier) or not child().pid):
+                await asyncio.sleep(0.002)
+        return await starting
