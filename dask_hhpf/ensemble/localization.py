@@ -43,14 +43,17 @@ def share_out(variables: int, ranks: int) -> list[slice]:
 
 
 class Layout(NamedTuple):
-    """Each region's variables and the readings that reach them, and one region's tapers."""
+    """What each region needs of a particle, and one region's readings and tapers.
 
-    variables: list[slice]
-    halos: list[np.ndarray]
+    A particle's columns are its log-weight, its variables, and some arrays with one per reading.
+    """
+
+    columns: list[np.ndarray]
+    halo: np.ndarray  # The readings that reach the region.
     tapers: Any  # CSR, (variables, halo); None on a rank without a region.
 
 
-def layout(readings: Readings, half_width: float, rank: int, ranks: int) -> Layout:
+def layout(readings: Readings, half_width: float, arrays: int, rank: int, ranks: int) -> Layout:
     problem = readings.problem
 
     def every_taper() -> Any:
@@ -70,11 +73,16 @@ def layout(readings: Readings, half_width: float, rank: int, ranks: int) -> Layo
         halos = [np.unique(columns[starts[own.start] : starts[own.stop]]) for own in variables]
         # A reading out of everyone's reach still has an innovation to report.
         halos[0] = np.union1d(halos[0], np.setdiff1d(np.arange(readings.size), columns))
+        firsts = 1 + tapers.shape[0] + readings.size * np.arange(arrays)[:, None]
+        needed = [
+            np.concatenate([[0], np.arange(own.start, own.stop) + 1, *(firsts + halo)])
+            for own, halo in zip(variables, halos, strict=True)
+        ]
         if rank >= len(variables):
-            return Layout(variables, halos, None)
-        return Layout(variables, halos, tapers[variables[rank]][:, halos[rank]].sorted_indices())
+            return Layout(needed, np.empty(0, int), None)
+        return Layout(needed, halos[rank], tapers[variables[rank]][:, halos[rank]].sorted_indices())
 
-    return problem.remember(f"layout {rank}", (half_width, ranks, readings.key[0]), compute)
+    return problem.remember(f"layout {rank}", (half_width, arrays, ranks, readings.key[0]), compute)
 
 
 def compressed(tapers: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,34 +53,40 @@ def update_regions(
 ) -> tuple[np.ndarray, RegionalPart]:
     """This rank's particles' new slow states, and its share of the summary."""
     shard, ranks = forecast.shard, len(peers.edges) - 1
-    variables, halos, tapers = layout(readings, half_width, peers.rank, ranks)
     by_reading = [array for array in (*forecast.predicted, carry) if array is not None]
-    with peers.phase("regroup"):
-        # One array for each region, since a message costs by the arrays in it.
-        blocks = [
-            np.column_stack(
-                [shard.log_weight, shard.slow[:, own], *(a[:, halo] for a in by_reading)]
-            )
-            for own, halo in zip(variables, halos, strict=True)
-        ]
-        arrived = peers.all_to_all(_padded(blocks, ranks))
+    columns, halo, tapers = layout(readings, half_width, len(by_reading), peers.rank, ranks)
+    whole = _to_regions(
+        peers, np.column_stack([shard.log_weight, shard.slow, *by_reading]), columns
+    )
     part = RegionalPart(int(forecast.lost.sum()), int(forecast.out_of_range.sum()))
-    outgoing: list[np.ndarray] = []
-    if tapers is not None:
-        halo, whole = halos[peers.rank], np.concatenate(arrived)
+    slow = np.empty((peers.edges[-1], 0), shard.slow.dtype)
+    if whole is not None:
         ends = 1 + tapers.shape[0] + len(halo) * np.arange(len(by_reading))
-        slow, predicted, *others = np.split(whole, ends, axis=1)
+        states, predicted, *others = np.split(whole, ends, axis=1)
         carried = others.pop() if carry is not None else predicted[:, :0]
-        columns = slow[:, 1:].astype(shard.slow.dtype), np.hstack([predicted, *others]), carried
-        slow, summary = _analyse(update, readings, halo, tapers, whole[:, 0], *columns)
-        outgoing = np.split(slow, peers.edges[1:-1])
+        arrays = states[:, 1:].astype(slow.dtype), np.hstack([predicted, *others]), carried
+        slow, summary = _analyse(update, readings, halo, tapers, whole[:, 0], *arrays)
         part = part._replace(halo=halo, summary=summary)
+    return _to_particles(peers, slow), part
+
+
+def _to_regions(peers: Peers, values: np.ndarray, columns: list[np.ndarray]) -> np.ndarray | None:
+    """All particles' `values` in this rank's `columns`; None on a rank beyond those."""
     with peers.phase("regroup"):
-        return np.hstack(peers.all_to_all(_padded(outgoing, ranks))[: len(variables)]), part
+        # As bytes, since a thousand small arrays take far longer to pickle.
+        parts = [values.take(own, axis=1).tobytes() for own in columns]
+        arrived = peers.all_to_all(parts + [b""] * (len(peers.edges) - 1 - len(parts)))
+        if peers.rank >= len(columns):
+            return None
+        return np.frombuffer(b"".join(arrived)).reshape(peers.edges[-1], -1)
 
 
-def _padded(parts: list[np.ndarray], ranks: int) -> list[np.ndarray | None]:
-    return [*parts, *[None] * (ranks - len(parts))]
+def _to_particles(peers: Peers, slow: np.ndarray) -> np.ndarray:
+    """From all particles in this rank's variables, to this rank's particles in all variables."""
+    with peers.phase("regroup"):
+        arrived = peers.all_to_all([slow[a:b].T.tobytes() for a, b in pairwise(peers.edges)])
+        count = peers.edges[peers.rank + 1] - peers.edges[peers.rank]
+        return np.frombuffer(b"".join(arrived), slow.dtype).reshape(-1, count).T.copy()
 
 
 def _analyse(
@@ -106,7 +113,9 @@ def _analyse(
     region = Region(
         slow[live], sensed[live, :size], values, variance, tapers, carried[live], ess, count
     )
-    slow[live] = update(region)
+    if np.shape(updated := update(region)) != region.slow.shape:
+        raise InputError(f"A region's update must give an array of shape {region.slow.shape}.")
+    slow[live] = updated
 
     mean, variance, _ = centred(slow[live])
     stream = readings.problem.stream("sample", readings.row.number)
@@ -143,12 +152,10 @@ def join_regions(parts: list[RegionalPart], readings: Readings) -> Summary:
 
 def quantiles(peers: Peers, shard: Shard, levels: tuple[float, ...]) -> np.ndarray | None:
     """Each variable's weighted quantiles, shape (levels, variables), on rank 0."""
-    ranks = len(peers.edges) - 1
-    variables = share_out(shard.slow.shape[1], ranks)
-    blocks = [np.column_stack([shard.log_weight, shard.slow[:, own]]) for own in variables]
-    arrived, found = peers.all_to_all(_padded(blocks, ranks)), []
-    if peers.rank < len(variables):
-        whole = np.concatenate(arrived)
+    variables = share_out(shard.slow.shape[1], len(peers.edges) - 1)
+    columns = [np.r_[0, 1 + own.start : 1 + own.stop] for own in variables]
+    whole, found = _to_regions(peers, np.column_stack([shard.log_weight, shard.slow]), columns), []
+    if whole is not None:
         weights = np.exp(whole[:, 0])
         values, weights = whole[weights > 0, 1:], weights[weights > 0]
         found = [np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")]
