@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 from dask.utils import format_bytes
@@ -123,6 +124,12 @@ class Workforce:
             status, since = self._status[name]
             if to_start and status != "running" and self._looked - since > _PAUSED_SECONDS:
                 raise WorkersLost(f"The worker {name} is {status.replace('_', ' ')}.")
+        # Dask still gives tasks to a silent worker, and lets it steal them.
+        if silent := [name for name in self.workers if not self._answers(name)]:
+            ask = partial(self.dispatcher.client.scheduler.processing, workers=silent)
+            for name, keys in self.dispatcher.wait(ask).items():
+                if any(self.dispatcher.token in str(key) for key in keys):
+                    raise WorkersLost(f"The worker {name} has taken a task and is silent.")
 
     def require_any(self) -> None:
         if not self.threads():

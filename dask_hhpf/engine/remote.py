@@ -80,7 +80,7 @@ class ClusterRunner:
         segment = self._plan(len(threads), rows, centre)
         ranks = len(segment.edges) - 1
         workers = [threads[rank * len(threads) // ranks] for rank in range(ranks)]
-        holders = self.holders(origin) if isinstance(origin, Held) else set()
+        holders = self.holders(origin) if isinstance(origin, Held) else []
         token, futures = f"{self.dispatcher.token}-{next(self._segments)}", list[Any]()
 
         def require_all() -> None:
@@ -154,7 +154,7 @@ class ClusterRunner:
         self,
         token: str,
         workers: list[str],
-        holders: set[str],
+        holders: list[str],
         futures: list[Any],
         report: Report,
         stop: Callable[[], bool],
@@ -221,15 +221,15 @@ class ClusterRunner:
                     self.dispatcher.results([future], require_all)
         return self.dispatcher.results(futures, require_all)
 
-    def holders(self, held: Held) -> set[str]:
-        """The workers that have the shards. Raises `WorkersLost` if one is nowhere."""
+    def holders(self, held: Held) -> list[str]:
+        """A worker that has each shard. Raises `WorkersLost` if one is nowhere."""
         keys = [shard.key for shard in held.shards if not isinstance(shard, Shard)]
         if not keys:
-            return set()
+            return []
         places = self.dispatcher.wait(lambda: self.client.scheduler.who_has(keys=keys))
         if not all(places.get(key) for key in keys):
             raise WorkersLost("A worker has left, and its particles with it.")
-        return {worker for workers in places.values() for worker in workers}
+        return [places[key][0] for key in keys]
 
     def holds(self, held: Held) -> bool:
         holders = self.holders(held)
@@ -239,7 +239,7 @@ class ClusterRunner:
     def save(self, held: Held, checkpoint: Checkpoint) -> None:
         holders = self.holders(held)
         calls = [(checkpoint, shard) for shard in held.shards]
-        futures = self.dispatcher.submit("checkpoint", tasks.save, calls)
+        futures = self.dispatcher.submit("checkpoint", tasks.save, calls, holders, strict=True)
         try:
             self.dispatcher.finish(futures, lambda: self._workforce.require(holders, to_start=True))
         finally:

@@ -39,8 +39,8 @@ class Packed:
             self._bytes = cloudpickle.dumps(self._value)
         except Exception as error:
             raise InputError(
-                f"The model or sensor cannot be sent to workers: {error}. Keep open files and "
-                "locks out of its functions, or use the threads scheduler."
+                f"The model, sensor or filter cannot be sent to workers: {error}. Keep open files "
+                "and locks out of its functions, or use the threads scheduler."
             ) from error
         finally:
             for module in modules:

@@ -35,7 +35,7 @@ class Ensemble:
         self.centre = centre  # The latest mean over all particles.
         self.shard = start
         self.start: Shard | None = start  # Until the row can no longer be redone.
-        self.recorded: Summary = {"resampled": False, "rescued": 0}
+        self.recorded: Summary = {"resampled": False}
         self.log_evidence: float | None = None  # The sum over this row's calls of `weigh`.
         self._forecast: Forecast | None = None
         self._estimate: Estimate | None = None  # While it still describes the particles.
@@ -219,7 +219,7 @@ class Ensemble:
         if callable(error := self.problem.observer.error) and method.uses_error_law:
             variance = readings.row.variance
             summary["innovation"] = nearest_residuals(error, summary["innovation"], variance)
-        return self.recorded | summary | {"log_likelihood": log_likelihood}
+        return {"rescued": 0, "log_likelihood": log_likelihood} | summary | self.recorded
 
     def _own_forecast(self) -> Forecast:
         if self.recorded["resampled"]:

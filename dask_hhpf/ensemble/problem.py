@@ -40,6 +40,11 @@ class Filter(Settings):
         if "assimilate" in vars(cls) and "method" not in vars(cls):
             cls.method = f"<{cls.__name__}>"
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        # Pydantic keeps the locals around a class's definition, which would travel to the workers.
+        cls.__pydantic_parent_namespace__ = None
+
     def assimilate(self, ensemble: "Ensemble", readings: "Readings") -> None:
         """Take the ensemble to one row. Every worker runs this at once, on its own particles."""
         raise NotImplementedError

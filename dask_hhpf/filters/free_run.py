@@ -16,4 +16,5 @@ class FreeRun(Filter):
     def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
         ensemble.forecast()
         ensemble.estimate()
+        ensemble.recorded["ess"] = None  # No weight changes, so there is none to watch.
         ensemble.recorded["quantiles"] = quantiles(ensemble.peers, ensemble.shard, self.levels)

@@ -52,7 +52,7 @@ def test_an_adaptive_cluster_grows_for_a_run_and_shrinks_after_it(given, workers
 
 
 def test_a_live_run_keeps_its_particles_while_an_adaptive_cluster_shrinks(caplog):
-    with cluster_here(n_workers=0) as cluster:
+    with cluster_here(n_workers=0, memory_limit="auto") as cluster:
         cluster.adapt(minimum=0, maximum=2, interval="50ms")
         with hh.Assimilation(MODEL, SENSOR, scheduler=cluster, workers=2) as live:
             live.update(TWIN.isel(time=slice(9)))

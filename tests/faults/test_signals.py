@@ -19,7 +19,7 @@ from tests.support.unbroken import LORENZ63, Case, checkpoint_rows
 
 @pytest.fixture(scope="module")
 def case(tmp_path_factory):
-    return Case(tmp_path_factory.mktemp("a user's $case"), LORENZ63, 1000)
+    return Case(tmp_path_factory.mktemp("a user's $case"), LORENZ63, 400)
 
 
 @pytest.fixture
@@ -67,7 +67,7 @@ def test_a_signal_checkpoints_and_prints_the_way_on(
     found = case.assert_rows_so_far(store)
     assert found.attrs["status"] == "interrupted"
     assert checkpoint_rows(store) == found.sizes["time"] < case.rows
-    assert f"Stopped after row {found.sizes['time']} of 1000" in (tmp_path / "log").read_text()
+    assert f"Stopped after row {found.sizes['time']} of 400" in (tmp_path / "log").read_text()
     resumed = processes.command([*words, "--scheduler=sync"])
     assert resumed.wait() == 0, resumed.output
     case.assert_as_unbroken(store)

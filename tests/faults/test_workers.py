@@ -158,7 +158,7 @@ def test_a_worker_lost_just_after_a_checkpoint_costs_nothing(processes, paper, s
     run = start(processes, paper, store, cluster, partial(traps.client_waits, 8, gate, True))
     wait_until(gate.exists)
     with Client(cluster.address, set_as_default=False) as client:
-        wait_until(lambda: not client.who_has())
+        wait_until(lambda: all(key[0].startswith("setup") for key in client.who_has()))
     cluster.workers[0].kill()
     gate.unlink()
     assert run.wait() == 0, run.output
