@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 Job = Callable[[Any, Any], Any]  # Of the pool's context and one item.
 
+_ATTEMPTS = 3
+
 
 class ThreadPool:
     def __init__(self, context: Any, threads: int) -> None:
@@ -46,20 +48,37 @@ class ClusterPool:
         return len(self._workforce.recruit())
 
     def map(self, name: str, function: Job, items: Sequence[Any]) -> list[Any]:
-        """Dask itself runs a task again if its worker dies. `name` shows on the dashboard."""
+        """Dask runs a task again if its worker dies, and we do if that freezes.
+
+        `name` shows on the dashboard.
+        """
+        from distributed import KilledWorker
+
+        try:
+            for _ in range(_ATTEMPTS):
+                try:
+                    return self._attempt(name, function, items)
+                except WorkersLost as error:
+                    lost = error
+                if isinstance(lost.__cause__, KilledWorker):
+                    break
+        finally:
+            self._workforce.release()
+        raise RunError(
+            "Workers keep dying during the same task. Look at their logs; if they run out of "
+            "memory, give them more."
+        ) from lost
+
+    def _attempt(self, name: str, function: Job, items: Sequence[Any]) -> list[Any]:
         from dask_hhpf.engine import tasks
 
-        workforce, dispatcher = self._workforce, self._workforce.dispatcher
-        futures = dispatcher.submit("setup", tasks.same, [(self._context,)])
-        futures += dispatcher.submit(name, tasks.apply, [(futures[0], function, i) for i in items])
+        dispatcher, threads = self._workforce.dispatcher, self._workforce.recruit()
+        homes = [threads[index % len(threads)] for index in range(len(items))]
+        futures = dispatcher.submit("setup", tasks.same, [(self._context,)], homes)
+        calls = [(futures[0], function, item) for item in items]
+        futures += dispatcher.submit(name, tasks.apply, calls, homes)
         try:
-            return dispatcher.results(futures[1:], workforce.require_any)
-        except WorkersLost as error:
-            raise RunError(
-                "Workers keep dying during the same task. Look at their logs; if they run out of "
-                "memory, give them more."
-            ) from error
+            return dispatcher.results(futures[1:], self._workforce.require_any)
         finally:
             for future in futures:
                 future.release()
-            workforce.release()

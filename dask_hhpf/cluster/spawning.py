@@ -13,6 +13,8 @@ from distributed import Nanny
 
 _spawning = threading.Lock()  # Clusters that start at once have an event loop each.
 _ABSENT = object()
+_counting = threading.Lock()
+_pauses: list[bool] = []  # One for each start under way; the first knows if collection was on.
 
 
 @contextmanager
@@ -21,13 +23,15 @@ def without_collection() -> Iterator[None]:
 
     If the garbage collector finalised one in that thread, each would wait for the other.
     """
-    was_on = gc.isenabled()
-    gc.disable()
+    with _counting:
+        _pauses.append(gc.isenabled())
+        gc.disable()
     try:
         yield
     finally:
-        if was_on:
-            gc.enable()
+        with _counting:
+            if _pauses.pop():
+                gc.enable()
 
 
 @contextmanager
@@ -61,7 +65,8 @@ class TidyNanny(Nanny):
             # Functions from the script travel by value, so it needs no `__main__` guard.
             hidden = {"__spec__": None, "__file__": None}
             stack.enter_context(_replaced(vars(sys.modules["__main__"]), hidden))
-            stack.enter_context(_replaced(os.environ, self.pre_spawn_env))
+            titles = {"__DASK_PARENT_PID": str(os.getpid())}  # Dask would set it and leave it.
+            stack.enter_context(_replaced(os.environ, self.pre_spawn_env | titles))
             earlier, starting = child(), asyncio.ensure_future(super().instantiate())
             while not starting.done() and (child() in (None, earlier) or not child().pid):
                 await asyncio.sleep(0.002)

@@ -132,6 +132,7 @@ class Workforce:
                     raise WorkersLost(f"The worker {name} has taken a task and is silent.")
 
     def require_any(self) -> None:
+        self.require([], to_start=False)
         if not self.threads():
             self.recruit()
 

@@ -51,7 +51,13 @@ class Dispatcher:
             return self.client.get(tasks, keys, sync=False)
 
     def results(self, futures: list[Any], meanwhile: Callable[[], None]) -> list[Any]:
-        return self.wait(lambda: self.client.gather(futures, asynchronous=True), meanwhile)
+        try:
+            return self.wait(lambda: self.client.gather(futures, asynchronous=True), meanwhile)
+        except WorkersLost as lost:
+            cause = lost.__cause__
+            if not isinstance(cause, OSError) or all(f.status != "error" for f in futures):
+                raise
+        raise cause  # A task's own, such as a file that the model misses, and not a connection's.
 
     def finish(self, futures: list[Any], meanwhile: Callable[[], None]) -> None:
         """Wait for the futures, and leave their results on the workers."""

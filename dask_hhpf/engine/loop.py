@@ -82,7 +82,7 @@ class Loop:
                 watch(journal.rows, summaries)
 
         def is_over() -> bool:
-            return stop.is_set() or time.monotonic() > deadline
+            return stop.is_set() or (journal.rows > start and time.monotonic() > deadline)
 
         journal.rewind(start)
         held = self.runner.advance(origin, journal.expected[start:due], centre, report, is_over)

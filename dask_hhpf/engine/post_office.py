@@ -6,7 +6,6 @@ desk that is not there is late, and is dropped.
 
 import asyncio
 import pickle
-from collections import defaultdict
 from contextlib import suppress
 from typing import Any
 
@@ -34,7 +33,7 @@ class Desk:
     """One segment on one worker."""
 
     def __init__(self) -> None:
-        self.boxes: dict[int, Mailbox] = defaultdict(Mailbox)
+        self._boxes: dict[int, Mailbox] = {}
         self.started: set[int] = set()
         self.running: set[int] = set()
         self.shards: dict[int, Any] = {}  # By first slot, from a rank's end until collected.
@@ -46,6 +45,10 @@ class Desk:
         self.seconds: dict[str, float] | None = None  # None until every rank has begun.
         self.ended = asyncio.Event()
         self.stop_requested = False
+
+    def box(self, rank: int) -> Mailbox:
+        """A rank and its first message may ask at once, and must get the same one."""
+        return self._boxes.get(rank) or self._boxes.setdefault(rank, Mailbox())
 
 
 class Office:
@@ -78,7 +81,7 @@ class Office:
         return Status.dont_reply
 
     def _accept(self, desk: Desk, rank: int, number: int, source: int, data: Any) -> None:
-        desk.boxes[rank].put((number, source), _Sealed(data))
+        desk.box(rank).put((number, source), _Sealed(data))
 
     def post(self, token: str, peer: str, letter: Letter) -> None:
         if (desk := self.desks.get(token)) is None:
@@ -169,12 +172,12 @@ class WorkerPost:
             raise WorkersLost(f"The worker {worker.address} was restarted.")
         desk.started.add(rank)
         self.desk, self._worker, self._key, self._token = desk, worker, key, token
-        self._office, self._box, self._workers = office_of(worker), desk.boxes[rank], workers
+        self._office, self._box, self._workers = office_of(worker), desk.box(rank), workers
         self.sent: list[int] = [0, 0]  # Messages and bytes.
 
     def send(self, rank: int, address: Address, message: Any) -> None:
         if self._workers[rank] == self._worker.address:
-            self.desk.boxes[rank].put(address, message)
+            self.desk.box(rank).put(address, message)
             return
         data = packed(message)
         self.sent[0] += 1

@@ -5,9 +5,10 @@ ranks, which pass their parts directly to each other.
 """
 
 import asyncio
-import itertools
+import logging
 import pickle
 import time
+import uuid
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
@@ -28,7 +29,10 @@ from dask_hhpf.ensemble.shards import Shard, join
 from dask_hhpf.errors import RunError
 from dask_hhpf.store import Checkpoint
 
+log = logging.getLogger("dask_hhpf")
+
 _NEWS_SECONDS = 0.25
+_START_SECONDS = 15.0  # How long ranks may take to begin before the user hears of it.
 _CONNECT_SECONDS = 2.0
 _SETTLED_SECONDS = 2.0  # How long a segment runs before it ends early to take on new workers.
 
@@ -64,7 +68,7 @@ class ClusterRunner:
         self._workforce, self._chunking, self._packed = workforce, chunking, Packed(problem)
         self._packed.seal()
         self._setup: Any = None
-        self._segments = itertools.count()
+        self._unfinished: Checkpoint | None = None  # One that a lost worker may yet write to.
         self._desks: dict[str, list[str]] = {}  # The workers at which each is open.
         self._is_direct = False if self.client.direct_to_workers is False else None
 
@@ -81,7 +85,7 @@ class ClusterRunner:
         ranks = len(segment.edges) - 1
         workers = [threads[rank * len(threads) // ranks] for rank in range(ranks)]
         holders = self.holders(origin) if isinstance(origin, Held) else []
-        token, futures = f"{self.dispatcher.token}-{next(self._segments)}", list[Any]()
+        token, futures = uuid.uuid4().hex, list[Any]()
 
         def require_all() -> None:
             self._workforce.require(workers, to_start=True)
@@ -112,14 +116,16 @@ class ClusterRunner:
                 future.release()
 
     def _plan(self, threads: int, rows: Sequence[Row], centre: np.ndarray) -> Segment:
-        particles = self.problem.filter.particles
-        return Segment.on(threads, particles, self._chunking(threads), rows, centre)
+        # A worker that thaws and finishes its write must find chunks that are just like its own.
+        size = self._unfinished.chunk_size if self._unfinished else self._chunking(threads)
+        return Segment.on(threads, self.problem.filter.particles, size, rows, centre)
 
     def _open_desks(self, token: str, workers: list[str], meanwhile: Callable[[], None]) -> None:
         finished = [old for old, own in self._desks.items() if own == workers]
         for old in finished:
             del self._desks[old]
-        self._close_desks()
+        if not finished:
+            self.close()  # A worker that we no longer watch may have the problem.
         self._desks[token] = workers
         answers = self.dispatcher.wait(
             lambda: self._run_on(workers, post_office.open_desk, token, finished), meanwhile
@@ -167,6 +173,7 @@ class ClusterRunner:
             if not has_begun:
                 self._workforce.require(holders, to_start=False)
 
+        is_told = False
         while not ended:
             failed = any(future.status in ("error", "cancelled") for future in futures)
             is_settled = time.monotonic() - began > _SETTLED_SECONDS
@@ -188,6 +195,11 @@ class ClusterRunner:
                 return
             if not ended:
                 require_all()
+            if not has_begun and not ended and time.monotonic() - began > _SETTLED_SECONDS:
+                if stop():
+                    raise WorkersLost("Stopped before the workers had begun.")
+                if not is_told and (is_told := time.monotonic() - began > _START_SECONDS):
+                    log.warning("Waiting for a free thread on each worker: other tasks hold them.")
 
     def _could_grow(self, ranks: int) -> bool:
         threads = len(self._workforce.threads())
@@ -240,8 +252,10 @@ class ClusterRunner:
         holders = self.holders(held)
         calls = [(checkpoint, shard) for shard in held.shards]
         futures = self.dispatcher.submit("checkpoint", tasks.save, calls, holders, strict=True)
+        self._unfinished = checkpoint
         try:
             self.dispatcher.finish(futures, lambda: self._workforce.require(holders, to_start=True))
+            self._unfinished = None
         finally:
             for future in futures:
                 future.release()

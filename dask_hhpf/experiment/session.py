@@ -8,7 +8,7 @@ import xarray as xr
 
 from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.cluster.monitor import Monitor
-from dask_hhpf.engine import arrays
+from dask_hhpf.engine import labelled
 from dask_hhpf.engine.blas import one_blas_thread
 from dask_hhpf.engine.journal import Journal
 from dask_hhpf.engine.loop import Loop
@@ -66,10 +66,10 @@ class Session:
         def get() -> xr.Dataset:
             held = self._loop.in_memory()
             if not (lazy or stay):
-                return arrays.in_memory(runner.fetch(held))
+                return labelled.in_memory(runner.fetch(held))
             if runner.is_remote:
                 compute.serve_arrays(beyond_closing=not lazy)
-            return arrays.lazy(held, self._problem)
+            return labelled.lazy(held, self._problem)
 
         return self.run(get, status or self.status or "running")
 

@@ -15,7 +15,7 @@ from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.config import build_dynamics, build_model
 from dask_hhpf.dynamics.base import Dynamics, cut
 from dask_hhpf.dynamics.trials import spread_warning
-from dask_hhpf.engine import arrays
+from dask_hhpf.engine import labelled
 from dask_hhpf.engine.journal import PassingJournal, State
 from dask_hhpf.ensemble.readings import Row
 from dask_hhpf.errors import InputError
@@ -65,7 +65,9 @@ def forecast(
     if not all(0 <= level <= 1 for level in quantiles):
         raise InputError(f"The quantiles {list(quantiles)} must lie between 0 and 1.")
     run = as_run(run)
-    compute = Compute((scheduler == "auto" and arrays.owner(run)) or scheduler, workers, chunk_size)
+    compute = Compute(
+        (scheduler == "auto" and labelled.owner(run)) or scheduler, workers, chunk_size
+    )
     if out is not None:
         store.check_writable(out, overwrite=overwrite)
     stored, (checkpoint, done, when) = json.loads(run.attrs["configuration"]), _final_particles(run)
@@ -111,7 +113,7 @@ def forecast(
     with compute:
         compute.require_memory(problem)
         provide_fit(problem, model, compute)
-        origin = checkpoint or arrays.held_in(run, compute.client)
+        origin = checkpoint or labelled.held_in(run, compute.client)
         journal = PassingJournal(template, State(0, origin, system.slow.prior_mean))
         journal.expect(times, rows)
         session = Session(compute, problem, journal, Output(checkpoint_every=count), progress)

@@ -1,8 +1,8 @@
 """The dask-mpi launcher under a real mpirun."""
 
-import http.client
 import json
 import os
+import socket
 import sys
 import urllib.request
 from contextlib import suppress
@@ -25,24 +25,20 @@ OPEN_MPI = {
 }
 
 
-def memory_limits(ranks):
-    """The workers', from the status page that the scheduler, in the first rank, serves."""
-    rank = next(
-        pid for pid in ranks if psutil.Process(pid).environ()["OMPI_COMM_WORLD_RANK"] == "0"
-    )
+def memory_limits(dashboard):
+    """The workers', from the scheduler's status page."""
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    for host, port in listening(rank):
-        url = f"http://{host}:{port}/json/identity.json"
-        with suppress(OSError, http.client.HTTPException), opener.open(url, timeout=10) as page:
-            return [worker["memory_limit"] for worker in json.load(page)["workers"].values()]
-    return []
+    with opener.open(f"http://{dashboard}/json/identity.json", timeout=10) as page:
+        return [worker["memory_limit"] for worker in json.load(page)["workers"].values()]
 
 
 def test_a_run_on_four_ranks(programs, tiny, tmp_path):
     package("dask-mpi"), package("mpi4py")
     # The command cannot start until the test has written its configuration to this pipe.
     os.mkfifo(tmp_path / "held.toml")
-    launch = sys.executable, DEPLOY / "mpi" / "launch.py", "--dashboard-address=127.0.0.1:0"
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        dashboard = f"127.0.0.1:{free.getsockname()[1]}"
+    launch = sys.executable, DEPLOY / "mpi" / "launch.py", f"--dashboard-address={dashboard}"
     words = "run", "held.toml", *tiny.words("run.zarr")[2:]
     job = programs.start(program("mpirun"), "-n", 4, *launch, "--", *words, **OPEN_MPI)
 
@@ -55,7 +51,7 @@ def test_a_run_on_four_ranks(programs, tiny, tmp_path):
     # The ranks alone: Open MPI has no setting that confines mpirun's own control port.
     ranks = [rank.pid for rank in psutil.Process(job.pid).children()]
     assert_loopback(listening(*ranks), at_least=2 + 2 * 2)
-    assert max(memory_limits(ranks)) == MEMORY_LIMIT // 4
+    assert max(memory_limits(dashboard)) == MEMORY_LIMIT // 4
     os.write(pipe, tiny.config.read_bytes())
     os.close(pipe)
 

@@ -138,6 +138,33 @@ def test_an_error_on_one_worker_is_the_one_shown(processes, store):
     assert hh.score(store)["rows"] == 5
 
 
+def test_a_file_that_the_model_misses_is_not_taken_for_a_lost_worker(processes, caplog):
+    class Reader(hh.Direct):
+        def assimilate(self, ensemble, readings):
+            raise FileNotFoundError("no such table")
+
+    model, sensor = hh.models.lorenz63(), hh.Sensor(variance=1.0)
+    twin = hh.simulate(model, sensor, duration=0.1)
+    with (
+        Cluster(processes, workers=1).client() as client,
+        pytest.raises(hh.RunError, match="FileNotFoundError: no such table"),
+    ):
+        hh.assimilate(model, sensor, twin, filter=Reader(), scheduler=client)
+    assert "Going back" not in caplog.text
+
+
+def test_a_run_whose_workers_are_busy_says_so_and_can_be_stopped(processes, paper, store):
+    with (cluster := Cluster(processes, workers=1)).client() as client:
+        other = client.submit(time.sleep, 600)
+        wait_until(lambda: any(client.processing().values()))
+        run = start(processes, paper, store, cluster, traps.little_patience)
+        wait_until(lambda: "Waiting for a free thread" in run.output)
+        run.process.terminate()
+        assert run.wait() == 1
+        assert other.status == "pending"
+    assert "Traceback" not in run.output
+
+
 def test_all_workers_are_replaced(processes, paper, store):
     cluster = Cluster(processes, workers=2)
     cluster.hold(13)

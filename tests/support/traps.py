@@ -10,7 +10,7 @@ import threading
 import time
 
 from dask_hhpf.cluster import reach, workforce
-from dask_hhpf.engine import post_office, tasks
+from dask_hhpf.engine import post_office, remote, tasks
 from dask_hhpf.engine.collectives import Team
 from dask_hhpf.engine.journal import Journal
 from dask_hhpf.engine.loop import Loop
@@ -76,7 +76,7 @@ def no_inline_messages():
 def little_patience():
     """In a client: give up on silent and paused workers sooner."""
     workforce._SILENT_SECONDS, workforce._PAUSED_SECONDS = 5.0, 1.0
-    workforce._ALL_PAUSED_SECONDS = 4.0
+    workforce._ALL_PAUSED_SECONDS, remote._START_SECONDS = 4.0, 3.0
 
 
 def kill_after(victim, row, seconds):
