@@ -28,6 +28,8 @@ def main() -> None:
     log.handlers, log.propagate = [_ToStandardError()], False
     log.setLevel(logging.INFO)
     logging.getLogger("distributed.client").addFilter(_is_news)
+    # It logs a traceback for a connection that has closed, which the run itself reports.
+    logging.getLogger("distributed.batched").addFilter(lambda record: record.levelno > logging.INFO)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="dask-hhpf")

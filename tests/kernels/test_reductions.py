@@ -53,9 +53,7 @@ def test_products(kind):
 def test_row_passes():
     generator = np.random.default_rng(0)
     rows, uniform = generator.normal(size=(600, 4)), generator.random(600)
-    distances = squared_distances(
-        rows, np.array([3, 1]), np.array([1.0, 2.0]), np.array([4.0, 1.0])
-    )
+    distances = squared_distances(rows[:, [3, 1]], np.array([1.0, 2.0]), np.array([4.0, 1.0]))
     np.testing.assert_allclose(distances, (rows[:, 3] - 1) ** 2 / 4 + (rows[:, 1] - 2) ** 2)
     assert count_beyond(np.array([0.5, -2.0, np.nan, np.inf, 1.0]), 1.0) == 3
     expected = rows.mean(axis=0), rows.var(axis=0, ddof=1), (rows - rows.mean(axis=0)).T

@@ -71,7 +71,7 @@ class Child:
 
     @property
     def output(self):
-        return self.log.read_text()
+        return self.log.read_text() if self.log.exists() else ""
 
     def wait(self):
         self.process.join(PATIENCE)
