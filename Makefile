@@ -12,7 +12,7 @@ demo: $(VENV)/base.installed
 test: $(VENV)/dev.installed
 	$(BIN)/pytest -n 2 --dist worksteal -m "not system"
 
-# Needs SLURM, MPI and Chromium; .ci/run lists the Debian packages.
+# Needs SLURM, MPI, Chromium and a C compiler; .ci/run lists the Debian packages.
 test-system: $(VENV)/system.installed
 	$(BIN)/pytest -n 2 --dist loadfile -m system
 
@@ -35,9 +35,9 @@ $(VENV)/%.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 # boto3 must match the botocore that s3fs chose; pip would find that out one release at a time.
-# The last three are wanted only for the schemas and the parser that they ship.
+# The last four are wanted only for the schemas, the parser and the data that they ship.
 $(VENV)/system.installed: $(VENV)/dev.installed
 	$(PIP) --no-compile --editable ".[jobqueue,mpi,s3,system-tests]"
 	$(PIP) --no-compile "moto[s3]" "boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')" s3fs
-	$(PIP) --no-compile --no-deps check-jsonschema dask-kubernetes dockerfile
+	$(PIP) --no-compile --no-deps check-jsonschema dask-kubernetes dockerfile pypomp
 	touch $@

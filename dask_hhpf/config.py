@@ -17,6 +17,7 @@ from dask_hhpf.dynamics.full import Full
 from dask_hhpf.dynamics.homogenized import Homogenized
 from dask_hhpf.ensemble.problem import Filter
 from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.experiment.parts import default_filter
 from dask_hhpf.filters.control import Control
 from dask_hhpf.filters.direct import Direct
 from dask_hhpf.filters.enkf import EnKF
@@ -26,9 +27,10 @@ from dask_hhpf.filters.local import Local
 from dask_hhpf.filters.optimal import Optimal
 from dask_hhpf.models import loading, recipe
 from dask_hhpf.models.model import Model
+from dask_hhpf.models.program import is_file_name
 from dask_hhpf.models.sensor import Sensor
 from dask_hhpf.observations import FileFormat
-from dask_hhpf.sections import CODE_KEYS, Output, Seed, Twin
+from dask_hhpf.sections import CODE_KEYS, FILE_KEYS, Output, Seed, Twin
 from dask_hhpf.store.text import write_text
 
 # The first of each is the default.
@@ -79,11 +81,12 @@ def read_tables(path: str | Path, overrides: Iterable[str] = ()) -> dict[str, An
 
 def build(tables: dict[str, Any]) -> Configuration:
     tables = {name: {} for name in SECTIONS} | copy.deepcopy(tables)
+    sensor = Sensor(**tables["sensor"])
     return Configuration(
         seed=Seed(seed=tables.get("seed", 0)).seed,
         dynamics=build_dynamics(tables["dynamics"]),
-        filter=build_filter(tables["filter"]),
-        sensor=Sensor(**tables["sensor"]),
+        filter=build_filter({"method": default_filter(sensor).method} | tables["filter"]),
+        sensor=sensor,
         file_format=FileFormat(**tables["observations"]),
         output=dict(Output(**tables["output"])),
         twin=dict(Twin(**tables["twin"])),
@@ -94,6 +97,8 @@ def build(tables: dict[str, Any]) -> Configuration:
 def build_model(table: dict[str, Any]) -> Model:
     keywords = dict(table)
     name = keywords.pop("name", None)
+    if name is None and keywords.keys() & {"drift", "step", "program"}:
+        return recipe.from_table(keywords)
     if isinstance(name, str) and name in recipe.BUILT_IN:
         return recipe.BUILT_IN[name](**keywords)
     if isinstance(name, str) and (":" in name or name.endswith(".py")):
@@ -173,6 +178,18 @@ def _anchor(tables: dict[str, Any], folder: Path) -> None:
     for section, key in CODE_KEYS:
         if isinstance(reference := tables.get(section, {}).get(key), str):
             tables[section][key] = loading.absolute(reference, folder)
+
+    def anchored(word: Any) -> Any:
+        if not isinstance(word, str) or not word:
+            return word
+        path = folder / Path(word).expanduser()
+        is_there = is_file_name(word, folder) or os.path.isfile(path / "zarr.json")
+        return os.path.abspath(path) if is_there or os.path.isfile(path / ".zgroup") else word
+
+    model = tables.get("model", {})
+    for key in model.keys() & FILE_KEYS:
+        is_command = key == "program" and isinstance(model[key], list)
+        model[key] = list(map(anchored, model[key])) if is_command else anchored(model[key])
     if isinstance(path := tables.get("dynamics", {}).get("path"), str) and "://" not in path:
         tables["dynamics"]["path"] = str((folder / Path(path).expanduser()).resolve())
 
@@ -180,7 +197,9 @@ def _anchor(tables: dict[str, Any], folder: Path) -> None:
 def write_tables(tables: dict[str, Any], path: Path, overwrite: bool) -> None:
     """Files in or below the configuration's folder are named relative to it, so it can move."""
     tables, folder = copy.deepcopy(tables), f"{path.resolve().parent}{os.sep}"
-    for section, key in (*CODE_KEYS, ("dynamics", "path")):
+    for section, key in (*CODE_KEYS, ("dynamics", "path"), *(("model", key) for key in FILE_KEYS)):
         if isinstance(reference := tables.get(section, {}).get(key), str):
             tables[section][key] = reference.removeprefix(folder)
+        elif key == "program" and reference:
+            tables[section][key] = [word.removeprefix(folder) for word in reference]
     write_text(path, tomli_w.dumps(tables), overwrite=overwrite)

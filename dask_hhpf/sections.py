@@ -7,7 +7,14 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from dask_hhpf.settings import Settings
 
 # The settings that may name a user's Python file.
-CODE_KEYS = (("model", "name"), ("sensor", "function"), ("sensor", "error"), ("filter", "method"))
+CODE_KEYS = (
+    *(("model", key) for key in ("name", "prior")),
+    *(("model", scale + key) for scale in ("", "fast_") for key in ("drift", "step", "diffusion")),
+    *(("sensor", key) for key in ("function", "error", "likelihood")),
+    ("filter", "method"),
+)
+# The keys of [model] that may name other files, which are known by their contents.
+FILE_KEYS = ("prior", "inputs", "program", "variables")
 
 
 class Seed(Settings):
@@ -15,12 +22,13 @@ class Seed(Settings):
 
 
 class Output(Settings):
-    """Both count rows. The last checkpoint is always kept; `particles_every` keeps more."""
+    """The numbers count rows. The last checkpoint is always kept; `particles_every` keeps more."""
 
     section: ClassVar[str] = "output"
 
     checkpoint_every: PositiveInt = 200
     particles_every: NonNegativeInt = 0
+    report_fast: bool = False
 
 
 class Twin(Settings):

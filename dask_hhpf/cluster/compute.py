@@ -63,12 +63,13 @@ class Compute(ExitStack):
     def runner(self, problem: Problem, row_seconds: float, job_seconds: float) -> Runner:
         """For a job of `job_seconds` on one core."""
         is_remote = self._uses_cluster(row_seconds, job_seconds)
-        is_free = is_remote or problem.stepper.system.is_compiled
+        is_free = is_remote or problem.stepper.system.is_compiled or problem.stepper.system.program
         worth = max(int(row_seconds / _LEAST_SECONDS / (1 if is_free else _NUMPY_PENALTY)), 1)
         asked = self.workers if self.workers and self.scheduler != "sync" else 1
 
         def chunk_size(threads: int) -> int:
-            return self.given_chunk or sizing.chunk_size(problem, max(asked, min(worth, threads)))
+            size = self.given_chunk or sizing.chunk_size(problem, max(asked, min(worth, threads)))
+            return size + -size % (problem.stepper.batch or 1)  # No batch is ever split.
 
         if not is_remote:
             return ThreadRunner(problem, self.cores, chunk_size(self.cores))

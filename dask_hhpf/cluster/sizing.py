@@ -6,21 +6,26 @@ import time
 import numpy as np
 from dask.utils import format_bytes
 
-from dask_hhpf.dynamics.base import cut
+from dask_hhpf.dynamics.external import supervised
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 
 _CHUNK_BYTES = 32e6  # Of particles. A task holds a few times this.
 _TASK_BYTES = 512e6
+_TRIED_MEMBERS = 4
 _WORKER_BYTES = 220e6  # Python and the libraries.
 
 
 def seconds_per_row(problem: Problem, interval: float) -> float:
     """Time the dynamics on a few particles. This also compiles them, once for all workers."""
     stepper, particles = problem.stepper, problem.filter.particles
-    steps, step = cut(interval or stepper.step, stepper.step)
+    if stepper.system.program:
+        return _program_seconds(problem, interval) * particles
+    steps, step = stepper.cut(interval or stepper.step)
     trial_steps, count = min(steps, 16), min(particles, _least_particles(problem))
+    if stepper.batch or not steps:  # A user's stepper may be costly.
+        steps, trial_steps = max(steps, 1), 1
     if stepper.settings.integrator == "exact" and not problem.observer.increments:
         trial_steps = steps  # One jump crosses the whole gap.
 
@@ -32,15 +37,33 @@ def seconds_per_row(problem: Problem, interval: float) -> float:
         return time.thread_time() - started
 
     trial()
-    while (seconds := trial()) < 3e-3 and count < particles:
+    while (seconds := trial()) < 3e-3 and count < particles and not stepper.batch:
         count = min(4 * count, particles)
     update = 1e-7 * particles * problem.observer.size
     return seconds * particles / count * steps / trial_steps + update
 
 
+def _program_seconds(problem: Problem, interval: float) -> float:
+    """For one member. A program that fails for the first few is refused with what it said."""
+    stepper, told = problem.stepper, list[str]()
+    if not interval:
+        return 1.0
+    steps, step = stepper.cut(interval)
+    for member in range(min(problem.filter.particles, _TRIED_MEMBERS)):
+        shard, started = problem.prior(member, member + 1), time.perf_counter()
+        with supervised() as failures:
+            stepper.run(shard.slow, shard.fast, step, 1, Stream(0, member))
+        if not failures:
+            return (time.perf_counter() - started) * steps
+        told += failures
+    raise InputError(f"model.program failed for each of the first {len(told)} members. {told[0]}")
+
+
 def _least_particles(problem: Problem) -> int:
     """Fewer are padded to this many: a SIMD tile, or a block for NumPy."""
     solver = problem.stepper.solver
+    if solver.system.program:
+        return 1
     return solver.lanes.width if solver.system.is_compiled else solver.block
 
 

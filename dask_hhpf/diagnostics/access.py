@@ -54,19 +54,42 @@ def estimates(run: xr.Dataset) -> xr.Dataset:
     return run[["mean", "std"]].isel(time=is_last(run))
 
 
-def normalised_innovations(run: xr.Dataset) -> np.ndarray:
-    """Innovations in predicted standard deviations, (time, observed), NaN where missing."""
+def flagged(run: xr.Dataset, name: str) -> np.ndarray:
+    """Which readings are "rejected" or "censored", (time, observed)."""
+    shape = run.sizes["time"], run.sizes["observed"]
+    return values(run, name) != 0 if name in run else np.zeros(shape, bool)
+
+
+def innovations(run: xr.Dataset) -> np.ndarray:
+    """Of the readings that were used, (time, observed), NaN elsewhere."""
+    return np.where(flagged(run, "rejected"), np.nan, values(run, "innovation"))
+
+
+def normalised_innovations(run: xr.Dataset, rejected_too: bool = False) -> np.ndarray:
+    """Innovations in predicted standard deviations."""
+    misses = values(run, "innovation") if rejected_too else innovations(run)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return values(run, "innovation") / values(run, "innovation_std")
+        return misses / values(run, "innovation_std")
 
 
-def state_observations(run: xr.Dataset) -> np.ndarray:
+def nearest_turn(run: xr.Dataset, states: np.ndarray) -> np.ndarray:
+    """`states`, (time, slow), with each variable that is read as an angle near the run's mean."""
+    if not (periods := json.loads(run.attrs.get("periods", "{}"))):
+        return states
+    period = np.array([periods.get(name, 0.0) for name in names(run, "slow")])
+    turns = np.round((states - values(run, "mean")) / np.where(period > 0, period, np.inf))
+    return states - period * np.nan_to_num(turns)
+
+
+def state_observations(run: xr.Dataset, name: str = "observation") -> np.ndarray:
     """Observations that read a slow variable directly, (time, slow), NaN everywhere else."""
     placed = np.full((run.sizes["time"], run.sizes["slow"]), np.nan)
     if run.attrs.get("observes_state", 0):
         columns = pd.Index(names(run, "slow")).get_indexer(names(run, "observed"))
-        placed[:, columns[columns >= 0]] = values(run, "observation")[:, columns >= 0]
-    return placed
+        unused = flagged(run, "rejected") | flagged(run, "censored")
+        read = np.where(unused, np.nan, values(run, name))
+        placed[:, columns[columns >= 0]] = read[:, columns >= 0]
+    return nearest_turn(run, placed) if name == "observation" else placed
 
 
 def aligned_truth(run: xr.Dataset, truth: xr.DataArray) -> np.ndarray:
@@ -100,7 +123,7 @@ def aligned_truth(run: xr.Dataset, truth: xr.DataArray) -> np.ndarray:
                 "Every value of the truth at the scored times is missing. "
                 "Give a truth that covers the run, or leave it out."
             )
-    return aligned
+    return nearest_turn(run, aligned)
 
 
 def time_text(time: Any) -> str:

@@ -10,13 +10,13 @@ import xarray as xr
 from dask_hhpf.diagnostics import access
 from dask_hhpf.diagnostics.access import count
 from dask_hhpf.diagnostics.findings import confidence, growth, innovations, weights
-from dask_hhpf.diagnostics.findings.advice import Advice
+from dask_hhpf.diagnostics.findings.advice import Advice, observed_rows
 from dask_hhpf.diagnostics.findings.fault import Fault
 
 _FEW_ROWS = 8  # fewer cannot tell a lost signal from bad luck
 _READ_WHOLE = (
     *("ess", "least_ess", "rescued", "resampled", "dead", "out_of_range"),
-    *("innovation", "innovation_std", "observation_variance"),
+    *("innovation", "innovation_std", "observation_variance", "rejected", "censored"),
 )
 
 
@@ -52,6 +52,12 @@ def assess(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0)
     if not rows:
         return Health("unknown", "The run has no rows yet.")
     if truth is None and np.isnan(access.normalised_innovations(scored)).all():
+        if len(observed_rows(scored)):
+            return Health(
+                "unknown",
+                "The weights show no trouble, but readings that are limits, or whose law has no "
+                "variance, cannot show a lost signal. Compare log-likelihoods, or give a truth.",
+            )
         return Health("unknown", "There are no observations to judge the run by.")
     if rows < _FEW_ROWS:
         return Health("unknown", f"It takes more than {count(rows, 'row')} to judge a run.")
@@ -69,7 +75,7 @@ def _faults(run: xr.Dataset, scored: xr.Dataset, truth: xr.DataArray | None) -> 
     ensemble = weights.collapse(scored, advice, row_cures) + growth.copies(run, advice)
     faults += ensemble + runaway + weights.bias(advice) + weights.rescues(scored, advice)
     faults += weights.unexplained(run, advice) + weights.deaths(run, advice)
-    faults += weights.fall_back(scored, advice)
+    faults += innovations.rejections(scored, advice) + weights.fall_back(scored, advice)
     if truth is not None:
         # Too small a spread is a symptom, so the cure is that of its cause if one was found.
         wider = (ensemble[0].cures if ensemble else []) + advice.wider()

@@ -55,6 +55,14 @@ def estimate(
     if actual is not None:
         drawing.line(ax, time, actual, INK, "truth", width=0.8)
     drawing.dots(ax, row_time, observations, ORANGE, "observations")
+    if run.attrs.get("observes_state", 0) and variable in access.names(run, "observed"):
+        own = run.sel(observed=[variable])
+        read, left_out = access.values(own, "observation")[:, 0], access.flagged(own, "rejected")
+        if (limits := access.flagged(own, "censored")[:, 0]).any():
+            ax.plot(row_time[limits], read[limits], "_", color=ORANGE, label="limits")
+        if left_out.any():  # At the edge if need be, since they may lie far out.
+            shown = read[left_out[:, 0]].clip(*ax.get_ylim())
+            ax.plot(row_time[left_out[:, 0]], shown, "x", color=GREY, label="rejected")
     ax.set_ylabel(drawing.shortened(variable), parse_math=False, usetex=False)
     return drawing.finish(ax)
 
@@ -141,7 +149,7 @@ def coverage(
 ) -> Axes:
     """How often forecast intervals held the observations, and posterior intervals the truth."""
     run = access.after(run, skip)
-    curves = [("observations", ORANGE, access.values(run, "innovation"), "innovation_std")]
+    curves = [("observations", ORANGE, access.innovations(run), "innovation_std")]
     if truth is not None:
         actual = access.aligned_truth(run, truth)
         error = statistics.difference(access.values(run, "mean"), actual)

@@ -18,6 +18,8 @@ LABELS = {
     "crps": "CRPS",
     "log_likelihood": "Log-likelihood",
     "mean_ess": "Mean effective sample size",
+    "rejected": "Readings rejected",
+    "censored": "Readings that are limits",
     "innovation_bias": "Innovation bias",
     "innovation_rms": "Innovation RMS",
     "innovation_variance_ratio": "Innovation variance / predicted",
@@ -47,6 +49,9 @@ def score(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) 
         "mean_ess": mean_where(ess, ~np.isnan(ess)),
         **_innovation_scores(scored),
     }
+    for name in ("rejected", "censored"):
+        if (flags := access.flagged(scored, name)).any() or (name == "rejected" and name in run):
+            scores[name] = flags.sum()
     if truth is not None:
         scores |= _truth_scores(scored, access.aligned_truth(scored, truth))
     state = health.assess(run, truth, skip=skip)
@@ -188,7 +193,7 @@ def _log_likelihood(increments: np.ndarray, observations: np.ndarray) -> float:
 
 
 def _innovation_scores(run: xr.Dataset) -> dict[str, Any]:
-    innovation, normalised = access.values(run, "innovation"), access.normalised_innovations(run)
+    innovation, normalised = access.innovations(run), access.normalised_innovations(run)
     known = ~np.isnan(innovation)
     return {
         "innovation_bias": mean_where(innovation, known),

@@ -2,23 +2,25 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import PositiveFloat
+from pydantic import PositiveFloat, PositiveInt
 
+from dask_hhpf.dynamics.blocks import usual_batch
 from dask_hhpf.dynamics.noise import Noise, OwnNoise, SharedNoise
 from dask_hhpf.dynamics.solver import Solver, Task
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.functions import StateFunction
-from dask_hhpf.models.model import System
+from dask_hhpf.models.functions import Role, StateFunction
+from dask_hhpf.models.priors import Members
+from dask_hhpf.models.system import System
 from dask_hhpf.settings import Settings
 
 
 def cut(interval: float, longest: float) -> tuple[int, float]:
     """The number and length of equal steps. Rounding in the times never adds a step."""
-    count = math.ceil(interval / longest * (1 - 1e-9))
+    count = max(math.ceil(interval / longest * (1 - 1e-9)), int(interval > 0))
     return count, float(interval / count) if count else 0.0
 
 
@@ -33,11 +35,19 @@ class Dynamics(Settings):
     # By default "exact" for the built-in linear model, and "rk4" for any other.
     integrator: Literal["rk4", "euler", "strang", "exact"] | None = None
     precision: Literal["float64", "float32"] = "float64"
+    batch: PositiveInt | None = None  # The particles in each call of a NumPy stepper.
 
     def _resolved(self, system: System) -> Any:
         """These settings with the model's defaults filled in."""
         steps = {"macro_step": self.macro_step or system.macro_step}
-        if steps["macro_step"] is None:
+        if system.slow.has_fixed_step:
+            steps["macro_step"] = steps["macro_step"] or 1.0
+            if system.macro_step and steps["macro_step"] != system.macro_step:
+                raise InputError(
+                    f"model.step takes no `dt`, so it always advances by {system.macro_step:g}. "
+                    "Remove dynamics.macro_step, or give the function the keyword `dt`."
+                )
+        if steps["macro_step"] is None and not system.program:
             raise InputError(
                 "The time step is not set. Give dynamics.macro_step, or Model(macro_step=...); "
                 "`dask-hhpf check` tests your choice."
@@ -77,17 +87,56 @@ class Stepper(ABC):
     step: float  # The longest step.
     fast_shape: tuple[int, int]
     tracks_fast = False  # Whether the fast state is a part of the filter's estimate.
+    is_interleaved = False  # Whether both scales take every micro-step.
+    is_fixed = False  # Whether no step can be shorter than `step`.
 
     def __init__(
-        self, settings: Dynamics, system: System, rows: int, noise_inflation: float
+        self,
+        settings: Dynamics,
+        system: System,
+        particles: int,
+        noise_inflation: float,
+        replicas: int = 1,
     ) -> None:
-        self.settings, self.system = settings._resolved(system), system
-        self.solver = Solver(system, settings.precision, self.settings.integrator, rows)
+        self.settings, self.system, self.particles = settings._resolved(system), system, particles
+        self.batch = None  # Chunks must be multiples of it.
+        if any(f.role is Role.STEP and not f.is_compiled for f in system.functions()):
+            usual = usual_batch(system.slow.size + system.fast_size * replicas, particles)
+            self.batch = min(settings.batch or usual, particles)
+            self.settings = self.settings.model_copy(update={"batch": self.batch})
+        rows, block = particles * replicas, self.batch and self.batch * replicas
+        self.solver = Solver(system, settings.precision, self.settings.integrator, rows, block)
         self.late_share = 0.5 if self.solver.split else 1.0  # Of a step's noise, in a prediction.
         self.dtype, self.noise_inflation = self.solver.dtype, noise_inflation
+        self._has_noise = bool(system.slow.diffusion) | (system.slow.noise.matrix.diagonal() > 0)
+
+    def at(self, time: float, span: float | None = None) -> Self:
+        """These dynamics for a step that starts at this model time. `span` is a sensor's `dt`."""
+        timed = object.__new__(type(self))
+        timed.__dict__.update(vars(self), solver=object.__new__(Solver))
+        timed.solver.__dict__.update(vars(self.solver), time=time)
+        timed.solver.span = self.solver.span if span is None else span
+        return timed
+
+    def cut(self, interval: float) -> tuple[int, float]:
+        """The number and length of the steps that cover `interval`."""
+        return (
+            (round(interval / self.step), self.step) if self.is_fixed else cut(interval, self.step)
+        )
+
+    def confine(self, x: np.ndarray) -> np.ndarray:
+        bounds = self.system.bounds
+        return bounds.confine(x, self._has_noise) if bounds else x
 
     def prior(self, stream: Stream, count: int) -> tuple[np.ndarray, np.ndarray]:
-        slow = self.system.slow.draw(stream.split("slow"), count).astype(self.dtype)
+        own, members = stream.split("slow"), self.system.slow.members
+        slow = self.confine(self.system.slow.draw(own, count, self.particles).astype(self.dtype))
+        if (
+            isinstance(members, Members)
+            and members.fast is not None
+            and members.fast.shape[1:] == self.fast_shape
+        ):
+            return slow, members.fast[members.chosen(own, count, self.particles)].astype(self.dtype)
         return slow, self.fast_prior(stream, count, *self.fast_shape)
 
     def fast_prior(self, stream: Stream, count: int, replicas: int, size: int) -> np.ndarray:
@@ -112,15 +161,20 @@ class Stepper(ABC):
         """`count` free steps: the new x and z, and which particles went out of range."""
         out_of_range: Any = False
         for index in range(count):
-            prediction = self.predict(x, z, step, stream.split(index))
+            prediction = self.at(self.solver.time + index * step).predict(
+                x, z, step, stream.split(index)
+            )
             noise = prediction.noise.draw(stream.split(index, "noise"), len(x))
-            x, z = (prediction.mean + noise).astype(self.dtype, copy=False), prediction.fast
+            x = self.confine((prediction.mean + noise).astype(self.dtype, copy=False))
+            z = prediction.fast
             out_of_range = out_of_range | prediction.out_of_range
         return x, z, out_of_range
 
     def look_ahead(self, prediction: Prediction, duration: float, first: int) -> np.ndarray:
         """A cheap, noiseless forecast from the prediction, with the fast scale's effect frozen."""
         count, step = cut(duration, self.settings.macro_step)
+        if self.system.slow.has_fixed_step:
+            count, step = self.cut(duration)
         task, stream = Task(count, step), Stream(0, first)
         return self.solver.solve(
             task, prediction.mean, prediction.frozen, stream, prediction.offset

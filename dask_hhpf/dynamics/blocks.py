@@ -17,15 +17,32 @@ def block_size(values_per_particle: int, particles: int) -> int:
     return min(1 << (rows.bit_length() - 1), particles)
 
 
+def usual_batch(values_per_particle: int, particles: int) -> int:
+    """For a stepper: few enough particles that several workers get some, yet worth NumPy's call."""
+    eighth = -(-particles // 8)
+    return min(
+        block_size(values_per_particle, particles), eighth if particles <= 256 else max(eighth, 256)
+    )
+
+
 def in_blocks(
-    function: Callable[..., Any], size: int, first: int, *arrays: np.ndarray
+    function: Callable[..., Any], size: int, first: int, *arrays: np.ndarray, pad: bool = True
 ) -> list[np.ndarray | None]:
     """`function(slot, *blocks)` gives a tuple of arrays; return each for the rows of `arrays`.
 
-    The arrays hold the slots from `first` on. Rows that a block lacks repeat its nearest.
+    The arrays hold the slots from `first` on. Rows that a block lacks repeat its nearest, or
+    without `pad` are left out; the chunks must then be made of whole blocks.
     """
     count, results = len(arrays[0]), []
     for slot in range(first - first % size, first + count, size):
+        if not pad:
+            own = slice(max(slot - first, 0), slot - first + size)
+            blocks = (
+                array[own] if len(array) == count else array.repeat(len(arrays[0][own]), 0)
+                for array in arrays
+            )
+            results.append(list(function(max(slot, first), *blocks)))
+            continue
         rows = np.arange(slot - first, slot - first + size)
         blocks = (array.take(rows, axis=0, mode="clip") for array in arrays)
         own = slice(max(first - slot, 0), first + count - slot)

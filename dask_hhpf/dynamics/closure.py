@@ -12,8 +12,8 @@ from dask_hhpf.dynamics.regression import Polynomial
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.rowwise import count_beyond
-from dask_hhpf.models.functions import StateFunction
-from dask_hhpf.models.model import System
+from dask_hhpf.models.functions import Role, StateFunction
+from dask_hhpf.models.system import System
 from dask_hhpf.settings import Location
 
 _FALL_BACK_GROUP = 8
@@ -37,7 +37,14 @@ class Closure(Homogenized):
     def stepper(self, system: System, particles: int, noise_inflation: float) -> "ClosureStepper":
         if not system.fast:
             raise InputError("A closure needs fast variables to average. Remove dynamics.kind.")
-        return ClosureStepper(self, system, particles, noise_inflation)
+        if system.slow.has_stepper:
+            raise InputError(
+                "A closure averages a drift, and the model has a step. Remove dynamics.kind."
+            )
+        stepper = ClosureStepper(self, system, particles, noise_inflation)
+        for function in system.functions():
+            stepper.require_timeless(function)
+        return stepper
 
 
 class Fit(NamedTuple):
@@ -63,6 +70,36 @@ class ClosureStepper(HomogenizedStepper):
     ) -> None:
         super().__init__(settings, system, particles, noise_inflation)
         self.fast_shape = 1, 0
+
+    def require_timeless(self, function: StateFunction) -> None:
+        """The polynomials know only x, so time may not enter the fast scale or its effect."""
+        if not function.keywords.varies_in_time:
+            return
+        system, typical = self.system, self.typical_fast()
+        is_averaged = function.role is Role.DIFFUSION and function.reads_fast
+        varies = is_averaged or function.name.startswith("model.fast_")
+        if not varies:
+            (x, z), forcing = system.probe(), system.forcing
+            times = forcing.origin + self.step * 1.37 ** np.arange(32)
+            for series in forcing.inputs.values():
+                times = np.r_[times, series.times[[series.values.argmin(), series.values.argmax()]]]
+            values = np.array(
+                [
+                    [self.at(t).solver.evaluate(function, x, fast, 0) for fast in (z, typical)]
+                    for t in times
+                ],
+                float,
+            )
+            effects, grain = (
+                values[:, 0] - values[:, 1],
+                64 * np.finfo(self.dtype).eps * np.abs(values).max(axis=(0, 1)),
+            )
+            varies = bool((np.ptp(effects, axis=0) > grain).any())
+        if varies:
+            raise InputError(
+                f"In {function.name}, the fast scale's effect varies with time or an input, which "
+                'a closure cannot learn. Set dynamics.kind = "homogenized".'
+            )
 
     def spun_up(self, x: np.ndarray, stream: Stream) -> np.ndarray:
         """A fast state in equilibrium with `x`."""
@@ -98,8 +135,9 @@ class ClosureStepper(HomogenizedStepper):
         if not count_beyond(scaled.ravel(), 1.0):
             return values, np.zeros(len(x), bool)
         outside = np.abs(scaled).max(axis=1) > 1
-        for start in np.unique(np.flatnonzero(outside) // _FALL_BACK_GROUP) * _FALL_BACK_GROUP:
-            group = slice(start, start + _FALL_BACK_GROUP)
+        size = self.batch or _FALL_BACK_GROUP
+        for start in np.unique(np.flatnonzero(outside) // size) * size:
+            group = slice(start, start + size)
             slots = Stream(stream.key, stream.first + int(start))
             _, measured = self.measure(function, x[group], self.spun_up(x[group], slots), slots)
             for name, value in values.items():
@@ -121,7 +159,7 @@ class ClosureStepper(HomogenizedStepper):
     def sense(
         self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        typical = self.solver.evaluate(function, x, self.typical_fast(), stream.first)
+        typical = self.solver.sample(function, x, self.typical_fast(), stream)
         if not function.reads_fast:
             return typical, None
         values, _ = self._targets(function, ("sensor", "sensor_variance"), x, stream)

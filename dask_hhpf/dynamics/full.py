@@ -4,14 +4,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dask_hhpf.dynamics.base import Dynamics, Prediction, Stepper
+from dask_hhpf.dynamics.base import Dynamics, Prediction, Stepper, cut
+from dask_hhpf.dynamics.external import ProgramStepper
 from dask_hhpf.dynamics.noise import Noise, SharedNoise
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.dynamics.transitions import Transitions, rounded
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.functions import StateFunction
-from dask_hhpf.models.model import System
+from dask_hhpf.models.system import System
 
 
 class Full(Dynamics):
@@ -26,6 +27,8 @@ class Full(Dynamics):
 def unaveraged(
     settings: Dynamics, system: System, particles: int, noise_inflation: float
 ) -> Stepper:
+    if system.program:
+        return ProgramStepper(settings, system, particles, noise_inflation)
     stepper = ExactStepper if settings._resolved(system).integrator == "exact" else FullStepper
     return stepper(settings, system, particles, noise_inflation)
 
@@ -37,14 +40,22 @@ class FullStepper(Stepper):
         self, settings: Dynamics, system: System, particles: int, noise_inflation: float
     ) -> None:
         super().__init__(settings, system, particles, noise_inflation)
-        self.step = self.settings.micro_step if system.fast else self.settings.macro_step
+        # A slow stepper is not called at every micro-step: the fast scale catches up before each.
+        self.is_interleaved = system.fast is not None and not system.slow.has_stepper
+        self.step = self.settings.micro_step if self.is_interleaved else self.settings.macro_step
+        self.is_fixed = any(part.has_fixed_step for part in (system.slow, system.fast) if part)
         self.fast_shape = 1, system.fast_size
 
     def _solve(
         self, x: np.ndarray, z: np.ndarray, step: float, count: int, noise: float, stream: Stream
     ) -> tuple[np.ndarray, np.ndarray]:
-        task = Task(count, step, noise, step if self.system.fast else 0.0)
-        result = self.solver.solve(task, x, z[:, 0], stream)
+        fast = z[:, 0]
+        if self.system.fast and not self.is_interleaved:
+            micro_steps, micro_step = cut(step, self.settings.micro_step)
+            task = Task(micro_steps, fast_step=micro_step)
+            fast = self.solver.solve(task, x, fast, stream.split("fast")).fast
+        task = Task(count, step, noise, step if self.is_interleaved else 0.0)
+        result = self.solver.solve(task, x, fast, stream)
         return result.slow, result.fast[:, None]
 
     def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
@@ -53,18 +64,26 @@ class FullStepper(Stepper):
             x = x + noise.draw(stream.split("early"), len(x))
         mean, fast = self._solve(x, z, step, 1, 0.0, stream)
         if self.solver.split:
-            noise = self.noise_at(mean, fast[:, 0], step / 2, stream.first)
+            noise = self.at(self.solver.time + step).noise_at(
+                mean, fast[:, 0], step / 2, stream.first
+            )
         return Prediction(mean, fast, noise, fast[:, 0])
 
     def run(
         self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream
     ) -> tuple[np.ndarray, np.ndarray, Any]:
-        return *self._solve(x, z, step, count, self.noise_inflation, stream), False
+        if not self.system.bounds and (self.is_interleaved or not self.system.fast):
+            return *self._solve(x, z, step, count, self.noise_inflation, stream), False
+        for index in range(count):
+            timed = self.at(self.solver.time + index * step)
+            x, z = timed._solve(x, z, step, 1, self.noise_inflation, stream.split(index))
+            x = self.confine(x)
+        return x, z, False
 
     def sense(
         self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream
     ) -> tuple[np.ndarray, None]:
-        return self.solver.evaluate(function, x, z[:, 0], stream.first), None
+        return self.solver.sample(function, x, z[:, 0], stream), None
 
 
 class ExactStepper(FullStepper):
@@ -84,6 +103,8 @@ class ExactStepper(FullStepper):
     def run(
         self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream
     ) -> tuple[np.ndarray, np.ndarray, Any]:
+        if self.system.bounds:
+            return Stepper.run(self, x, z, step, count, stream)
         prediction = self.predict(x, z, count * step, stream)
         x = prediction.mean + prediction.noise.draw(stream, len(x))
         return x.astype(self.dtype, copy=False), z, False

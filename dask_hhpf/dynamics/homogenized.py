@@ -11,7 +11,7 @@ from dask_hhpf.dynamics.full import unaveraged
 from dask_hhpf.dynamics.solver import Result, Task
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.functions import StateFunction
-from dask_hhpf.models.model import System
+from dask_hhpf.models.system import System
 
 
 class Homogenized(Dynamics):
@@ -25,7 +25,8 @@ class Homogenized(Dynamics):
     replicas: PositiveInt = 1  # M
 
     def stepper(self, system: System, particles: int, noise_inflation: float) -> Stepper:
-        stepper = HomogenizedStepper if system.fast else unaveraged
+        # Only a drift can be averaged.
+        stepper = HomogenizedStepper if system.fast and not system.slow.has_stepper else unaveraged
         return stepper(self, system, particles, noise_inflation)
 
 
@@ -33,7 +34,7 @@ class HomogenizedStepper(Stepper):
     def __init__(
         self, settings: Homogenized, system: System, particles: int, noise_inflation: float
     ) -> None:
-        super().__init__(settings, system, particles * settings.replicas, noise_inflation)
+        super().__init__(settings, system, particles, noise_inflation, settings.replicas)
         self.step = self.settings.macro_step
         self.fast_shape = settings.replicas, system.fast_size
 
@@ -94,7 +95,9 @@ class HomogenizedStepper(Stepper):
         # the step's start, so it is taken again in the middle.
         x = x + here.noise.draw(stream.split("early"), len(x))
         halfway = drifted(x, here, step / 2)
-        middle = self.averaged(halfway, here.fast, step / 2, stream.split("middle"))
+        middle = self.at(self.solver.time + step / 2).averaged(
+            halfway, here.fast, step / 2, stream.split("middle")
+        )
         out_of_range = here.out_of_range | middle.out_of_range
         return middle._replace(mean=drifted(x, middle, step), out_of_range=out_of_range)
 
@@ -102,6 +105,6 @@ class HomogenizedStepper(Stepper):
         self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream
     ) -> tuple[np.ndarray, np.ndarray | None]:
         if not function.reads_fast:
-            return self.solver.evaluate(function, x, self.typical_fast(), stream.first), None
+            return self.solver.sample(function, x, self.typical_fast(), stream), None
         _, _, mean, variance = self.micro_solve(x, z, stream, function, function, centred=True)
         return mean, variance

@@ -48,8 +48,9 @@ def sample(
         for name, value in values.items():
             record.setdefault(name, []).append(value)
         noise = stepper.noise_at(x, z[:, 0], step, first).draw(stream.split(index), count)
-        moved = stepper.solver.solve(Task(slow_step=step), x, frozen, stream, values["drift"])
-        x = (moved.slow + noise).astype(stepper.dtype)
+        solver = stepper.at(stepper.solver.time + index * step).solver
+        moved = solver.solve(Task(slow_step=step), x, frozen, stream, values["drift"])
+        x = stepper.confine((moved.slow + noise).astype(stepper.dtype))
     return {name: np.stack(values, axis=1) for name, values in record.items()}
 
 

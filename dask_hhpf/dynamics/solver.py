@@ -11,8 +11,10 @@ from dask_hhpf.kernels.integrate import Averages, Scale, integrate
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.tiles import lanes_for
-from dask_hhpf.models.functions import StateFunction
-from dask_hhpf.models.model import Component, System
+from dask_hhpf.models.functions import Role, StateFunction
+from dask_hhpf.models.system import Component, System
+
+_NO_CLOCK = np.zeros((1, 1, 2))
 
 
 class Task(NamedTuple):
@@ -39,14 +41,19 @@ class Result(NamedTuple):
 class Solver:
     """RK4 or Euler on the drift, then the noise, for a part of an ensemble of `rows` states.
 
-    With "strang" the noise is `split`: half of it comes before the drift.
+    With "strang" the noise is `split`: half of it comes before the drift. A scale with a stepper
+    takes that in place of RK4. With a `batch`, NumPy functions get so many rows and no padding.
     """
 
-    def __init__(self, system: System, precision: str, integrator: str, rows: int) -> None:
+    def __init__(
+        self, system: System, precision: str, integrator: str, rows: int, batch: int | None = None
+    ) -> None:
         self.system, self.dtype, self.rk4 = system, np.dtype(precision), integrator != "euler"
         self.split = integrator == "strang"
         size = system.slow.size + system.fast_size
-        self.lanes, self.block = lanes_for(self.dtype, rows, size), block_size(size, rows)
+        self.lanes, self.block = lanes_for(self.dtype, rows, size), batch or block_size(size, rows)
+        self.pads = batch is None
+        self.time, self.span = system.forcing.origin, 1.0  # Now, and a sensor's `dt`.
         self._roots = [_compressed(part or system.slow) for part in (system.slow, system.fast)]
         self._roots_fit = all(_fits_single(part) for part in (system.slow, system.fast) if part)
 
@@ -60,22 +67,41 @@ class Solver:
         for part, step, noise in moves:
             functions += [part.drift, part.diffusion if noise else None] if step else []
         noise_fits = self._roots_fit or not any(noise for _, _, noise in moves)
-        if noise_fits and all(function.is_compiled for function in functions if function):
-            result = self._compiled(task, moves, x, z, offset, stream)
+        is_rates = not any(step and part.has_stepper for part, step, _ in moves)
+        clock = self._clock(task, [function for function in functions if function])
+        if noise_fits and is_rates and all(f.is_compiled for f in functions if f):
+            result = self._compiled(task, moves, x, z, offset, stream, clock)
         else:
             arrays = x, z, offset if len(offset) else np.zeros_like(x)
             result = in_blocks(
-                lambda slot, *block: self._numpy(task, moves, Stream(stream.key, slot), *block),
+                lambda slot, *block: self._numpy(
+                    task, moves, clock, Stream(stream.key, slot), *block
+                ),
                 self.block,
                 stream.first,
                 *arrays,
+                pad=self.pads,
             )
         return Result(
             result[0] if task.slow_step else x, result[1] if task.fast_step else z, *result[2:]
         )
 
     def evaluate(self, function: StateFunction, x: np.ndarray, z: np.ndarray, first: int) -> Any:
-        return self.solve(Task(average=function), x, z, Stream(0, first)).average
+        return self.sample(function, x, z, Stream(0, first))
+
+    def sample(self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream) -> Any:
+        """`evaluate`, for a function that may draw."""
+        return self.solve(Task(average=function), x, z, stream).average
+
+    def _clock(self, task: Task, functions: list[StateFunction]) -> np.ndarray:
+        """At each step's start, middle and end. Time stands still while the slow scale does."""
+        if not any(function.keywords.columns for function in functions):
+            return _NO_CLOCK
+        forcing, step = self.system.forcing, task.slow_step
+        if not step or not task.steps:
+            return forcing.clock(np.full((1, 1), self.time), self.span, 1e-6 * self.span)
+        times = self.time + step * (np.arange(task.steps)[:, None] + [0, 0.5, 1])
+        return forcing.clock(times, step, 1e-6 * step * np.array([1, 0, -1]))
 
     def _moves(self, task: Task) -> list[tuple[Any, float, float]]:
         """For each scale: its component, its step in its own time, and its noise amplitude."""
@@ -91,7 +117,14 @@ class Solver:
         return moves
 
     def _compiled(
-        self, task: Task, moves: Any, x: np.ndarray, z: np.ndarray, offset: Any, stream: Stream
+        self,
+        task: Task,
+        moves: Any,
+        x: np.ndarray,
+        z: np.ndarray,
+        offset: Any,
+        stream: Stream,
+        clock: np.ndarray,
     ) -> Any:
         def address(function: Any) -> int:
             return function.address(self.lanes) if function else 0
@@ -116,27 +149,62 @@ class Solver:
         )
         steps, key, first = int(task.steps), stream.key, int(stream.first)
         return integrate(
-            self.lanes, x, z, offset, slow, fast, averages, steps, self.rk4, self.split, key, first
+            self.lanes,
+            x,
+            z,
+            offset,
+            slow,
+            fast,
+            averages,
+            clock,
+            steps,
+            self.rk4,
+            self.split,
+            key,
+            first,
         )
 
     def _numpy(
-        self, task: Task, moves: Any, stream: Stream, x: np.ndarray, z: np.ndarray, offset: Any
+        self,
+        task: Task,
+        moves: Any,
+        clock: np.ndarray,
+        stream: Stream,
+        x: np.ndarray,
+        z: np.ndarray,
+        offset: Any,
     ) -> Any:
-        def value(function: StateFunction, state: list[np.ndarray]) -> np.ndarray:
-            if function.is_compiled:
-                return self.evaluate(function, state[0], state[1], stream.first)
-            return np.asarray(function(*state), self.dtype)
+        index = 0
 
-        def slopes(state: list[np.ndarray]) -> list[Any]:
-            slow, fast = (value(part.drift, state) if step else None for part, step, _ in moves)
+        def value(function: StateFunction, state: list[np.ndarray], moment: int = 0) -> np.ndarray:
+            now = clock[index, moment] if clock.shape[1] > 1 else clock[0, 0]
+            own = stream.split(index, function.name) if function.keywords.draws else stream
+            if function.role is Role.STEP and function is not moves[0][0].drift:
+                now = np.r_[now[0], moves[1][1], now[2:]]  # Its `dt` is in its own time.
+            if not function.is_compiled:
+                return np.asarray(function(state[0], state[1], now, own), self.dtype)
+            once = Task(average=function)
+            return self._compiled(
+                once, self._moves(once), state[0], state[1], x[:0], own, now[None, None]
+            )[2]
+
+        steps = [0.0 if step and part.has_stepper else step for part, step, _ in moves]
+
+        def slopes(state: list[np.ndarray], moment: int) -> list[Any]:
+            pairs = zip(moves, steps, strict=True)
+            slow, fast = (
+                value(move[0].drift, state, moment) if step else None for move, step in pairs
+            )
             return [None if slow is None else slow + offset, fast]
 
-        def kicked(state: list[np.ndarray], at: list[np.ndarray], *purpose: int | str) -> Any:
+        def kicked(
+            state: list[np.ndarray], at: list[np.ndarray], moment: int, *purpose: int | str
+        ) -> Any:
             """`state` plus the noise that the states `at` have."""
             state = list(state)
             for scale, (part, _, noise) in enumerate(moves):
                 if noise:
-                    amplitude = part.diffusion and value(part.diffusion, at)
+                    amplitude = part.diffusion and value(part.diffusion, at, moment)
                     size = part.size if amplitude is None else amplitude.shape[-1]
                     draws = stream.split(*purpose, scale).normal(len(x), size)
                     kick = shaped_noise(part, amplitude, draws)
@@ -148,9 +216,12 @@ class Solver:
         square: Any = 0 if task.average_square else None
         for index in range(task.steps):
             if self.split:
-                state = kicked(state, state, index, "early")
-            moved = _drift_step(slopes, state, [step for _, step, _ in moves], self.rk4)
-            state = kicked(moved, moved if self.split else state, index)
+                state = kicked(state, state, 0, index, "early")
+            moved = _drift_step(slopes, state, steps, self.rk4) if any(steps) else list(state)
+            for scale, (part, step, _) in enumerate(moves):
+                if step and part.has_stepper:
+                    moved[scale] = value(part.drift, state)
+            state = kicked(moved, moved if self.split else state, 2 * self.split, index)
             if index >= task.skip and task.average and task.centred:
                 gap, newest = value(task.average, state) - average, 1 / (index - task.skip + 1)
                 average, square = average + newest * gap, square + share * (1 - newest) * gap * gap
@@ -185,12 +256,12 @@ def _drift_step(slopes: Callable[..., Any], state: Any, steps: list[float], rk4:
         parts = zip(state, slope, steps, strict=True)
         return [u + (share * step) * k if step else u for u, k, step in parts]
 
-    a = slopes(state)
+    a = slopes(state, 0)
     if not rk4:
         return along(a, 1.0)
-    b = slopes(along(a, 0.5))
-    c = slopes(along(b, 0.5))
-    d = slopes(along(c, 1.0))
+    b = slopes(along(a, 0.5), 1)
+    c = slopes(along(b, 0.5), 1)
+    d = slopes(along(c, 1.0), 2)
     parts = zip(a, b, c, d, strict=True)
     return along([None if p is None else p + s + 2 * (q + r) for p, q, r, s in parts], 1 / 6)
 

@@ -31,7 +31,7 @@ class SpreadError(NamedTuple):
 
 
 def step_of(stepper: Stepper, fast: bool) -> float:
-    return stepper.settings.micro_step if fast and not stepper.tracks_fast else stepper.step
+    return stepper.settings.micro_step if fast and not stepper.is_interleaved else stepper.step
 
 
 class SpreadTrial:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dask_hhpf.dynamics.base import Dynamics, Stepper, cut
+from dask_hhpf.dynamics.base import Dynamics, Stepper
 from dask_hhpf.dynamics.homogenized import Homogenized
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.dynamics.spread import SpreadError, SpreadTrial, step_of
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.functions import StateFunction
-from dask_hhpf.models.model import System
+from dask_hhpf.models.system import System
 
 TOLERATED_STEP_ERROR = 0.05
 TOLERATED_SPREAD_ERROR = 0.08
@@ -30,6 +30,7 @@ def _start(settings: Any, system: System) -> tuple[Stepper, np.ndarray, np.ndarr
     shared = {key: value for key, value in settings if key in Dynamics.model_fields}
     shared |= {key: value for key, value in settings if key in ("skip", "window")}
     stepper = Homogenized(**shared).stepper(system, _STATES, 1.0)
+    stepper = stepper.at(system.forcing.origin, settings.macro_step)
     return stepper, *stepper.prior(Stream(0).split("check"), _STATES)
 
 
@@ -76,6 +77,8 @@ def micro_step_error(settings: Any, system: System) -> float:
     for index in range(4):
         visited.append((x, fast, None))
         fast = stepper.solver.solve(Task(64, fast_step=step), x, fast, Stream(index)).fast
+    if system.fast and not system.fast.is_refinable:
+        return 0.0 if np.isfinite(fast).all() else np.inf
     steps = [Task(count, fast_step=step / count, fast_noise=0.0) for count in (1, 2)]
     return _halving_error(stepper, [*visited, (x, fast, None)], steps, 1)
 
@@ -85,13 +88,17 @@ def macro_step_error(settings: Any, system: System) -> float:
     stepper, x, z = _start(settings, system)
     step, visited = settings.macro_step, []
     for index in range(_FREE_STEPS):
-        prediction = stepper.predict(x, z, step, Stream(index))
+        prediction = stepper.at(stepper.solver.time + index * step).predict(
+            x, z, step, Stream(index)
+        )
         if index % 9 == 0:
             visited.append((x, prediction.frozen, prediction.offset))
         x = prediction.mean + prediction.noise.draw(Stream(index).split("noise"), _STATES)
-        z = prediction.fast
+        x, z = stepper.confine(x), prediction.fast
         if not np.isfinite(x).all():
             return np.inf
+    if not system.slow.is_refinable:
+        return 0.0
     return _halving_error(stepper, visited, [Task(n, step / n) for n in (1, 2)], 0)
 
 
@@ -159,10 +166,10 @@ def spread_error(settings: Any, system: System, name: str) -> SpreadError:
 
 def _spread_error(stepper: Stepper, name: str, rows: int, steps: int) -> SpreadError:
     system, found = stepper.system, [SpreadError(0.0, 0)]
-    slow_step = "micro_step" if system.fast and stepper.tracks_fast else "macro_step"
-    if name == slow_step and stepper.settings.integrator != "exact":
+    slow_step = "micro_step" if stepper.is_interleaved else "macro_step"
+    if name == slow_step and stepper.settings.integrator != "exact" and system.slow.is_refinable:
         found.append(SpreadTrial(stepper, False, rows).measure(steps))
-    if name == "micro_step" and system.fast:
+    if name == "micro_step" and system.fast and system.fast.is_refinable:
         error, variable = SpreadTrial(stepper, True, rows).measure(steps)
         found.append(SpreadError(error, system.slow.size + variable))
     return max(found, key=lambda spread: abs(spread.error))
@@ -183,8 +190,8 @@ def spread_warning(stepper: Stepper, interval: float | None = None) -> str | Non
     """
     system, stepper = stepper.system, copy.copy(stepper)
     if interval:
-        stepper.step = cut(interval, stepper.step)[1]
-    if system.slow.size + system.fast_size > _MOST_GLANCED:
+        stepper.step = stepper.cut(interval)[1]
+    if system.slow.size + system.fast_size > _MOST_GLANCED or stepper.batch:  # Too costly.
         return None
     for name in ("micro_step", "macro_step"):
         try:

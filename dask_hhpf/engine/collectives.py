@@ -128,6 +128,9 @@ class Team:
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
         return self.post.map(function, items)
 
+    def require_wanted(self) -> None:
+        self.post.require_wanted()
+
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         outer = self._switch(name)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dask_hhpf.engine.segment import Held, Origin, Runner
 from dask_hhpf.ensemble.estimate import Summary
-from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.readings import Row, flags_of
 from dask_hhpf.store import RunStore
 
 _FLUSH_SECONDS = 3.0
@@ -77,6 +77,7 @@ class Journal:
             "time": self.times[first : self.rows],
             "observation": [row.values for row in rows],
             "observation_variance": [row.variance for row in rows],
+            "censored": [flags_of(row) for row in rows],
         }
         columns = {}
         for name in ("time", *map(str, self.template.data_vars)):

@@ -78,6 +78,8 @@ class Loop:
             nonlocal centre
             if summaries:
                 centre = summaries[-1]["mean"]
+                for failure in (text for row in summaries for text in row.pop("failures", ())):
+                    log.warning("%s", failure)
                 journal.append(summaries)
                 watch(journal.rows, summaries)
 
@@ -128,12 +130,13 @@ class Loop:
                 f"Every particle has likelihood zero {self._where()}. Check that observation, or "
                 "give the sensor a wider error."
             )
-        observer = self.runner.problem.observer
-        sensor = ""
-        if observer.function or callable(observer.error):
-            sensor = " Or else sensor.function or sensor.error gave NaN there."
-        return (
-            f"The particles became NaN or infinite {self._where()}. Most often a time step is too "
-            "long: lower dynamics.macro_step or dynamics.micro_step, and run `dask-hhpf check`."
-            + sensor
+        problem = self.runner.problem
+        cure = (
+            "Most often a time step is too long: lower dynamics.macro_step or dynamics.micro_step, "
+            "and run `dask-hhpf check`."
         )
+        if problem.stepper.system.slow.has_fixed_step:
+            cure = "Guard model.step against such states, or bound them with model.lower and upper."
+        if problem.observer.function or problem.observer.own_law:
+            cure += " Or else a function of the sensor gave NaN there."
+        return f"The particles became NaN or infinite {self._where()}. {cure}"

@@ -99,10 +99,10 @@ def run_rank(
             shard = _load(problem, source, *segment.edges[rank : rank + 2])
         for row in segment.rows:
             post.require_wanted()
-            readings = Readings(problem, row)
-            ensemble = Ensemble(team, readings, shard, segment.chunk_size, centre)
+            ensemble = Ensemble(team, Readings(problem, row), shard, segment.chunk_size, centre)
             del shard  # So that the ensemble can let it go.
-            problem.filter.assimilate(ensemble, readings)
+            ensemble.screen()
+            problem.filter.assimilate(ensemble, ensemble.readings)
             with team.phase("reduce"):
                 summary = ensemble.conclude()
             shard, centre = ensemble.shard, ensemble.centre

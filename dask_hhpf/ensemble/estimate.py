@@ -86,6 +86,6 @@ def summary_of(total: Estimate, readings: Readings, unbiased: bool) -> Summary:
         "least_ess": state.ess,
         "dead": total.dead,
         "out_of_range": total.out_of_range,
-        "innovation": readings.values - predicted.mean[: readings.size],
+        "innovation": readings.residual(predicted.mean[: readings.size]),
         "innovation_std": np.sqrt(variance),
     }

@@ -28,11 +28,24 @@ class ParticleFilter(Filter):
 
 
 def require_linear_part(problem: Problem) -> None:
+    if not problem.observer.is_additive:
+        raise problem.filter.refusal(
+            "a sensor whose error is not added to its value",
+            'Set filter.method to "direct" or "local".',
+        )
     if problem.observer.matrix is None:
         raise problem.filter.refusal(
             "a nonlinear sensor",
             'Set filter.method to "local", "direct", "enkf" or "letkf", or give the linear part as '
             "sensor.matrix and the rest as sensor.function.",
+        )
+
+
+def require_look_ahead(problem: Problem) -> None:
+    if problem.stepper.system.slow.may_draw:
+        raise problem.filter.refusal(
+            "a program or a step that draws, since it needs a forecast without noise",
+            'Set filter.method to "optimal" or "direct".',
         )
 
 
@@ -49,7 +62,7 @@ def steer_last_step(
 
 def trusted_miss(readings: Readings, expected: Predicted, innovation: Gaussian) -> np.ndarray:
     """d = y - expected. If errors are not Gaussian, an entry pulls less the further out it is."""
-    miss = readings.values - expected.mean
+    miss = readings.residual(expected.mean)
     if readings.observer.is_gaussian:
         return miss
     variance = np.diagonal(innovation.covariance, axis1=-2, axis2=-1)

@@ -97,6 +97,7 @@ class LocalizedFilter(Filter):
     """
 
     has_likelihood: ClassVar[bool] = False
+    unbiased_variance: ClassVar[bool] = True
 
     particles: int = Field(default=100, ge=2)
     half_width: PositiveFloat | None = None

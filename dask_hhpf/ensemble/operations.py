@@ -1,6 +1,7 @@
 """The ensemble as a filter sees it: one worker's particles, and operations over everyone's."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,23 +9,26 @@ import numpy as np
 from dask_hhpf.ensemble import ancestors, regions
 from dask_hhpf.ensemble.estimate import Estimate, Summary, estimate, summary_of
 from dask_hhpf.ensemble.peers import Peers, chain
-from dask_hhpf.ensemble.propagation import Forecast, Proposal, propagate
+from dask_hhpf.ensemble.propagation import Forecast, Proposal, folded, propagate
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.resampling import SCHEMES
 from dask_hhpf.ensemble.residuals import nearest_residuals
 from dask_hhpf.ensemble.sample import Sample
+from dask_hhpf.ensemble.screening import Screened, screen
 from dask_hhpf.ensemble.shards import Shard, unusable
 from dask_hhpf.ensemble.trajectories import Trajectories
-from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.errors import Diverged, InputError, nearest
 from dask_hhpf.kernels.moments import Moments, join_moments, merge_moments, partial_moments
 from dask_hhpf.kernels.products import multiply
+
+_MOST_FAILURES = 3  # Of external programs, told in one row.
 
 
 class Ensemble:
     """This worker's particles during one row, of `size` in all. Arrays have a row per particle.
 
-    `weigh`, `ess`, `resample`, `mean`, `covariance` and `update_regions` concern all particles, so
-    every worker must call them alike. They give every worker the same result, whatever the chunks.
+    `weigh`, `move`, `ess`, `resample`, `mean`, `covariance` and `update_regions` concern all
+    particles, so every worker must call them alike. Their results do not depend on the chunks.
     """
 
     def __init__(
@@ -41,6 +45,7 @@ class Ensemble:
         self._estimate: Estimate | None = None  # While it still describes the particles.
         # What the row's summary is made of. Resampling leaves it as it is.
         self._result: tuple[Estimate, Sample] | regions.RegionalPart | None = None
+        self._screened: Screened | None = None
         self._draws = 0
 
     @property
@@ -64,25 +69,52 @@ class Ensemble:
             raise InputError("A filter must call ensemble.forecast() first, in every row.")
         return self._forecast
 
+    def screen(self) -> None:
+        """Before the filter: take from `readings` those that the sensor rejects."""
+        if limit := self.problem.observer.reject_beyond:
+            forecast, _ = self._propagate(Trajectories.coast)
+            self._screened = screen(self.peers, self.readings, self._folded(forecast), limit)
+            self.readings = self._screened.readings
+
     def forecast(self) -> None:
         """Run the model to the row's time."""
-        self.propose(Trajectories.coast)
+        if self._screened and self._forecast is None:
+            self.restart(self._screened.forecast)
+        else:
+            self.propose(Trajectories.coast)
 
     def propose(self, proposal: Proposal) -> np.ndarray:
         """`forecast`, by a proposal that may steer. Returns what that gives for each particle."""
         if self._forecast is not None:
             raise InputError("A filter must call ensemble.forecast() only once in a row.")
-        with self.peers.phase("forecast"):
-            forecast, given = propagate(
-                self.shard, self.readings, self.chunk_size, proposal, self.peers.map
-            )
+        forecast, given = self._propagate(proposal)
         self.restart(forecast)
         return given
 
+    def _propagate(self, proposal: Proposal) -> tuple[Forecast, np.ndarray]:
+        with self.peers.phase("forecast"):
+            forecast, given = propagate(
+                self.shard, self.readings, self.chunk_size, proposal, self.peers
+            )
+        if self.problem.stepper.system.program:
+            own = forecast.failures[:_MOST_FAILURES], bool(forecast.lost.all())
+            every = self.peers.reduce([own], chain, list)
+            self.recorded["failures"] = failures = chain([told for told, _ in every])[
+                :_MOST_FAILURES
+            ]
+            if failures and all(is_lost for _, is_lost in every):
+                raise Diverged(f"The program failed for every member. {failures[0]}")
+        return forecast, given
+
     def restart(self, forecast: Forecast) -> None:
         """Go on from `forecast`, forgetting all weighing in this row."""
-        self._forecast, self.log_evidence = forecast, None
-        self._change(forecast.shard)
+        self._forecast, self.log_evidence = self._folded(forecast), None
+        self._change(self._forecast.shard)
+
+    def _folded(self, forecast: Forecast) -> Forecast:
+        if (angles := self.problem.angles) is None:
+            return forecast
+        return folded(self.peers, forecast, self.readings, angles, self.centre)
 
     def log_likelihood(self) -> np.ndarray:
         """Of the row's readings, for each particle of the forecast."""
@@ -101,7 +133,7 @@ class Ensemble:
         self.log_evidence = (self.log_evidence or 0.0) + self.estimate().state.log_total
 
     def move(self, slow: np.ndarray, fast: np.ndarray | None = None) -> None:
-        """Give the particles new states. One that is NaN or has overflowed loses its weight."""
+        """Give the particles new states, within the model's bounds. One that is NaN is lost."""
         old = self.shard
         if np.shape(slow) != old.slow.shape:
             raise InputError(
@@ -110,6 +142,13 @@ class Ensemble:
         slow = np.ascontiguousarray(slow, old.slow.dtype)
         fast = old.fast if fast is None else np.ascontiguousarray(fast, old.fast.dtype)
         self._change(old._replace(slow=slow, fast=fast), unusable(len(slow), slow))
+        if bounds := self.problem.stepper.system.bounds:
+            moments = self.moments(np.hstack([slow[:, bounds.columns], bounds.outside(slow)]))
+            size = len(bounds.columns)
+            bent = bounds.bend(
+                old.slow, slow, np.sqrt(moments.variance[:size]), moments.mean[size:] > 0
+            )
+            self._change(self.shard._replace(slow=bent))
 
     @property
     def ess(self) -> float:
@@ -128,6 +167,7 @@ class Ensemble:
             if self._result is None:
                 stream = self.problem.stream("sample", self.readings.row.number, shard.first)
                 self._result = total, Sample.draw(shard.slow, shard.log_weight, self.size, stream)
+                self._note_fast()
         return self._estimate
 
     def resample(self, scheme: str = "systematic") -> None:
@@ -194,6 +234,14 @@ class Ensemble:
         )
         self._change(self.shard._replace(slow=slow))
         self._result = part
+        self._note_fast()
+
+    def _note_fast(self) -> None:
+        if self.problem.reports_fast:
+            fast = self.moments(self.shard.fast[:, 0])
+            is_unbiased = self.problem.filter.unbiased_variance and fast.ess > 1
+            bias = fast.ess / (fast.ess - 1) if is_unbiased else 1.0
+            self.recorded |= {"fast_mean": fast.mean, "fast_std": np.sqrt(bias * fast.variance)}
 
     def conclude(self) -> Summary | None:
         """End the row. Rank 0 gets its summary."""
@@ -214,12 +262,30 @@ class Ensemble:
         log_likelihood = self.log_evidence if readings.size else 0.0
         if log_likelihood is None or not method.has_likelihood:
             log_likelihood = np.nan
-        for name in ("innovation", "innovation_std"):
-            summary[name] = readings.widen(summary[name])
-        if callable(error := self.problem.observer.error) and method.uses_error_law:
-            variance = readings.row.variance
-            summary["innovation"] = nearest_residuals(error, summary["innovation"], variance)
-        return {"rescued": 0, "log_likelihood": log_likelihood} | summary | self.recorded
+        usual = {"rescued": 0, "log_likelihood": log_likelihood + readings.log_jacobian}
+        if (forcing := self.problem.stepper.system.forcing).inputs:
+            usual["input"] = forcing.clock(np.array(readings.row.time), 0.0)[2:]
+        return usual | summary | self._innovations(summary) | self.recorded
+
+    def _innovations(self, summary: Summary) -> Summary:
+        """With a column for every observed output."""
+        readings, row = self.readings, self.readings.row
+        miss, std = summary["innovation"], summary["innovation_std"]
+        # Neither a limit, nor a reading whose law has no variance, is so far from its forecast.
+        is_unknown = np.isnan(readings.variance) | (
+            False if readings.censored is None else readings.censored != 0
+        )
+        miss, std = (readings.widen(np.where(is_unknown, np.nan, own)) for own in (miss, std))
+        if callable(error := self.problem.observer.error) and self.problem.filter.uses_error_law:
+            law = partial(error, time=row.time, interval=row.interval)
+            miss = nearest_residuals(law, miss, row.variance)
+        if (screened := self._screened) is None:
+            return {"innovation": miss, "innovation_std": std}
+        return {
+            "innovation": np.where(screened.rejected, screened.innovation, miss),
+            "innovation_std": np.where(screened.rejected, screened.innovation_std, std),
+            "rejected": screened.rejected,
+        }
 
     def _own_forecast(self) -> Forecast:
         if self.recorded["resampled"]:

@@ -35,6 +35,9 @@ class Peers(Protocol):
     def map(self, function: Callable[[Part], Total], items: Iterable[Part]) -> Iterable[Total]:
         """This rank's own work, on any threads that it has to spare."""
 
+    def require_wanted(self) -> None:
+        """Raise if the run has been given up."""
+
     def phase(self, name: str) -> AbstractContextManager[None]:
         """Count the time spent inside under `name`, on the dashboard."""
 

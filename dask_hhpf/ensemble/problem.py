@@ -4,15 +4,18 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
 from dask_hhpf.dynamics.base import Stepper
+from dask_hhpf.ensemble.angles import Angles, angles_of
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.models.priors import Members
 from dask_hhpf.models.sensor import Observer
 from dask_hhpf.settings import Settings
 
@@ -51,7 +54,13 @@ class Filter(Settings):
 
     def bound_to(self, problem: "Problem") -> "Filter":
         """This filter with the model's defaults filled in. Refuses what it cannot use."""
-        if not self.uses_error_law and not problem.observer.is_gaussian:
+        observer = problem.observer
+        if not self.uses_error_law and observer.likelihood and np.isnan(observer.variance).any():
+            raise self.refusal(
+                "sensor.likelihood",
+                'Set filter.method to "direct" or "local", or give sensor.variance for it to use.',
+            )
+        if not self.uses_error_law and not observer.is_gaussian:
             logging.getLogger("dask_hhpf").warning(
                 "The %s filter cannot use the shape of sensor.error, only its variance. "
                 'filter.method = "local" uses the whole density.',
@@ -83,6 +92,7 @@ class Problem:
     observer: Observer
     filter: Filter
     seed: int
+    reports_fast: bool = False
     memory: dict[str, tuple[Any, Any]] = field(default_factory=dict, repr=False, init=False)
 
     @property
@@ -95,11 +105,25 @@ class Problem:
     def ensemble_bytes(self) -> int:
         return self.filter.particles * self.particle_bytes
 
+    @cached_property
+    def angles(self) -> Angles | None:
+        return angles_of(self.stepper, self.observer)
+
     def stream(self, purpose: str, row: int, first: int = 0) -> Stream:
+        members = self.stepper.system.slow.members
+        if isinstance(members, Members) and members.origin:
+            purpose = f"{purpose} after {members.origin}"
         return Stream(self.seed, first).split(purpose, row)
 
     def prior(self, first: int, stop: int) -> Shard:
         slow, fast = self.stepper.prior(self.stream("prior", 0, first), stop - first)
+        members = self.stepper.system.slow.members
+        if (
+            isinstance(members, Members)
+            and members.log_weight is not None
+            and len(members.slow) == self.filter.particles
+        ):
+            return Shard(first, slow, fast, members.log_weight[first:stop])
         return Shard(first, slow, fast, np.full(stop - first, -np.log(self.filter.particles)))
 
     def remember(self, name: str, key: Any, compute: Callable[[], Value]) -> Value:

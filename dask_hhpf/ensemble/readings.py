@@ -1,15 +1,18 @@
 """One row of observations, its readings that are present, and their likelihood."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_hhpf.dynamics.blocks import block_size, in_blocks
 from dask_hhpf.dynamics.noise import Noise, SharedNoise
+from dask_hhpf.ensemble.angles import wrapped
 from dask_hhpf.ensemble.gaussian import Gaussian, row_sums
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.kernels.rowwise import squared_distances
+from dask_hhpf.models import measurement
+
+_LEAST_COUNT_VARIANCE = 1e-6  # Keeps a Kalman filter's R invertible where nothing is expected.
 
 
 class Row(NamedTuple):
@@ -18,14 +21,20 @@ class Row(NamedTuple):
     number: int
     interval: float  # Model time since the row before.
     values: np.ndarray  # NaN where missing.
-    variance: np.ndarray  # NaN there too.
+    variance: np.ndarray  # NaN there too, and where the law has none.
+    time: float = 0.0  # The model's `t`.
+    censored: np.ndarray | None = None  # Flags, if any reading is only a limit.
+
+
+def flags_of(row: Row) -> np.ndarray:
+    return np.zeros(len(row.values), np.int8) if row.censored is None else row.censored
 
 
 class Predicted(NamedTuple):
     """What the sensor gives for each particle, shape (particles, readings)."""
 
     mean: np.ndarray
-    unexplained: np.ndarray | None = None  # Its variance, if it reads an averaged fast scale.
+    unexplained: np.ndarray | None = None  # The variance of a count, or of an averaged sensor.
 
 
 class Readings:
@@ -35,7 +44,18 @@ class Readings:
         self.problem, self.observer, self.row = problem, problem.observer, row
         self.present = np.flatnonzero(~np.isnan(row.values))
         self.values, self.variance = row.values[self.present], row.variance[self.present]
-        self.size = self.present.size
+        self.size, observer = self.present.size, self.observer
+        self.periods = None if observer.periods is None else observer.periods[self.present]
+        self.censored = None if row.censored is None else row.censored[self.present]
+        if self.censored is not None and not self.censored.any():
+            self.censored = None
+        self.log_jacobian = 0.0  # Takes the density of `values` to that of the readings.
+        if observer.error == "lognormal":
+            self.values = np.log(self.values)
+            exact = slice(None) if self.censored is None else self.censored == 0
+            self.log_jacobian = -float(self.values[exact].sum())
+        elif observer.is_count:  # Each particle has its own, as `Predicted.unexplained`.
+            self.variance = np.full(self.size, _LEAST_COUNT_VARIANCE)
         self.key = self.present.tobytes(), self.variance.tobytes()
 
     def select(self, columns: np.ndarray) -> np.ndarray:
@@ -47,6 +67,23 @@ class Readings:
         columns = np.full((*values.shape[:-1], self.observer.size), missing)
         columns[..., self.present] = values
         return columns
+
+    def residual(self, predicted: np.ndarray) -> np.ndarray:
+        """The readings less `predicted`, the short way round for angles."""
+        return wrapped(self.values - predicted, self.periods)
+
+    def as_read(self, predicted: Predicted) -> Predicted:
+        """The sensor's values in the terms of `values`."""
+        observer, mean = self.observer, predicted.mean
+        if observer.error == "lognormal":
+            # Zero and less have no logarithm. They count as so far off that they get no weight.
+            least = np.exp(self.values - 30 * np.sqrt(self.variance))
+            return Predicted(np.log(np.maximum(mean, least)))
+        if observer.is_count:
+            return Predicted(mean, measurement.count_variance(observer.error, mean, observer.shape))
+        if self.periods is not None and observer.function:  # It may wrap its own values.
+            return predicted._replace(mean=self.values - self.residual(mean))
+        return predicted
 
     def inflation(self, setting: float) -> float:
         """Further readings of one time are not inflated again."""
@@ -93,32 +130,47 @@ class Readings:
         if not self.size:
             return np.zeros(len(predicted.mean))
         if self.observer.covariance is not None:
-            return self.error(predicted.unexplained).log_density(self.values - predicted.mean)
-        if self.observer.is_gaussian and predicted.unexplained is None:
+            return self.error(predicted.unexplained).log_density(self.residual(predicted.mean))
+        is_plain = self.periods is None and self.censored is None and predicted.unexplained is None
+        if self.observer.is_gaussian and is_plain:
             squares = squared_distances(predicted.mean, self.values, self.variance)
             return -0.5 * (squares + np.log(2 * np.pi * self.variance).sum())
         return row_sums(self.log_densities(predicted, first))
 
     def log_densities(self, predicted: Predicted, first: int) -> np.ndarray:
         """Independent errors' log-densities, shape (particles, readings)."""
-        observer, residual = self.observer, self.values - predicted.mean
+        observer, mean = self.observer, predicted.mean
+        law, shape, flags = observer.error, observer.shape, self.censored
+        if observer.likelihood:
+            near = mean if self.periods is None else self.values - self.residual(mean)
+            return self._own_densities(self.values + np.zeros_like(mean), 1.0, near, first)
+        if observer.is_count:
+            masses = measurement.count_log_mass(law, self.values, mean, shape)
+            if flags is None:
+                return masses
+            return np.where(
+                flags, measurement.count_log_tail(law, self.values, flags, mean, shape), masses
+            )
+        residual = self.residual(mean)
         variance = self.variance + (0.0 if predicted.unexplained is None else predicted.unexplained)
-        if callable(observer.error):
-            return self._users_densities(residual, variance + np.zeros_like(residual), first)
-        square = residual**2
-        if observer.is_gaussian:
-            return square * (-0.5 / variance) - np.log(2 * np.pi * variance) / 2
-        freedom = observer.degrees_of_freedom
-        width = (freedom - 2) * variance
-        constant = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
-        return constant - np.log(np.pi * width) / 2 - (freedom + 1) / 2 * np.log1p(square / width)
+        if callable(law):
+            return self._own_densities(residual, 0.0, variance + np.zeros_like(residual), first)
+        densities = measurement.additive_log_density(law, residual, variance, shape)
+        if flags is None:
+            return densities
+        tails = measurement.additive_log_below(law, -np.sign(flags) * residual, variance, shape)
+        return np.where(flags, tails, densities)
 
-    def _users_densities(self, residual: np.ndarray, variance: np.ndarray, first: int) -> Any:
+    def _own_densities(self, one: np.ndarray, missing: float, other: np.ndarray, first: int) -> Any:
         """The user's function sees every observed column, so it may treat each in its own way."""
-        size = block_size(self.observer.size, self.problem.filter.particles)
+        size, law = (
+            block_size(self.observer.size, self.problem.filter.particles),
+            self.observer.own_law,
+        )
 
         def densities(_: int, *blocks: np.ndarray) -> list[np.ndarray]:
-            return [self.select(np.asarray(self.observer.error(*blocks), np.float64))]
+            return [self.select(law(*blocks, self.row.time, self.row.interval))]
 
-        arrays = self.widen(residual, 0.0), self.widen(variance, 1.0)
-        return in_blocks(densities, size, first, *arrays)[0]
+        return in_blocks(densities, size, first, self.widen(one, missing), self.widen(other, 1.0))[
+            0
+        ]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_hhpf.ensemble.angles import wrapped
 from dask_hhpf.ensemble.estimate import AllLost, Summary, innovation_variance
 from dask_hhpf.ensemble.localization import layout, share_out
 from dask_hhpf.ensemble.peers import Peers, chain
@@ -16,6 +17,7 @@ from dask_hhpf.ensemble.sample import Sample
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.rowwise import centred
+from dask_hhpf.models.bounds import Bounds
 
 
 @dataclass
@@ -65,7 +67,9 @@ def update_regions(
         states, predicted, *others = np.split(whole, ends, axis=1)
         carried = others.pop() if carry is not None else predicted[:, :0]
         arrays = states[:, 1:].astype(slow.dtype), np.hstack([predicted, *others]), carried
-        slow, summary = _analyse(update, readings, halo, tapers, whole[:, 0], *arrays)
+        variables = share_out(shard.slow.shape[1], ranks)[peers.rank]
+        bounds = readings.problem.stepper.system.bounds.within(variables)
+        slow, summary = _analyse(update, readings, halo, tapers, bounds, whole[:, 0], *arrays)
         part = part._replace(halo=halo, summary=summary)
     return _to_particles(peers, slow), part
 
@@ -94,6 +98,7 @@ def _analyse(
     readings: Readings,
     halo: np.ndarray,
     tapers: Any,
+    bounds: Bounds,
     log_weight: np.ndarray,
     slow: np.ndarray,
     sensed: np.ndarray,
@@ -108,13 +113,20 @@ def _analyse(
     live = slice(None) if count == len(alive) else alive
     values, error, size = readings.values[halo], readings.variance[halo], len(halo)
     predicted, spread, _ = centred(sensed[live])
+    if readings.periods is not None:
+        values = predicted[:size] + wrapped(values - predicted[:size], readings.periods[halo])
     variance = innovation_variance(error, predicted, np.zeros(size))
     ess = np.full(slow.shape[1], float(count))
     region = Region(
         slow[live], sensed[live, :size], values, variance, tapers, carried[live], ess, count
     )
+    before = region.slow.copy() if bounds else slow  # The update may work in place.
     if np.shape(updated := update(region)) != region.slow.shape:
         raise InputError(f"A region's update must give an array of shape {region.slow.shape}.")
+    if bounds:
+        updated, spread_after = updated.astype(slow.dtype), centred(updated[:, bounds.columns])[1]
+        crossed = bounds.outside(updated).any(axis=0)
+        updated = bounds.bend(before, updated, np.sqrt(spread_after), crossed)
     slow[live] = updated
 
     mean, variance, _ = centred(slow[live])

@@ -57,7 +57,7 @@ def rescue(ensemble: Ensemble) -> None:
     if ensemble.start is None or not _is_wanted(ensemble):
         return
     with peers.phase("forecast"):
-        forecast, _ = propagate(ensemble.start, readings, ensemble.chunk_size, each=peers.map)
+        forecast, _ = propagate(ensemble.start, readings, ensemble.chunk_size, peers=peers)
     parts = peers.gather([(forecast.shard, *forecast.predicted)], chain)
     outgoing: list[_Rescue | None] = [None] * (len(peers.edges) - 1)
     if parts:
@@ -83,7 +83,8 @@ def _is_wanted(ensemble: Ensemble) -> bool:
         return True
     predicted = ensemble.estimate().predicted
     variance = innovation_variance(readings.variance, predicted.mean, predicted.variance)
-    return bool((variance > VAGUE * readings.variance).any())
+    error = innovation_variance(readings.variance, predicted.mean, np.zeros(readings.size))
+    return bool((variance > VAGUE * error).any())
 
 
 class _Whitened(NamedTuple):
@@ -105,9 +106,15 @@ def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float)
     weight = np.exp(shard.log_weight[alive] - logsumexp(shard.log_weight))
     effective, slow = 1 / (weight @ weight), shard.slow[alive].astype(np.float64)
     function = observer.function
-    is_curved = function is not None and not function.reads_fast and not observer.increments
+    if (slow == np.round(slow)).all(axis=0)[np.ptp(slow, axis=0) > 0].any():
+        return None  # No Gaussian stands in for a count.
+    is_curved = observer.error == "lognormal" or function is not None
+    is_curved &= not (
+        observer.increments or (function and (function.reads_fast or function.keywords.draws))
+    )
     read = _whiten(slow if is_curved else predicted.mean[alive], weight)
     in_closed_form = observer.is_gaussian and not is_curved
+    in_closed_form &= readings.periods is None and readings.censored is None
     rank = read.normal.shape[1]
     if not 0 < rank * (2 if in_closed_form else 4) <= effective:
         return None
@@ -135,6 +142,10 @@ def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float)
         new = old.copy()
         new[alive] = (values + (normal - read.normal) @ slopes).reshape(len(slow), *old.shape[1:])
         states.append(new)
+    if (bounds := problem.stepper.system.bounds) and bounds.outside(states[0][alive]).any():
+        spread = states[0][alive][:, bounds.columns].std(axis=0)
+        crossed = bounds.outside(states[0][alive]).any(axis=0)
+        states[0], is_gaussian = bounds.bend(shard.slow, states[0], spread, crossed), False
     outcome = Rescued.YES if is_gaussian else Rescued.ROUGHLY
     return _Rescue(shard._replace(slow=states[0], fast=states[1]), log_evidence, outcome)
 
@@ -189,7 +200,8 @@ def _likelihood(
         if is_curved:
             fast = shard.fast[:1].repeat(count, axis=0)
             moved = shard._replace(slow=values.astype(shard.slow.dtype), fast=fast)
-            return readings.log_likelihood(Trajectories(readings, moved).observe(), 0)
+            there = Readings(readings.problem, readings.row._replace(interval=0.0))
+            return readings.log_likelihood(Trajectories(there, moved).observe(), 0)
         variance = None if unexplained is None else np.tile(unexplained, (count, 1))
         return readings.log_likelihood(Predicted(values, variance), 0)
 

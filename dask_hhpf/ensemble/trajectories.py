@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_hhpf.dynamics.base import Prediction, cut
+from dask_hhpf.dynamics.base import Prediction, Stepper
 from dask_hhpf.ensemble.gaussian import dot
 from dask_hhpf.ensemble.readings import Predicted, Readings
 from dask_hhpf.ensemble.shards import Shard
@@ -17,10 +17,13 @@ class Trajectories:
 
     def __init__(self, readings: Readings, shard: Shard) -> None:
         problem, row = readings.problem, readings.row
-        self.stepper, self.observer, self.readings = problem.stepper, problem.observer, readings
+        self._stepper, self.observer, self.readings = problem.stepper, problem.observer, readings
         self.slow, self.fast, self.first = shard.slow, shard.fast, shard.first
         self.count = len(shard.slow)
-        self.steps, self.step = cut(row.interval, self.stepper.step)
+        self.steps, self.step = problem.stepper.cut(row.interval)
+        if self.steps and (accumulated := problem.stepper.system.accumulated):
+            self.slow = self.slow.copy()
+            self.slow[:, accumulated] = 0
         self.done = 0
         self.log_ratio: Any = 0.0  # log(model's density / proposal's) of the path so far.
         self.out_of_range = np.zeros(self.count, bool)
@@ -29,13 +32,23 @@ class Trajectories:
         self._integral: Any = 0.0  # Of the sensor, for increments.
         self._stream = problem.stream("move", row.number, shard.first)
 
+    @property
+    def stepper(self) -> Stepper:
+        """The dynamics of the next step."""
+        return self._at(self.done)
+
+    def _at(self, steps: int) -> Stepper:
+        row = self.readings.row
+        time = row.time if steps == self.steps else row.time - row.interval + steps * self.step
+        return self._stepper.at(time, row.interval)
+
     def stream(self, purpose: str) -> Stream:
         return self._stream.split(purpose, self.done)
 
     @property
     def can_steer(self) -> bool:
         """Whether there is both a reading to aim for and a step in which to do it."""
-        return bool(self.steps and self.readings.size)
+        return bool(self.steps and self.readings.size) and self.readings.censored is None
 
     def coast(self, steps: int | None = None) -> None:
         """Take `steps` steps of the model as it is; by default, all."""
@@ -52,7 +65,7 @@ class Trajectories:
 
     def land(self, prediction: Prediction, slow: np.ndarray) -> None:
         """Finish the predicted step at `slow`."""
-        slow = slow.astype(self.stepper.dtype, copy=False)
+        slow = self._stepper.confine(slow.astype(self._stepper.dtype, copy=False))
         self._arrive(1, slow, prediction.fast, prediction.out_of_range)
 
     def steer(self, prediction: Prediction, noise: np.ndarray, pull: np.ndarray) -> None:
@@ -77,7 +90,7 @@ class Trajectories:
         if observer.function is None:
             return Predicted(np.asarray(linear))
         stream, columns = self._stream.split("sense", at), observer.columns[readings.present]
-        mean, variance = self.stepper.sense(observer.function, slow, fast, stream)
+        mean, variance = self._at(at).sense(observer.function, slow, fast, stream)
         mean = mean.take(columns, axis=1).astype(np.float64) + linear
         # An increment is itself a time average, which leaves the fast variance of order ε.
         if variance is None or observer.increments:
@@ -87,13 +100,14 @@ class Trajectories:
     def observe(self) -> Predicted:
         """What the sensor gives for each particle now."""
         if self.observer.increments:
-            return Predicted(self._integral + np.zeros((self.count, self.readings.size)))
-        return self._sense(self.slow, self.fast, self.done)
+            total = self._integral + np.zeros((self.count, self.readings.size))
+            return self.readings.as_read(Predicted(total))
+        return self.readings.as_read(self._sense(self.slow, self.fast, self.done))
 
     def expect(self, slow: np.ndarray, fast: np.ndarray) -> Predicted:
         """What the sensor will give if the last step ends in this state."""
         mean, unexplained = self._sense(slow, fast, self.steps)
-        return Predicted(self._integral + self.slope * mean, unexplained)
+        return self.readings.as_read(Predicted(self._integral + self.slope * mean, unexplained))
 
     @property
     def slope(self) -> float:
@@ -104,12 +118,12 @@ class Trajectories:
         """`expect` for a noiseless forecast from the prediction to the last step's end."""
         duration = (self.steps - self.done - 1) * self.step
         return self.expect(
-            self.stepper.look_ahead(prediction, duration, self.first), prediction.fast
+            self._at(self.done + 1).look_ahead(prediction, duration, self.first), prediction.fast
         )
 
     def preview(self, ahead: Predicted, noise: np.ndarray) -> None:
         """Before the first steered step: estimate `predicted` from a look ahead and its noise."""
-        later = (self.steps - self.done - 1) / self.stepper.late_share
+        later = (self.steps - self.done - 1) / self._stepper.late_share
         spread = self.slope * (later + 1) ** 0.5
         seen_noise = spread * multiply(self.readings.matrices()[0], noise)
         self.predicted = ahead._replace(mean=ahead.mean + seen_noise)

@@ -29,6 +29,8 @@ def provide_fit(problem: Problem, model: Model, compute: Compute) -> Fit | None:
     stepper = problem.stepper
     if not isinstance(stepper, ClosureStepper):
         return None
+    if sensor := problem.observer.function:
+        stepper.require_timeless(sensor)
     path, basis = stepper.settings.path, _basis(problem, model)
     if path and store.exists(path, "closure"):
         stepper.fit, verb = _read(path, basis), f"read from {path}"
@@ -72,7 +74,9 @@ def _sample(context: Any, bounds: tuple[int, int]) -> dict[str, np.ndarray]:
 def _learn(problem: Problem, stepper: ClosureStepper, compute: Compute) -> Fit:
     settings, system = stepper.settings, stepper.system
     # A stepper of its own, so that the fit does not depend on the filter's settings.
-    trainer = ClosureStepper(settings, system, settings.trajectories, 1.0)
+    trainer = ClosureStepper(
+        settings.model_copy(update={"batch": 8}), system, settings.trajectories, 1.0
+    )
     steps = settings.training_steps * (settings.skip + settings.window) * settings.replicas
     seconds = settings.trajectories * steps * system.fast_size * _SECONDS_PER_VALUE
     seconds *= 1 if system.is_compiled else _NUMPY_SLOWDOWN

@@ -72,11 +72,13 @@ def open_journal(
         stored = opened.read()
         resuming.require_same_run(stored, empty)
         past = stored["time"].values, series.stored_rows(stored, model.system)
+        resuming.require_same_inputs(stored, past[1], model.system.forcing)
         if whole is None:
             times, rows = past
         else:
             resuming.require_same_past(f"{out} cannot be resumed", problem, past, (times, rows))
         empty = empty.drop_vars(empty.data_vars.keys() - stored.data_vars.keys())
+        series.require_storable(rows, empty)
         compute.require_store(opened.probe())
     elif out is not None:
         compute.require_location(out)

@@ -22,9 +22,10 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.models.functions import StateFunction
 from dask_hhpf.models.loading import source_hash
 from dask_hhpf.models.model import Model
+from dask_hhpf.models.priors import Members
 from dask_hhpf.models.sensor import Observer, Sensor
 from dask_hhpf.release import VERSION
-from dask_hhpf.sections import CODE_KEYS
+from dask_hhpf.sections import CODE_KEYS, FILE_KEYS
 
 _LONGEST_LISTED = 10_000
 _PACKAGES = ("dask", "distributed", "numba", "numpy", "scipy", "xarray", "zarr")
@@ -68,8 +69,16 @@ def model_table(model: Model) -> dict[str, Any]:
 
 def source_hashes(configuration: dict[str, Any]) -> dict[str, str]:
     """Of the Python files that the configuration names."""
-    references = {f"{s}.{key}": configuration.get(s, {}).get(key, "") for s, key in CODE_KEYS}
-    return {key: hashed for key, name in references.items() if (hashed := source_hash(name))}
+    references = {f"{s}.{key}": configuration.get(s, {}).get(key) for s, key in CODE_KEYS}
+    hashes = {key: source_hash(name) for key, name in references.items() if isinstance(name, str)}
+    return {key: hashed for key, hashed in hashes.items() if hashed}
+
+
+def traits(model: Model) -> dict[str, Any]:
+    """What a verdict needs to know of the model, and the hash of a program's files."""
+    system = model.system
+    found = {"draws": system.slow.may_draw, "is_map": system.slow.has_fixed_step}
+    return found | ({"program": system.program.digest()} if system.program else {})
 
 
 def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[float]]:
@@ -88,7 +97,19 @@ def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[
             values[f"{prefix}noise_covariance"] = part.noise.matrix
     if system.space:
         values["model.positions"] = np.vstack([system.space.points, system.space.period])
+    if isinstance(members := system.slow.members, Members):
+        values["model.prior"] = members.slow
+    if bounds := system.bounds:
+        values["model.lower"] = np.append(bounds.lower, bounds.columns)
+        values["model.upper"] = bounds.upper
+    values["model.accumulate"] = np.add(system.accumulated, 1) if system.accumulated else None
+    if system.program:
+        values["model.program"] = list(system.program.arguments().encode())
     if observer:
+        if observer.likelihood:
+            grid = np.arange(17.0)[:, None] * np.ones(observer.size)
+            with np.errstate(all="ignore"):
+                values["sensor.likelihood"] = observer.likelihood(grid % 5, 0.3 + grid / 4)
         function = observer.function and observer.function.sample
         values |= {"sensor.matrix": observer.matrix, "sensor.function": function}
         values["sensor.variance"] = observer.covariance
@@ -101,7 +122,10 @@ def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[
 
 def constants(model: Model, observer: Observer) -> dict[str, list[float]]:
     """The numbers in a user's functions. A threshold may act only far from the probed states."""
-    found: dict[str, list[float]] = {}
+    found = {
+        f"model.{name}": sketch(value) if np.ndim(value) else [value]
+        for name, value in model.system.forcing.parameters.items()
+    }
     for function in filter(None, [*model.system.functions(), observer.function]):
         own = function.function
         if isinstance(own, FunctionType) and not str(own.__module__).startswith("dask_hhpf."):
@@ -188,6 +212,8 @@ def changed_settings(stored: dict[str, Any], current: dict[str, Any]) -> list[st
         # Any other setting on one side only is new in a later release, or shows in the behaviour.
         for key in (key for key in before if key in now and key != "path"):
             old, new = before[key], now[key]
+            if section == "model" and key in (*FILE_KEYS, "timeout"):
+                continue  # Its contents are compared.
             if old != new and not _same_code((section, key), old, new):
                 changes.append(f"{section}.{key} was {_short(old)} and is now {_short(new)}")
     return changes
@@ -195,7 +221,7 @@ def changed_settings(stored: dict[str, Any], current: dict[str, Any]) -> list[st
 
 def _same_code(setting: tuple[str, str], old: Any, new: Any) -> bool:
     if setting not in CODE_KEYS or not all(
-        n and (":" in n or n.startswith("<")) for n in (old, new)
+        isinstance(n, str) and (":" in n or n.startswith("<")) for n in (old, new)
     ):
         return False
     # Functions are compared by their values, but of a filter only the name can be.

@@ -6,6 +6,7 @@ from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.homogenized import Homogenized
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.errors import InputError
+from dask_hhpf.filters.direct import Direct
 from dask_hhpf.filters.optimal import Optimal
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Outputs, Sensor
@@ -25,8 +26,15 @@ def outputs_of(model: Model, sensor: Sensor) -> Outputs:
     return Outputs(sensor, model.system)
 
 
-def chosen(dynamics: Dynamics | None, filter: Filter | None) -> tuple[Dynamics, Filter]:
-    dynamics, filter = dynamics or Homogenized(), filter or Optimal()
+def default_filter(sensor: Sensor) -> type[Filter]:
+    """One that can use the sensor."""
+    return Optimal if sensor.is_additive and sensor.has_linear_part else Direct
+
+
+def chosen(
+    sensor: Sensor, dynamics: Dynamics | None, filter: Filter | None
+) -> tuple[Dynamics, Filter]:
+    dynamics, filter = dynamics or Homogenized(), filter or default_filter(sensor)()
     require("dynamics", dynamics, Dynamics, "Homogenized() or Full()")
     require("filter", filter, Filter, "Optimal(particles=100) or Local()")
     if type(filter).assimilate is Filter.assimilate:
@@ -39,8 +47,13 @@ def chosen(dynamics: Dynamics | None, filter: Filter | None) -> tuple[Dynamics, 
 def problem_for(
     model: Model, observer: Observer, dynamics: Dynamics | None, filter: Filter | None, seed: int
 ) -> Problem:
-    dynamics, filter = chosen(dynamics, filter)
+    dynamics, filter = chosen(observer.sensor, dynamics, filter)
     stepper = dynamics.stepper(model.system, filter.particles, filter.noise_inflation)
+    if observer.needs_fast_state and not stepper.tracks_fast:
+        raise InputError(
+            "The sensor reads the fast scale, and only an error that is added can be averaged over "
+            'that. Set dynamics.kind = "full".'
+        )
     problem = Problem(stepper, observer, filter, Seed(seed=seed).seed)
     problem.filter = filter.bound_to(problem)
     return problem

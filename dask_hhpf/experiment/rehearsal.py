@@ -11,6 +11,7 @@ from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Row
 from dask_hhpf.errors import InputError
 from dask_hhpf.models.functions import describe_failure
+from dask_hhpf.models.priors import Members
 
 
 def _usual_interval(rows: Sequence[Row]) -> float:
@@ -29,7 +30,20 @@ def trial(problem: Problem, rows: Sequence[Row]) -> float:
         ) from error
 
 
+def _repeated_members(problem: Problem) -> str | None:
+    slow, particles = problem.stepper.system.slow, problem.filter.particles
+    if not isinstance(slow.members, Members) or slow.has_noise or slow.may_draw:
+        return None
+    if (count := len(slow.members.slow)) >= particles:
+        return None
+    return (
+        f"model.prior has {count} members for {particles} particles, and no noise parts their "
+        f"copies: set filter.particles = {count}, or give more members."
+    )
+
+
 def cautions(problem: Problem, rows: Sequence[Row]) -> list[str]:
     stepper, interval = problem.stepper, _usual_interval(rows)
     found = [precision_warning(stepper), spread_warning(stepper, interval) if interval else None]
+    found.append(_repeated_members(problem))
     return [*filter(None, found), *problem.filter.cautions(problem)]

@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.readings import Row, flags_of
 from dask_hhpf.errors import InputError
 from dask_hhpf.experiment import identity
 from dask_hhpf.experiment.series import rows_of
+from dask_hhpf.models.forcing import Forcing
 from dask_hhpf.release import VERSION
 from dask_hhpf.settings import Settings
 
@@ -57,6 +58,12 @@ def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
         changes += identity.changed_sources(old["sources"], new["sources"])
         changes += identity.changed_constants(old.get("constants", {}), new["constants"])
         changes += identity.changed_behaviour(old["behaviour"], new["behaviour"])
+        if old.get("traits", {}).get("program") != new["traits"].get("program"):
+            logging.getLogger("dask_hhpf").warning(
+                "The files of model.program have changed. The run goes on with the new ones."
+            )
+    if "fast_mean" in template and "fast_mean" not in stored:
+        changes.append("output.report_fast was false")
     if stored["slow"].values.tolist() != template["slow"].values.tolist():
         changes.append("model.variables has changed")
     identity.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
@@ -66,6 +73,18 @@ def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
             "The run began with %s. It goes on, but perhaps not bit for bit as it would have.",
             " and ".join(others),
         )
+
+
+def require_same_inputs(stored: xr.Dataset, rows: Sequence[Row], forcing: Forcing) -> None:
+    """Inputs may be extended, and revised beyond the stored rows."""
+    if "input" in stored:
+        now = forcing.clock(np.array([row.time for row in rows]), 0.0)[:, 2:]
+        changes = [
+            f"model.inputs has another {list(forcing.inputs)[column]!r} at time "
+            f"{stored['time'].values[row]}"
+            for row, column in np.argwhere(~np.isclose(stored["input"].values, now, 1e-12, 0))[:1]
+        ]
+        identity.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
 
 
 def require_same_closure(stored: xr.Dataset, template: xr.Dataset) -> None:
@@ -110,4 +129,7 @@ def _changed_past(names: list[str], past: Series, now: Series) -> list[str]:
                 f"the {name} of {names[column]} at time {times[row]} was {old[row, column]} and "
                 f"is now {new[row, column]}"
             ]
+    for time, old_row, new_row in zip(times, rows, new_rows, strict=False):
+        if np.any(flags_of(old_row) != flags_of(new_row)):
+            return [f"a reading at time {time} has changed between a value and a limit"]
     return []

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_hhpf.dynamics.base import Stepper
 from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.readings import Row, flags_of
 from dask_hhpf.errors import InputError
 from dask_hhpf.experiment.parts import MOST_STEPS
-from dask_hhpf.models.model import System
-from dask_hhpf.models.sensor import Observer, Outputs
+from dask_hhpf.experiment.support import require_readable
+from dask_hhpf.models.sensor import Outputs
+from dask_hhpf.models.system import System
 from dask_hhpf.observations import FileFormat, model_times, read_observations
 
 
@@ -55,27 +57,60 @@ def rows_of(data: xr.Dataset, problem: Problem, earlier: Sequence[Any] = ()) -> 
                 f"The run's store has no column for {name!r}. Set observations.ignore = "
                 f'["{name}"], or start a run whose sensor.observe lists it.'
             )
-        data = data.reindex(observed=observer.names)
-    intervals = _intervals(times, system, earlier)
+        data = data.reindex(observed=observer.names, fill_value={"censored": 0})
+    elapsed, intervals = _intervals(times, system, earlier)
+    require_whole_steps(problem.stepper, elapsed, times)
+    system.forcing.require_covered(system.forcing.origin + elapsed.max(initial=0))
+    require_readable(data, problem)
     if (longest := intervals.max(initial=0)) > MOST_STEPS * problem.stepper.step:
         raise InputError(
             f"A gap of {longest:g} before row {len(earlier) + intervals.argmax() + 1} would take "
             f"over {MOST_STEPS:,} steps. Check model.start, model.time_unit and the time steps."
         )
-    values, variance = data["observation"].values, _variance(data, observer, intervals, earlier)
-    return [
-        Row(len(earlier) + index, float(interval), values[index], variance[index])
-        for index, interval in enumerate(intervals)
-    ]
+    return _rows(data, _variance(data, problem, intervals, earlier), system, earlier)
+
+
+def require_storable(rows: Sequence[Row], template: xr.Dataset) -> None:
+    if "censored" not in template and any(flags_of(row).any() for row in rows):
+        raise InputError(
+            "The run's store is of a release that had no censored readings. Leave them out, or "
+            "start a new run with this one as model.prior."
+        )
 
 
 def stored_rows(run: xr.Dataset, system: System) -> list[Row]:
-    intervals = _intervals(run["time"].values, system, ()).tolist()
-    columns = intervals, run["observation"].values, run["observation_variance"].values
-    return [Row(number, *row) for number, row in enumerate(zip(*columns, strict=True))]
+    return _rows(run, run["observation_variance"].values, system, ())
 
 
-def _intervals(times: np.ndarray, system: System, earlier: Sequence[Any]) -> np.ndarray:
+def _rows(
+    data: xr.Dataset, variance: np.ndarray, system: System, earlier: Sequence[Any]
+) -> list[Row]:
+    elapsed, intervals = _intervals(data["time"].values, system, earlier)
+    flags = data["censored"].values if "censored" in data else [None] * len(elapsed)
+    times = (system.forcing.origin + elapsed).tolist()
+    columns = intervals.tolist(), data["observation"].values, variance, times, flags
+    return [Row(n, *row) for n, row in enumerate(zip(*columns, strict=True), len(earlier))]
+
+
+def require_whole_steps(stepper: Stepper, elapsed: np.ndarray, times: np.ndarray) -> None:
+    """A map has no state between its steps."""
+    if not stepper.is_fixed:
+        return
+    system, steps = stepper.system, elapsed / stepper.step
+    # Months and years of the calendar differ in length.
+    is_uneven = system.has_dates and str(system.time_unit).lower().startswith(("month", "year"))
+    for row in np.flatnonzero(np.abs(steps - steps.round()) > (0.1 if is_uneven else 0.01))[:1]:
+        raise InputError(
+            f"Time {times[row]} is {steps[row]:.6g} steps after model.start. A step that takes no "
+            f"`dt` always advances by {stepper.step:g}, so correct the time, model.start or "
+            "macro_step, or give the function the keyword `dt`."
+        )
+
+
+def _intervals(
+    times: np.ndarray, system: System, earlier: Sequence[Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The model time since the start, and since the row before."""
     elapsed = model_times(times, system.start, system.time_unit)
     last = model_times(np.array(earlier[-1:]), system.start, system.time_unit) if earlier else 0.0
     intervals = np.diff(elapsed, prepend=last)
@@ -84,7 +119,7 @@ def _intervals(times: np.ndarray, system: System, earlier: Sequence[Any]) -> np.
             f"Time {times[np.argmin(intervals >= 0)]} comes too late: the run would be past it. A "
             "filter cannot go back, so give only later rows, in order."
         )
-    return intervals
+    return elapsed, intervals
 
 
 def warn_of_a_late_start(times: np.ndarray, rows: list[Row], system: System) -> None:
@@ -99,9 +134,9 @@ def warn_of_a_late_start(times: np.ndarray, rows: list[Row], system: System) -> 
 
 
 def _variance(
-    data: xr.Dataset, observer: Observer, intervals: np.ndarray, earlier: Sequence[Any]
+    data: xr.Dataset, problem: Problem, intervals: np.ndarray, earlier: Sequence[Any]
 ) -> np.ndarray:
-    present = ~np.isnan(data["observation"].values)
+    observer, present = problem.observer, ~np.isnan(data["observation"].values)
     variance = np.broadcast_to(observer.variance, present.shape)
     if observer.increments:
         for row, column in np.argwhere(present & (intervals == 0)[:, None])[:1]:
@@ -113,7 +148,12 @@ def _variance(
                 "increment, or give each sensor its own output in sensor.matrix."
             )
         variance = variance * intervals[:, None]
-    if "observation_variance" in data:
+    if "observation_variance" in data and data["observation_variance"].notnull().any():
+        if observer.is_count:
+            raise InputError(
+                f"The variance of a {observer.error} count follows from its mean. Take the "
+                "variances out of the observations, or list them in observations.ignore."
+            )
         if observer.covariance is not None:
             raise InputError(
                 "The observations give their own variances, and sensor.variance gives "
@@ -121,7 +161,10 @@ def _variance(
             )
         own = data["observation_variance"].values
         variance = np.where(np.isnan(own), variance, own)
-    for row, column in np.argwhere(present & np.isnan(variance))[:1]:
+    is_needed = observer.needs_variance or (
+        observer.likelihood and (observer.reject_beyond or not problem.filter.uses_error_law)
+    )
+    for row, column in np.argwhere(present & np.isnan(variance) & bool(is_needed))[:1]:
         raise InputError(
             f"The observation of {observer.names[column]!r} at time {data['time'].values[row]} "
             "has no error variance. Set sensor.variance, or give it in the observations."

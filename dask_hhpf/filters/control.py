@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dask_hhpf.dynamics.base import Stepper, cut
+from dask_hhpf.dynamics.base import Stepper
 from dask_hhpf.dynamics.full import ExactStepper
 from dask_hhpf.dynamics.noise import Noise
 from dask_hhpf.dynamics.solver import Task
@@ -19,6 +19,7 @@ from dask_hhpf.ensemble.importance import (
     ParticleFilter,
     matrix_values,
     require_linear_part,
+    require_look_ahead,
     steer_last_step,
     trusted_miss,
 )
@@ -50,6 +51,7 @@ class Control(ParticleFilter):
 
     def bound_to(self, problem: Problem) -> Filter:
         require_linear_part(problem)
+        require_look_ahead(problem)
         if problem.observer.increments:
             raise self.refusal("increments", 'Set filter.method = "optimal".')
         return self
@@ -80,8 +82,8 @@ def _proposal(paths: Trajectories, guides: list[tuple[np.ndarray, Gaussian]]) ->
 
 def _guides(readings: Readings, centre: np.ndarray) -> list[tuple[np.ndarray, Gaussian]]:
     """HM and S for each step but the last."""
-    stepper = readings.problem.stepper
-    steps, step = cut(readings.row.interval, stepper.step)
+    stepper = readings.problem.stepper.at(readings.row.time - readings.row.interval)
+    steps, step = stepper.cut(readings.row.interval)
     if steps <= 1 or not readings.size:
         return []
     centre, frozen = np.asarray(centre, np.float64), stepper.typical_fast()
@@ -116,7 +118,8 @@ def _jacobians(stepper: Stepper, state: np.ndarray, step: float, count: int) -> 
     ends = ends[np.isfinite(ends).all(axis=1)]
     reach = np.ptp(ends, axis=0) if len(ends) else 0.0
     state, jacobians = state.astype(stepper.dtype), []
-    for _ in range(count):
+    for index in range(count):
+        solve = stepper.at(stepper.solver.time + index * step).solver.solve
         nudged = state + np.maximum(_NUDGE * reach, 64 * np.spacing(np.abs(state)))
         states = np.vstack([np.where(np.eye(size, dtype=bool), nudged, state), state])
         moved = solve(Task(slow_step=step), states, frozen, Stream(0)).slow

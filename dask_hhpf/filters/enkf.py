@@ -46,7 +46,7 @@ class EnKF(Filter):
 
         # The analysis mean, and the inflation that gives back at most what the update takes.
         error = Gaussian(readings.covariance(mean_unexplained))
-        innovation, miss = Gaussian(spread + error.covariance), readings.values - predicted_mean
+        innovation, miss = Gaussian(spread + error.covariance), readings.residual(predicted_mean)
         gain = innovation.solve(cross)
         mean = state_mean + gain @ miss
         taken = np.sum(gain * cross, axis=1) / np.where(variance > 0, variance, np.inf)

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from dask_hhpf.ensemble.gaussian import dot
-from dask_hhpf.ensemble.importance import matrix_values, require_linear_part
+from dask_hhpf.ensemble.importance import matrix_values, require_linear_part, require_look_ahead
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.ensemble.readings import Readings
@@ -29,6 +29,7 @@ class EqualWeights(Filter):
 
     method: ClassVar[str] = "equal-weights"
     has_likelihood: ClassVar[bool] = False
+    uses_error_law: ClassVar[bool] = False
 
     nudging: NonNegativeFloat = 60.0  # b
     nudging_start: float = Field(default=0.6, ge=0, lt=1)  # τ₀
@@ -36,7 +37,7 @@ class EqualWeights(Filter):
     resampling: Scheme = "systematic"
 
     def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
-        if readings.size and readings.row.interval:
+        if readings.size and ensemble.problem.stepper.cut(readings.row.interval)[0]:
             self._equalise(ensemble, ensemble.propose(self._proposal))
         else:
             ensemble.forecast()
@@ -54,11 +55,11 @@ class EqualWeights(Filter):
         while paths.done < steps - 1:
             share = (paths.done / steps - start) / (1 - start)
             strength = self.nudging * math.expm1(share) / math.e
-            miss = readings.values - multiply(matrix, paths.slow)
+            miss = readings.residual(multiply(matrix, paths.slow))
             paths.steer(prediction, noise, strength * multiply(transposed, error.solve(miss)))
             prediction, noise = paths.predict()
 
-        miss = readings.values - multiply(matrix, prediction.mean)
+        miss = readings.residual(multiply(matrix, prediction.mean))
         solved = readings.innovation(prediction.noise).solve(miss)
         best_move = prediction.noise.times(multiply(transposed, solved))
         curvature = dot(error.solve(miss), multiply(matrix, best_move)) / 2
@@ -85,6 +86,7 @@ class EqualWeights(Filter):
 
     def bound_to(self, problem: Problem) -> Filter:
         require_linear_part(problem)
+        require_look_ahead(problem)
         observer = problem.observer
         if observer.function or observer.increments or not observer.is_gaussian:
             raise self.refusal(

@@ -51,13 +51,17 @@ class Local(LocalizedFilter):
         slow, region.ess = transport(x, order, densities.T, *tapers, inflation)
 
         redo = np.zeros(len(x), bool)
-        # Nothing says that the variance describes a law of the user's own.
-        if self.rescue and not callable(readings.observer.error):
+        # Nothing says that the variance describes a law of the user's own, and a limit has none.
+        if self.rescue and not readings.observer.own_law and readings.censored is None:
             redo = _collapsed(region)
         if redo.any():
             part = replace(region, slow=x[redo].T, tapers=region.tapers[redo])
             slow[redo] = letkf.analysis(part, inflation).T
-            region.rescued = Rescued.YES if readings.observer.function is None else Rescued.ROUGHLY
+            region.rescued = (
+                Rescued.YES
+                if readings.observer.function is None and readings.observer.is_additive
+                else Rescued.ROUGHLY
+            )
         region.least_ess = region.ess[~redo].min(initial=x.shape[1]) if possible.all() else 0.0
         return slow.T
 
@@ -66,7 +70,7 @@ class Local(LocalizedFilter):
 
     def bound_to(self, problem: Problem) -> Filter:
         bound = super().bound_to(problem)
-        if not problem.stepper.system.slow.has_noise:
+        if not ((slow := problem.stepper.system.slow).has_noise or slow.may_draw):
             logging.getLogger("dask_hhpf").warning(
                 "The local filter needs noise to keep its particles apart, and the model has none. "
                 "Give it a small model.noise_covariance, which `dask-hhpf tune` can then scale, "

@@ -57,14 +57,18 @@ def _proposal(paths: Trajectories) -> np.ndarray:
     # and needs no inverse of Q, which may be singular.
     matrix, transposed = readings.matrices(paths.slope)
     innovation = readings.innovation(prediction.noise, paths.slope, expected.unexplained)
-    error, miss = readings.error(expected.unexplained), readings.values - expected.mean
+    error, miss = readings.error(expected.unexplained), readings.residual(expected.mean)
     blur = error.colour(paths.stream("error").normal(*miss.shape))
     pull = multiply(transposed, innovation.solve(miss - seen_noise - blur))
     move = noise + prediction.noise.times(pull)
     paths.land(prediction, prediction.mean + move)
-    if readings.observer.function is None:
+    if (
+        readings.observer.function is None
+        and readings.periods is None
+        and not paths.stepper.system.bounds
+    ):
         return innovation.log_density(miss)
-    # C was taken at F. In case it varies with x, trade that likelihood for the true one.
+    # C was taken at F, with no regard to angles or bounds. Trade for the true likelihood.
     assumed = error.log_density(miss - multiply(matrix, move))
     paths.log_ratio = innovation.log_density(miss) - assumed
     return paths.log_weight()

@@ -39,6 +39,7 @@ def assimilate(
     overwrite: bool = False,
     checkpoint_every: int = 200,
     particles_every: int = 0,
+    report_fast: bool = False,
     scheduler: Any = "auto",
     workers: int | None = None,
     chunk_size: int | None = None,
@@ -46,8 +47,9 @@ def assimilate(
 ) -> xr.Dataset:
     """Estimate the slow variables at each row of `observations`: a file, Dataset or DataFrame.
 
-    The defaults are `Homogenized()` dynamics and the `Optimal()` filter. With `out`, rows and
-    checkpoints go to that Zarr store as the run goes, and the result is read from it lazily.
+    The defaults are `Homogenized()` dynamics and the `Optimal()` filter, or `Direct()` for a sensor
+    that it cannot use. With `out`, rows and checkpoints go to that Zarr store as the run goes, and
+    the result is read from it lazily.
     Without, the result and the final particles are kept in memory. The numbers depend on `seed`,
     and never on `scheduler`, `workers` or `chunk_size`.
     """
@@ -64,6 +66,7 @@ def assimilate(
         overwrite=overwrite,
         checkpoint_every=checkpoint_every,
         particles_every=particles_every,
+        report_fast=report_fast,
         scheduler=scheduler,
         workers=workers,
         chunk_size=chunk_size,

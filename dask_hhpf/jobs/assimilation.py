@@ -47,22 +47,33 @@ class Assimilation:
         overwrite: bool = False,
         checkpoint_every: int = 200,
         particles_every: int = 0,
+        report_fast: bool = False,
         scheduler: Any = "auto",
         workers: int | None = None,
         chunk_size: int | None = None,
         progress: bool = False,
     ) -> None:
-        output = Output(checkpoint_every=checkpoint_every, particles_every=particles_every)
+        output = Output(
+            checkpoint_every=checkpoint_every,
+            particles_every=particles_every,
+            report_fast=report_fast,
+        )
         compute = Compute(scheduler, workers, chunk_size)
         destination = Destination.of(out, resume, overwrite, output)
         self._model, self._outputs, self._format = model, outputs_of(model, sensor), file_format
-        whole, (dynamics, filter) = self._whole_series(), chosen(dynamics, filter)
+        whole, (dynamics, filter) = self._whole_series(), chosen(sensor, dynamics, filter)
         self._seen = set(() if whole is None else whole["observed"].values.tolist())
         names = list(sensor.observe or self._narrowed(self._outputs.names) or self._outputs.names)
         if (begun := destination.begun) is not None:
             dynamics, filter = resuming.as_begun(dynamics, begun), resuming.as_begun(filter, begun)
             names = names if sensor.observe else resuming.columns(begun, self._seen, names)
         problem = problem_for(model, Observer(self._outputs, names), dynamics, filter, seed)
+        problem.reports_fast = report_fast or (begun is not None and "fast_mean" in begun)
+        if report_fast and not (model.system.fast and problem.stepper.tracks_fast):
+            raise InputError(
+                'output.report_fast needs a fast scale, and dynamics.kind = "full": averaged '
+                "dynamics do not estimate it."
+            )
         self._tables = template.configuration(model, sensor, problem, file_format, output)
         empty = template.empty_run(model, problem, self._tables)
         with ExitStack() as stack:
@@ -93,6 +104,7 @@ class Assimilation:
         if self._may_repeat and data.sizes["time"]:
             data = resuming.without_the_past(data, self._problem, journal.times, journal.expected)
         rows = series.rows_of(data, self._problem, journal.times)
+        series.require_storable(rows, journal.template)
         series.warn_of_a_late_start(data["time"].values, rows, self._model.system)
         journal.expect(data["time"].values, rows)
         self._seen |= set(data["observed"].values.tolist())

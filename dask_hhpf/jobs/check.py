@@ -7,11 +7,13 @@ import numpy as np
 
 from dask_hhpf.dynamics import trials
 from dask_hhpf.dynamics.base import Dynamics
+from dask_hhpf.dynamics.external import supervised
 from dask_hhpf.dynamics.homogenized import HomogenizedStepper
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.errors import InputError
 from dask_hhpf.experiment.parts import outputs_of, problem_for
 from dask_hhpf.filters.direct import Direct
+from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
@@ -68,6 +70,7 @@ def _findings(problem: Problem) -> Iterator[Finding]:
     slow = [function.name for function in functions if not function.is_compiled]
     form = f"NumPy form: {', '.join(slow)}" if slow else "all functions are compiled"
     sizes = f"{system.slow.size} slow, {system.fast_size} fast and {problem.observer.size} observed"
+    form = "an external program" if system.program else form
     yield Finding("shapes", True, f"{sizes} variables; {form}.")
     tests: list[Any] = [lambda: _values(problem, functions)]
     averaged = isinstance(problem.stepper, HomogenizedStepper)
@@ -75,7 +78,9 @@ def _findings(problem: Problem) -> Iterator[Finding]:
         tests.append(lambda: _step(problem, "micro_step", trials.micro_step_error))
     if averaged:
         tests.append(lambda: _mixing(problem, settings.skip, settings.window))
-    if averaged or not system.fast:
+    if system.program:
+        tests.append(lambda: _program(problem))
+    elif not problem.stepper.is_interleaved:
         tests.append(lambda: _step(problem, "macro_step", trials.macro_step_error))
     for test in tests:
         yield (finding := test())
@@ -99,7 +104,8 @@ def _values(problem: Problem, functions: list[Any]) -> Finding:
                 "values",
                 False,
                 f"{function.name} gives one particle a value that depends on the others, or on "
-                "chance. Sum and roll along axis=1 only, and leave the noise to the solver.",
+                "chance. Sum and roll along axis=1 only, and leave the noise to the solver or, in "
+                "a step, draw it from the keyword `random`.",
             )
     return Finding("values", True, "every function is finite on draws from the prior.")
 
@@ -109,6 +115,13 @@ def _step(problem: Problem, name: str, measure: Any) -> Finding:
     step = getattr(settings, name)
     if settings.integrator == "exact":
         return Finding(name, True, f"the linear model's transition is exact at any {name}.")
+    part: Any = system.slow if name == "macro_step" else system.fast
+    if not part.is_refinable:
+        if measure(settings, system) == 0:
+            return Finding(name, True, f"free runs of {part.drift.name} stay finite.")
+        cure = "Check its equations, its parameters and the prior"
+        cure += "" if part.has_fixed_step else f", or lower dynamics.{name}"
+        return Finding(name, False, f"free runs of {part.drift.name} do not stay finite. {cure}.")
 
     def mends(change: dict[str, Any]) -> bool:
         changed = settings.model_copy(update=change)
@@ -140,9 +153,26 @@ def _step(problem: Problem, name: str, measure: Any) -> Finding:
     )
 
 
+def _program(problem: Problem) -> Finding:
+    stepper, shard = problem.stepper, problem.prior(0, min(problem.filter.particles, 2))
+    step = stepper.settings.macro_step or 1.0
+    with supervised() as failures:
+        once, again = (stepper.run(shard.slow, shard.fast, step, 1, Stream(0))[0] for _ in "12")
+    if failures:
+        return Finding("program", False, failures[0])
+    if not np.array_equal(once, again):
+        return Finding(
+            "program",
+            False,
+            "it gives two results for one input, so a run cannot be repeated. Seed its random "
+            "numbers with the `seed` that it is told.",
+        )
+    return Finding("program", True, f"it advances members by {step:g}, and repeats its results.")
+
+
 def _order(problem: Problem, name: str) -> str:
     system = problem.stepper.system
-    parts = [system.slow] if name == "macro_step" or problem.stepper.tracks_fast else []
+    parts = [system.slow] if name == "macro_step" or problem.stepper.is_interleaved else []
     parts += [system.fast] if name == "micro_step" and system.fast else []
     if problem.stepper.solver.split and any(part.diffusion for part in parts):
         return ' With noise that depends on the state, "strang" is first order in that dependence.'

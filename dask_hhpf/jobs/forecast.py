@@ -13,7 +13,7 @@ from pydantic import Field, PositiveFloat
 from dask_hhpf import store
 from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.config import build_dynamics, build_model
-from dask_hhpf.dynamics.base import Dynamics, cut
+from dask_hhpf.dynamics.base import Dynamics, Stepper, cut
 from dask_hhpf.dynamics.trials import spread_warning
 from dask_hhpf.engine import labelled
 from dask_hhpf.engine.journal import PassingJournal, State
@@ -24,11 +24,12 @@ from dask_hhpf.experiment.closures import provide_fit
 from dask_hhpf.experiment.parts import MOST_STEPS, outputs_of, problem_for
 from dask_hhpf.experiment.rehearsal import trial
 from dask_hhpf.experiment.results import as_run
+from dask_hhpf.experiment.series import require_whole_steps
 from dask_hhpf.experiment.session import Session
 from dask_hhpf.filters.free_run import FreeRun
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
-from dask_hhpf.observations import add_time
+from dask_hhpf.observations import add_time, model_times
 from dask_hhpf.sections import Output
 from dask_hhpf.settings import Settings
 
@@ -88,8 +89,8 @@ def forecast(
     )
     if system.names != run["slow"].values.tolist() or stepper.fast_shape != shape:
         raise InputError("The model and dynamics must have the run's variables and replicas.")
-    longest = request.interval or max(stepper.settings.macro_step, request.lead / _MOST_ROWS)
-    count, step = cut(request.lead, longest)
+    elapsed = model_times(run["time"].values[:done], system.start, system.time_unit)
+    count, step = _spacing(request, stepper, elapsed)
     if count > _MOST_ROWS or step > MOST_STEPS * stepper.step:
         raise InputError(
             f"That is {count:,} rows of {step:g} each. Shorten the lead or space them."
@@ -98,8 +99,11 @@ def forecast(
     if warning := spread_warning(stepper, step):
         logging.getLogger("dask_hhpf").warning(warning)
     leads = step * np.arange(1, count + 1)
-    rows = [Row(done + index, step, np.empty(0), np.empty(0)) for index in range(count)]
+    clock, nothing = system.forcing.origin + elapsed[-1] + leads, np.empty(0)
+    rows = [Row(done + index, step, nothing, nothing, t) for index, t in enumerate(clock.tolist())]
     times = add_time(when, leads, system.time_unit)
+    require_whole_steps(stepper, leads, times)
+    system.forcing.require_covered(clock[-1])
     size = system.slow.size
     template = xr.Dataset(
         {
@@ -129,6 +133,19 @@ def forecast(
     return result
 
 
+def _spacing(request: _Request, stepper: Stepper, elapsed: np.ndarray) -> tuple[int, float]:
+    """The number of rows and the time between them. What accumulates does so as in the run."""
+    usual, gaps = stepper.settings.macro_step, np.diff(elapsed, prepend=0)
+    if (stepper.system.accumulated or not usual) and gaps.any():
+        usual = float(np.median(gaps[gaps > 0]))
+        if (count := round(request.lead / usual)) and abs(
+            request.lead / usual - count
+        ) < 0.05 * count:
+            usual = request.lead / count
+    longest = request.interval or max(usual or request.lead, request.lead / _MOST_ROWS)
+    return cut(request.lead, longest)
+
+
 def _final_particles(run: xr.Dataset) -> tuple[store.Checkpoint | None, int, Any]:
     """Their checkpoint, or None if the Dataset holds them; the rows behind them; their time."""
     times = run["time"].values
@@ -149,7 +166,8 @@ def _final_particles(run: xr.Dataset) -> tuple[store.Checkpoint | None, int, Any
 def _stored_model(run: xr.Dataset, stored: dict[str, Any]) -> Model:
     table, fingerprint = stored["model"], json.loads(run.attrs["fingerprint"])
     cure = "Call dask_hhpf.forecast(run, lead, model=...) with the model to use."
-    if any(isinstance(value, str) and value.startswith("<") for value in table.values()):
+    values = [*table.values(), *table.get("parameters", {}).values()]
+    if any(isinstance(value, str) and value.startswith("<") for value in values):
         raise InputError(f"The run's model was a Python object, which no store holds. {cure}")
     what = "The model is no longer the run's"
     sources = identity.source_hashes({"model": table})

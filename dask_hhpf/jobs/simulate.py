@@ -16,8 +16,10 @@ from dask_hhpf.ensemble.readings import Readings, Row
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.experiment import identity
 from dask_hhpf.experiment.parts import MOST_STEPS, outputs_of, problem_for, require
+from dask_hhpf.experiment.series import require_whole_steps
 from dask_hhpf.filters.direct import Direct
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.models import inversion, measurement
 from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
@@ -26,6 +28,7 @@ from dask_hhpf.sections import Seed, Twin
 
 _USUAL_ROWS = 320
 _MOST_VALUES = 10**8
+_VAGUE = 500.0  # The variance of a stand-in reading, so that no logarithm is cut off near it.
 
 
 def simulate(
@@ -49,13 +52,15 @@ def simulate(
     if out is not None:
         store.check_writable(out, overwrite=overwrite)
     observer = Observer(outputs, sensor.observe or outputs.names)
-    if callable(observer.error) or np.isnan(observer.variance).any():
-        raise InputError('To simulate, set sensor.variance and a "gaussian" or "student-t" error.')
+    if observer.needs_variance and np.isnan(observer.variance).any():
+        raise InputError("To simulate, set sensor.variance.")
     require("dynamics", dynamics := dynamics or Full(), Dynamics, "Full()")
     full = Full(**{k: getattr(dynamics, k) for k in ("macro_step", "micro_step", "integrator")})
     stream = Stream(Seed(seed=seed).seed).split("twin")
     problem = problem_for(model, observer, full, Direct(particles=1), abs(stream.key))
     system, interval = model.system, twin.interval or problem.stepper.settings.macro_step
+    if interval is None:
+        raise InputError("To simulate a program, set twin.interval or dynamics.macro_step.")
     count = int(twin.duration / interval * (1 + 1e-9)) if twin.duration else _USUAL_ROWS
     if (
         not 0 < count * system.slow.size <= _MOST_VALUES
@@ -68,11 +73,19 @@ def simulate(
 
     if warning := spread_warning(problem.stepper, interval):
         logging.getLogger("dask_hhpf").warning(warning)
-    times = add_time(system.start, interval * np.arange(1, count + 1), system.time_unit)
+    elapsed = interval * np.arange(1, count + 1)
+    times, clock = (
+        add_time(system.start, elapsed, system.time_unit),
+        system.forcing.origin + elapsed,
+    )
+    require_whole_steps(problem.stepper, elapsed, times)
+    system.forcing.require_covered(clock[-1])
     truth, exact = np.empty((count, system.slow.size)), np.empty((count, observer.size))
     shard, anything = problem.prior(0, 1), np.ones(observer.size)
     for number in range(count):
-        readings = Readings(problem, Row(number, interval, anything, anything))
+        readings = Readings(
+            problem, Row(number, interval, anything, _VAGUE * anything, clock[number])
+        )
         try:
             with np.errstate(all="ignore"):
                 moved, _ = propagate(shard, readings, 1)
@@ -80,18 +93,25 @@ def simulate(
             raise
         except Exception as error:
             raise RunError(f"The model failed: {describe_failure(error)}") from error
+        if moved.failures:
+            raise RunError(moved.failures[0])
         if moved.lost.any():
+            cure = "Lower dynamics.micro_step or dynamics.macro_step"
             raise RunError(
-                f"The simulation became NaN or infinite at time {times[number]}. Lower "
-                "dynamics.micro_step or dynamics.macro_step, and run `dask-hhpf check`."
+                f"The simulation became NaN or infinite at time {times[number]}. "
+                f"{'Check model.step' if problem.stepper.is_fixed else cure}, and run "
+                "`dask-hhpf check`."
             )
         shard = moved.shard
         truth[number], exact[number] = shard.slow[0], moved.predicted.mean[0]
 
-    errors = _errors(observer, count, stream) * (interval**0.5 if observer.increments else 1.0)
+    generator = np.random.default_rng(abs(stream.split("error").key))
+    read = _readings(observer, exact, clock, interval, generator)
+    if observer.periods is not None:
+        read = np.where(observer.periods > 0, read % np.maximum(observer.periods, 1e-300), read)
     settings = {"seed": seed, "model": identity.model_table(model), "sensor": dict(sensor)}
     result = xr.Dataset(
-        {"truth": (("time", "slow"), truth), "observation": (("time", "observed"), exact + errors)},
+        {"truth": (("time", "slow"), truth), "observation": (("time", "observed"), read)},
         {"time": times, "slow": system.names, "observed": observer.names},
         {"configuration": json.dumps(identity.plain(settings)), "versions": identity.versions()},
     )
@@ -100,11 +120,24 @@ def simulate(
     return result
 
 
-def _errors(observer: Observer, count: int, stream: Stream) -> np.ndarray:
-    generator, shape = np.random.default_rng(abs(stream.split("error").key)), (count, observer.size)
+def _readings(
+    observer: Observer,
+    exact: np.ndarray,
+    clock: np.ndarray,
+    interval: float,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Draws about the sensor's `exact` values, which for a lognormal error are logarithms."""
+    span = interval if observer.increments else 1.0
+    if observer.own_law:
+        variance = None if observer.likelihood else span * observer.variance
+        return inversion.draw(observer.own_law, exact, variance, clock, interval, generator)
+    if observer.is_count:
+        return measurement.draw(observer.error, exact, None, observer.shape, generator)
     if observer.covariance is not None:
-        return generator.standard_normal(shape) @ np.linalg.cholesky(observer.covariance).T
-    if observer.is_gaussian:
-        return generator.standard_normal(shape) * np.sqrt(observer.variance)
-    freedom = observer.degrees_of_freedom
-    return generator.standard_t(freedom, shape) * np.sqrt(observer.variance * (1 - 2 / freedom))
+        errors = generator.standard_normal(exact.shape) @ np.linalg.cholesky(observer.covariance).T
+    else:
+        law = observer.error, np.zeros_like(exact), observer.variance, observer.shape
+        errors = measurement.draw(*law, generator)
+    read = exact + errors * span**0.5
+    return np.exp(read) if observer.error == "lognormal" else read

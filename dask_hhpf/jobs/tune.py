@@ -50,7 +50,8 @@ def tune(
     """The filter whose settings forecast the observations best, and every candidate's score.
 
     Those of `noise_inflation`, `half_width` and `inflation` that the filter has are varied one at a
-    time, until none improves the mean CRPS of the one-row forecasts. Each candidate is one task.
+    time, until none improves the mean CRPS of the one-row forecasts, or for a sensor with only a
+    `likelihood`, the log-likelihood. Each candidate is one task.
     """
     outputs = outputs_of(model, sensor)
     data = series.read(outputs, observations, file_format)
@@ -60,6 +61,14 @@ def tune(
     series.warn_of_a_late_start(data["time"].values, rows, model.system)
     if sum(not np.isnan(row.values).all() for row in rows[int(_SPIN_UP * len(rows)) :]) < 10:
         raise InputError("Tuning needs at least 10 observed rows after the first fifth. Give more.")
+    if (
+        observer.likelihood
+        and np.isnan(observer.variance).all()
+        and not problem.filter.has_likelihood
+    ):
+        raise problem.filter.refusal(
+            "sensor.likelihood alone to tune by", "Give sensor.variance too, to scale the misses."
+        )
     grids, best = _grids(problem)
     scores: dict[tuple[float, ...], float] = {}
     with Compute(scheduler, workers, problem.filter.particles) as compute:
@@ -105,6 +114,7 @@ def _score(context: tuple[Problem, list[Row]], settings: dict[str, float]) -> fl
     stepper.noise_inflation = candidate.noise_inflation
     problem = dataclasses.replace(problem, stepper=stepper, filter=candidate)
     columns: dict[str, list[np.ndarray]] = {"innovation": [], "innovation_std": []}
+    columns["log_likelihood"], skip = [], int(_SPIN_UP * len(rows))
 
     def keep(summaries: list[Summary]) -> None:
         for name, column in columns.items():
@@ -119,7 +129,10 @@ def _score(context: tuple[Problem, list[Row]], settings: dict[str, float]) -> fl
         raise
     except Exception as error:
         raise RunError(f"The candidate {settings} failed: {describe_failure(error)}") from error
+    increments = columns.pop("log_likelihood")[skip:]
+    if np.isnan(columns["innovation"]).all():
+        return float(np.nan_to_num(-np.mean(increments), nan=np.inf))
     columns["observation_variance"] = [row.variance for row in rows]
     run = xr.Dataset({name: (("time", "observed"), np.array(v)) for name, v in columns.items()})
-    score = predictive_score(run, skip=int(_SPIN_UP * len(rows)))
+    score = predictive_score(run, skip=skip)
     return score if np.isfinite(score) else np.inf

@@ -14,6 +14,7 @@ from numba.core.ccallback import CFunc
 from numba.core.errors import NumbaError
 
 from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.arguments import Place, Places, arguments
 from dask_hhpf.kernels.cache import OPTIONS, cached, compiling, digest, renamed
 from dask_hhpf.kernels.lanes import Lanes
 from dask_hhpf.kernels.tiles import Stage, Tile, stage_view, view
@@ -23,8 +24,9 @@ FUNCTION: Any = None
 SLOW: Any = None
 FAST: Any = None
 OUT: Any = None
+PLACES: Any = None
 
-_SIGNATURE = (types.int64,) * 4 + (types.float64,), types.void
+_SIGNATURE = (types.int64,) * 5 + (types.float64, types.int64, types.int64), types.void
 _loaded: dict[str, CFunc] = {}
 
 
@@ -42,30 +44,47 @@ def compiled(function: Callable[..., None]) -> Compiled:
     """Mark `function(x, z, out)` or `function(x, out)` to run on the compiled solver.
 
     Write it for one particle: read `x[i]` and `z[j]`, and assign each `out[i]` exactly once.
-    Numbers and arrays from the enclosing scope become constants.
+    Numbers and arrays from the enclosing scope become constants, which keyword-only arguments
+    such as `t` and the model's parameters do not.
     """
     return Compiled(function)
 
 
-def _entry_slow(x: int, z: int, base: int, out: int, step: float) -> None:
-    FUNCTION(view(SLOW, x), stage_view(OUT, base, out, step))
+def _entry_slow(
+    record: int, x: int, z: int, base: int, out: int, step: float, clock: int, random: int
+) -> None:
+    named = arguments(PLACES, record, clock, random)
+    FUNCTION(view(SLOW, x), stage_view(OUT, base, out, step), *named)
 
 
-def _entry_both(x: int, z: int, base: int, out: int, step: float) -> None:
-    FUNCTION(view(SLOW, x), view(FAST, z), stage_view(OUT, base, out, step))
+def _entry_both(
+    record: int, x: int, z: int, base: int, out: int, step: float, clock: int, random: int
+) -> None:
+    named = arguments(PLACES, record, clock, random)
+    FUNCTION(view(SLOW, x), view(FAST, z), stage_view(OUT, base, out, step), *named)
 
 
-def address(function: Any, reads_fast: bool, lanes: Lanes, sizes: tuple[int, int, int]) -> int:
-    """The machine code of `function` for these (slow, fast, result) sizes."""
+def address(
+    function: Any,
+    reads_fast: bool,
+    lanes: Lanes,
+    sizes: tuple[int, int, int],
+    places: tuple[Place, ...],
+) -> int:
+    """The machine code of `function` for these (slow, fast, result) sizes.
+
+    `places` has one for each argument after `out`, unless there are no keyword-only ones.
+    """
     with compiling:
-        jitted, fingerprint = _freeze(function, ())
-        name = digest(fingerprint, str(lanes), sizes)
+        jitted, fingerprint = _freeze(_all_positional(function), ())
+        name = digest(fingerprint, str(lanes), sizes, places)
         if name not in _loaded:
             names = {
                 "FUNCTION": jitted,
                 "SLOW": Tile(lanes, sizes[0]),
                 "FAST": Tile(lanes, sizes[1]),
                 "OUT": Stage(lanes, sizes[2]),
+                "PLACES": Places(lanes, places),
             }
             entry = renamed(_entry_both if reads_fast else _entry_slow, name, names)
             code = cached(CFunc(entry, _SIGNATURE, {}, {"error_model": "numpy"}))
@@ -75,6 +94,14 @@ def address(function: Any, reads_fast: bool, lanes: Lanes, sizes: tuple[int, int
                 raise InputError(_explain(function, error)) from error
             _loaded[name] = code
         return _loaded[name].address
+
+
+def _all_positional(function: FunctionType) -> FunctionType:
+    code = function.__code__
+    if not code.co_kwonlyargcount:
+        return function
+    code = code.replace(co_argcount=code.co_argcount + code.co_kwonlyargcount, co_kwonlyargcount=0)
+    return FunctionType(code, function.__globals__, function.__name__, None, function.__closure__)
 
 
 def _freeze(value: Any, callers: tuple[Any, ...]) -> tuple[Any, str]:

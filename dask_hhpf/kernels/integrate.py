@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_hhpf.kernels.arguments import RANDOM_WORDS
 from dask_hhpf.kernels.cache import inner_part, kernel, part
 from dask_hhpf.kernels.lanes import widen
-from dask_hhpf.kernels.random import fill_normal, seed_lanes
+from dask_hhpf.kernels.random import fill_normal, mix, seed_lanes
 from dask_hhpf.kernels.tiles import VECTOR_BYTES, call, hold, tile_of, width_of
 
 
 class Scale(NamedTuple):
-    """How one scale moves in one step. Functions are addresses, 0 for none."""
+    """How one scale moves in one step. Functions are records' addresses, 0 for none."""
 
     drift: int  # Without one the scale is frozen.
     diffusion: int
@@ -124,6 +125,7 @@ def integrate(
     slow: Scale,
     fast: Scale,
     averages: Averages,
+    clock: np.ndarray,
     steps: int,
     rk4: bool,
     split: bool,
@@ -135,7 +137,8 @@ def integrate(
     With `split` the noise comes before the drift too, so a scale's `noise` is that of half a step.
     `x` is (particles, slow) and `z` (particles, fast), or one row for all if it is frozen. `offset`
     is added to the slow drift unless it has no rows. Returns x, z and the two averages; a frozen
-    scale or an unwanted average comes back without rows.
+    scale or an unwanted average comes back without rows. `clock` holds what varies in time, at each
+    step's start, middle and end, shape (steps, 3, values); or (1, 1, values) if time stands still.
     """
     width, (count, m), n, p = width_of(lanes), x.shape, z.shape[1], averages.size
     new_x = np.empty((count if slow.drift else 0, m), x.dtype)
@@ -161,13 +164,16 @@ def integrate(
     shift, mean, square = at(offset_row), at(mean_row), at(mean_row + p)
     sigma, spare, zeros = at(spare_row), at(spare_row + m), at(spare_row + m + longest)
     draws, state = tile_of(lanes, draw_memory, 0), tile_of(lanes, state_memory, 0)
+    dice_memory = np.empty(RANDOM_WORDS * width, np.uint64)
+    dice, moment = np.int64(dice_memory.ctypes.data), clock.strides[1] * (clock.shape[1] > 1)
+    tick = 3 * moment
     share = 1.0 / max(steps - averages.skip, 1)
 
-    def amplitudes() -> None:
+    def amplitudes(now: int) -> None:
         if slow.diffusion:
-            call(slow.diffusion, xs[0], zs[0], zeros, sigma, 1.0)
+            call(slow.diffusion, xs[0], zs[0], zeros, sigma, 1.0, now, dice)
         if fast.diffusion:
-            call(fast.diffusion, xs[0], zs[0], zeros, spare, 1.0)
+            call(fast.diffusion, xs[0], zs[0], zeros, spare, 1.0, now, dice)
 
     for start in range(0, count, width):
         _load(memory, np.int64(0), width, x, start)
@@ -177,11 +183,14 @@ def integrate(
             _load(memory, offset_row, width, offset, start)
         if slow.noise or fast.noise:
             seed_lanes(state_memory, width, key, first + start)
+        for lane in range(width):
+            dice_memory[lane] = mix(mix(key, 2), first + start + lane)
         for i in range(2 * p):
             mean[i] = 0.0
 
         for step in range(steps):
-            amplitudes()
+            begun = np.int64(clock.ctypes.data) + step * tick
+            amplitudes(begun)
             if split:
                 _kick(slow, m, xs[0], sigma, state, draws)
                 _kick(fast, n, zs[0], spare, state, draws)
@@ -195,19 +204,38 @@ def integrate(
                     if not rk4:
                         break
                 factor, to = (0.5, 0.5, 1.0, 1 / 6)[stage] if rk4 else 1.0, (stage + 1) & 3
+                then = begun + (stage + 1) // 2 * moment
                 if slow.drift:
-                    call(slow.drift, xs[stage], zs[stage], xs[0], xs[to], factor * slow.step)
+                    call(
+                        slow.drift,
+                        xs[stage],
+                        zs[stage],
+                        xs[0],
+                        xs[to],
+                        factor * slow.step,
+                        then,
+                        dice,
+                    )
                     if len(offset):
                         _add(xs[to], shift, factor * slow.step, m)
                 if fast.drift:
-                    call(fast.drift, xs[stage], zs[stage], zs[0], zs[to], factor * fast.step)
+                    call(
+                        fast.drift,
+                        xs[stage],
+                        zs[stage],
+                        zs[0],
+                        zs[to],
+                        factor * fast.step,
+                        then,
+                        dice,
+                    )
             if split:
-                amplitudes()
+                amplitudes(begun + 2 * moment)
                 _kick(slow, m, xs[0], sigma, state, draws)
                 _kick(fast, n, zs[0], spare, state, draws)
             if step >= averages.skip and averages.centred:
                 # Welford's update: the mean square less the squared mean cancels far from zero.
-                call(averages.plain, xs[0], zs[0], zeros, spare, 1.0)
+                call(averages.plain, xs[0], zs[0], zeros, spare, 1.0, begun, dice)
                 newest = 1.0 / (step - averages.skip + 1)
                 for i in range(p):
                     gap = spare[i] - mean[i]
@@ -215,9 +243,9 @@ def integrate(
                     square[i] += share * (1 - newest) * gap * gap
                 continue
             if step >= averages.skip and averages.plain:
-                call(averages.plain, xs[0], zs[0], mean, mean, share)
+                call(averages.plain, xs[0], zs[0], mean, mean, share, begun, dice)
             if step >= averages.skip and averages.squared:
-                call(averages.squared, xs[0], zs[0], zeros, spare, 1.0)
+                call(averages.squared, xs[0], zs[0], zeros, spare, 1.0, begun, dice)
                 for i in range(p):
                     square[i] += share * spare[i] * spare[i]
 
@@ -228,4 +256,6 @@ def integrate(
     hold(memory)
     hold(draw_memory)
     hold(state_memory)
+    hold(dice_memory)
+    hold(clock)
     return new_x, new_z, means, squares

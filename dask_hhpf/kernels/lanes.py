@@ -160,6 +160,7 @@ for _name in ("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh
     _define(getattr(np, _name), 1, _libm(_name))
 _define(np.arctan, 1, _libm("atan"))
 _define(np.sqrt, 1, _llvm("sqrt"))
+_define(np.floor, 1, _llvm("floor"))
 _define(np.abs, 1, _llvm("fabs"))
 _define(abs, 1, _llvm("fabs"))
 _define(np.minimum, 2, _pick("<"))

@@ -39,7 +39,7 @@ class Stream(NamedTuple):
 
 
 @part
-def _hash(key: int, counter: int) -> Any:
+def mix(key: int, counter: int) -> Any:
     value = uint64(key) + uint64(counter) * uint64(0x9E3779B97F4A7C15)
     value = (value ^ (value >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
     value = (value ^ (value >> uint64(27))) * uint64(0x94D049BB133111EB)
@@ -50,10 +50,10 @@ def _hash(key: int, counter: int) -> Any:
 def seed_lanes(state: np.ndarray, width: int, key: int, first: int) -> None:
     """Fill `state`, 4 words x 2 generators x `width` lanes, for the slots from `first` on."""
     for half in range(2):
-        half_key = _hash(key, half)
+        half_key = mix(key, half)
         for generator in range(2):
             for lane in range(width):
-                bits = _hash(half_key, 2 * (first + lane) + generator)
+                bits = mix(half_key, 2 * (first + lane) + generator)
                 at = (4 * half + generator) * width + lane
                 state[at] = uint32(bits)
                 state[at + 2 * width] = uint32(bits >> uint64(32))
@@ -119,5 +119,5 @@ def _normal(lanes: Any, key: int, first: int, count: int, size: int) -> np.ndarr
 def _uniform(key: int, first: int, count: int) -> np.ndarray:
     out = np.empty(count)
     for i in range(count):
-        out[i] = ((_hash(key, first + i) >> uint64(12)) + 0.5) * 2.0**-52
+        out[i] = ((mix(key, first + i) >> uint64(12)) + 0.5) * 2.0**-52
     return out

@@ -154,12 +154,23 @@ def hold(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
-def call(typing: Any, address: Any, x: Any, z: Any, base: Any, out: Any, step: Any) -> Any:
-    """out = base + step * function(x, z), for the compiled model function at `address`."""
+def call(
+    typing: Any,
+    record: Any,
+    x: Any,
+    z: Any,
+    base: Any,
+    out: Any,
+    step: Any,
+    clock: Any,
+    random: Any,
+) -> Any:
+    """out = base + step * function(x, z), for the model function whose address begins `record`."""
 
     def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-        shape = ir.FunctionType(ir.VoidType(), [value.type for value in values[1:]])
-        builder.call(builder.inttoptr(values[0], shape.as_pointer()), values[1:])
+        shape = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        code = builder.load(builder.inttoptr(values[0], shape.as_pointer().as_pointer()))
+        builder.call(code, values)
         return context.get_dummy_value()
 
-    return types.none(types.int64, x, z, base, out, types.float64), emit
+    return types.none(types.int64, x, z, base, out, types.float64, types.int64, types.int64), emit

@@ -2,6 +2,7 @@
 
 import inspect
 import traceback
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,9 @@ import numpy as np
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.compiled import Compiled, address
 from dask_hhpf.kernels.lanes import Lanes
+from dask_hhpf.kernels.random import Stream
+from dask_hhpf.models.forcing import Forcing
+from dask_hhpf.models.keywords import Keywords
 
 
 def describe_failure(error: BaseException) -> str:
@@ -23,6 +27,13 @@ def describe_failure(error: BaseException) -> str:
     ]
     where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{where}"
+
+
+class Role(Enum):
+    DRIFT = auto()
+    STEP = auto()
+    DIFFUSION = auto()
+    SENSOR = auto()
 
 
 class _Assignments:
@@ -56,24 +67,31 @@ class StateFunction:
         size: int | None,
         x: np.ndarray,
         z: np.ndarray,
-        may_be_matrix: bool = False,
+        forcing: Forcing,
+        role: Role,
+        step: float = 1.0,
     ) -> None:
         if not callable(function):
             raise InputError(f"{name} must be a function, not {function!r}.")
-        self.name = name
+        self.name, self.role = name, role
         self.is_compiled = isinstance(function, Compiled)
         self.function = function.function if self.is_compiled else function
         self.reads_fast = self._arguments(has_fast=z.shape[1] > 0) == 2
-        self.sample = self._try(size or x.shape[1], x, z)
+        is_rate = role in (Role.DRIFT, Role.DIFFUSION)
+        self.keywords = Keywords(self.function, name, forcing, may_draw=not is_rate)
+        if is_rate and "dt" in self.keywords.columns:
+            raise InputError(f"{name} is a rate, and cannot take `dt`. Write it as a step instead.")
+        now = forcing.clock(np.array(forcing.origin), step)
+        self.sample = self._try(size or x.shape[1], x, z, now)
         self.size = size or self.sample.shape[-1]
-        self.is_matrix = may_be_matrix and self.sample.ndim == 3
+        self.is_matrix = role is Role.DIFFUSION and self.sample.ndim == 3
         if self.sample.shape[: 2 if self.is_matrix else None] != (len(x), self.size):
             raise InputError(
                 f"{name} returned shape {self.sample.shape} for {len(x)} particles; it must be "
                 f"({len(x)}, {size or 'outputs'}). Particles are rows: index a variable as x[:, i]."
             )
         self._sizes = x.shape[1], z.shape[1], self.size
-        self._addresses: dict[Lanes, int] = {}
+        self._records: dict[Lanes, np.ndarray] = {}
 
     def _arguments(self, has_fast: bool) -> int:
         try:
@@ -89,15 +107,19 @@ class StateFunction:
             raise InputError(f"{self.name} takes {required} arguments. It must take {forms}.")
         return count
 
-    def _try(self, size: int, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def _try(self, size: int, x: np.ndarray, z: np.ndarray, now: np.ndarray) -> np.ndarray:
         out = _Assignments(size, len(x))
         try:
             with np.errstate(all="ignore"):
                 if not self.is_compiled:
-                    return np.asarray(self(x, z), np.float64)
+                    return np.asarray(self(x, z, now, Stream(0)), np.float64)
                 # Lists, so that `value += ...` on a variable rebinds, as it does when compiled.
                 states = [[column.view(_Value) for column in state.T] for state in (x, z)]
-                self.function(*states[: 1 + self.reads_fast], out)
+                self.function(
+                    *states[: 1 + self.reads_fast],
+                    out,
+                    **self.keywords.values(now, Stream(0), len(x)),
+                )
         except Exception as error:
             form = (
                 "Index one variable as x[i], within range, and use np.where in place of `if`."
@@ -112,18 +134,24 @@ class StateFunction:
             )
         return out.values.T
 
-    def __call__(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The NumPy form's value."""
-        return self.function(x, z) if self.reads_fast else self.function(x)
+    def __call__(self, x: np.ndarray, z: np.ndarray, now: np.ndarray, stream: Stream) -> np.ndarray:
+        """The NumPy form's value. `now` is a row of the forcing's clock."""
+        states = [x, z] if self.reads_fast else [x]
+        if self.role is Role.STEP:  # It may work in place.
+            states = [state.copy() for state in states]
+        return self.function(*states, **self.keywords.values(now, stream, len(x)))
 
     def address(self, lanes: Lanes) -> int:
-        """The compiled form's machine code in this process."""
-        if lanes not in self._addresses:
-            self._addresses[lanes] = address(self.function, self.reads_fast, lanes, self._sizes)
-        return self._addresses[lanes]
+        """That of the compiled form's record in this process, which lasts as long as we do."""
+        if lanes not in self._records:
+            record, places = self.keywords.record()
+            code = address(self.function, self.reads_fast, lanes, self._sizes, places)
+            record[:1].view(np.int64)[0] = code
+            self._records.setdefault(lanes, record)  # Another thread may be using its own.
+        return self._records[lanes].ctypes.data
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_addresses": {}}
+        return {**vars(self), "_records": {}}
 
 
 class _Value(np.ndarray):

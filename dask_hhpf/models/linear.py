@@ -40,20 +40,24 @@ def _default_step(*terms: np.ndarray) -> float:
     return float(f"{float(f'{step:.8g}'):.2g}")  # Twice, so that the last bits break no tie.
 
 
-def _product(on_slow: np.ndarray, on_fast: np.ndarray) -> Any:
-    (rows, slow), fast = on_slow.shape, on_fast.shape[1]
+def _apply(on_slow: Any, x: Any, on_fast: Any, z: Any, out: Any) -> None:
+    for i in range(len(on_slow)):
+        total = 0.0
+        for j in range(len(x)):
+            total += on_slow[i, j] * x[j]
+        for j in range(len(z)):
+            total += on_fast[i, j] * z[j]
+        out[i] = total
 
-    @compiled
-    def drift(x: Any, z: Any, out: Any) -> None:
-        for i in range(rows):
-            total = 0.0
-            for j in range(slow):
-                total += on_slow[i, j] * x[j]
-            for j in range(fast):
-                total += on_fast[i, j] * z[j]
-            out[i] = total
 
-    return drift
+@compiled
+def _slow_drift(x: Any, z: Any, out: Any, *, drift: Any, slow_coupling: Any) -> None:
+    _apply(drift, x, slow_coupling, z, out)
+
+
+@compiled
+def _fast_drift(x: Any, z: Any, out: Any, *, fast_coupling: Any, fast_drift: Any) -> None:
+    _apply(fast_coupling, x, fast_drift, z, out)
 
 
 @built_in("linear")
@@ -65,16 +69,17 @@ def linear(*, drift: Any, variables: Sequence[str] | None = None) -> Model:
         raise InputError(f"model.variables has {len(variables)} names for {size} rows of drift.")
 
     @compiled
-    def product(x: Any, out: Any) -> None:
+    def product(x: Any, out: Any, *, drift: Any) -> None:
         for i in range(size):
             total = 0.0
             for j in range(size):
-                total += matrix[i, j] * x[j]
+                total += drift[i, j] * x[j]
             out[i] = total
 
     model = Model(
         variables=variables or size,
-        drift=product if size <= 64 else lambda x: x @ matrix.T,
+        drift=product if size <= 64 else lambda x, *, drift: x @ drift.T,
+        parameters={"drift": matrix},
         noise_covariance=1.0,
         macro_step=_default_step(matrix),
     )
@@ -103,10 +108,11 @@ def linear_two_scale(
         raise InputError("model.fast_drift must be stable: give eigenvalues negative real parts.")
     return Model(
         variables=len(a),
-        drift=_product(a, b),
+        drift=_slow_drift,
+        parameters={"drift": a, "slow_coupling": b, "fast_coupling": c, "fast_drift": d},
         noise_covariance=1.0,
         fast_variables=len(d),
-        fast_drift=_product(c, d),
+        fast_drift=_fast_drift,
         fast_noise_covariance=1.0,
         epsilon=epsilon,
         macro_step=_default_step(a, b @ np.linalg.solve(d, c)),

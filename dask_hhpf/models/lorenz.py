@@ -6,8 +6,9 @@ from scipy import sparse
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.compiled import compiled
-from dask_hhpf.models.model import Model, require_size
+from dask_hhpf.models.model import Model
 from dask_hhpf.models.recipe import built_in
+from dask_hhpf.models.system import require_size
 
 
 def _require_count(name: str, value: Any, least: int) -> None:
@@ -23,10 +24,9 @@ def _tridiagonal(size: int) -> Any:
 @built_in("lorenz63")
 def lorenz63(*, sigma: float = 10.0, rho: float = 28.0, beta: float = 8 / 3) -> Model:
     """The three-variable convection model."""
-    sigma, rho, beta = float(sigma), float(rho), float(beta)
 
     @compiled
-    def drift(state: Any, out: Any) -> None:
+    def drift(state: Any, out: Any, *, sigma: float, rho: float, beta: float) -> None:
         x, y, z = state[0], state[1], state[2]
         out[0] = sigma * (y - x)
         out[1] = x * (rho - z) - y
@@ -35,6 +35,7 @@ def lorenz63(*, sigma: float = 10.0, rho: float = 28.0, beta: float = 8 / 3) -> 
     return Model(
         variables=["x", "y", "z"],
         drift=drift,
+        parameters={"sigma": sigma, "rho": rho, "beta": beta},
         noise_covariance=1.0,
         prior_mean=[0.0, 0.0, 25.0],
         prior_covariance=64.0,
@@ -46,14 +47,20 @@ def lorenz63(*, sigma: float = 10.0, rho: float = 28.0, beta: float = 8 / 3) -> 
 def lorenz96(*, K: int = 40, forcing: float = 8.0) -> Model:
     """`K` variables on a ring, without noise unless `noise_covariance` is given."""
     _require_count("K", K, 4)
-    forcing = float(forcing)
 
     @compiled
-    def drift(x: Any, out: Any) -> None:
+    def drift(x: Any, out: Any, *, forcing: float) -> None:
         for k in range(K):
             out[k] = x[k - 1] * (x[k + 1 - K] - x[k - 2]) - x[k] + forcing
 
-    return Model(variables=K, drift=drift, prior_covariance=3.0, positions="ring", macro_step=0.05)
+    return Model(
+        variables=K,
+        drift=drift,
+        parameters={"forcing": forcing},
+        prior_covariance=3.0,
+        positions="ring",
+        macro_step=0.05,
+    )
 
 
 @built_in("lorenz96-two-scale")
@@ -73,10 +80,11 @@ def lorenz96_two_scale(
     _require_count("K", K, 4)
     _require_count("J", J, 1)
     require_size(K + K * J)
-    size, forcing, share, push = K * J, float(forcing), slow_coupling / J, float(fast_coupling)
+    size = K * J
 
     @compiled
-    def drift(x: Any, z: Any, out: Any) -> None:
+    def drift(x: Any, z: Any, out: Any, *, forcing: float, slow_coupling: float) -> None:
+        share = slow_coupling / J
         for k in range(K):
             total = 0.0
             for j in range(J):
@@ -84,11 +92,11 @@ def lorenz96_two_scale(
             out[k] = x[k - 1] * (x[k + 1 - K] - x[k - 2]) - x[k] + forcing + share * total
 
     @compiled
-    def fast_drift(x: Any, z: Any, out: Any) -> None:
+    def fast_drift(x: Any, z: Any, out: Any, *, fast_coupling: float) -> None:
         # A window slides round the ring, so each variable is read from memory once.
         before, here, after = z[-1], z[0], z[1]
         for k in range(K):
-            force = push * x[k]
+            force = fast_coupling * x[k]
             for j in range(J):
                 further = z[k * J + j + 2 - size]
                 out[k * J + j] = force - here - after * (further - before)
@@ -97,6 +105,11 @@ def lorenz96_two_scale(
     return Model(
         variables=K,
         drift=drift,
+        parameters={
+            "forcing": forcing,
+            "slow_coupling": slow_coupling,
+            "fast_coupling": fast_coupling,
+        },
         noise_covariance=_tridiagonal(K),
         prior_covariance=3.0,
         fast_variables=size,

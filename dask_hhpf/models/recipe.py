@@ -25,11 +25,13 @@ _COMMON = [
     "period",
     "start",
     "time_unit",
+    *("prior", "lower", "upper", "accumulate", "timeout"),
+    *("parameters", "inputs", "interpolation", "input_format"),
 ]
 
 
 def build(name: str, factory: Callable[..., Model], keywords: dict[str, Any]) -> Model:
-    """Pass `factory` the keywords that it takes; the others replace fields of its model."""
+    """Pass `factory` the keywords that it takes; the others replace fields or parameters."""
     signature = inspect.signature(factory)
     named = [key for key, p in signature.parameters.items() if p.kind != p.VAR_KEYWORD]
     takes_any = len(named) < len(signature.parameters)
@@ -37,8 +39,6 @@ def build(name: str, factory: Callable[..., Model], keywords: dict[str, Any]) ->
     others = {key: value for key, value in keywords.items() if key not in own}
     if "macro_step" in others:
         raise InputError(f"model.macro_step is not a setting of {name}. Set dynamics.macro_step.")
-    for key in others.keys() - set(_COMMON):
-        raise InputError(f"model.{key} is not a setting of {name}. {nearest(key, named + _COMMON)}")
     try:
         signature.bind(**own)
     except TypeError as error:
@@ -53,10 +53,36 @@ def build(name: str, factory: Callable[..., Model], keywords: dict[str, Any]) ->
     if not isinstance(model, Model):
         raise InputError(f"{name} returned {type(model).__name__}. Return a dask_hhpf.Model.")
     drift_matrix = model.system.drift_matrix  # None of the replaced fields changes the drift.
-    model = Model(**{**dict(model), **others}) if others else model.model_copy()
-    model.system.drift_matrix = drift_matrix
+    for key in others.keys() - {*_COMMON, *model.parameters}:
+        valid = [*named, *model.parameters, *_COMMON]
+        raise InputError(f"model.{key} is not a setting of {name}. {nearest(key, valid)}")
+    model = _replaced(model, others) if others else model.model_copy()
+    model.system.drift_matrix = None if "parameters" in others else drift_matrix
     model._recipe = {"name": name, **keywords}
     return model
+
+
+def from_table(table: dict[str, Any]) -> Model:
+    """A model that a configuration describes whole, with no factory."""
+    given = table.get("parameters")
+    named = {key: table[key] for key in table.keys() & given} if isinstance(given, dict) else {}
+    fields = {key: value for key, value in table.items() if key not in named}
+    model = Model(**fields | ({"parameters": {**table["parameters"], **named}} if named else {}))
+    model._recipe = dict(table)
+    return model
+
+
+def _replaced(model: Model, changes: dict[str, Any]) -> Model:
+    fields = {key: getattr(model, key) for key in model.model_fields_set}
+    if {"prior_mean", "prior_covariance"} & changes.keys():
+        fields.pop("prior", None)
+    if changes.get("prior") is not None:
+        fields = {k: v for k, v in fields.items() if k not in ("prior_mean", "prior_covariance")}
+    fields |= {key: value for key, value in changes.items() if key not in model.parameters}
+    if not isinstance(table := changes.get("parameters", {}), dict):
+        raise InputError("model.parameters must be a table of names and numbers.")
+    named = {key: value for key, value in changes.items() if key in model.parameters}
+    return Model(**fields | {"parameters": model.parameters | table | named})
 
 
 def built_in(name: str) -> Callable[[Callable[..., Model]], Callable[..., Model]]:

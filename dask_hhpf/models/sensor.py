@@ -1,18 +1,21 @@
 """What is observed and with what error: y = H x + h(x, z) + error."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import Field, StrictStr
+from pydantic import Field, PositiveFloat, StrictStr
 from scipy import sparse
 
 from dask_hhpf.errors import InputError, nearest
-from dask_hhpf.models.covariance import Covariance, numbers
-from dask_hhpf.models.functions import StateFunction, describe_failure
+from dask_hhpf.models.covariance import Covariance, numbers, vector
+from dask_hhpf.models.forcing import Forcing
+from dask_hhpf.models.functions import Role, StateFunction
 from dask_hhpf.models.loading import load
-from dask_hhpf.models.model import System
+from dask_hhpf.models.measurement import COUNTS, LAWS
+from dask_hhpf.models.own_law import OwnLaw
 from dask_hhpf.models.space import coordinates
+from dask_hhpf.models.system import System
 from dask_hhpf.settings import Settings
 
 
@@ -21,7 +24,8 @@ class Sensor(Settings):
 
     `variance` is the error's: one number, one per observed name (a list or a dict), or a matrix.
     `error` may be a function `(residual, variance)` that gives each entry's log-density. With
-    `increments`, a row holds ∫h dt since the row before, and `variance` is per unit time.
+    `increments`, a row holds ∫h dt since the row before, and `variance` is per unit time. A
+    `likelihood`, `(y, predicted)`, gives the log-densities of any other law.
     """
 
     section: ClassVar[str] = "sensor"
@@ -32,9 +36,22 @@ class Sensor(Settings):
     function: Callable[..., Any] | str | None = None
     names: Sequence[StrictStr] | None = Field(default=None, min_length=1)
     positions: Any = None
-    error: Literal["gaussian", "student-t"] | Callable[..., Any] | str = "gaussian"
+    error: Callable[..., Any] | str = "gaussian"
+    likelihood: Callable[..., Any] | str | None = None
     degrees_of_freedom: float = Field(default=4.0, gt=2)
+    dispersion: PositiveFloat | None = None
     increments: bool = False
+    period: Any = None
+    reject_beyond: PositiveFloat | None = None
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether a reading is the sensor's value plus an error."""
+        return self.likelihood is None and self.error not in ("lognormal", *COUNTS)
+
+    @property
+    def has_linear_part(self) -> bool:
+        return self.function is None or self.matrix is not None
 
 
 class Outputs:
@@ -60,7 +77,12 @@ class Outputs:
         if (function := sensor.function) is not None:
             function = load(function, "sensor.function") if isinstance(function, str) else function
             self.function = StateFunction(
-                function, "sensor.function", size or None, *system.probe()
+                function,
+                "sensor.function",
+                size or None,
+                *system.probe(),
+                system.forcing,
+                Role.SENSOR,
             )
             size = self.function.size
 
@@ -103,22 +125,62 @@ class Outputs:
 class Observer:
     """A sensor narrowed to the outputs `names`, which are the columns of the observations."""
 
+    needs_fast_state = False  # Whether the law would be wrong for the fast scale's average.
+
     def __init__(self, outputs: Outputs, names: Sequence[str]) -> None:
-        sensor = outputs.sensor
+        sensor = self.sensor = outputs.sensor
         column = {name: index for index, name in enumerate(outputs.names)}
         self.names, self.size = list(names), len(names)
         self.columns = np.array([column[name] for name in names], np.intp)
         self.matrix = None if outputs.matrix is None else outputs.matrix[self.columns]
         self.function, self.all_points = outputs.function, outputs.points
         self.points = None if outputs.points is None else outputs.points[self.columns]
-        self.increments, self.degrees_of_freedom = sensor.increments, sensor.degrees_of_freedom
-        self.observes_state = outputs.is_state and not sensor.increments and not sensor.names
+        self.increments, self.reject_beyond = sensor.increments, sensor.reject_beyond
+        self.is_additive, self.periods = sensor.is_additive, self._periods(sensor.period, outputs)
+        self.reads_variables = outputs.is_state and not sensor.increments
+        self.observes_state = self.reads_variables and not sensor.names
         self.is_whole_state = outputs.is_state and self.names == outputs.names
         self.variance, self.covariance = self._errors(sensor.variance, outputs.names)
-        self.error = _error(sensor.error, self.size)
-        self.is_gaussian = self.error == "gaussian"
+        self.error, self.likelihood = _laws(sensor, outputs.system.forcing, self.size)
+        self.own_law: Any = self.likelihood or (self.error if callable(self.error) else None)
+        self.is_count = self.error in COUNTS
+        # Lognormal readings are worked on as their logarithms.
+        self.is_gaussian = self.error in ("gaussian", "lognormal") and not self.likelihood
+        self.shape = sensor.dispersion or 1.0 if self.is_count else sensor.degrees_of_freedom
+        self.needs_variance = not (self.is_count or self.likelihood)
         if self.covariance is not None and not self.is_gaussian:
             raise InputError("Only Gaussian errors may be correlated. Give one variance per name.")
+        if self.function and self.function.reads_fast and not self.is_additive:
+            self.needs_fast_state = True
+        if self.likelihood and self.reject_beyond and np.isnan(self.variance).any():
+            raise InputError(
+                "sensor.reject_beyond counts standard deviations, which sensor.likelihood does "
+                "not tell. Give sensor.variance as well."
+            )
+        if self.periods is not None and not self.is_additive and not self.likelihood:
+            raise InputError(f"A {self.error} reading cannot be an angle. Remove sensor.period.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "sensor": None}
+
+    def _periods(self, given: Any, outputs: Outputs) -> np.ndarray | None:
+        """Of each column; 0 for one that does not wrap."""
+        if given is None:
+            return None
+        if isinstance(given, dict):
+            for name in given.keys() - set(outputs.names):
+                raise InputError(
+                    f"sensor.period: there is no {name!r}. {nearest(name, outputs.names)}"
+                )
+            periods = numbers([given.get(name, 0) for name in self.names], "sensor.period")
+        else:
+            listed = list(outputs.sensor.observe or outputs.names)
+            periods = vector(given, len(listed), "sensor.period")[
+                [listed.index(n) for n in self.names]
+            ]
+        if (periods < 0).any():
+            raise InputError("sensor.period is negative. Give a whole turn, or 0 for no angle.")
+        return periods if periods.any() else None
 
     def _errors(self, given: Any, every: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
         """The variances, NaN where the observations must give them, and a matrix if correlated."""
@@ -149,20 +211,23 @@ def _positive(variance: np.ndarray) -> np.ndarray:
     return variance
 
 
-def _error(error: Any, size: int) -> Any:
-    if error in ("gaussian", "student-t"):
-        return error
-    if isinstance(error, str):
-        if ":" not in error:
-            hint = nearest(error, ["gaussian", "student-t", "file.py:function"])
-            raise InputError(f"sensor.error = {error!r} is not known. {hint}")
-        error = load(error, "sensor.error")
-    try:
-        shape = np.shape(error(np.zeros((3, size)), np.ones((3, size))))
-    except Exception as failure:
+def _laws(sensor: Sensor, forcing: Forcing, size: int) -> tuple[Any, OwnLaw | None]:
+    """The error's name or function, and the likelihood that stands in its place."""
+    error = sensor.error
+    if isinstance(error, str) and error not in LAWS and ":" not in error:
+        hint = nearest(error, [*LAWS, "file.py:function"])
+        raise InputError(f"sensor.error = {error!r} is not known. {hint}")
+    if sensor.likelihood is not None:
+        if error != "gaussian":
+            raise InputError("Give sensor.likelihood or sensor.error, not both.")
+        return error, OwnLaw(sensor.likelihood, "sensor.likelihood", forcing, size)
+    if error in COUNTS and sensor.variance is not None:
         raise InputError(
-            f"sensor.error(residual, variance) failed: {describe_failure(failure)}"
-        ) from failure
-    if shape != (3, size):
-        raise InputError("sensor.error must return one log-density per entry, without summing.")
-    return error
+            f"The variance of a {error} count follows from its mean. Remove sensor.variance."
+        )
+    if (error == "negative-binomial") != (sensor.dispersion is not None):
+        raise InputError(
+            'sensor.error = "negative-binomial" goes with sensor.dispersion, the k in its variance '
+            "mean + mean² / k. Give both or neither."
+        )
+    return error if error in LAWS else OwnLaw(error, "sensor.error", forcing, size), None

@@ -22,11 +22,13 @@ _SECONDS = {
 }
 
 
-def model_times(times: np.ndarray, start: Time, time_unit: str | None) -> np.ndarray:
+def model_times(
+    times: np.ndarray, start: Time, time_unit: str | None, may_precede: bool = False
+) -> np.ndarray:
     """The float64 time elapsed since `start`, in the model's unit.
 
     Dates need a date for `start` and a `time_unit`; numbers need a number. No time may lie before
-    `start`.
+    `start`, unless it `may_precede` it.
     """
     times = np.asarray(times)
     origin = _plain(start)
@@ -49,7 +51,7 @@ def model_times(times: np.ndarray, start: Time, time_unit: str | None) -> np.nda
         )
     else:
         elapsed = times.astype(float) - origin
-    if np.any(elapsed < 0):
+    if not may_precede and np.any(elapsed < 0):
         first = spell_time(times.min())
         raise InputError(
             f"The first time, {first}, is before model.start = {spell_time(origin)}, where the "

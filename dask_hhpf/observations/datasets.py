@@ -11,7 +11,7 @@ from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.observations import limits
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.names import TIME_NAMES, VARIANCE_SUFFIX, Names, fold, key
-from dask_hhpf.observations.numbers import as_text
+from dask_hhpf.observations.numbers import LIMIT_FLAGS, as_text
 from dask_hhpf.observations.table import Table
 
 log = logging.getLogger("dask_hhpf")
@@ -79,7 +79,11 @@ def dataset_table(
             limits.require_values(source, time.size, variable.sizes[labelled[0]])
             suffix = VARIANCE_SUFFIX if key(str(name)).endswith("variance") else ""
             titles += [label + suffix for label in as_text(dataset[labelled[0]].values)]
-            columns += list(_loaded(variable, source, str(name), labelled[0]))
+            series = list(_loaded(variable, source, str(name), labelled[0]))
+            if name == "observation" and "censored" in dataset:
+                flags = _loaded(dataset.variables["censored"], source, "censored", labelled[0])
+                series = list(map(_with_limits, series, flags))
+            columns += series
         else:
             titles.append(str(name))
             columns.append(variable)
@@ -91,6 +95,15 @@ def _loaded(variable: xr.Variable, source: str, name: str, first: Any) -> np.nda
         return variable.compute().transpose(first, ...).values
     except Exception as error:  # Each storage library and codec has exceptions of its own.
         raise InputError(f"{source}: {name!r} cannot be read ({error}). Save it again.") from error
+
+
+def _with_limits(values: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    """Censored readings as a text file would have them."""
+    if not (rows := np.flatnonzero((flags != 0) & ~np.isnan(values + flags))).size:
+        return values
+    cells, signs = values.astype(object), {flag: sign for sign, flag in LIMIT_FLAGS.items()}
+    cells[rows] = [f"{signs.get(flags[row], '?')}{cells[row]:.17e}" for row in rows]
+    return cells
 
 
 def _has_names(dataset: xr.Dataset, dimension: Any) -> bool:

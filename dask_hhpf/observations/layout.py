@@ -28,7 +28,7 @@ _TRAILING_COMMENT = re.compile(r"\s+#\s[^,;\t|]*$")
 # Empty, bare separators, or a rule drawn under the header.
 _BLANK = re.compile(r'[\s,;|"]*|[\s|+:]*[-=]{3}[-=\s|+:]*')
 _DATA = re.compile(
-    r"[-+\u2212(]?[.,]?\d[-+\u2212\d\s.,:/')edtz]*|.*\d:\d\d.*"
+    r"(?:[<>]=? ?)?[-+\u2212(]?[.,]?\d[-+\u2212\d\s.,:/')edtz]*|.*\d:\d\d.*"
     r"|[-\d\s.]*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-\s.,/]+\d[-\d\s,]*",
     re.IGNORECASE,
 )

@@ -39,6 +39,17 @@ _TO_PYTHON = {
 }
 
 
+# A reading that is only a limit. The sign is its side, and 2 includes the limit itself.
+LIMIT_FLAGS = {"<=": -2, ">=": 2, "<": -1, ">": 1, "\u2264": -2, "\u2265": 2}
+
+
+def without_limit(text: str) -> tuple[str, int]:
+    for sign, flag in LIMIT_FLAGS.items() if text[:1] in "<>\u2264\u2265" else ():
+        if text.startswith(sign) and is_number(rest := text[len(sign) :].strip()):
+            return rest, flag
+    return text, 0
+
+
 def is_number(text: str) -> bool:
     """Whether the text is a number with either decimal mark."""
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
@@ -64,6 +75,7 @@ class Numbers:
         """`columns` and `rows` (None for all) are the cells that decide the decimal mark."""
         self._table = table
         self._format = format
+        self.limits: dict[int, np.ndarray] = {}  # The flags of each column that has any.
         self._decimal = format.decimal or self._find_decimal(columns, rows)
         given = [str(word).strip().casefold() for word in format.missing or ()]
         self._words = MISSING_WORDS | set(given)
@@ -73,7 +85,9 @@ class Numbers:
             if is_number(word)
         ]
 
-    def read(self, column: int, rows: np.ndarray | None = None) -> np.ndarray:
+    def read(
+        self, column: int, rows: np.ndarray | None = None, may_censor: bool = False
+    ) -> np.ndarray:
         """float64 of the whole column, NaN where it is missing or outside `rows`."""
         cells = self._table.cells(column)
         rows = np.arange(len(cells)) if rows is None else rows
@@ -81,7 +95,7 @@ class Numbers:
         if cells.dtype.kind in "fiu":
             values[rows] = cells[rows]
         elif cells.dtype.kind in "OUST":
-            values[rows] = self._parse(cells[rows], column, rows)
+            values[rows] = self._parse(cells[rows], column, rows, may_censor)
         else:
             raise self._table.header_error(
                 f"column {shown(self._table.names[column])} holds {cells.dtype} values. "
@@ -90,13 +104,17 @@ class Numbers:
         return values
 
     def measurements(
-        self, column: int, rows: np.ndarray | None = None, series: Sequence[np.ndarray] = ()
+        self,
+        column: int,
+        rows: np.ndarray | None = None,
+        series: Sequence[np.ndarray] = (),
+        may_censor: bool = False,
     ) -> np.ndarray:
         """As `read`, with numeric codes for "missing" applied and infinities refused.
 
         `series` holds the rows of each variable, if the column has several.
         """
-        values = self.read(column, rows)
+        values = self.read(column, rows, may_censor)
         # A code stored in single precision is not equal to the code as it is typed.
         single = self._table.columns[column].dtype == np.float32
         with np.errstate(over="ignore"):
@@ -130,7 +148,9 @@ class Numbers:
                     "set observations.missing = [].",
                 )
 
-    def _parse(self, cells: np.ndarray, column: int, rows: np.ndarray) -> list[float]:
+    def _parse(
+        self, cells: np.ndarray, column: int, rows: np.ndarray, may_censor: bool
+    ) -> list[float]:
         texts = as_text(cells) if self._table.lines is None else cells.tolist()
         # Python's float would also take 1_000, and "inf" even if that is listed as missing.
         if self._decimal == "." and not self._format.missing and "_" not in "".join(texts):
@@ -145,6 +165,11 @@ class Numbers:
                 values.append(float(text.translate(to_python)))
             elif text.casefold() in self._words:
                 values.append(np.nan)
+            elif may_censor and number.fullmatch((limit := without_limit(text))[0]):
+                values.append(float(limit[0].translate(to_python)))
+                if column not in self.limits:
+                    self.limits[column] = np.zeros(self._table.rows, np.int8)
+                self.limits[column][row] = limit[1]
             else:
                 raise self._table.error(row, self._not_a_number(text, column))
         return values
@@ -170,7 +195,7 @@ class Numbers:
                 cells = self._table.cells(column)
                 for row in range(len(cells)) if rows is None else rows:
                     if isinstance(cell := cells[row], str | bytes):
-                        yield row, cell.strip() if isinstance(cell, str) else _spell(cell)
+                        yield row, without_limit(_spell(cell).strip())[0]
 
     def _find_decimal(self, columns: Sequence[int], rows: np.ndarray | None) -> str:
         """The mark shown by the first number that can be read in only one way."""

@@ -46,6 +46,8 @@ def read_observations(
     data = {"observation": (("time", "observed"), grid.values)}
     if grid.variances is not None:
         data["observation_variance"] = (("time", "observed"), grid.variances)
+    if grid.limits is not None:
+        data["censored"] = (("time", "observed"), grid.limits)
     return xr.Dataset(data, coords={"time": grid.times, "observed": grid.names})
 
 
@@ -98,10 +100,11 @@ def _read_wide(
     require_in_order(times, rows, table)
     series = {}
     for name in present:
-        values, variances = numbers.measurements(value_columns[name]), None
+        column, variances = value_columns[name], None
+        values = numbers.measurements(column, may_censor=request.variances)
         if name in variance_columns:
             variances = _variances(table, numbers, variance_columns[name], values)
-        series[name] = series_of(rows, values, variances)
+        series[name] = series_of(rows, values, variances, numbers.limits.get(column))
     return times, series
 
 
@@ -114,12 +117,13 @@ def _read_long(
     measured = [columns[word] for word in ("value", "variance") if word in columns]
     numbers = Numbers(table, request.format, [*measured, *time], used)
     times = read_times(table, time, numbers, request.format)
-    values, variances = numbers.measurements(columns["value"], used, list(rows_of.values())), None
+    values = numbers.measurements(columns["value"], used, list(rows_of.values()), request.variances)
+    variances, flags = None, numbers.limits.get(columns["value"])
     if "variance" in columns:
         variances = _variances(table, numbers, columns["variance"], values, used)
     for name in present:
         require_in_order(times, rows_of[name], table, name)
-    return times, {name: series_of(rows_of[name], values, variances) for name in present}
+    return times, {name: series_of(rows_of[name], values, variances, flags) for name in present}
 
 
 def _rows_by_variable(

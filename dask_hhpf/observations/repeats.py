@@ -20,6 +20,7 @@ class Series(NamedTuple):
     lines: np.ndarray  # The table's rows that hold them.
     values: np.ndarray
     variances: np.ndarray | None
+    limits: np.ndarray | None = None
 
 
 class Grid(NamedTuple):
@@ -29,13 +30,14 @@ class Grid(NamedTuple):
     names: list[str]
     values: np.ndarray
     variances: np.ndarray | None
+    limits: np.ndarray | None  # Flags, if any reading is only a limit.
 
 
-def series_of(lines: np.ndarray, values: np.ndarray, variances: np.ndarray | None) -> Series:
+def series_of(lines: np.ndarray, values: np.ndarray, *more: np.ndarray | None) -> Series:
     """The readings among `lines` of whole columns."""
     if (missing := np.isnan(values[lines])).any():  # Otherwise all columns share one `lines`.
         lines = lines[~missing]
-    return Series(lines, values[lines], None if variances is None else variances[lines])
+    return Series(lines, values[lines], *(None if own is None else own[lines] for own in more))
 
 
 def arrange(table: Table, line_times: np.ndarray, series: dict[str, Series], truth: bool) -> Grid:
@@ -51,6 +53,8 @@ def arrange(table: Table, line_times: np.ndarray, series: dict[str, Series], tru
     values = np.full((depths.sum(), len(series)), np.nan)
     has_variances = any(own.variances is not None for own in series.values())
     variances = np.full_like(values, np.nan) if has_variances else None
+    has_limits = any(own.limits is not None for own in series.values())
+    flags = np.zeros(values.shape, np.int8) if has_limits else None
     for column, own in enumerate(series.values()):
         own_slots = slots[own.lines]
         earlier = np.arange(len(own_slots)) - np.searchsorted(own_slots, own_slots)
@@ -58,9 +62,11 @@ def arrange(table: Table, line_times: np.ndarray, series: dict[str, Series], tru
         values[rows, column] = own.values
         if variances is not None and own.variances is not None:
             variances[rows, column] = own.variances
+        if flags is not None and own.limits is not None:
+            flags[rows, column] = own.limits
     if depths.max() > 1:
         _warn(table, line_times, series)
-    return Grid(times.repeat(depths), list(series), values, variances)
+    return Grid(times.repeat(depths), list(series), values, variances, flags)
 
 
 def _repeats(line_times: np.ndarray, series: Series) -> np.ndarray:

@@ -16,6 +16,7 @@ NARROWER_PRIOR = "lower model.prior_covariance"
 RESCUE = "set filter.rescue = true"
 VAGUE = 0.1  # the sensor's share of an innovation's variance, when the forecast is far vaguer
 
+_ADDITIVE, _COUNTS = ("gaussian", "student-t", "laplace"), ("poisson", "negative-binomial")
 _FEW_SENSORS = 3  # global weights bear about this many readings in a row
 _AMPLE_INFLATION = 1.2  # more than sampling error ever calls for
 
@@ -29,17 +30,24 @@ class Advice:
         self.method = self.filter.get("method")
         self.particles = self.filter.get("particles") or run["ess"].values.max(initial=1)
         self.inflation = self.filter.get("inflation") or 1.0
-        self.error = self.sensor.get("error", "gaussian")
-        self.has_own_error = self.error not in ("gaussian", "student-t")
+        self.error = self.sensor.get("likelihood") or self.sensor.get("error", "gaussian")
+        self.has_own_error = self.error not in (*_ADDITIVE, "lognormal", *_COUNTS)
+        self.is_additive = "likelihood" not in self.sensor and self.error not in (
+            "lognormal",
+            *_COUNTS,
+        )
+        self.has_limits = bool(access.flagged(run, "censored").any())
         self.variables, self.many_sensors = run.sizes["slow"], run.sizes["observed"] > _FEW_SENSORS
         self.variance = "sensor.variance"
         if self.sensor and "variance" not in self.sensor:
             self.variance = "the variances in the observations"
 
         # A sketch's second number is the mean magnitude of an array, or of a function's values.
-        sketches = json.loads(run.attrs.get("fingerprint", "{}")).get("behaviour", {})
+        fingerprint = json.loads(run.attrs.get("fingerprint", "{}"))
+        sketches, self.traits = fingerprint.get("behaviour", {}), fingerprint.get("traits", {})
         self.noise = f"model.{'diffusion' if 'model.diffusion' in sketches else 'noise_covariance'}"
         self.has_noise = self.noise not in sketches or sketches[self.noise][1] > 0
+        self.is_random = self.has_noise or self.traits.get("draws", False)
         self.is_correlated = "sensor.variance" in sketches
         self.is_linear = not sketches or "sensor.matrix" in sketches
         outputs = self.sensor.get("names") or access.names(run, "observed")
@@ -85,13 +93,17 @@ class Advice:
 
     def suits(self, method: str) -> bool:
         """Whether another method would accept this model and sensor, and make use of them."""
-        if method == self.method or (method in KALMAN_METHODS and self.has_own_error):
+        if method == self.method or (
+            method in KALMAN_METHODS and (self.has_own_error or self.has_limits)
+        ):
             return False
         if method in LOCALIZED_METHODS and (self.is_correlated or not self.has_layout):
             return False
-        if method in ("optimal", "control") and not self.is_linear:
+        if method in ("optimal", "control") and not (self.is_linear and self.is_additive):
             return False
-        return self.has_noise or method not in ("optimal", "control", "local")
+        if method == "local":
+            return self.is_random
+        return self.has_noise or method not in ("optimal", "control")
 
     def switch(self, *methods: str) -> list[str]:
         """To the first of `methods` that suits, if any does."""
@@ -158,12 +170,21 @@ class Advice:
         if self.inflation > 1:
             first = self.inflation >= _AMPLE_INFLATION or self.spread_grows
             forecast.insert(0 if first else len(forecast), LESS_INFLATION)
-        sensor = [f"lower {self.variance}"]
+        sensor = [f"lower {self.variance}"] * (self.error not in _COUNTS)
         return sensor + forecast if sensor_share > 0.5 else forecast + sensor
+
+    def noisier_sensor(self) -> str:
+        if self.error == "poisson":
+            return 'set sensor.error = "negative-binomial" with a sensor.dispersion'
+        if "likelihood" in self.sensor:
+            return "widen sensor.likelihood"
+        return "lower sensor.dispersion" if self.error in _COUNTS else f"raise {self.variance}"
 
     def heavy_tails(self) -> list[str]:
         """To Student-t errors, with a filter that uses them."""
-        if self.has_own_error or self.is_correlated:
+        if self.error in _COUNTS:
+            return [self.noisier_sensor()]
+        if self.error not in ("gaussian", "student-t") or self.is_correlated:
             return []
         if not self.is_kalman and self.method != "equal-weights":
             return ['set sensor.error = "student-t"'] if self.error == "gaussian" else []
@@ -174,6 +195,10 @@ class Advice:
         return self.for_many_sensors() or self.switch("optimal", "enkf", "direct")
 
     def shorter_steps(self) -> str:
+        if "program" in self.traits:
+            return "mend model.program, whose last lines are in the log"
+        if self.traits.get("is_map"):
+            return "keep model.step finite"
         if "micro_step" not in self.dynamics:
             return "shorten dynamics.macro_step"
         if self.dynamics.get("kind") == "full":
@@ -187,7 +212,7 @@ class Advice:
 
 
 def observed_rows(run: xr.Dataset) -> np.ndarray:
-    return np.flatnonzero(~np.isnan(access.values(run, "innovation")).all(axis=1))
+    return np.flatnonzero(~np.isnan(access.values(run, "observation")).all(axis=1))
 
 
 def least_ess(run: xr.Dataset) -> np.ndarray:

@@ -68,7 +68,7 @@ def growth(run: xr.Dataset, advice: Advice) -> list[Fault]:
 
 def _sensor_errors(run: xr.Dataset) -> np.ndarray:
     """For each variable that is read directly, its sensor's largest error; NaN for the others."""
-    variances = access.state_observations(run.assign(observation=run["observation_variance"]))
+    variances = access.state_observations(run, "observation_variance")
     return np.sqrt(np.fmax.reduce(variances, axis=0))
 
 
@@ -90,7 +90,7 @@ def copies(run: xr.Dataset, advice: Advice) -> list[Fault]:
     if advice.is_kalman or run.sizes["time"] < 2:
         return []
     since = _thinned_by_resampling(run, advice)
-    if not advice.has_noise and (row := _thinned_by_weights(run, advice)) is not None:
+    if not advice.is_random and (row := _thinned_by_weights(run, advice)) is not None:
         since = dict.fromkeys(range(run.sizes["slow"]), row)
     if not since:
         return []

@@ -18,18 +18,19 @@ from dask_hhpf.diagnostics.findings.misses import gross_misses
 _LOST = 2.0  # innovations this many times their predicted size mean that the signal is lost
 _TOO_LARGE = 1.4
 _TOO_SMALL = 0.5
+_OFTEN_REJECTED = 0.2
 _SPIN_UP = 0.2  # share of a run that it may take to find the signal
 
 
 def faults(run: xr.Dataset, advice: Advice) -> tuple[list[Fault], dict[int, list[str]]]:
     """The faults, a lost signal first, and the cures for each row that they show to be far off."""
-    normalised = access.normalised_innovations(run)
+    normalised = access.normalised_innovations(run, rejected_too=True)
     observed = np.flatnonzero(~np.isnan(normalised).all(axis=1))
     if not len(observed):
         return [], {}
     if len(observed) < len(normalised):
         run, normalised = run.isel(time=observed), normalised[observed]
-    distance, gaussian = np.abs(normalised), advice.error == "gaussian"
+    distance, gaussian = np.abs(normalised), advice.error in ("gaussian", "lognormal")
     # The tails of a user's own error law are not known, so they are taken to be heavy.
     freedom = 3.0 if advice.has_own_error else advice.sensor.get("degrees_of_freedom", 3.0)
     law = Calibrated() if gaussian else Calibrated(freedom)
@@ -60,10 +61,25 @@ def faults(run: xr.Dataset, advice: Advice) -> tuple[list[Fault], dict[int, list
     else:
         found += _stray_sensors(run, distance, law, advice)
 
-    misses, row_cures = gross_misses(run, normalised / usual[:, None], usual, law, advice, stretch)
+    used = np.where(access.flagged(run, "rejected"), np.nan, normalised)
+    misses, row_cures = gross_misses(run, used / usual[:, None], usual, law, advice, stretch)
     far_off = np.flatnonzero((usual > _TOO_LARGE) & bool(found))
     row_cures = dict.fromkeys(map(int, far_off), cures) | row_cures
     return found + misses, {int(observed[row]): own for row, own in row_cures.items()}
+
+
+def rejections(run: xr.Dataset, advice: Advice) -> list[Fault]:
+    rejected = access.flagged(run, "rejected").sum()
+    total = np.count_nonzero(~np.isnan(access.values(run, "innovation"))) if rejected else 0
+    if rejected <= max(_OFTEN_REJECTED * total, 3):
+        return []
+    cause = (
+        f"{rejected / total:.0%} of the readings lay beyond sensor.reject_beyond and were left "
+        "out, too many to be mistakes"
+    )
+    return [
+        Fault("it rejected many readings", cause, ["raise sensor.reject_beyond", *advice.wider()])
+    ]
 
 
 def _against_large(run: xr.Dataset, normalised: np.ndarray, advice: Advice) -> list[str]:
@@ -72,7 +88,7 @@ def _against_large(run: xr.Dataset, normalised: np.ndarray, advice: Advice) -> l
     One that trusts its sensor too much chases the noise, and theirs alternate or are independent.
     """
     memory = statistics.autocorrelation(np.sign(normalised))
-    sensor = [f"raise {advice.variance} if the sensor is noisier than stated"]
+    sensor = [f"{advice.noisier_sensor()} if the sensor is noisier than stated"]
     if memory < (0.1 if sensor_share(run) > 0.5 else -0.1):
         return sensor + advice.wider()
     return advice.wider() + sensor
@@ -123,5 +139,5 @@ def _stray_sensors(
         f"Most observations of {listed(run, 'observed', stray)} lie far from the forecast while "
         "the others fit"
     )
-    cures = ["check their units and offset", f"raise {advice.variance} for them", *advice.wider()]
+    cures = ["check their units and offset", f"{advice.noisier_sensor()} for them", *advice.wider()]
     return [Fault(f"it does not follow {count(len(stray), 'observed variable')}", cause, cures)]

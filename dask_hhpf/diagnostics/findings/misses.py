@@ -34,7 +34,7 @@ def gross_misses(
     within the stretch that is `lost` is reported already.
     """
     size = np.abs(misses)
-    gross = size > max(_GROSS, law.exceeded_with(10 * CHANCE / (~np.isnan(size)).sum()))
+    gross = size > max(_GROSS, law.exceeded_with(10 * CHANCE / max((~np.isnan(size)).sum(), 1)))
     if not gross.any():
         return [], {}
     far = size > law.exceeded_with(_WITNESS)

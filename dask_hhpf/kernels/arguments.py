@@ -1,0 +1,152 @@
+"""A compiled function's keyword-only arguments, read from memory so that they can change freely.
+
+A function's record holds its code's address and then its constants. The solver also passes a row of
+values that vary in time, and each lane's random state.
+"""
+
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import carray, types, uint64
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload_method, register_model
+from numba.np.arrayobj import populate_array
+
+from dask_hhpf.kernels import laws
+from dask_hhpf.kernels.cache import part
+from dask_hhpf.kernels.lanes import Lanes
+from dask_hhpf.kernels.random import mix
+
+RANDOM_WORDS = 3  # Per lane: its state, and room for a law's two arguments.
+
+
+class Place(NamedTuple):
+    """Where one argument is: at `start` of the "record" or the "clock", or it is "random"."""
+
+    source: str
+    start: int = 0
+    shape: tuple[int, ...] = ()
+    is_whole: bool = False
+
+
+class Places(types.Type):
+    def __init__(self, lanes: Lanes, places: tuple[Place, ...]) -> None:
+        self.lanes, self.places = lanes, places
+        super().__init__(f"Places({lanes}, {places})")
+
+
+class Draws(types.Type):
+    """The address of the lanes' random words."""
+
+    def __init__(self, lanes: Lanes) -> None:
+        self.lanes = lanes
+        super().__init__(f"Draws({lanes})")
+
+
+@register_model(Draws)
+class _DrawsModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, draws: Draws) -> None:
+        super().__init__(manager, draws, ir.IntType(64))
+
+
+def _type_of(place: Place, lanes: Lanes) -> Any:
+    if place.source == "random":
+        return Draws(lanes)
+    if place.shape:
+        return types.Array(types.float64, len(place.shape), "C", readonly=True)
+    return types.int64 if place.is_whole else types.float64
+
+
+def _doubles(builder: Any, address: Any, index: int) -> Any:
+    return builder.gep(
+        builder.inttoptr(address, ir.DoubleType().as_pointer()), [address.type(index)]
+    )
+
+
+@intrinsic
+def arguments(typing: Any, kind: Any, record: Any, clock: Any, random: Any) -> Any:
+    """The tuple that the `Places` type `kind` describes."""
+    lanes, places = kind.instance_type.lanes, kind.instance_type.places
+    result = types.Tuple([_type_of(place, lanes) for place in places])
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        addresses, items = dict(zip(("record", "clock", "random"), values[1:], strict=True)), []
+        for place, own in zip(places, result, strict=True):
+            if place.source == "random":
+                items.append(addresses["random"])
+                continue
+            pointer = _doubles(builder, addresses[place.source], place.start)
+            if not place.shape:
+                items.append(context.cast(builder, builder.load(pointer), types.float64, own))
+                continue
+            array, strides = context.make_array(own)(context, builder), [8]
+            for size in place.shape[:0:-1]:
+                strides.insert(0, size * strides[0])
+            shape, strides = ([cgutils.intp_t(n) for n in s] for s in (place.shape, strides))
+            populate_array(array, pointer, shape, strides, cgutils.intp_t(8), None)
+            items.append(array._getvalue())
+        return context.make_tuple(builder, result, items)
+
+    return result(kind, types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
+def _pointer(typing: Any, address: Any) -> Any:
+    return types.voidptr(types.int64), lambda c, b, s, a: b.inttoptr(a[0], cgutils.voidptr_t)
+
+
+@part
+def _draw_lanes(law: int, address: int, width: int) -> None:
+    states = carray(_pointer(address), width, types.uint64)
+    values = carray(_pointer(address + 8 * width), 2 * width, types.float64)
+    for lane in range(width):
+        states[lane] += uint64(1)
+        values[lane] = laws.draw(law, mix(states[lane], 0), values[lane], values[width + lane])
+
+
+@intrinsic
+def _each_lane(typing: Any, draws: Any, law: Any, a: Any, b: Any) -> Any:
+    lanes = draws.lanes
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        address, doubles = values[0], ir.VectorType(ir.DoubleType(), lanes.width)
+        first, second = (
+            builder.bitcast(_doubles(builder, address, row * lanes.width), doubles.as_pointer())
+            for row in (1, 2)
+        )
+        for pointer, value in zip((first, second), values[2:], strict=True):
+            builder.store(builder.fpext(value, doubles), pointer, align=8)
+        context.compile_internal(
+            builder,
+            lambda law, address, width: _draw_lanes(law, address, width),
+            types.none(types.int64, types.int64, types.int64),
+            [values[1], address, address.type(lanes.width)],
+        )
+        return builder.fptrunc(builder.load(first, align=8), context.get_value_type(lanes))
+
+    return lanes(draws, types.int64, lanes, lanes), emit
+
+
+@overload_method(Draws, "normal")
+def _normal(draws, loc=0.0, scale=1.0):  # type: ignore[no-untyped-def]
+    return lambda draws, loc=0.0, scale=1.0: _each_lane(draws, laws.NORMAL, loc, scale)
+
+
+@overload_method(Draws, "uniform")
+def _uniform(draws, low=0.0, high=1.0):  # type: ignore[no-untyped-def]
+    return lambda draws, low=0.0, high=1.0: _each_lane(draws, laws.UNIFORM, low, high)
+
+
+@overload_method(Draws, "gamma")
+def _gamma(draws, shape, scale=1.0):  # type: ignore[no-untyped-def]
+    return lambda draws, shape, scale=1.0: _each_lane(draws, laws.GAMMA, shape, scale)
+
+
+@overload_method(Draws, "poisson")
+def _poisson(draws, lam=1.0):  # type: ignore[no-untyped-def]
+    return lambda draws, lam=1.0: _each_lane(draws, laws.POISSON, lam, 0.0)
+
+
+@overload_method(Draws, "binomial")
+def _binomial(draws, n, p):  # type: ignore[no-untyped-def]
+    return lambda draws, n, p: _each_lane(draws, laws.BINOMIAL, n, p)

@@ -1,0 +1,113 @@
+"""Keep variables between their bounds: in the prior, after a step, and after an analysis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dask_hhpf.errors import InputError, nearest
+
+
+def _per_variable(given: Any, names: Sequence[str], unset: float, setting: str) -> np.ndarray:
+    if isinstance(given, dict):
+        for name in given.keys() - set(names):
+            raise InputError(f"{setting}: there is no variable {name!r}. {nearest(name, names)}")
+        given = [given.get(name, unset) for name in names]
+    try:
+        values = np.broadcast_to(np.array(unset if given is None else given, float), len(names))
+    except (TypeError, ValueError):
+        values = np.full(1, np.nan)
+    if np.isnan(values).any():
+        raise InputError(f"{setting} must be a number, a list of {len(names)}, or a table by name.")
+    return values
+
+
+class Bounds:
+    """`lower` and `upper` of the bounded variables, which are the `columns` of a state."""
+
+    def __init__(self, lower: Any, upper: Any, names: Sequence[str]) -> None:
+        lower = _per_variable(lower, names, -np.inf, "model.lower")
+        upper = _per_variable(upper, names, np.inf, "model.upper")
+        for column in np.flatnonzero(lower >= upper)[:1]:
+            raise InputError(
+                f"model.lower must be below model.upper, which for {names[column]!r} it is not."
+            )
+        self.columns = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        self.lower, self.upper = lower[self.columns], upper[self.columns]
+
+    def __bool__(self) -> bool:
+        return bool(self.columns.size)
+
+    def within(self, variables: slice) -> "Bounds":
+        """The bounds of a state that has only these variables."""
+        part, own = (
+            object.__new__(Bounds),
+            (self.columns >= variables.start) & (self.columns < variables.stop),
+        )
+        part.columns = self.columns[own] - variables.start
+        part.lower, part.upper = self.lower[own], self.upper[own]
+        return part
+
+    def outside(self, x: np.ndarray) -> np.ndarray:
+        """Shape (particles, bounded variables)."""
+        values = x[:, self.columns]
+        return (values < self.lower) | (values > self.upper)
+
+    def _with(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Rounding to the state's precision must not cross a bound either."""
+        lower, upper = self.lower.astype(x.dtype), self.upper.astype(x.dtype)
+        lower = np.where(lower < self.lower, np.nextafter(lower, upper), lower)
+        upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
+        x = x.copy()
+        x[:, self.columns] = np.where(np.isinf(values), np.nan, np.clip(values, lower, upper))
+        return x
+
+    def confine(self, x: np.ndarray, reflects: np.ndarray) -> np.ndarray:
+        """After a step. Variables that have noise are reflected, and others stop at the bound."""
+        if not (outside := self.outside(x)).any():
+            return x
+        values, width = x[:, self.columns].astype(np.float64), self.upper - self.lower
+        with np.errstate(invalid="ignore"):
+            beyond = np.maximum(self.lower - values, values - self.upper)
+            depth = np.where(
+                np.isfinite(width), width - np.abs(beyond % (2 * width) - width), beyond
+            )
+            mirrored = np.where(values < self.lower, self.lower + depth, self.upper - depth)
+        return self._with(x, np.where(outside & reflects[self.columns], mirrored, values))
+
+    def truncate(self, x: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+        """Gaussian draws, each moved to the same quantile of its law cut off at the bounds."""
+        mean, std = mean[self.columns], std[self.columns]
+        with np.errstate(all="ignore"):
+            normal = (x[:, self.columns] - mean) / std
+            low, high = (self.lower - mean) / std, (self.upper - mean) / std
+            # Logarithms of the near tail keep their digits, so work on the side that has it.
+            side = np.where(low + high > 0, -1.0, 1.0)
+            low, high = np.minimum(side * low, side * high), np.maximum(side * low, side * high)
+            level = np.logaddexp(
+                special.log_ndtr(low) + special.log_ndtr(-side * normal),
+                special.log_ndtr(high) + special.log_ndtr(side * normal),
+            )
+            return self._with(x, mean + np.where(std > 0, std * side * special.ndtri_exp(level), 0))
+
+    def bend(
+        self, forecast: np.ndarray, analysis: np.ndarray, spread: np.ndarray, crossed: np.ndarray
+    ) -> np.ndarray:
+        """An analysis whose moves towards a bound are bent short of it, where any member `crossed`.
+
+        With u a member's new distance from the bound, and c the least of its old distance and the
+        analysis's `spread`, a u below c becomes c² / (2c - u). That is smooth, keeps the members'
+        order, is the identity for a member that does not move, and for large overshoots tends to
+        the mean of the truncated Gaussian.
+        """
+        old, new = (x[:, self.columns].astype(np.float64) for x in (forecast, analysis))
+        with np.errstate(all="ignore"):
+            for bound, side in ((self.lower, 1.0), (self.upper, -1.0)):
+                near = np.clip(
+                    side * (old - bound), 0, np.minimum(spread, (self.upper - self.lower) / 2)
+                )
+                distance = side * (new - bound)
+                bent = bound + side * near**2 / (2 * near - distance)
+                new = np.where(crossed & (distance < near), bent, new)
+        return self._with(analysis, new)

@@ -1,0 +1,60 @@
+"""Clear up after a process that was killed while it ran external programs.
+
+This file is also the script of the watching process. It is told of each member's folder and process
+group, and when its input ends, kills and deletes those that are left.
+"""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+
+_lock = threading.Lock()
+_watchers: dict[int, subprocess.Popen[bytes]] = {}  # By our own id, which a fork changes.
+
+
+def note(folder: str, group: int | None) -> None:
+    """`group` is 0 before the program starts, and None once all is cleared."""
+    with _lock:
+        watcher = _watchers.get(os.getpid())
+        if watcher is None or watcher.poll() is not None:
+            watcher = _watchers[os.getpid()] = subprocess.Popen(
+                [sys.executable, "-I", "-S", __file__],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                bufsize=0,
+                start_new_session=True,
+            )
+        assert watcher.stdin is not None
+        with suppress(OSError):
+            watcher.stdin.write(json.dumps([folder, group]).encode() + b"\n")
+
+
+def kill_group(group: int) -> None:
+    with suppress(OSError):
+        if sys.platform == "win32":
+            subprocess.run(["taskkill", "/f", "/t", "/pid", str(group)], capture_output=True)
+        else:
+            os.killpg(group, signal.SIGKILL)
+
+
+def _watch() -> None:
+    left: dict[str, int] = {}
+    for line in sys.stdin:
+        folder, group = json.loads(line)
+        left[folder] = group
+        if group is None:
+            del left[folder]
+    for folder, group in left.items():
+        if group:
+            kill_group(group)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+if __name__ == "__main__":
+    _watch()

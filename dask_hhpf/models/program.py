@@ -1,0 +1,160 @@
+"""An external command that advances one member from one NetCDF file to another."""
+
+import hashlib
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.models import janitor
+from dask_hhpf.models.forcing import Forcing
+
+_PLACEHOLDER = re.compile(r"\{(\w+)\}")
+_TOLD = ("input", "output", "time", "interval", "seed", "member")
+_LAST_LINES, _LAST_BYTES = 10, 2000
+_LOOK_UP_SECONDS = 0.1
+_netcdf = threading.Lock()  # Its C library must not be entered by two threads.
+
+
+class MemberFailed(Exception):
+    """The message says how, and ends with the program's last lines."""
+
+
+class Program:
+    def __init__(
+        self, words: Sequence[Any], timeout: float | None, names: list[str], forcing: Forcing
+    ) -> None:
+        command, *others = map(os.fspath, words)
+        found = shutil.which(command)
+        if found is None:
+            raise InputError(
+                f"model.program: there is no program {command!r} that can be run. Build it, or "
+                "correct its path. Give each word of the command as an item of its own."
+            )
+        # The program runs in another folder.
+        others = [os.path.abspath(word) if is_file_name(word) else word for word in others]
+        self.words = [os.path.abspath(found) if os.sep in command else command, *others]
+        self.timeout, self.names, self.forcing = timeout, names, forcing
+        for name in _PLACEHOLDER.findall(" ".join(others)):
+            known = [*_TOLD, *forcing.parameters]
+            if name not in known and not forcing.has_input(name, False, "model.program"):
+                raise InputError(f"model.program: {{{name}}} is not known. {nearest(name, known)}")
+
+    def arguments(self) -> str:
+        """Those that are no files, which may move."""
+        return " ".join(["", *(word for word in self.words[1:] if not os.path.isfile(word))])
+
+    def digest(self) -> str:
+        """Of the program and the files among its arguments."""
+        hashes = []
+        for path in filter(os.path.isfile, self.words):
+            with open(path, "rb") as file:
+                hashes.append(hashlib.file_digest(file, "sha256").hexdigest()[:12])
+        return " ".join(hashes)
+
+    def advance(
+        self,
+        state: np.ndarray,
+        now: np.ndarray,
+        seed: int,
+        member: int,
+        require_wanted: Callable[[], None],
+    ) -> np.ndarray:
+        """`now` is a row of the forcing's clock. It is killed if `require_wanted` raises."""
+        values = dict(zip(("time", "interval", *self.forcing.inputs), now.tolist(), strict=True))
+        told = self.forcing.parameters | values | {"seed": seed, "member": member}
+        folder = Path(tempfile.mkdtemp(prefix="dask-hhpf-member-"))
+        try:
+            janitor.note(str(folder), 0)
+            self._write(folder / "input.nc", state, told)
+            told |= {"input": folder / "input.nc", "output": folder / "output.nc"}
+            words = [_PLACEHOLDER.sub(lambda name: str(told[name[1]]), w) for w in self.words[1:]]
+            try:
+                self._run([self.words[0], *words], folder, require_wanted)
+                return self._read(folder / "output.nc")
+            except MemberFailed as failure:
+                raise MemberFailed(f"{failure}. {_last_lines(folder / 'log.txt')}") from None
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+            janitor.note(str(folder), None)
+
+    def _run(self, words: list[str], folder: Path, require_wanted: Callable[[], None]) -> None:
+        with open(folder / "log.txt", "wb") as log:
+            streams: Any = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+            try:
+                # A session of its own: Ctrl-C does not reach it, and its children die with it.
+                child = subprocess.Popen(words, cwd=folder, start_new_session=True, **streams)
+            except OSError as error:
+                raise MemberFailed(f"could not be started: {error}") from None
+        try:
+            janitor.note(str(folder), child.pid)
+            deadline = time.monotonic() + (self.timeout or np.inf)
+            while child.poll() is None:
+                require_wanted()
+                if time.monotonic() > deadline:
+                    raise MemberFailed(f"was stopped after model.timeout = {self.timeout:g} s")
+                with suppress(subprocess.TimeoutExpired):
+                    child.wait(_LOOK_UP_SECONDS)
+        finally:
+            janitor.kill_group(child.pid)
+            child.wait()
+        if child.returncode < 0:
+            raise MemberFailed(f"was ended by signal {-child.returncode}")
+        if child.returncode:
+            raise MemberFailed(f"exited with code {child.returncode}")
+
+    def _write(self, path: Path, state: np.ndarray, told: Mapping[str, Any]) -> None:
+        from netCDF4 import Dataset
+
+        with _netcdf, Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
+            file.createDimension("slow", len(state))
+            file.setncatts(
+                {k: np.int32(v) if type(v) is int else np.ravel(v) for k, v in told.items()}
+            )
+            variable = file.createVariable("state", "f8", ("slow",))
+            variable.names = " ".join(self.names)
+            variable[:] = state
+
+    def _read(self, path: Path) -> np.ndarray:
+        from netCDF4 import Dataset
+
+        if not path.is_file():
+            raise MemberFailed("wrote no output.nc")
+        try:
+            if path.read_bytes()[:4] in (b"CDF\x01", b"CDF\x02"):
+                from scipy.io import netcdf_file
+
+                netcdf_file(path, mmap=False).close()  # NetCDF itself reads a cut file as zeros.
+            with _netcdf, Dataset(path) as file:
+                state = np.ma.filled(file["state"][:].astype(np.float64), np.nan).ravel()
+        except Exception as error:  # Each library has exceptions of its own.
+            raise MemberFailed(f"wrote an output.nc with no readable `state` ({error})") from None
+        if state.size != len(self.names) or not np.isfinite(state).all():
+            raise MemberFailed(f"wrote a `state` that is not {len(self.names)} finite numbers")
+        return state
+
+
+def is_file_name(word: str, folder: Path = Path()) -> bool:
+    """Whether a word of a command names a file. The member's own two are in its scratch folder."""
+    return word not in ("input.nc", "output.nc") and os.path.isfile(folder / word)
+
+
+def _last_lines(log: Path) -> str:
+    try:
+        with open(log, "rb") as file:
+            file.seek(max(log.stat().st_size - _LAST_BYTES, 0))
+            lines = file.read().decode(errors="replace").splitlines()[-_LAST_LINES:]
+    except OSError:
+        lines = []
+    shown = ("".join(c if c.isprintable() else " " for c in line) for line in lines)
+    return "\n    ".join(["Its last lines were:", *shown]) if lines else "It printed nothing."

@@ -1,0 +1,55 @@
+"""What `random` draws, against SciPy's distributions."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import dask_hhpf as hh
+from dask_hhpf.kernels.random import Stream
+from dask_hhpf.models.draws import Draws
+
+COUNT = 40_000
+LAWS = [
+    ("normal", (2.0, 3.0), stats.norm(2, 3)),
+    ("uniform", (-1.0, 4.0), stats.uniform(-1, 5)),
+    *(("gamma", (k, 2.0), stats.gamma(k, scale=2)) for k in (0.05, 1.0, 700.0)),
+    *(("poisson", (m,), stats.poisson(m)) for m in (0.2, 9.9, 10.0, 300.0, 1e9)),
+    *(
+        ("binomial", pair, stats.binom(*pair))
+        for pair in ((5, 0.3), (21, 0.5), (400, 0.99), (1000, 0.7), (10**9, 1e-4))
+    ),
+]
+
+
+def assert_drawn_from(law, values):
+    levels = law.ppf(np.linspace(0.002, 0.998, 200))
+    gap = np.searchsorted(np.sort(values), levels, "right") / len(values) - law.cdf(levels)
+    assert np.abs(gap).max() < 2.2 / len(values) ** 0.5  # Kolmogorov's, at 1 in 10,000.
+
+
+@pytest.mark.parametrize(("name", "arguments", "law"), LAWS)
+def test_laws(name, arguments, law):
+    assert_drawn_from(law, getattr(Draws(Stream(3), COUNT), name)(*arguments))
+
+
+def test_a_particles_draws_depend_on_its_slot_alone():
+    rates = np.linspace(0, 50, 30).reshape(10, 3)
+    whole = Draws(Stream(1), 10).poisson(rates)
+    assert (Draws(Stream(1, 4), 6).poisson(rates[4:]) == whole[4:]).all()
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_compiled_step_draws_from_the_same_laws(precision):
+    @hh.compiled
+    def step(x, out, *, random, rate):
+        out[0] = random.normal(2.0, 3.0)
+        out[1] = random.poisson(rate + 0 * x[0])
+        out[2] = random.binomial(21, 0.5)
+        out[3] = random.gamma(1.0, 2.0) + random.uniform(0.0, 0.0)
+
+    model = hh.Model(variables=4, step=step, parameters={"rate": 9.9})
+    stepper = hh.Full(precision=precision).stepper(model.system, COUNT, 1.0)
+    x = stepper.run(*stepper.prior(Stream(0), COUNT), 1.0, 2, Stream(1))[0]
+    for column, index in enumerate((0, 6, 11, 3)):
+        assert_drawn_from(LAWS[index][2], x[:, column])
+    assert np.abs(np.corrcoef(x.T) - np.eye(4)).max() < 4.5 / COUNT**0.5
