@@ -262,7 +262,7 @@ class Ensemble:
         log_likelihood = self.log_evidence if readings.size else 0.0
         if log_likelihood is None or not method.has_likelihood:
             log_likelihood = np.nan
-        usual = {"rescued": 0, "log_likelihood": log_likelihood + readings.log_jacobian}
+        usual: Summary = {"rescued": 0, "log_likelihood": log_likelihood + readings.log_jacobian}
         if (forcing := self.problem.stepper.system.forcing).inputs:
             usual["input"] = forcing.clock(np.array(readings.row.time), 0.0)[2:]
         return usual | summary | self._innovations(summary) | self.recorded

@@ -37,9 +37,10 @@ def require_readable(data: xr.Dataset, problem: Problem) -> None:
             'filter.method to "direct", "optimal" or "local".',
         )
     if observer.own_law or observer.covariance is not None or observer.periods is not None:
-        wraps = observer.periods is not None and not observer.own_law
+        if observer.periods is not None and not observer.own_law and observer.covariance is None:
+            is_limit = is_limit & (observer.periods > 0)
         refuse(
-            is_limit & (observer.periods > 0 if wraps and observer.covariance is None else True),
+            is_limit,
             "is only a limit. That needs a built-in sensor.error, with no correlations and no "
             "period. Change the sensor, or leave the reading out.",
         )

@@ -92,7 +92,7 @@ class Bounds:
             return self._with(x, mean + np.where(std > 0, std * side * special.ndtri_exp(level), 0))
 
     def bend(
-        self, forecast: np.ndarray, analysis: np.ndarray, spread: np.ndarray, crossed: np.ndarray
+        self, forecast: np.ndarray, analysis: np.ndarray, spread: np.ndarray, crossed: Any
     ) -> np.ndarray:
         """An analysis whose moves towards a bound are bent short of it, where any member `crossed`.
 

@@ -112,6 +112,8 @@ def _thinned_by_resampling(run: xr.Dataset, advice: Advice) -> dict[int, int]:
     """
     last = run.isel(time=[-1])
     gone = access.values(last, "std") <= rounding(access.values(last, "mean"), advice)
+    if advice.traits.get("draws"):  # A count that has died out, or that is reset.
+        gone &= (mean := access.values(last, "mean")) != mean.round()
     columns = np.flatnonzero(gone)[:_MOST_EXAMINED]
     if not len(columns):
         return {}
