@@ -81,17 +81,17 @@ def read_tables(path: str | Path, overrides: Iterable[str] = ()) -> dict[str, An
 
 def build(tables: dict[str, Any]) -> Configuration:
     tables = {name: {} for name in SECTIONS} | copy.deepcopy(tables)
-    sensor = Sensor(**tables["sensor"])
-    return Configuration(
-        seed=Seed(seed=tables.get("seed", 0)).seed,
-        dynamics=build_dynamics(tables["dynamics"]),
-        filter=build_filter({"method": default_filter(sensor).method} | tables["filter"]),
-        sensor=sensor,
-        file_format=FileFormat(**tables["observations"]),
-        output=dict(Output(**tables["output"])),
-        twin=dict(Twin(**tables["twin"])),
-        model=build_model(tables["model"]),
-    )
+    quick: dict[str, Any] = {  # These fail sooner than a model.
+        "seed": Seed(seed=tables.get("seed", 0)).seed,
+        "dynamics": build_dynamics(tables["dynamics"]),
+        "sensor": Sensor(**tables["sensor"]),
+        "file_format": FileFormat(**tables["observations"]),
+        "output": dict(Output(**tables["output"])),
+        "twin": dict(Twin(**tables["twin"])),
+    }
+    model = build_model(tables["model"])
+    usual = {"method": default_filter(model, quick["sensor"]).method}
+    return Configuration(**quick, model=model, filter=build_filter(usual | tables["filter"]))
 
 
 def build_model(table: dict[str, Any]) -> Model:
@@ -186,6 +186,8 @@ def _anchor(tables: dict[str, Any], folder: Path) -> None:
         is_there = is_file_name(word, folder) or os.path.isfile(path / "zarr.json")
         return os.path.abspath(path) if is_there or os.path.isfile(path / ".zgroup") else word
 
+    if "places" in (twin := tables.get("twin", {})):
+        twin["places"] = anchored(twin["places"])
     model = tables.get("model", {})
     for key in model.keys() & FILE_KEYS:
         is_command = key == "program" and isinstance(model[key], list)

@@ -1,6 +1,6 @@
 """The sections of a configuration that are plain keyword arguments in Python."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -14,7 +14,7 @@ CODE_KEYS = (
     ("filter", "method"),
 )
 # The keys of [model] that may name other files, which are known by their contents.
-FILE_KEYS = ("prior", "inputs", "program", "variables")
+FILE_KEYS = ("prior", "inputs", "program", "variables", "fast_variables")
 
 
 class Seed(Settings):
@@ -38,3 +38,4 @@ class Twin(Settings):
 
     duration: PositiveFloat | None = None
     interval: PositiveFloat | None = None
+    places: Any = None  # With fields: a number of them in each row, or a table of times and places.

@@ -33,7 +33,11 @@ class History:
             self._bins, self._width = np.concatenate([merged, 0 * merged]), 2 * self._width
 
         def column(name: str) -> np.ndarray:
-            return np.array([row.get(name, np.nan) for row in new], float).reshape(len(new), -1)
+            rows = [np.ravel(row.get(name, np.nan)) for row in new]
+            table = np.full((len(new), max(map(len, rows))), np.nan)
+            for padded, row in zip(table, rows, strict=True):
+                padded[: len(row)] = row
+            return table
 
         ess = column("ess")
         with np.errstate(all="ignore"):
@@ -43,7 +47,7 @@ class History:
         totals = [_total(values, 1) for values in (ess, column("resampled"), scaled, squares)]
         bins = (np.arange(rows - len(new), rows) - self.first) // self._width
         np.add.at(self._bins, bins, np.transpose(totals))
-        if squares.shape[1] == len(self._observed):
+        if squares.shape[1] == len(self._observed) and "readings" not in new[0]:
             self._variables += _total(squares, 0)
         self._last_ess = None if np.isnan(ess[-1, 0]) else float(ess[-1, 0])
         self._dead += sum(int(row["dead"]) for row in new)

@@ -39,7 +39,7 @@ def seconds_per_row(problem: Problem, interval: float) -> float:
     trial()
     while (seconds := trial()) < 3e-3 and count < particles and not stepper.batch:
         count = min(4 * count, particles)
-    update = 1e-7 * particles * problem.observer.size
+    update = 1e-7 * particles * problem.observer.width
     return seconds * particles / count * steps / trial_steps + update
 
 
@@ -71,7 +71,7 @@ def _working_bytes(problem: Problem) -> tuple[int, int]:
     """What a running task holds: per particle of its chunk, and besides."""
     each, besides = problem.filter.working_values(problem)
     size = problem.stepper.system.slow.size
-    each += 8 * (size + problem.observer.size)
+    each += 8 * (size + problem.observer.width)
     if (diffusion := problem.stepper.system.slow.diffusion) and diffusion.is_matrix:
         each += 4 * size**2
     return 3 * problem.particle_bytes + 8 * each, 8 * besides
@@ -94,12 +94,12 @@ def room_on_worker(limit: float | None) -> float:
 
 
 def needed_bytes(problem: Problem, chunk: int | None, threads: int) -> float:
-    """A row holds the particles before and after it, and each thread works on one chunk."""
+    """The particles of the checkpoint, and before and after a row; a chunk for each thread."""
     particles, (each, fixed) = problem.filter.particles, _working_bytes(problem)
     chunk = min(chunk or chunk_size(problem, threads), particles)
     running = min(threads, math.ceil(particles / chunk)) * (chunk * each + fixed)
-    values = problem.observer.size + 8 + problem.filter.analysis_values(problem)
-    return 2 * problem.ensemble_bytes + 8 * particles * values + running
+    values = problem.observer.width + 8 + problem.filter.analysis_values(problem)
+    return 3 * problem.ensemble_bytes + 8 * particles * values + running
 
 
 def require_memory(

@@ -114,7 +114,7 @@ def aligned_truth(run: xr.Dataset, truth: xr.DataArray) -> np.ndarray:
     if len(aligned):
         truth = _once_per_time(truth.isel(slow=columns[columns >= 0]))
         rows, last = np.full(len(aligned), -1), is_last(run)
-        rows[last] = _matching_rows(run["time"].values[last], truth["time"].values)
+        rows[last] = matching_rows(run["time"].values[last], truth["time"].values)
         shared = truth.isel(time=rows[rows >= 0])
         aligned[np.ix_(rows >= 0, columns >= 0)] = shared.transpose("time", "slow").values
         aligned[np.isinf(aligned)] = np.nan
@@ -152,7 +152,7 @@ def _once_per_time(truth: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(low.values, {"time": low.index.values, "slow": truth["slow"].values})
 
 
-def _matching_rows(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
+def matching_rows(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
     """For each wanted time, its position among the given ones, or -1."""
     if not len(given):
         raise InputError("The truth has no rows. Give a truth that covers the run.")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dask_hhpf.diagnostics import access
 from dask_hhpf.diagnostics.access import count
-from dask_hhpf.diagnostics.findings import confidence, growth, innovations, weights
+from dask_hhpf.diagnostics.findings import confidence, growth, innovations, places, weights
 from dask_hhpf.diagnostics.findings.advice import Advice, observed_rows
 from dask_hhpf.diagnostics.findings.fault import Fault
 
@@ -17,6 +17,7 @@ _FEW_ROWS = 8  # fewer cannot tell a lost signal from bad luck
 _READ_WHOLE = (
     *("ess", "least_ess", "rescued", "resampled", "dead", "out_of_range"),
     *("innovation", "innovation_std", "observation_variance", "rejected", "censored"),
+    *("readings", "outside", "on_land"),
 )
 
 
@@ -76,6 +77,7 @@ def _faults(run: xr.Dataset, scored: xr.Dataset, truth: xr.DataArray | None) -> 
     faults += ensemble + runaway + weights.bias(advice) + weights.rescues(scored, advice)
     faults += weights.unexplained(run, advice) + weights.deaths(run, advice)
     faults += innovations.rejections(scored, advice) + weights.fall_back(scored, advice)
+    faults += places.misplaced(scored)
     if truth is not None:
         # Too small a spread is a symptom, so the cure is that of its cause if one was found.
         wider = (ensemble[0].cures if ensemble else []) + advice.wider()

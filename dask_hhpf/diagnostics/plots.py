@@ -1,15 +1,21 @@
 """Pictures of a run. Each function draws on `ax`, or on a new figure, and returns the axes.
 
-`truth` is a DataArray (time, slow) that may cover only some times and variables.
+`truth` is a DataArray (time, slow) that may cover only some times and variables, or for
+fields a Dataset of them.
 """
+
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from dask_hhpf.diagnostics import access, drawing, scores, statistics
+from dask_hhpf.diagnostics import access, drawing, flat, scores, statistics
 from dask_hhpf.diagnostics.drawing import BLUE, GREY, INK, ORANGE
+from dask_hhpf.diagnostics.maps import field_map
 from dask_hhpf.errors import InputError, nearest
 
 __all__ = [
@@ -18,6 +24,7 @@ __all__ = [
     "error_and_spread",
     "error_map",
     "estimate",
+    "field_map",
     "innovation_histogram",
     "innovations",
     "rank_histogram",
@@ -25,6 +32,19 @@ __all__ = [
 ]
 
 
+def _of_any_run(draw: Callable[..., Axes]) -> Callable[..., Axes]:
+    """Of fields, it draws a sample of the cells."""
+
+    @functools.wraps(draw)
+    def drawn(run: xr.Dataset, *truths: Any, **keywords: Any) -> Axes:
+        if "truth" in keywords:
+            keywords["truth"] = flat.view_of_truth(run, keywords["truth"])
+        return draw(flat.view(run), *(flat.view_of_truth(run, own) for own in truths), **keywords)
+
+    return drawn
+
+
+@_of_any_run
 def estimate(
     run: xr.Dataset,
     truth: xr.DataArray | None = None,
@@ -67,12 +87,14 @@ def estimate(
     return drawing.finish(ax)
 
 
+@_of_any_run
 def state_map(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The posterior mean of every slow variable over time."""
     run = access.estimates(run)
     return drawing.space_time(run, access.values(run, "mean"), "estimate", ax, centred=False)
 
 
+@_of_any_run
 def error_map(run: xr.Dataset, truth: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     """The posterior mean minus the truth, over time; grey where the truth is not known."""
     run = access.estimates(run)
@@ -80,6 +102,7 @@ def error_map(run: xr.Dataset, truth: xr.DataArray, *, ax: Axes | None = None) -
     return drawing.space_time(run, error, "estimate − truth", ax, centred=True)
 
 
+@_of_any_run
 def error_and_spread(
     run: xr.Dataset, truth: xr.DataArray | None = None, *, ax: Axes | None = None
 ) -> Axes:
@@ -98,6 +121,7 @@ def error_and_spread(
     return drawing.finish(ax)
 
 
+@_of_any_run
 def effective_sample_size(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The effective sample size, with a mark below each row that was resampled."""
     ax, time = drawing.time_axes(run, ax)
@@ -115,6 +139,7 @@ def effective_sample_size(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return drawing.finish(ax)
 
 
+@_of_any_run
 def innovations(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Each row's root mean square innovation in predicted standard deviations; 1 is ideal."""
     normalised = access.normalised_innovations(run)
@@ -129,6 +154,7 @@ def innovations(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return drawing.finish(ax)
 
 
+@_of_any_run
 def innovation_histogram(run: xr.Dataset, *, skip: int = 0, ax: Axes | None = None) -> Axes:
     """Normalised innovations against the standard Gaussian; the end bars hold all beyond ±5."""
     normalised = access.normalised_innovations(access.after(run, skip))
@@ -144,6 +170,7 @@ def innovation_histogram(run: xr.Dataset, *, skip: int = 0, ax: Axes | None = No
     return drawing.finish(ax)
 
 
+@_of_any_run
 def coverage(
     run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0, ax: Axes | None = None
 ) -> Axes:
@@ -165,6 +192,7 @@ def coverage(
     return drawing.finish(ax)
 
 
+@_of_any_run
 def rank_histogram(
     run: xr.Dataset, truth: xr.DataArray, *, skip: int = 0, ax: Axes | None = None
 ) -> Axes:

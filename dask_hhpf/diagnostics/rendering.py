@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from dask_hhpf.diagnostics import access, drawing, plots, scores
+from dask_hhpf.diagnostics import access, drawing, field_scores, flat, plots, scores
 from dask_hhpf.diagnostics.findings.advice import KALMAN_METHODS
 
 _HEADLINES = ("rmse", "spread", "observation_rmse", "mean_ess", "log_likelihood")
@@ -29,16 +29,22 @@ class _Picture:
     png: str
 
 
-def render(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) -> str:
+def render(run: xr.Dataset, truth: Any = None, *, skip: int = 0) -> str:
     """The page. Scores and calibration leave out the first `skip` rows; time series show all."""
+    fields, times, facts = flat.fields_of(run), run["time"].values, list(_facts(run))
+    sections: dict[str, list[_Picture]] = {}
+    if fields:
+        scored = field_scores.score(run, truth, skip=skip)
+        for name in (name for name, axes in fields.items() if axes and len(times)):
+            sections[f"Maps of {name}"] = list(_field_maps(run, truth, name))
+        run, truth = flat.view(run), flat.view_of_truth(run, truth)
     run = scores.in_memory(run)
-    scored = scores.score(run, truth, skip=skip)
-    times = run["time"].values
-    sections = {}
+    if not fields:
+        scored = scores.score(run, truth, skip=skip)
     if len(times):
-        sections = {
-            "Estimates": list(_estimates(run, truth)),
-            "Space and time": list(_maps(run, truth)),
+        sections |= {
+            "Estimates": [] if fields else list(_estimates(run, truth)),
+            "Space and time": [] if fields else list(_maps(run, truth)),
             "Over time": list(_histories(run, truth)),
             "Calibration": list(_calibration(run, truth, scored, skip)),
         }
@@ -50,7 +56,7 @@ def render(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0)
     template = files("dask_hhpf.diagnostics").joinpath("report.html.jinja").read_text("utf-8")
     return environment.from_string(template).render(
         model=access.settings(run, "model").get("name", "Filter run"),
-        facts=list(_facts(run)),
+        facts=facts,
         progress=_progress(run),
         health=scored.attrs,
         headlines=[entry for entry in table if entry[0] in headlines],
@@ -70,8 +76,13 @@ def _facts(run: xr.Dataset) -> Iterator[str]:
         yield f"{method} filter"
     if particles := options.get("particles"):
         yield access.count(particles, "particle")
-    yield access.count(run.sizes["slow"], "slow variable")
-    yield f"{run.sizes['observed']:,} observed"
+    for name in (fields := flat.fields_of(run)):
+        yield f"{name} on {' × '.join(map(str, run[f'{name}_mean'].shape[1:] or [1]))}"
+    if fields:
+        yield access.count(run.sizes["reading"], "reading")
+    else:
+        yield access.count(run.sizes["slow"], "slow variable")
+        yield f"{run.sizes['observed']:,} observed"
     if len(times):
         span = " to ".join(access.time_text(time) for time in np.unique(times[[0, -1]]))
         yield f"{access.count(len(times), 'row')}, time {span}"
@@ -110,6 +121,19 @@ def _maps(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture]:
     if truth is not None:
         caption = "Lasting streaks are places where the filter went astray. Grey has no truth."
         yield _picture("Error", caption, partial(plots.error_map, run, truth), size)
+
+
+def _field_maps(run: xr.Dataset, truth: Any, field: str) -> Iterator[_Picture]:
+    captions = {
+        "estimate": "The ensemble's mean.",
+        "readings": "Where they were made, and their values.",
+        "spread": "The error that the filter believes it makes.",
+        "error": "Estimate minus truth.",
+    }
+    for quantity, caption in captions.items():
+        if quantity != "error" or (truth is not None and field in truth):
+            draw = partial(plots.field_map, run, truth, field=field, quantity=quantity)
+            yield _picture(quantity.capitalize(), caption, draw, (5, 4))
 
 
 def _histories(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture]:

@@ -18,6 +18,9 @@ LABELS = {
     "crps": "CRPS",
     "log_likelihood": "Log-likelihood",
     "mean_ess": "Mean effective sample size",
+    "readings": "Readings",
+    "outside": "Readings outside the domain",
+    "on_land": "Readings on land",
     "rejected": "Readings rejected",
     "censored": "Readings that are limits",
     "innovation_bias": "Innovation bias",
@@ -47,7 +50,7 @@ def score(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) 
         "spread": _time_mean_rms(std, np.ones(std.shape, dtype=bool)),
         "log_likelihood": _log_likelihood(increments, access.values(run, "observation")),
         "mean_ess": mean_where(ess, ~np.isnan(ess)),
-        **_innovation_scores(scored),
+        **innovation_scores(scored),
     }
     for name in ("rejected", "censored"):
         if (flags := access.flagged(scored, name)).any() or (name == "rejected" and name in run):
@@ -109,6 +112,9 @@ def table(scores: xr.Dataset) -> list[tuple[str, str]]:
         for name, label in LABELS.items()
         if name in scores and not np.isnan(scores[name])
     ]
+    for name, label in (("field_rmse", "RMSE"), ("field_spread", "Spread")):
+        if name in scores and scores.sizes["field"] > 1:
+            entries += [(f"{label} of {k}", _text(v)) for k, v in scores[name].to_series().items()]
     if "coverage" in scores:
         entries += [
             (f"Truth inside the {level:.0%} interval", f"{share:.1%}")
@@ -192,7 +198,7 @@ def _log_likelihood(increments: np.ndarray, observations: np.ndarray) -> float:
     return float(increments[observed].sum()) if observed.any() else np.nan
 
 
-def _innovation_scores(run: xr.Dataset) -> dict[str, Any]:
+def innovation_scores(run: xr.Dataset) -> dict[str, Any]:
     innovation, normalised = access.innovations(run), access.normalised_innovations(run)
     known = ~np.isnan(innovation)
     return {
@@ -221,6 +227,8 @@ def _truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
     if "sample" in run:
         scores["crps"], counts = sample_scores(run, truth)
         scores["rank_histogram"] = xr.DataArray(counts, {"rank": np.arange(len(counts))})
+    else:
+        scores["crps"] = mean_where(statistics.gaussian_crps(error, std), known)
     if not np.isnan(raw := _observation_rmse(run, truth)):
         scores["observation_rmse"] = raw
     return scores

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.99])
+HALF_WIDTHS = ndtri((1 + LEVELS) / 2)  # Of those intervals, in standard deviations.
 
 
 def difference(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -64,7 +65,7 @@ def autocorrelation(series: np.ndarray) -> float:
 def coverage(error: np.ndarray, std: np.ndarray, known: np.ndarray) -> np.ndarray:
     """The share of known errors inside the central Gaussian interval of each of `LEVELS`."""
     size = np.abs(error)
-    return np.array([mean_where(size <= z * std, known) for z in ndtri((1 + LEVELS) / 2)])
+    return np.array([mean_where(size <= z * std, known) for z in HALF_WIDTHS])
 
 
 def gaussian_crps(error: np.ndarray, std: np.ndarray) -> np.ndarray:

@@ -108,7 +108,7 @@ class Stepper(ABC):
         self.solver = Solver(system, settings.precision, self.settings.integrator, rows, block)
         self.late_share = 0.5 if self.solver.split else 1.0  # Of a step's noise, in a prediction.
         self.dtype, self.noise_inflation = self.solver.dtype, noise_inflation
-        self._has_noise = bool(system.slow.diffusion) | (system.slow.noise.matrix.diagonal() > 0)
+        self._has_noise = bool(system.slow.diffusion) | (system.slow.noise.variance > 0)
 
     def at(self, time: float, span: float | None = None) -> Self:
         """These dynamics for a step that starts at this model time. `span` is a sensor's `dt`."""

@@ -63,6 +63,8 @@ def learn(stepper: ClosureStepper, sensor_points: Any, parts: list[dict[str, np.
             "steps, and give model.fast_prior_mean a value at which the drift is defined."
         )
     states, space = data.pop("states"), stepper.system.space
+    if space is not None and np.isnan(space.points).any():
+        space = None
     fit = Fit(*_range(states, alike=space is not None), {}, {})
     held = np.arange(len(states)) % _HELD_OUT_EVERY == 0
     scaled = fit.scale(states)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.covariance import Covariance
 
@@ -21,11 +20,11 @@ class SharedNoise:
 
     def times(self, rows: np.ndarray) -> np.ndarray:
         """Q v for each particle's v."""
-        return self.scale * multiply(self.covariance.matrix, rows)
+        return self.scale * self.covariance.times(rows)
 
     def project(self, matrix: Any) -> np.ndarray:
         """H Q Hᵀ, shape (outputs, outputs)."""
-        product = self.scale * (matrix @ self.covariance.matrix @ matrix.T)
+        product = self.scale * self.covariance.project(matrix)
         return product.toarray() if sparse.issparse(product) else product
 
 

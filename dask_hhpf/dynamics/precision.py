@@ -21,7 +21,7 @@ def precision_warning(stepper: Stepper) -> str | None:
         with np.errstate(over="ignore", invalid="ignore"):
             gaps = np.spacing(np.abs(part.prior_mean).astype(np.float32)).astype(np.float64)
         spreads = {
-            "the prior's spread": np.sqrt(part.prior.matrix.diagonal()),
+            "the prior's spread": np.sqrt(part.prior.variance),
             "one step's noise": np.sqrt(step * _noise_variance(part)),
         }
         for what, spread in spreads.items():
@@ -39,6 +39,6 @@ def precision_warning(stepper: Stepper) -> str | None:
 def _noise_variance(part: Component) -> np.ndarray:
     """Per unit time. A diffusion is averaged over a few states near the prior."""
     if not part.diffusion:
-        return part.noise.matrix.diagonal()
+        return part.noise.variance
     squares = np.square(part.diffusion.sample, dtype=np.float64).mean(axis=0)
     return squares.sum(axis=1) if part.diffusion.is_matrix else squares

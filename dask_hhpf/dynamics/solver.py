@@ -11,6 +11,7 @@ from dask_hhpf.kernels.integrate import Averages, Scale, integrate
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.tiles import lanes_for
+from dask_hhpf.models.correlated import Correlated
 from dask_hhpf.models.functions import Role, StateFunction
 from dask_hhpf.models.system import Component, System
 
@@ -205,7 +206,7 @@ class Solver:
             for scale, (part, _, noise) in enumerate(moves):
                 if noise:
                     amplitude = part.diffusion and value(part.diffusion, at, moment)
-                    size = part.size if amplitude is None else amplitude.shape[-1]
+                    size = part.noise.root.shape[1] if amplitude is None else amplitude.shape[-1]
                     draws = stream.split(*purpose, scale).normal(len(x), size)
                     kick = shaped_noise(part, amplitude, draws)
                     state[scale] = (state[scale] + noise * kick).astype(self.dtype, copy=False)
@@ -236,15 +237,18 @@ class Solver:
 
 def _fits_single(part: Component) -> bool:
     """Whether the noise is well within float32's range, in which the kernel mixes it."""
-    variance = part.noise.matrix.diagonal()
+    variance = part.noise.variance
+    if isinstance(part.noise, Correlated):  # Its root is not square.
+        return False
     return bool(((variance == 0) | ((variance > 1e-60) & (variance < 1e60))).all())
 
 
 def _compressed(part: Component) -> tuple[np.ndarray, ...]:
     """Single precision, like the draws that it mixes."""
-    root, none = part.noise.root, np.empty(0, np.uint32)
+    none = np.empty(0, np.uint32)
     if not _fits_single(part):
         return none, none, np.empty(0, "f4")
+    root = part.noise.root
     if sparse.tril(root, -2).nnz == 0:
         pairs = np.column_stack([np.r_[0, root.diagonal(-1)], root.diagonal()])
         return none, none, pairs.ravel().astype("f4")

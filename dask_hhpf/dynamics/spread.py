@@ -91,7 +91,7 @@ class SpreadTrial:
     def _kick(self, state: np.ndarray, number: int | None = None) -> np.ndarray:
         """A step's noise: random, or without a `number` as evenly spread as the rows allow."""
         amplitude = self._amplitude(state)
-        size = self.part.size if amplitude is None else amplitude.shape[-1]
+        size = self.part.noise.root.shape[1] if amplitude is None else amplitude.shape[-1]
         if number is not None:
             draws = self.stream.split(number).normal(self.rows, size)
         elif size <= self.rows:

@@ -36,6 +36,7 @@ class _Factored(Covariance):
     def __init__(self, root: np.ndarray) -> None:
         self.size, self.root, self.matrix = len(root), root, root @ root.T
         self.is_zero, self.bandwidth = not root.any(), len(root) - 1
+        self.variance = self.matrix.diagonal()
 
 
 class Transitions:
@@ -104,7 +105,7 @@ class _Lost(_Factored):
 
     def __init__(self, size: int) -> None:
         super().__init__(np.zeros((size, size)))
-        self.root = np.full((size, size), np.nan)
+        self.root, self.is_zero = np.full((size, size), np.nan), False
 
 
 def _summed(terms: list[np.ndarray], share: float) -> np.ndarray:

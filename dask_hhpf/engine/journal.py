@@ -1,7 +1,7 @@
 """Where a run's rows and checkpoints go: to a store, or to the client's memory."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 
 from dask_hhpf.engine.segment import Held, Origin, Runner
 from dask_hhpf.ensemble.estimate import Summary
+from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Row, flags_of
 from dask_hhpf.store import RunStore
 
@@ -35,6 +36,7 @@ class Journal:
     def __init__(self, template: xr.Dataset, start: State) -> None:
         self.template, self.saved, self.first = template, start, start.rows
         self.expected: list[Row] = []
+        self._sunk: Collection[str] = ()  # What the workers store themselves.
         self.times: list[Any] = []
         self.pending: list[Summary] = []  # The rows from `first` on.
 
@@ -73,16 +75,23 @@ class Journal:
     def columns(self, first: int) -> dict[str, np.ndarray]:
         """Of the pending rows from `first` on."""
         rows, summaries = self.expected[first : self.rows], self.pending[first - self.first :]
-        known = {
-            "time": self.times[first : self.rows],
-            "observation": [row.values for row in rows],
-            "observation_variance": [row.variance for row in rows],
-            "censored": [flags_of(row) for row in rows],
-        }
+        known = {"time": self.times[first : self.rows]}
+        if "observed" in self.template.dims:
+            known["observation"] = [row.values for row in rows]
+            known["observation_variance"] = [row.variance for row in rows]
+            known["censored"] = [flags_of(row) for row in rows]
         columns = {}
-        for name in ("time", *map(str, self.template.data_vars)):
+        for name in (
+            "time",
+            *(str(key) for key in self.template.data_vars if key not in self._sunk),
+        ):
             values = known[name] if name in known else [summary[name] for summary in summaries]
             variable = self.template.variables[name]
+            if variable.dims == ("reading",):
+                columns[name] = np.concatenate(
+                    [variable.values, *values], dtype=variable.dtype, casting="unsafe"
+                )
+                continue
             with np.errstate(over="ignore"):
                 columns[name] = np.array(values, variable.dtype).reshape(
                     len(rows), *variable.shape[1:]
@@ -106,10 +115,24 @@ class PassingJournal(Journal):
 class StoreJournal(Journal):
     """Commits rows every few seconds; workers write the particles."""
 
-    def __init__(self, template: xr.Dataset, start: State, store: RunStore) -> None:
+    def __init__(
+        self, template: xr.Dataset, start: State, store: RunStore, problem: Problem
+    ) -> None:
+        fields = problem.stepper.system.fields
         if saved := store.checkpoint:
-            start = State(saved.rows, saved, store.read()["mean"][saved.rows - 1].values)
+            last = store.read().isel(time=[saved.rows - 1])
+            means = {name: last[f"{name}_mean"].values for name in fields.by_name} if fields else {}
+            start = State(
+                saved.rows, saved, (fields.pack(means, 1) if fields else last["mean"].values)[0]
+            )
         super().__init__(template, start)
+        names = [
+            f"{name}_{kind}"
+            for name in (fields.by_name if fields else ())
+            for kind in ("mean", "std")
+        ]
+        problem.sink = sink = store.sink(names)
+        self._sunk = sink.arrays if sink else ()
         self.store, self._flushed = store, time.monotonic()
 
     def append(self, summaries: list[Summary]) -> None:
@@ -129,6 +152,7 @@ class StoreJournal(Journal):
             replicas=stepper.fast_shape[0],
             fast_size=stepper.fast_shape[1],
             dtype=stepper.dtype,
+            slow_size=stepper.system.slow.size,
         )
         runner.save(held, checkpoint)
         self._flush("running", checkpoint=checkpoint, keep=keep)
@@ -145,4 +169,6 @@ class StoreJournal(Journal):
 
     def dataset(self, first: int = 0) -> xr.Dataset:
         run = self.store.read()
+        if first and "reading" in run.dims:
+            run = run.isel(reading=slice(int(run["readings"][:first].sum()), None))
         return run.isel(time=slice(first, None)) if first else run

@@ -10,6 +10,7 @@ import xarray as xr
 from dask_hhpf.engine.segment import Held
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.models.fields import Fields
 
 # In the order of a shard's fields.
 DIMENSIONS = {
@@ -46,6 +47,21 @@ def lazy(held: Held, problem: Problem) -> xr.Dataset:
         dtype = stepper.dtype if shape else np.dtype(np.float64)
         variables[name] = dims, Array(graph, label, chunks, meta=np.empty([0] * len(dims), dtype))
     return xr.Dataset(variables)
+
+
+def with_fields(particles: xr.Dataset, fields: Fields) -> xr.Dataset:
+    """Beside a lazy `slow_state`, each field on its grid."""
+    slow, variables = particles["slow_state"].data, {}
+    for field in fields.each:
+        grid = slow[:, field.span].map_blocks(
+            field.grid,
+            chunks=(slow.chunks[0], *field.shape),
+            drop_axis=1,
+            new_axis=list(range(1, 1 + len(field.shape))),
+            meta=np.empty([0] * (1 + len(field.shape)), slow.dtype),
+        )
+        variables[field.name] = ("particle", *field.dims), grid, field.attrs
+    return particles.assign(variables).assign_coords(fields.coords)
 
 
 def owner(run: xr.Dataset) -> Any:

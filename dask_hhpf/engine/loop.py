@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
 from dask_hhpf.engine.journal import Journal, State
 from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.engine.segment import Held, Runner
@@ -19,6 +21,7 @@ log = logging.getLogger("dask_hhpf")
 
 _CHECKPOINT_SECONDS = 600.0
 _RESTARTS = 12
+_FETCHED_READINGS = 10**6  # For one segment.
 
 Watcher = Callable[[int, list[Summary]], None]  # The rows done, and the newest of them.
 Value = TypeVar("Value")
@@ -87,7 +90,10 @@ class Loop:
             return stop.is_set() or (journal.rows > start and time.monotonic() > deadline)
 
         journal.rewind(start)
-        held = self.runner.advance(origin, journal.expected[start:due], centre, report, is_over)
+        rows = journal.expected[start:due]
+        fitting = np.searchsorted(np.cumsum([row.to_fetch for row in rows]), _FETCHED_READINGS)
+        rows = [row.loaded() for row in rows[: max(fitting, 1)]]
+        held = self.runner.advance(origin, rows, centre, report, is_over)
         self.state = State(journal.rows, held, centre)
         self._unsaved_seconds = time.monotonic() + _CHECKPOINT_SECONDS - deadline
         if journal.rows == due or self._unsaved_seconds > _CHECKPOINT_SECONDS:

@@ -9,7 +9,8 @@ from dask_hhpf.engine.collectives import Post, Team
 from dask_hhpf.ensemble.estimate import Summary
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Readings, Row
+from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.scattered import readings_of
 from dask_hhpf.ensemble.shards import Shard, join
 from dask_hhpf.store import Checkpoint
 
@@ -99,7 +100,7 @@ def run_rank(
             shard = _load(problem, source, *segment.edges[rank : rank + 2])
         for row in segment.rows:
             post.require_wanted()
-            ensemble = Ensemble(team, Readings(problem, row), shard, segment.chunk_size, centre)
+            ensemble = Ensemble(team, readings_of(problem, row), shard, segment.chunk_size, centre)
             del shard  # So that the ensemble can let it go.
             ensemble.screen()
             problem.filter.assimilate(ensemble, ensemble.readings)

@@ -33,7 +33,7 @@ def require_linear_part(problem: Problem) -> None:
             "a sensor whose error is not added to its value",
             'Set filter.method to "direct" or "local".',
         )
-    if problem.observer.matrix is None:
+    if not problem.observer.is_linear:
         raise problem.filter.refusal(
             "a nonlinear sensor",
             'Set filter.method to "local", "direct", "enkf" or "letkf", or give the linear part as '
@@ -72,6 +72,6 @@ def trusted_miss(readings: Readings, expected: Predicted, innovation: Gaussian) 
 def matrix_values(problem: Problem) -> tuple[int, int]:
     """Matrices in observation space: one set for all, or one per particle."""
     observer, slow = problem.observer, problem.stepper.system.slow
-    size = 8 * observer.size * max(observer.size, slow.size)
+    size = 8 * observer.width * max(observer.width, slow.size)
     own = slow.diffusion or (observer.function and observer.function.reads_fast)
     return size if own else 0, size

@@ -11,6 +11,9 @@ from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.errors import InputError
 from dask_hhpf.models.space import Space
 
+_REGION_SIZE, _REGION_VALUES = 2**13, 2**21  # The most variables, and variables times particles.
+_MOST_KEPT_TAPERS = 2.5e7
+
 
 def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
     """The taper for a distance in half-widths: 1 at 0, and 0 from 2 on."""
@@ -20,20 +23,30 @@ def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
     return np.where(r <= 1, inner, outer)
 
 
-def places(problem: Problem) -> tuple[Space, np.ndarray]:
-    """Where the variables and the observed outputs lie. Refuses what cannot be localized."""
-    method, space, points = problem.filter, problem.stepper.system.space, problem.observer.points
+class Reach(NamedTuple):
+    half_width: float
+    vertical: float | None
+
+
+def space_of(problem: Problem) -> Space:
+    """Refuses what cannot be localized."""
+    method, space, observer = problem.filter, problem.stepper.system.space, problem.observer
     if space is None:
         raise InputError(
             f"The {method.method} filter needs to know where the variables lie. Give "
             'model.positions ("ring", "line" or coordinates), or set filter.method to '
             '"optimal" or "enkf".'
         )
-    if points is None:
+    for name in getattr(space, "unplaced", ()):
+        raise method.refusal(
+            f"the field {name!r}, which lacks an axis that others have",
+            'Give it those dimensions, or set filter.method = "enkf".',
+        )
+    if observer.points is None and not observer.interpolators:
         raise method.refusal("outputs that have no place", "Give sensor.positions.")
-    if problem.observer.covariance is not None:
+    if observer.covariance is not None:
         raise method.refusal("correlated errors", 'Set filter.method to "enkf" or "optimal".')
-    return space, points
+    return space
 
 
 def share_out(variables: int, ranks: int) -> list[slice]:
@@ -42,47 +55,67 @@ def share_out(variables: int, ranks: int) -> list[slice]:
     return [slice(variables * i // count, variables * (i + 1) // count) for i in range(count)]
 
 
-class Layout(NamedTuple):
-    """What each region needs of a particle, and one region's readings and tapers.
+class Tiling:
+    """Regions of consecutive variables, small enough that a rank can take one at a time.
 
-    A particle's columns are its log-weight, its variables, and some arrays with one per reading.
+    A region's halo has the readings that may reach it: those near the box around its variables.
     """
 
-    columns: list[np.ndarray]
-    halo: np.ndarray  # The readings that reach the region.
-    tapers: Any  # CSR, (variables, halo); None on a rank without a region.
-
-
-def layout(readings: Readings, half_width: float, arrays: int, rank: int, ranks: int) -> Layout:
-    problem = readings.problem
-
-    def every_taper() -> Any:
-        space, points = places(problem)
-        pairs = space.tree(space.points).sparse_distance_matrix(
-            space.tree(points), 2 * half_width, output_type="ndarray"
-        )
-        entries = gaspari_cohn(pairs["v"] / half_width), (pairs["i"], pairs["j"])
-        tapers = sparse.csr_array(entries, shape=(len(space.points), len(points)))
-        tapers.eliminate_zeros()
-        return tapers
-
-    def compute() -> Layout:
-        tapers = problem.remember("tapers", half_width, every_taper)[:, readings.present]
-        variables = share_out(tapers.shape[0], ranks)
-        starts, columns = tapers.indptr, tapers.indices
-        halos = [np.unique(columns[starts[own.start] : starts[own.stop]]) for own in variables]
+    def __init__(self, readings: Readings, reach: Reach, ranks: int) -> None:
+        problem = readings.problem
+        self._space, self._reach = space_of(problem), reach
+        self._points, self._heights = readings.points()
+        size, particles = len(self._space.points), problem.filter.particles
+        rounds = -(-size // (ranks * max(min(_REGION_VALUES // particles, _REGION_SIZE), 1)))
+        self.variables = share_out(size, ranks * rounds)
+        boxes = problem.remember("boxes", len(self.variables), self._boxes)
+        self.halos = [self._near(*box) for box in boxes]
         # A reading out of everyone's reach still has an innovation to report.
-        halos[0] = np.union1d(halos[0], np.setdiff1d(np.arange(readings.size), columns))
-        firsts = 1 + tapers.shape[0] + readings.size * np.arange(arrays)[:, None]
-        needed = [
-            np.concatenate([[0], np.arange(own.start, own.stop) + 1, *(firsts + halo)])
-            for own, halo in zip(variables, halos, strict=True)
-        ]
-        if rank >= len(variables):
-            return Layout(needed, np.empty(0, int), None)
-        return Layout(needed, halos[rank], tapers[variables[rank]][:, halos[rank]].sorted_indices())
+        is_astray = np.bincount(np.concatenate(self.halos), minlength=readings.size) == 0
+        self.halos[0] = np.union1d(self.halos[0], np.flatnonzero(is_astray))
+        self._tapers: dict[int, Any] = {}
 
-    return problem.remember(f"layout {rank}", (half_width, arrays, ranks, readings.key[0]), compute)
+    @classmethod
+    def of(cls, readings: Readings, reach: Reach, rank: int, ranks: int) -> "Tiling":
+        key = reach, ranks, readings.key[0]
+        return readings.problem.remember(f"tiling {rank}", key, lambda: cls(readings, reach, ranks))
+
+    def _boxes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        regions = (self._space.points[own] for own in self.variables)
+        corners = ((points.min(axis=0), points.max(axis=0)) for points in regions)
+        return [((high + low) / 2, (high - low) / 2) for low, high in corners]
+
+    def _near(self, centre: np.ndarray, half_size: np.ndarray) -> np.ndarray:
+        way = np.abs(self._space.displacement(self._points, centre))
+        return np.flatnonzero(
+            (way <= (half_size + 2 * self._reach.half_width) * 1.000001).all(axis=1)
+        )
+
+    def tapers(self, region: int) -> Any:
+        """CSR, (variables, halo). They are kept for the next row, if all of them would fit."""
+        if region in self._tapers:
+            return self._tapers[region]
+        space, (half_width, vertical) = self._space, self._reach
+        own, halo = self.variables[region], self.halos[region]
+        rows, columns, distance = space.pairs(space.points[own], self._points[halo], 2 * half_width)
+        share: Any = 1.0
+        if space.heights is not None and self._heights is not None:
+            # What has no height, such as the sea's surface, concerns the whole column.
+            rise = np.nan_to_num(np.abs(space.heights[own][rows] - self._heights[halo][columns]))
+            if vertical:
+                share = gaspari_cohn(rise / vertical)
+            elif space.has_plain_heights:
+                distance = np.hypot(distance, rise)
+        entries = (
+            share * gaspari_cohn(distance / half_width),
+            (rows.astype("i4"), columns.astype("i4")),
+        )
+        tapers = sparse.csr_array(entries, shape=(own.stop - own.start, len(halo)))
+        tapers.eliminate_zeros()
+        tapers.sort_indices()
+        if tapers.nnz * len(self.variables) < _MOST_KEPT_TAPERS:
+            self._tapers[region] = tapers
+        return tapers
 
 
 def compressed(tapers: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -93,6 +126,7 @@ def compressed(tapers: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 class LocalizedFilter(Filter):
     """Observations are tapered to nothing at twice `half_width`, in the units of the positions.
 
+    On the sphere those are kilometres. `vertical_half_width` tapers by height as well.
     `inflation` multiplies the anomalies after each update, up to the forecast's spread.
     """
 
@@ -101,6 +135,7 @@ class LocalizedFilter(Filter):
 
     particles: int = Field(default=100, ge=2)
     half_width: PositiveFloat | None = None
+    vertical_half_width: PositiveFloat | None = None
     inflation: float = Field(default=1.02, ge=1)
 
     def usual_half_width(self) -> float:
@@ -108,15 +143,24 @@ class LocalizedFilter(Filter):
         raise NotImplementedError
 
     def bound_to(self, problem: Problem) -> Filter:
-        space, _ = places(problem)
+        space = space_of(problem)
+        if self.vertical_half_width and space.heights is None:
+            raise self.refusal(
+                "filter.vertical_half_width without a vertical axis",
+                'Remove it, or give that coordinate the attribute axis = "Z".',
+            )
         half_width = self.half_width or self.usual_half_width() * space.spacing()
         return super().bound_to(problem).model_copy(update={"half_width": half_width})
 
     def analysis_values(self, problem: Problem) -> int:
-        return 6 * (problem.stepper.system.slow.size + problem.observer.size)
+        return (
+            6 * min(problem.stepper.system.slow.size, 4 * _REGION_SIZE) + 3 * problem.observer.width
+        )
 
     def cautions(self, problem: Problem) -> list[str]:
-        space, points = places(problem)
+        space, points = space_of(problem), problem.observer.points
+        if points is None or problem.observer.reads_variables:
+            return []
         distance = space.tree(space.points).query(space.tree(points).data)[0]
         # Further out, the taper leaves under a fifth of a reading's weight.
         far = np.flatnonzero(distance > self.half_width)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_hhpf.ensemble import ancestors, regions
 from dask_hhpf.ensemble.estimate import Estimate, Summary, estimate, summary_of
+from dask_hhpf.ensemble.localization import Reach
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.propagation import Forecast, Proposal, folded, propagate
 from dask_hhpf.ensemble.readings import Readings
@@ -46,7 +47,7 @@ class Ensemble:
         # What the row's summary is made of. Resampling leaves it as it is.
         self._result: tuple[Estimate, Sample] | regions.RegionalPart | None = None
         self._screened: Screened | None = None
-        self._draws = 0
+        self._draws, self._as_given = 0, readings.summary() if peers.rank == 0 else {}
 
     @property
     def slow(self) -> np.ndarray:
@@ -166,7 +167,8 @@ class Ensemble:
             )
             if self._result is None:
                 stream = self.problem.stream("sample", self.readings.row.number, shard.first)
-                self._result = total, Sample.draw(shard.slow, shard.log_weight, self.size, stream)
+                kept = shard.slow if self.problem.keeps_sample else shard.slow[:, :0]
+                self._result = total, Sample.draw(kept, shard.log_weight, self.size, stream)
                 self._note_fast()
         return self._estimate
 
@@ -222,15 +224,19 @@ class Ensemble:
         update: Callable[[regions.Region], np.ndarray],
         half_width: Any,
         carry: np.ndarray | None = None,
+        vertical_half_width: float | None = None,
     ) -> None:
         """Replace the slow states of each `Region` by what `update` gives for it.
 
         `carry` has a column per reading, and arrives as `Region.carried`.
         """
         forecast = self._own_forecast()._replace(shard=self.shard)
-        self.start = None
+        is_own = self.start is not None and not np.may_share_memory(
+            self.start.slow, self.shard.slow
+        )
+        self.start, reach = None, Reach(half_width, vertical_half_width)
         slow, part = regions.update_regions(
-            self.peers, forecast, self.readings, half_width, update, carry
+            self.peers, forecast, self.readings, reach, update, carry, in_place=is_own
         )
         self._change(self.shard._replace(slow=slow))
         self._result = part
@@ -265,7 +271,14 @@ class Ensemble:
         usual: Summary = {"rescued": 0, "log_likelihood": log_likelihood + readings.log_jacobian}
         if (forcing := self.problem.stepper.system.forcing).inputs:
             usual["input"] = forcing.clock(np.array(readings.row.time), 0.0)[2:]
-        return usual | summary | self._innovations(summary) | self.recorded
+        summary = usual | summary | self._innovations(summary) | self._as_given | self.recorded
+        if fields := self.problem.stepper.system.fields:
+            for name in summary.keys() & {"mean", "std", "quantiles"}:
+                grids = fields.unpack(summary[name] if name == "mean" else summary.pop(name))
+                summary |= {f"{field}_{name}": grid for field, grid in grids.items()}
+            if self.problem.has_large_fields:
+                summary["mean"] = np.empty(0)
+        return self.problem.sink(readings.row.number, summary) if self.problem.sink else summary
 
     def _innovations(self, summary: Summary) -> Summary:
         """With a column for every observed output."""

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from dask_hhpf.ensemble.readings import Readings
 
 Value = TypeVar("Value")
+LARGE_FIELD_CELLS = 2**14
+_DRAWN_AT_ONCE = 2**23  # Values of the prior.
 
 
 class Filter(Settings):
@@ -93,6 +95,9 @@ class Problem:
     filter: Filter
     seed: int
     reports_fast: bool = False
+    keeps_sample: bool = True
+    # On rank 0: stores a row's large arrays, given its number, and returns the rest of its summary.
+    sink: Callable[[int, dict[str, Any]], dict[str, Any]] | None = None
     memory: dict[str, tuple[Any, Any]] = field(default_factory=dict, repr=False, init=False)
 
     @property
@@ -105,6 +110,12 @@ class Problem:
     def ensemble_bytes(self) -> int:
         return self.filter.particles * self.particle_bytes
 
+    @property
+    def has_large_fields(self) -> bool:
+        """Whether the client does without the mean of each row."""
+        system = self.stepper.system
+        return bool(system.fields) and system.slow.size >= LARGE_FIELD_CELLS
+
     @cached_property
     def angles(self) -> Angles | None:
         return angles_of(self.stepper, self.observer)
@@ -116,7 +127,12 @@ class Problem:
         return Stream(self.seed, first).split(purpose, row)
 
     def prior(self, first: int, stop: int) -> Shard:
-        slow, fast = self.stepper.prior(self.stream("prior", 0, first), stop - first)
+        stepper, count = self.stepper, stop - first
+        slow = np.empty((count, stepper.system.slow.size), stepper.dtype)
+        fast = np.empty((count, *stepper.fast_shape), stepper.dtype)
+        for start in range(0, count, size := max(8 * _DRAWN_AT_ONCE // self.particle_bytes, 1)):
+            own, stream = slice(start, start + size), self.stream("prior", 0, first + start)
+            slow[own], fast[own] = stepper.prior(stream, len(slow[own]))
         members = self.stepper.system.slow.members
         if (
             isinstance(members, Members)

@@ -1,5 +1,6 @@
 """One row of observations, its readings that are present, and their likelihood."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,17 @@ from dask_hhpf.models import measurement
 _LEAST_COUNT_VARIANCE = 1e-6  # Keeps a Kalman filter's R invertible where nothing is expected.
 
 
+class Places(NamedTuple):
+    """What, where and when each reading of fields is."""
+
+    outputs: np.ndarray  # Among the observer's names.
+    coordinates: dict[str, np.ndarray]  # By axis.
+    times: np.ndarray  # As the observations give them.
+    lags: np.ndarray  # Model time until the row's.
+
+
 class Row(NamedTuple):
-    """One row of observations, with a column for each of the sensor's observed outputs."""
+    """One row of observations: a column for each observed output, or readings at `places`."""
 
     number: int
     interval: float  # Model time since the row before.
@@ -24,6 +34,12 @@ class Row(NamedTuple):
     variance: np.ndarray  # NaN there too, and where the law has none.
     time: float = 0.0  # The model's `t`.
     censored: np.ndarray | None = None  # Flags, if any reading is only a limit.
+    places: Places | None = None
+    fetch: Callable[["Row"], "Row"] | None = None  # Gives the whole of a row that is still on disk.
+    to_fetch: int = 0  # How many readings that is, at most.
+
+    def loaded(self) -> "Row":
+        return self.fetch(self._replace(fetch=None, to_fetch=0)) if self.fetch else self
 
 
 def flags_of(row: Row) -> np.ndarray:
@@ -40,12 +56,14 @@ class Predicted(NamedTuple):
 class Readings:
     """The `size` readings of one row that are not missing: their `values` and error `variance`."""
 
+    lags: np.ndarray | None = None  # Of each reading, if some were made before the row's time.
+
     def __init__(self, problem: Problem, row: Row) -> None:
         self.problem, self.observer, self.row = problem, problem.observer, row
-        self.present = np.flatnonzero(~np.isnan(row.values))
+        self.present, outputs = self._usable()
         self.values, self.variance = row.values[self.present], row.variance[self.present]
         self.size, observer = self.present.size, self.observer
-        self.periods = None if observer.periods is None else observer.periods[self.present]
+        self.periods = None if observer.periods is None else observer.periods[outputs]
         self.censored = None if row.censored is None else row.censored[self.present]
         if self.censored is not None and not self.censored.any():
             self.censored = None
@@ -58,13 +76,31 @@ class Readings:
             self.variance = np.full(self.size, _LEAST_COUNT_VARIANCE)
         self.key = self.present.tobytes(), self.variance.tobytes()
 
+    def _usable(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their places in the row, and among the observer's outputs."""
+        present = np.flatnonzero(~np.isnan(self.row.values))
+        return present, present
+
+    def points(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Where they are in the model's space, and their heights if it has any."""
+        points: Any = self.observer.points
+        return points[self.present], None
+
+    def pick(self, values: np.ndarray) -> np.ndarray:
+        """The readings' share of what the sensor's function gives."""
+        return values.take(self.observer.columns[self.present], axis=1).astype(np.float64)
+
+    def summary(self) -> dict[str, Any]:
+        """What the run records of them that its rows do not tell."""
+        return {}
+
     def select(self, columns: np.ndarray) -> np.ndarray:
         """From a column per observed output, those that are present."""
-        return columns if self.size == self.observer.size else columns.take(self.present, axis=1)
+        return columns if self.size == columns.shape[1] else columns.take(self.present, axis=1)
 
     def widen(self, values: np.ndarray, missing: float = np.nan) -> np.ndarray:
         """The inverse of `select`, along the last axis."""
-        columns = np.full((*values.shape[:-1], self.observer.size), missing)
+        columns = np.full((*values.shape[:-1], len(self.row.values)), missing)
         columns[..., self.present] = values
         return columns
 
@@ -164,7 +200,7 @@ class Readings:
     def _own_densities(self, one: np.ndarray, missing: float, other: np.ndarray, first: int) -> Any:
         """The user's function sees every observed column, so it may treat each in its own way."""
         size, law = (
-            block_size(self.observer.size, self.problem.filter.particles),
+            block_size(max(len(self.row.values), 1), self.problem.filter.particles),
             self.observer.own_law,
         )
 

@@ -1,6 +1,6 @@
 """Regroup an ensemble from shards of particles to regions of variables, update it, and go back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_hhpf.ensemble.angles import wrapped
 from dask_hhpf.ensemble.estimate import AllLost, Summary, innovation_variance
-from dask_hhpf.ensemble.localization import layout, share_out
+from dask_hhpf.ensemble.localization import Reach, Tiling, share_out
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.propagation import Forecast
 from dask_hhpf.ensemble.readings import Readings
@@ -37,60 +37,75 @@ class Region:
 
 
 class RegionalPart(NamedTuple):
-    """One rank's share of a row's summary."""
+    """One rank's share of a row's summary: the number, halo and summary of each of its regions."""
 
     dead: int
     out_of_range: int
-    halo: np.ndarray | None = None
-    summary: Summary | None = None
+    regions: list[tuple[int, np.ndarray, Summary]]
 
 
 def update_regions(
     peers: Peers,
     forecast: Forecast,
     readings: Readings,
-    half_width: float,
+    reach: Reach,
     update: Callable[[Region], np.ndarray],
     carry: np.ndarray | None,
+    in_place: bool,
 ) -> tuple[np.ndarray, RegionalPart]:
     """This rank's particles' new slow states, and its share of the summary."""
     shard, ranks = forecast.shard, len(peers.edges) - 1
     by_reading = [array for array in (*forecast.predicted, carry) if array is not None]
-    columns, halo, tapers = layout(readings, half_width, len(by_reading), peers.rank, ranks)
-    whole = _to_regions(
-        peers, np.column_stack([shard.log_weight, shard.slow, *by_reading]), columns
-    )
-    part = RegionalPart(int(forecast.lost.sum()), int(forecast.out_of_range.sum()))
-    slow = np.empty((peers.edges[-1], 0), shard.slow.dtype)
-    if whole is not None:
-        ends = 1 + tapers.shape[0] + len(halo) * np.arange(len(by_reading))
-        states, predicted, *others = np.split(whole, ends, axis=1)
-        carried = others.pop() if carry is not None else predicted[:, :0]
-        arrays = states[:, 1:].astype(slow.dtype), np.hstack([predicted, *others]), carried
-        variables = share_out(shard.slow.shape[1], ranks)[peers.rank]
-        bounds = readings.problem.stepper.system.bounds.within(variables)
-        slow, summary = _analyse(update, readings, halo, tapers, bounds, whole[:, 0], *arrays)
-        part = part._replace(halo=halo, summary=summary)
-    return _to_particles(peers, slow), part
+    tiling = Tiling.of(readings, reach, peers.rank, ranks)
+    part = RegionalPart(int(forecast.lost.sum()), int(forecast.out_of_range.sum()), [])
+    # A sensor of the whole state predicts the very same array.
+    is_large = len(tiling.variables) > ranks and not np.may_share_memory(shard.slow, by_reading[0])
+    new = shard.slow if in_place and is_large else np.empty_like(shard.slow)
+    for first in range(0, len(tiling.variables), ranks):
+        variables, halos = (
+            tiling.variables[first : first + ranks],
+            tiling.halos[first : first + ranks],
+        )
+        parts = (
+            np.column_stack(
+                [shard.log_weight, shard.slow[:, own], *(a[:, halo] for a in by_reading)]
+            )
+            for own, halo in zip(variables, halos, strict=True)
+        )
+        slow = np.empty((peers.edges[-1], 0), new.dtype)
+        if (whole := _to_regions(peers, parts)) is not None:
+            own, halo, number = variables[peers.rank], halos[peers.rank], first + peers.rank
+            ends = 1 + own.stop - own.start + len(halo) * np.arange(len(by_reading))
+            states, predicted, *others = np.split(whole, ends, axis=1)
+            carried = others.pop() if carry is not None else predicted[:, :0]
+            arrays = states[:, 1:].astype(new.dtype), np.hstack([predicted, *others]), carried
+            bounds, tapers = (
+                readings.problem.stepper.system.bounds.within(own),
+                tiling.tapers(number),
+            )
+            slow, summary = _analyse(update, readings, halo, tapers, bounds, whole[:, 0], *arrays)
+            part.regions.append((number, halo, summary))
+        new[:, variables[0].start : variables[-1].stop] = _to_particles(peers, slow)
+    return new, part
 
 
-def _to_regions(peers: Peers, values: np.ndarray, columns: list[np.ndarray]) -> np.ndarray | None:
-    """All particles' `values` in this rank's `columns`; None on a rank beyond those."""
+def _to_regions(peers: Peers, parts: Iterable[np.ndarray]) -> np.ndarray | None:
+    """Part r, with a row per particle, goes to rank r. A rank beyond the parts gets None."""
     with peers.phase("regroup"):
         # As bytes, since a thousand small arrays take far longer to pickle.
-        parts = [values.take(own, axis=1).tobytes() for own in columns]
-        arrived = peers.all_to_all(parts + [b""] * (len(peers.edges) - 1 - len(parts)))
-        if peers.rank >= len(columns):
+        packed = [part.tobytes() for part in parts]
+        arrived = peers.all_to_all(packed + [b""] * (len(peers.edges) - 1 - len(packed)))
+        if peers.rank >= len(packed):
             return None
         return np.frombuffer(b"".join(arrived)).reshape(peers.edges[-1], -1)
 
 
 def _to_particles(peers: Peers, slow: np.ndarray) -> np.ndarray:
-    """From all particles in this rank's variables, to this rank's particles in all variables."""
+    """From all particles in this rank's variables, to this rank's particles in everyone's."""
     with peers.phase("regroup"):
         arrived = peers.all_to_all([slow[a:b].T.tobytes() for a, b in pairwise(peers.edges)])
         count = peers.edges[peers.rank + 1] - peers.edges[peers.rank]
-        return np.frombuffer(b"".join(arrived), slow.dtype).reshape(-1, count).T.copy()
+        return np.frombuffer(b"".join(arrived), slow.dtype).reshape(-1, count).T
 
 
 def _analyse(
@@ -131,7 +146,8 @@ def _analyse(
 
     mean, variance, _ = centred(slow[live])
     stream = readings.problem.stream("sample", readings.row.number)
-    sample = Sample.draw(slow, np.where(alive, -np.log(count), -np.inf), len(slow), stream)
+    kept = slow if readings.problem.keeps_sample else slow[:, :0]
+    sample = Sample.draw(kept, np.where(alive, -np.log(count), -np.inf), len(slow), stream)
     return slow, sample.columns() | {
         "mean": mean,
         "std": np.sqrt(variance),
@@ -144,7 +160,8 @@ def _analyse(
 
 
 def join_regions(parts: list[RegionalPart], readings: Readings) -> Summary:
-    regions = [(part.halo, part.summary) for part in parts if part.summary is not None]
+    numbered = {number: region for part in parts for number, *region in part.regions}
+    regions: list[Any] = [numbered[number] for number in range(len(numbered))]
     summaries = [summary for _, summary in regions]
     joined: Summary = {
         "dead": sum(part.dead for part in parts),
@@ -165,8 +182,8 @@ def join_regions(parts: list[RegionalPart], readings: Readings) -> Summary:
 def quantiles(peers: Peers, shard: Shard, levels: tuple[float, ...]) -> np.ndarray | None:
     """Each variable's weighted quantiles, shape (levels, variables), on rank 0."""
     variables = share_out(shard.slow.shape[1], len(peers.edges) - 1)
-    columns = [np.r_[0, 1 + own.start : 1 + own.stop] for own in variables]
-    whole, found = _to_regions(peers, np.column_stack([shard.log_weight, shard.slow]), columns), []
+    columns = (np.column_stack([shard.log_weight, shard.slow[:, own]]) for own in variables)
+    whole, found = _to_regions(peers, columns), []
     if whole is not None:
         weights = np.exp(whole[:, 0])
         values, weights = whole[weights > 0, 1:], weights[weights > 0]

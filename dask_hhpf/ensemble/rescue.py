@@ -109,7 +109,7 @@ def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float)
     if (slow == np.round(slow)).all(axis=0)[np.ptp(slow, axis=0) > 0].any():
         return None  # No Gaussian stands in for a count.
     is_curved = observer.error == "lognormal" or function is not None
-    is_curved &= not (
+    is_curved &= readings.lags is None and not (
         observer.increments or (function and (function.reads_fast or function.keywords.draws))
     )
     read = _whiten(slow if is_curved else predicted.mean[alive], weight)
@@ -200,7 +200,7 @@ def _likelihood(
         if is_curved:
             fast = shard.fast[:1].repeat(count, axis=0)
             moved = shard._replace(slow=values.astype(shard.slow.dtype), fast=fast)
-            there = Readings(readings.problem, readings.row._replace(interval=0.0))
+            there = type(readings)(readings.problem, readings.row._replace(interval=0.0))
             return readings.log_likelihood(Trajectories(there, moved).observe(), 0)
         variance = None if unexplained is None else np.tile(unexplained, (count, 1))
         return readings.log_likelihood(Predicted(values, variance), 0)

@@ -27,7 +27,9 @@ def screen(peers: Peers, readings: Readings, forecast: Forecast, limit: float) -
     if readings.censored is not None:  # It is far only if the forecast is far on the wrong side.
         far &= readings.censored * miss >= 0
     rejected, row = readings.widen(far, 0.0) > 0, readings.row
-    kept = Readings(readings.problem, row._replace(values=np.where(rejected, np.nan, row.values)))
+    kept = type(readings)(
+        readings.problem, row._replace(values=np.where(rejected, np.nan, row.values))
+    )
     mean, unexplained = forecast.predicted
     predicted = Predicted(mean[:, ~far], None if unexplained is None else unexplained[:, ~far])
     forecast = forecast._replace(predicted=predicted)

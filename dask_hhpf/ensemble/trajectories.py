@@ -31,6 +31,17 @@ class Trajectories:
         self.predicted: Predicted | None = None
         self._integral: Any = 0.0  # Of the sensor, for increments.
         self._stream = problem.stream("move", row.number, shard.first)
+        self._gathered: list[Any] = [0.0, 0.0]  # Of readings at their own times.
+        self._gather()
+
+    def _gather(self) -> None:
+        """A reading between two steps is compared with a mix of the two states."""
+        if (lags := self.readings.lags) is None:
+            return
+        place = np.clip(self.steps - lags / (self.step or 1.0), 0, self.steps)
+        if (share := np.maximum(1 - np.abs(place - self.done), 0)).any():
+            pairs = zip(self._gathered, self._sense(self.slow, self.fast, self.done), strict=True)
+            self._gathered = [None if new is None else old + share * new for old, new in pairs]
 
     @property
     def stepper(self) -> Stepper:
@@ -48,12 +59,14 @@ class Trajectories:
     @property
     def can_steer(self) -> bool:
         """Whether there is both a reading to aim for and a step in which to do it."""
-        return bool(self.steps and self.readings.size) and self.readings.censored is None
+        readings = self.readings
+        return bool(self.steps and readings.size) and readings.censored is readings.lags is None
 
     def coast(self, steps: int | None = None) -> None:
         """Take `steps` steps of the model as it is; by default, all."""
         steps = self.steps if steps is None else steps
-        for count in [1] * steps if self.observer.increments else [steps] * (steps > 0):
+        is_watched = self.observer.increments or self.readings.lags is not None
+        for count in [1] * steps if is_watched else [steps] * (steps > 0):
             self._arrive(
                 count, *self.stepper.run(self.slow, self.fast, self.step, count, self.stream("run"))
             )
@@ -77,6 +90,7 @@ class Trajectories:
     def _arrive(self, steps: int, slow: np.ndarray, fast: np.ndarray, out_of_range: Any) -> None:
         self.slow, self.fast, self.done = slow, fast, self.done + steps
         self.out_of_range |= out_of_range
+        self._gather()
         if self.observer.increments:
             self._integral = self._integral + self.step * self._sense(slow, fast, self.done).mean
 
@@ -86,22 +100,24 @@ class Trajectories:
             return Predicted(np.empty((self.count, 0)))
         if observer.is_whole_state:
             return Predicted(np.asarray(readings.select(slow), np.float64))
-        linear = 0.0 if observer.matrix is None else multiply(readings.matrices()[0], slow)
+        linear = multiply(readings.matrices()[0], slow) if observer.is_linear else 0.0
         if observer.function is None:
             return Predicted(np.asarray(linear))
-        stream, columns = self._stream.split("sense", at), observer.columns[readings.present]
+        stream = self._stream.split("sense", at)
         mean, variance = self._at(at).sense(observer.function, slow, fast, stream)
-        mean = mean.take(columns, axis=1).astype(np.float64) + linear
+        mean = readings.pick(mean) + linear
         # An increment is itself a time average, which leaves the fast variance of order ε.
         if variance is None or observer.increments:
             return Predicted(mean)
-        return Predicted(mean, variance.take(columns, axis=1).astype(np.float64))
+        return Predicted(mean, readings.pick(variance))
 
     def observe(self) -> Predicted:
         """What the sensor gives for each particle now."""
         if self.observer.increments:
             total = self._integral + np.zeros((self.count, self.readings.size))
             return self.readings.as_read(Predicted(total))
+        if self.readings.lags is not None:
+            return self.readings.as_read(Predicted(*self._gathered))
         return self.readings.as_read(self._sense(self.slow, self.fast, self.done))
 
     def expect(self, slow: np.ndarray, fast: np.ndarray) -> Predicted:

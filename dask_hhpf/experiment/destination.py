@@ -12,10 +12,12 @@ from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.engine.journal import Journal, State, StoreJournal
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.errors import InputError
-from dask_hhpf.experiment import rehearsal, resuming, series
+from dask_hhpf.experiment import rehearsal, resuming, series, timing
 from dask_hhpf.experiment.closures import provide_fit, record_of
 from dask_hhpf.models.model import Model
 from dask_hhpf.sections import Output
+
+_READING_BYTES = 70
 
 
 class Destination(NamedTuple):
@@ -52,7 +54,7 @@ def open_journal(
     problem: Problem,
     empty: xr.Dataset,
     destination: Destination,
-    whole: xr.Dataset | None,
+    whole: series.Series | None,
 ) -> tuple[Journal, float]:
     """The journal, and the seconds that a row takes on one core. `compute` closes the store.
 
@@ -61,22 +63,26 @@ def open_journal(
     out, opened, stored = destination.out, None, None
     times, rows = empty["time"].values, []
     if whole is not None:
-        times, rows = whole["time"].values, series.rows_of(whole, problem)
-        series.warn_of_a_late_start(times, rows, model.system)
+        times, rows = series.times_of(whole), series.rows_of(whole, problem)
+        timing.warn_of_a_late_start(times, rows, model.system)
     row_bytes = sum(v.dtype.itemsize * np.prod(v.shape[1:]) for v in empty.data_vars.values())
-    in_memory = float(2 * len(rows) * row_bytes + problem.ensemble_bytes)
+    readings = _READING_BYTES * sum(row.to_fetch for row in rows)
+    in_memory = float(2 * (len(rows) * row_bytes + readings) + problem.ensemble_bytes)
     compute.require_memory(problem, besides=in_memory if out is None else 0.0)
 
     if out is not None and destination.begun is not None:
         opened = compute.enter_context(store.RunStore.resume(out))
         stored = opened.read()
         resuming.require_same_run(stored, empty)
-        past = stored["time"].values, series.stored_rows(stored, model.system)
+        past = stored["time"].values, series.stored_rows(stored, problem)
         resuming.require_same_inputs(stored, past[1], model.system.forcing)
         if whole is None:
             times, rows = past
         else:
-            resuming.require_same_past(f"{out} cannot be resumed", problem, past, (times, rows))
+            digests = stored["readings_digest"].values if "reading" in stored.dims else None
+            resuming.require_same_past(
+                f"{out} cannot be resumed", problem, past, (times, rows), digests
+            )
         empty = empty.drop_vars(empty.data_vars.keys() - stored.data_vars.keys())
         series.require_storable(rows, empty)
         compute.require_store(opened.probe())
@@ -92,6 +98,8 @@ def open_journal(
         opened = store.RunStore.create(out, empty, overwrite=destination.overwrite)
         compute.enter_context(opened)
     start = State(0, None, model.system.slow.prior_mean)
-    journal = Journal(empty, start) if opened is None else StoreJournal(empty, start, opened)
+    journal = (
+        Journal(empty, start) if opened is None else StoreJournal(empty, start, opened, problem)
+    )
     journal.expect(times, rows)
     return journal, seconds

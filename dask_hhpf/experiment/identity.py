@@ -28,6 +28,7 @@ from dask_hhpf.release import VERSION
 from dask_hhpf.sections import CODE_KEYS, FILE_KEYS
 
 _LONGEST_LISTED = 10_000
+_LONGEST_SKETCHED = 10**6
 _PACKAGES = ("dask", "distributed", "numba", "numpy", "scipy", "xarray", "zarr")
 
 
@@ -67,6 +68,10 @@ def model_table(model: Model) -> dict[str, Any]:
     return plain(model.recipe or {"name": "<object>"})
 
 
+def variables_of(run: Any) -> Any:
+    return json.loads(run.attrs["fields"]) if "fields" in run.attrs else run["slow"].values.tolist()
+
+
 def source_hashes(configuration: dict[str, Any]) -> dict[str, str]:
     """Of the Python files that the configuration names."""
     references = {f"{s}.{key}": configuration.get(s, {}).get(key) for s, key in CODE_KEYS}
@@ -93,12 +98,14 @@ def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[
     for prefix, part in (("model.", system.slow), ("model.fast_", system.fast)):
         if part:
             values[f"{prefix}prior_mean"] = part.prior_mean
-            values[f"{prefix}prior_covariance"] = part.prior.matrix
-            values[f"{prefix}noise_covariance"] = part.noise.matrix
+            values[f"{prefix}prior_covariance"] = part.prior.signature()
+            values[f"{prefix}noise_covariance"] = part.noise.signature()
     if system.space:
         values["model.positions"] = np.vstack([system.space.points, system.space.period])
+    if system.space and system.space.heights is not None:
+        values["model.variables"] = system.space.heights
     if isinstance(members := system.slow.members, Members):
-        values["model.prior"] = members.slow
+        values["model.prior"] = members.slow[:, :: 1 + members.slow.size // _LONGEST_SKETCHED]
     if bounds := system.bounds:
         values["model.lower"] = np.append(bounds.lower, bounds.columns)
         values["model.upper"] = bounds.upper
@@ -112,12 +119,18 @@ def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[
                 values["sensor.likelihood"] = observer.likelihood(grid % 5, 0.3 + grid / 4)
         function = observer.function and observer.function.sample
         values |= {"sensor.matrix": observer.matrix, "sensor.function": function}
+        if observer.interpolators and observer.is_linear:
+            values["sensor.matrix"] = 1.0
         values["sensor.variance"] = observer.covariance
         if callable(observer.error):
             residuals = np.linspace(-9, 7, 17)[:, None] * np.ones(observer.size)
             with np.errstate(all="ignore"):
                 values["sensor.error"] = observer.error(residuals, np.ones_like(residuals))
-    return {name: sketch(value) for name, value in values.items() if value is not None}
+    return {
+        name: sketch(value, bool(system.fields))
+        for name, value in values.items()
+        if value is not None
+    }
 
 
 def constants(model: Model, observer: Observer) -> dict[str, list[float]]:
@@ -177,14 +190,17 @@ def function_behaviour(function: StateFunction) -> dict[str, list[float]]:
     return {function.name: sketch(function.sample)}
 
 
-def sketch(value: Any) -> list[float]:
-    """The size, the mean magnitude and two fixed projections."""
+def sketch(value: Any, is_thinned: bool = False) -> list[float]:
+    """The size, the mean magnitude and two fixed projections, if need be of a part."""
     if sparse.issparse(value):
         value = value @ np.cos(np.arange(value.shape[1]) ** 2.0)
     flat = np.nan_to_num(np.ravel(value).astype(np.float64), nan=0.5, posinf=1.5, neginf=-1.5)
+    size = flat.size
+    if size > _LONGEST_SKETCHED and is_thinned:
+        flat = flat[:: 1 + size // _LONGEST_SKETCHED * 8]
     phase = np.arange(1.0, flat.size + 1) ** 2
     return [
-        flat.size,
+        size,
         *(float(np.mean(flat * w)) for w in (np.sign(flat), np.sin(phase), np.cos(phase))),
     ]
 

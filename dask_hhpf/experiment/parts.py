@@ -7,12 +7,17 @@ from dask_hhpf.dynamics.homogenized import Homogenized
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.errors import InputError
 from dask_hhpf.filters.direct import Direct
+from dask_hhpf.filters.letkf import LETKF
+from dask_hhpf.filters.local import Local
 from dask_hhpf.filters.optimal import Optimal
+from dask_hhpf.models.field_outputs import FieldOutputs
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Outputs, Sensor
+from dask_hhpf.models.space import GridSpace
 from dask_hhpf.sections import Seed
 
 MOST_STEPS = 10**7  # Between two rows.
+_MOST_SAMPLED = 100_000  # Variables. Beyond, a row's sample would be most of the store.
 
 
 def require(name: str, value: Any, kind: type, example: str) -> None:
@@ -23,18 +28,22 @@ def require(name: str, value: Any, kind: type, example: str) -> None:
 def outputs_of(model: Model, sensor: Sensor) -> Outputs:
     require("model", model, Model, "Model(...) or models.lorenz63()")
     require("sensor", sensor, Sensor, "Sensor(variance=1.0)")
-    return Outputs(sensor, model.system)
+    return (FieldOutputs if model.system.fields else Outputs)(sensor, model.system)
 
 
-def default_filter(sensor: Sensor) -> type[Filter]:
-    """One that can use the sensor."""
+def default_filter(model: Model, sensor: Sensor) -> type[Filter]:
+    """One that can use the model and the sensor."""
+    if isinstance(space := model.system.space, GridSpace) and not space.unplaced:
+        return (
+            LETKF if sensor.error in ("gaussian", "lognormal") and not sensor.likelihood else Local
+        )
     return Optimal if sensor.is_additive and sensor.has_linear_part else Direct
 
 
 def chosen(
-    sensor: Sensor, dynamics: Dynamics | None, filter: Filter | None
+    model: Model, sensor: Sensor, dynamics: Dynamics | None, filter: Filter | None
 ) -> tuple[Dynamics, Filter]:
-    dynamics, filter = dynamics or Homogenized(), filter or default_filter(sensor)()
+    dynamics, filter = dynamics or Homogenized(), filter or default_filter(model, sensor)()
     require("dynamics", dynamics, Dynamics, "Homogenized() or Full()")
     require("filter", filter, Filter, "Optimal(particles=100) or Local()")
     if type(filter).assimilate is Filter.assimilate:
@@ -47,7 +56,7 @@ def chosen(
 def problem_for(
     model: Model, observer: Observer, dynamics: Dynamics | None, filter: Filter | None, seed: int
 ) -> Problem:
-    dynamics, filter = chosen(observer.sensor, dynamics, filter)
+    dynamics, filter = chosen(model, observer.sensor, dynamics, filter)
     stepper = dynamics.stepper(model.system, filter.particles, filter.noise_inflation)
     if observer.needs_fast_state and not stepper.tracks_fast:
         raise InputError(
@@ -55,5 +64,6 @@ def problem_for(
             'that. Set dynamics.kind = "full".'
         )
     problem = Problem(stepper, observer, filter, Seed(seed=seed).seed)
+    problem.keeps_sample = not model.system.fields and model.system.slow.size <= _MOST_SAMPLED
     problem.filter = filter.bound_to(problem)
     return problem

@@ -8,7 +8,7 @@ import xarray as xr
 
 from dask_hhpf import store
 from dask_hhpf.errors import InputError
-from dask_hhpf.observations import FileFormat, read_truth
+from dask_hhpf.observations import FileFormat, read_fields, read_truth
 
 
 def as_run(run: xr.Dataset | str | Path) -> xr.Dataset:
@@ -16,16 +16,20 @@ def as_run(run: xr.Dataset | str | Path) -> xr.Dataset:
         location, run = run, store.open_run(run)
         if run.attrs["kind"] != "run":
             raise InputError(f"{location} holds a {run.attrs['kind']}. Give the store of a run.")
-    if not isinstance(run, xr.Dataset) or not {"mean", "innovation"} <= set(run.data_vars):
+    if not isinstance(run, xr.Dataset) or not (
+        "innovation" in run and ("mean" in run or "fields" in run.attrs)
+    ):
         raise InputError("That is not a run. Give the result of `assimilate`, or its store's path.")
     return run
 
 
-def as_truth(run: xr.Dataset, truth: Any, file_format: FileFormat | None) -> xr.DataArray | None:
+def as_truth(run: xr.Dataset, truth: Any, file_format: FileFormat | None) -> Any:
     """A truth file that is ambiguous on its own is read as the run's observations were."""
     if truth is None:
         return None
     stored = json.loads(run.attrs.get("configuration", "{}")).get("observations", {})
+    if "fields" in run.attrs:
+        return read_fields(truth, list(json.loads(run.attrs["fields"])), file_format)
     names = run["slow"].values.tolist()
     if file_format is None and stored:
         try:

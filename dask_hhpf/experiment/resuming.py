@@ -11,9 +11,11 @@ import xarray as xr
 
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Row, flags_of
+from dask_hhpf.ensemble.scattered import digest
 from dask_hhpf.errors import InputError
 from dask_hhpf.experiment import identity
-from dask_hhpf.experiment.series import rows_of
+from dask_hhpf.experiment.series import Series as Observations
+from dask_hhpf.experiment.series import rows_of, times_of
 from dask_hhpf.models.forcing import Forcing
 from dask_hhpf.release import VERSION
 from dask_hhpf.settings import Settings
@@ -38,12 +40,14 @@ def as_begun(given: Section, stored: xr.Dataset) -> Section:
 
 def columns(stored: xr.Dataset, given: set[str], otherwise: list[str]) -> list[str]:
     """The store's outputs if they include those `given`: a live run has a column for every one."""
-    names = stored["observed"].values.tolist()
+    names = stored["observed" if "observed" in stored.dims else "output"].values.tolist()
     return names if given <= set(names) else otherwise
 
 
 def read_so_far(rows: Sequence[Row], names: list[str]) -> list[str]:
     """The outputs that have a reading in some row."""
+    if rows and rows[0].fetch:
+        return names
     present = np.zeros(len(names), bool)
     for row in rows:
         present |= ~np.isnan(row.values)
@@ -64,7 +68,7 @@ def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
             )
     if "fast_mean" in template and "fast_mean" not in stored:
         changes.append("output.report_fast was false")
-    if stored["slow"].values.tolist() != template["slow"].values.tolist():
+    if identity.variables_of(stored) != identity.variables_of(template):
         changes.append("model.variables has changed")
     identity.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
     old, new = (json.loads(run.attrs["versions"]) for run in (stored, template))
@@ -96,23 +100,24 @@ def require_same_closure(stored: xr.Dataset, template: xr.Dataset) -> None:
         )
 
 
-def require_same_past(what: str, problem: Problem, past: Series, now: Series) -> None:
-    identity.refuse(_changed_past(problem.observer.names, past, now), what, _CURE)
+def require_same_past(
+    what: str, problem: Problem, past: Series, now: Series, digests: Any = None
+) -> None:
+    """The `digests` of past readings of fields save loading them."""
+    identity.refuse(_changed_past(problem.observer.names, past, now, digests), what, _CURE)
 
 
-def without_the_past(
-    data: xr.Dataset, problem: Problem, times: list[Any], rows: list[Row]
-) -> xr.Dataset:
+def repeated_rows(data: Observations, problem: Problem, times: list[Any], rows: list[Row]) -> int:
     """A program that starts again may give a resumed run its stored rows once more."""
-    given = data["time"].values
+    given = times_of(data)
     if given.dtype.kind != np.asarray(times[0]).dtype.kind or given[0] != times[0]:
-        return data
+        return 0
     past = np.array(times[: len(given)]), rows[: len(given)]
     require_same_past("The run cannot be resumed", problem, past, (given, rows_of(data, problem)))
-    return data.isel(time=slice(len(rows), None))
+    return min(len(rows), len(given))
 
 
-def _changed_past(names: list[str], past: Series, now: Series) -> list[str]:
+def _changed_past(names: list[str], past: Series, now: Series, digests: Any) -> list[str]:
     (times, rows), (new_times, new_rows) = past, now
     if len(new_times) < len(times):
         return [f"it has {len(times)} rows, and the observations now have {len(new_times)}"]
@@ -120,6 +125,12 @@ def _changed_past(names: list[str], past: Series, now: Series) -> list[str]:
         return ["the times changed between numbers and dates"]
     for row in np.flatnonzero(times != new_times[: len(times)])[:1]:
         return [f"the time of row {row + 1} was {times[row]} and is now {new_times[row]}"]
+    if rows and rows[0].fetch:
+        digests = (digest(row.loaded()) for row in rows) if digests is None else digests
+        for time, before, new_row in zip(times, digests, new_rows, strict=False):
+            if before != digest(new_row.loaded()):
+                return [f"the readings of the row at time {time} have changed"]
+        return []
     for name, field in (("observation", "values"), ("observation variance", "variance")):
         old, new = (
             np.array([getattr(row, field) for row in own[: len(rows)]]) for own in (rows, new_rows)

@@ -54,6 +54,8 @@ class Control(ParticleFilter):
         require_look_ahead(problem)
         if problem.observer.increments:
             raise self.refusal("increments", 'Set filter.method = "optimal".')
+        if problem.has_large_fields:
+            raise self.refusal("fields so large", 'Set filter.method to "letkf" or "local".')
         return self
 
     def working_values(self, problem: Problem) -> tuple[int, int]:
@@ -84,7 +86,7 @@ def _guides(readings: Readings, centre: np.ndarray) -> list[tuple[np.ndarray, Ga
     """HM and S for each step but the last."""
     stepper = readings.problem.stepper.at(readings.row.time - readings.row.interval)
     steps, step = stepper.cut(readings.row.interval)
-    if steps <= 1 or not readings.size:
+    if steps <= 1 or not readings.size or readings.lags is not None:
         return []
     centre, frozen = np.asarray(centre, np.float64), stepper.typical_fast()
     noise, last_noise = (

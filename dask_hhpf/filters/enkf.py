@@ -69,7 +69,7 @@ class EnKF(Filter):
 
     def working_values(self, problem: Problem) -> tuple[int, int]:
         matrices = 4 * self.particles.bit_length() + 8
-        return 0, matrices * _joint_size(problem) * problem.observer.size
+        return 0, matrices * _joint_size(problem) * problem.observer.width
 
     def analysis_values(self, problem: Problem) -> int:
         return 4 * _joint_size(problem)
@@ -78,7 +78,7 @@ class EnKF(Filter):
 def _joint_size(problem: Problem) -> int:
     stepper = problem.stepper
     state = stepper.system.slow.size + stepper.system.fast_size * stepper.tracks_fast
-    return state + problem.observer.size
+    return state + problem.observer.width
 
 
 def _square_root_gain(cross: np.ndarray, spread: np.ndarray, error: Gaussian) -> np.ndarray:

@@ -88,9 +88,9 @@ class EqualWeights(Filter):
         require_linear_part(problem)
         require_look_ahead(problem)
         observer = problem.observer
-        if observer.function or observer.increments or not observer.is_gaussian:
+        if observer.function or observer.increments or observer.window or not observer.is_gaussian:
             raise self.refusal(
-                "a sensor function, increments or non-Gaussian errors",
+                "a sensor function, increments, a window or non-Gaussian errors",
                 'Set filter.method to "optimal" or "local".',
             )
         return self

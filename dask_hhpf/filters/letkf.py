@@ -9,8 +9,8 @@ from dask_hhpf.ensemble.localization import LocalizedFilter, compressed
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.regions import Region
-from dask_hhpf.kernels.localized import transform
 from dask_hhpf.kernels.rowwise import centred
+from dask_hhpf.kernels.square_root import transform
 
 
 class LETKF(LocalizedFilter):
@@ -24,7 +24,11 @@ class LETKF(LocalizedFilter):
     def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
         ensemble.forecast()
         inflation = readings.inflation(self.inflation)
-        ensemble.update_regions(lambda region: analysis(region, inflation), self.half_width)
+        ensemble.update_regions(
+            lambda region: analysis(region, inflation),
+            self.half_width,
+            vertical_half_width=self.vertical_half_width,
+        )
 
     def usual_half_width(self) -> float:
         return 5.0

@@ -38,6 +38,7 @@ class Local(LocalizedFilter):
             lambda region: self._analysis(region, readings),
             self.half_width,
             carry=np.where(defined, densities, -np.inf),
+            vertical_half_width=self.vertical_half_width,
         )
 
     def _analysis(self, region: Region, readings: Readings) -> np.ndarray:

@@ -21,7 +21,7 @@ class _OfWholeSeries(Assimilation):
         self._observations = observations
         super().__init__(model, sensor, **keywords)
 
-    def _whole_series(self) -> xr.Dataset:
+    def _whole_series(self) -> series.Series:
         return series.read(self._outputs, self._observations, self._format)
 
 

@@ -11,11 +11,14 @@ from typing import Any, Self
 import xarray as xr
 
 from dask_hhpf.cluster.compute import Compute
+from dask_hhpf.diagnostics import flat
+from dask_hhpf.diagnostics.findings.places import left_out
 from dask_hhpf.diagnostics.health import assess
 from dask_hhpf.dynamics.base import Dynamics
+from dask_hhpf.engine import labelled
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.errors import InputError, RunError
-from dask_hhpf.experiment import rehearsal, resuming, series, template
+from dask_hhpf.experiment import rehearsal, resuming, series, template, timing
 from dask_hhpf.experiment.destination import Destination, open_journal
 from dask_hhpf.experiment.parts import chosen, outputs_of, problem_for
 from dask_hhpf.experiment.session import Session
@@ -61,13 +64,15 @@ class Assimilation:
         compute = Compute(scheduler, workers, chunk_size)
         destination = Destination.of(out, resume, overwrite, output)
         self._model, self._outputs, self._format = model, outputs_of(model, sensor), file_format
-        whole, (dynamics, filter) = self._whole_series(), chosen(sensor, dynamics, filter)
-        self._seen = set(() if whole is None else whole["observed"].values.tolist())
+        whole, (dynamics, filter) = self._whole_series(), chosen(model, sensor, dynamics, filter)
+        self._seen = set(() if whole is None else series.names_in(whole))
         names = list(sensor.observe or self._narrowed(self._outputs.names) or self._outputs.names)
         if (begun := destination.begun) is not None:
             dynamics, filter = resuming.as_begun(dynamics, begun), resuming.as_begun(filter, begun)
             names = names if sensor.observe else resuming.columns(begun, self._seen, names)
         problem = problem_for(model, Observer(self._outputs, names), dynamics, filter, seed)
+        if begun is not None:
+            problem.keeps_sample = "sample" in begun
         problem.reports_fast = report_fast or (begun is not None and "fast_mean" in begun)
         if report_fast and not (model.system.fast and problem.stepper.tracks_fast):
             raise InputError(
@@ -89,7 +94,7 @@ class Assimilation:
         self._may_repeat = whole is None and bool(self._journal.expected)
         self._seen |= set(sensor.observe or resuming.read_so_far(self._journal.expected, names))
 
-    def _whole_series(self) -> xr.Dataset | None:
+    def _whole_series(self) -> series.Series | None:
         """All the observations, if they are known from the start."""
         return None
 
@@ -101,13 +106,14 @@ class Assimilation:
         self._require_open()
         journal, data = self._journal, series.read(self._outputs, observations, self._format, True)
         first = len(journal.expected)
-        if self._may_repeat and data.sizes["time"]:
-            data = resuming.without_the_past(data, self._problem, journal.times, journal.expected)
-        rows = series.rows_of(data, self._problem, journal.times)
+        times, skip = series.times_of(data), 0
+        if self._may_repeat and len(times):
+            skip = resuming.repeated_rows(data, self._problem, journal.times, journal.expected)
+        rows = series.rows_of(data, self._problem, journal.times, skip)
         series.require_storable(rows, journal.template)
-        series.warn_of_a_late_start(data["time"].values, rows, self._model.system)
-        journal.expect(data["time"].values, rows)
-        self._seen |= set(data["observed"].values.tolist())
+        timing.warn_of_a_late_start(times[skip:], rows, self._model.system)
+        journal.expect(times[skip:], rows)
+        self._seen |= set(series.names_in(data))
         self._may_repeat &= not rows
         try:
             if rows and not first:
@@ -128,7 +134,10 @@ class Assimilation:
         """`slow_state`, `fast_state` and `log_weight` as Dask arrays, a shard to a chunk."""
         self._require_open()
         particles = self._started().particles(lazy=True)
-        particles = particles.assign_coords(slow=self._model.system.names)
+        if fields := self._model.system.fields:
+            particles = labelled.with_fields(particles, fields)
+        else:
+            particles = particles.assign_coords(slow=self._model.system.names)
         return particles if self.time is None else particles.assign_coords(time=self.time)
 
     def result(self) -> xr.Dataset:
@@ -143,7 +152,7 @@ class Assimilation:
             particles = session.particles(status="finished")
             run = self._journal.dataset().assign(particles.variables)
         run = self._as_observed(run)
-        self._warn(assess(run).findings)
+        self._warn([*left_out(run), *assess(flat.view(run)).findings])
         return run
 
     def close(self) -> None:

@@ -70,6 +70,8 @@ def _findings(problem: Problem) -> Iterator[Finding]:
     slow = [function.name for function in functions if not function.is_compiled]
     form = f"NumPy form: {', '.join(slow)}" if slow else "all functions are compiled"
     sizes = f"{system.slow.size} slow, {system.fast_size} fast and {problem.observer.size} observed"
+    if system.fields:
+        sizes = f"{system.slow.size:,} cells of {len(system.fields.each)} field(s) as slow"
     form = "an external program" if system.program else form
     yield Finding("shapes", True, f"{sizes} variables; {form}.")
     tests: list[Any] = [lambda: _values(problem, functions)]

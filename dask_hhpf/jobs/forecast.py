@@ -24,8 +24,9 @@ from dask_hhpf.experiment.closures import provide_fit
 from dask_hhpf.experiment.parts import MOST_STEPS, outputs_of, problem_for
 from dask_hhpf.experiment.rehearsal import trial
 from dask_hhpf.experiment.results import as_run
-from dask_hhpf.experiment.series import require_whole_steps
 from dask_hhpf.experiment.session import Session
+from dask_hhpf.experiment.template import state_variables
+from dask_hhpf.experiment.timing import require_whole_steps
 from dask_hhpf.filters.free_run import FreeRun
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
@@ -87,7 +88,14 @@ def forecast(
     shape = (
         (checkpoint.replicas, checkpoint.fast_size) if checkpoint else run["fast_state"].shape[1:]
     )
-    if system.names != run["slow"].values.tolist() or stepper.fast_shape != shape:
+    size, levels = system.slow.size, len(quantiles)
+    template = state_variables(system, dict.fromkeys(("mean", "std"), np.empty((0, size))), "time")
+    is_alike = identity.variables_of(template) == identity.variables_of(run)
+    if (
+        not is_alike
+        or size != (checkpoint.slow_size if checkpoint else run.sizes["slow"])
+        or stepper.fast_shape != shape
+    ):
         raise InputError("The model and dynamics must have the run's variables and replicas.")
     elapsed = model_times(run["time"].values[:done], system.start, system.time_unit)
     count, step = _spacing(request, stepper, elapsed)
@@ -104,18 +112,12 @@ def forecast(
     times = add_time(when, leads, system.time_unit)
     require_whole_steps(stepper, leads, times)
     system.forcing.require_covered(clock[-1])
-    size = system.slow.size
-    template = xr.Dataset(
-        {
-            **dict.fromkeys(("mean", "std"), (("time", "slow"), np.empty((0, size)))),
-            "quantiles": (("time", "quantile", "slow"), np.empty((0, len(quantiles), size))),
-            "dead": ("time", np.empty(0, np.int64)),
-        },
-        {"time": times[:0], "slow": system.names, "quantile": list(quantiles)},
-        {"configuration": run.attrs["configuration"], "versions": identity.versions()},
-    )
+    ranges = state_variables(system, {"quantiles": np.empty((0, levels, size))}, "time", "quantile")
+    template = template.assign({**ranges.data_vars, "dead": ("time", np.empty(0, np.int64))})
+    template = template.assign_coords(time=times[:0], quantile=list(quantiles))
+    template.attrs |= {"configuration": run.attrs["configuration"], "versions": identity.versions()}
     with compute:
-        compute.require_memory(problem)
+        compute.require_memory(problem, besides=16.0 * count * size * (2 + levels))
         provide_fit(problem, model, compute)
         origin = checkpoint or labelled.held_in(run, compute.client)
         journal = PassingJournal(template, State(0, origin, system.slow.prior_mean))

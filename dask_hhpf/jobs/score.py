@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from dask_hhpf.diagnostics import scores
+from dask_hhpf.diagnostics import field_scores, scores
 from dask_hhpf.experiment.results import as_run, as_truth
 from dask_hhpf.observations import FileFormat
 
@@ -23,4 +23,6 @@ def score(
     innovations.
     """
     run = as_run(run)
-    return scores.score(run, as_truth(run, truth, file_format), skip=skip)
+    return (field_scores if "fields" in run.attrs else scores).score(
+        run, as_truth(run, truth, file_format), skip=skip
+    )

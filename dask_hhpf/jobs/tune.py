@@ -17,7 +17,7 @@ from dask_hhpf.ensemble.localization import LocalizedFilter
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.ensemble.readings import Row
 from dask_hhpf.errors import InputError, RunError
-from dask_hhpf.experiment import series
+from dask_hhpf.experiment import series, timing
 from dask_hhpf.experiment.closures import provide_fit
 from dask_hhpf.experiment.parts import outputs_of, problem_for
 from dask_hhpf.experiment.rehearsal import trial
@@ -55,10 +55,10 @@ def tune(
     """
     outputs = outputs_of(model, sensor)
     data = series.read(outputs, observations, file_format)
-    observer = Observer(outputs, data["observed"].values.tolist())
+    observer = Observer(outputs, series.names_in(data))
     problem = problem_for(model, observer, dynamics, filter, seed)
-    rows = series.rows_of(data, problem)
-    series.warn_of_a_late_start(data["time"].values, rows, model.system)
+    rows = [row.loaded() for row in series.rows_of(data, problem)]
+    timing.warn_of_a_late_start(series.times_of(data), rows, model.system)
     if sum(not np.isnan(row.values).all() for row in rows[int(_SPIN_UP * len(rows)) :]) < 10:
         raise InputError("Tuning needs at least 10 observed rows after the first fifth. Give more.")
     if (
@@ -99,6 +99,8 @@ def _grids(problem: Problem) -> tuple[dict[str, tuple[float, ...]], tuple[float,
     grids: dict[str, tuple[float, ...]] = {}
     if isinstance(problem.filter, LocalizedFilter) and system.space:
         grids["half_width"] = tuple(width * system.space.spacing() for width in _HALF_WIDTHS)
+        if system.fields:  # A grid may be any number of times finer than its eddies.
+            grids["half_width"] = tuple(start["half_width"] * 2 ** (k / 2) for k in range(-2, 5))
     if "inflation" in start:
         grids["inflation"] = _INFLATIONS
     if system.slow.has_noise:
@@ -130,9 +132,9 @@ def _score(context: tuple[Problem, list[Row]], settings: dict[str, float]) -> fl
     except Exception as error:
         raise RunError(f"The candidate {settings} failed: {describe_failure(error)}") from error
     increments = columns.pop("log_likelihood")[skip:]
-    if np.isnan(columns["innovation"]).all():
+    if np.isnan(np.concatenate(columns["innovation"])).all():
         return float(np.nan_to_num(-np.mean(increments), nan=np.inf))
     columns["observation_variance"] = [row.variance for row in rows]
-    run = xr.Dataset({name: (("time", "observed"), np.array(v)) for name, v in columns.items()})
-    score = predictive_score(run, skip=skip)
+    one_row = {name: np.concatenate(column[skip:])[None] for name, column in columns.items()}
+    score = predictive_score(xr.Dataset({k: (("time", "observed"), v) for k, v in one_row.items()}))
     return score if np.isfinite(score) else np.inf

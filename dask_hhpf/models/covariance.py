@@ -69,10 +69,24 @@ class Covariance:
         self.bandwidth = _bandwidth(self.matrix)
         self.root = sparse.csr_array(root)
         self.root.eliminate_zeros()
+        self.variance = self.matrix.diagonal()
 
     def draw(self, stream: Stream, count: int) -> np.ndarray:
         """Zero-mean samples, shape (count, size)."""
-        return multiply(self.root, stream.normal(count, self.size))
+        if self.is_zero:
+            return np.zeros((count, self.size))
+        return multiply(self.root, stream.normal(count, self.root.shape[1]))
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        return multiply(self.matrix, rows)
+
+    def project(self, matrix: Any) -> Any:
+        """H C Hᵀ."""
+        return matrix @ self.matrix @ matrix.T
+
+    def signature(self) -> Any:
+        """Numbers that change when it does."""
+        return self.matrix
 
 
 def _root(matrix: sparse.csr_array, name: str) -> sparse.sparray:

@@ -12,6 +12,7 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.compiled import Compiled, address
 from dask_hhpf.kernels.lanes import Lanes
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.models.fields import Fields
 from dask_hhpf.models.forcing import Forcing
 from dask_hhpf.models.keywords import Keywords
 
@@ -27,6 +28,10 @@ def describe_failure(error: BaseException) -> str:
     ]
     where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{where}"
+
+
+# The fields of x, of z and of the result, where they are fields.
+Layouts = tuple[Fields | None, Fields | None, Fields | None]
 
 
 class Role(Enum):
@@ -70,10 +75,11 @@ class StateFunction:
         forcing: Forcing,
         role: Role,
         step: float = 1.0,
+        layouts: Layouts = (None, None, None),
     ) -> None:
         if not callable(function):
             raise InputError(f"{name} must be a function, not {function!r}.")
-        self.name, self.role = name, role
+        self.name, self.role, self.layouts = name, role, layouts
         self.is_compiled = isinstance(function, Compiled)
         self.function = function.function if self.is_compiled else function
         self.reads_fast = self._arguments(has_fast=z.shape[1] > 0) == 2
@@ -89,6 +95,14 @@ class StateFunction:
             raise InputError(
                 f"{name} returned shape {self.sample.shape} for {len(x)} particles; it must be "
                 f"({len(x)}, {size or 'outputs'}). Particles are rows: index a variable as x[:, i]."
+            )
+        if (
+            any(f.cells is not None for f in (layouts[0].each if layouts[0] else ()))
+            and np.isnan(self.sample).all(axis=0).any()
+        ):
+            raise InputError(
+                f"{name} gives NaN in cells of the state. Cells outside it, such as land, are NaN "
+                "in what it is given: fill them first, as with np.nan_to_num."
             )
         self._sizes = x.shape[1], z.shape[1], self.size
         self._records: dict[Lanes, np.ndarray] = {}
@@ -126,6 +140,8 @@ class StateFunction:
                 if self.is_compiled
                 else f"It is given read-only arrays with one row per particle, such as {x.shape}."
             )
+            if not self.is_compiled and self.layouts[0]:
+                form = "It is given a mapping of read-only arrays, each (particles, *grid)."
             raise InputError(f"{self.name} failed: {describe_failure(error)}\n{form}") from error
         if (wrong := np.flatnonzero(out.times != 1)).size:
             raise InputError(
@@ -139,7 +155,9 @@ class StateFunction:
         states = [x, z] if self.reads_fast else [x]
         if self.role is Role.STEP:  # It may work in place.
             states = [state.copy() for state in states]
-        return self.function(*states, **self.keywords.values(now, stream, len(x)))
+        given = [f.unpack(s) if f else s for f, s in zip(self.layouts, states, strict=False)]
+        result = self.function(*given, **self.keywords.values(now, stream, len(x)))
+        return self.layouts[2].pack(result, len(x)) if self.layouts[2] else result
 
     def address(self, lanes: Lanes) -> int:
         """That of the compiled form's record in this process, which lasts as long as we do."""

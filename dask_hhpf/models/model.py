@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field, PositiveFloat, PositiveInt, PrivateAttr, StrictStr
+import xarray as xr
+from pydantic import Field, InstanceOf, PositiveFloat, PositiveInt, PrivateAttr, StrictStr
 
 from dask_hhpf.models.system import System
 from dask_hhpf.settings import Location, Settings
 
 Function = Callable[..., Any] | str | None  # Text names one in a file.
+Grids = InstanceOf[xr.Dataset] | Location  # Fields, or their file.
 Interpolation = Literal["linear", "hold"]
 
 
@@ -19,19 +21,24 @@ class Model(Settings):
     per particle; or it is written in the form that `compiled` describes. A covariance is a number,
     a diagonal or a dense or sparse matrix, and noise covariances are per unit time. A function
     may add keyword-only arguments: `t`, `dt`, `random`, and any name in `parameters` or `inputs`.
+    With fields, it gets and returns a mapping from their names to arrays (particles, *grid).
     """
 
     section: ClassVar[str] = "model"
 
-    variables: PositiveInt | Annotated[Sequence[StrictStr], Field(min_length=1)] | None = None
+    variables: PositiveInt | Grids | Annotated[Sequence[StrictStr], Field(min_length=1)] | None = (
+        None
+    )
     drift: Function = None  # b
     step: Function = None  # In its place: the state one step later.
     program: Annotated[list[Location], Field(min_length=1)] | None = None  # Or a command's words.
     timeout: PositiveFloat | None = None  # Seconds, for one call of the program.
     noise_covariance: Any = 0.0  # σσᵀ, when constant
+    noise_length: Any = None  # With variances alone: the length over which they are correlated.
     diffusion: Function = None  # σ, when it depends on the state
     prior_mean: Any = 0.0
     prior_covariance: Any = 1.0
+    prior_length: Any = None
     prior: Any = None  # Members, in place of those two.
     lower: Any = None
     upper: Any = None
@@ -42,7 +49,7 @@ class Model(Settings):
     interpolation: Interpolation | dict[str, Interpolation] = "linear"
     input_format: Any = None
 
-    fast_variables: Annotated[int, Field(ge=0)] = 0
+    fast_variables: Annotated[int, Field(ge=0)] | Grids = 0
     fast_drift: Function = None  # f, without the 1/ε
     fast_step: Function = None  # In its place. Its `dt` is in the fast scale's own time, t / ε.
     fast_noise_covariance: Any = 0.0  # ggᵀ, without the 1/ε

@@ -12,12 +12,14 @@ import xarray as xr
 from dask_hhpf import store
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.models.fields import Fields
 from dask_hhpf.models.forcing import Forcing
 from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.models.keywords import Keywords
 
 _MOST_VALUES_AT_ONCE = 10**7
 _MEMBER_DIMENSIONS = ("member", "particle")
+_PARTICLES = frozenset({"slow_state", "fast_state", "log_weight"})
 
 
 class Members(NamedTuple):
@@ -29,6 +31,7 @@ class Members(NamedTuple):
     log_weight: np.ndarray | None = None
     time: Any = None
     origin: str = ""  # Names the run, so that this one draws other noise than it did.
+    fields: Fields | None = None
 
     def in_order(self, names: Sequence[str]) -> "Members":
         if self.names is None:
@@ -57,13 +60,23 @@ class Members(NamedTuple):
         )
 
 
-def read_members(source: Any) -> Members:
+def read_members(source: Any, fields: Fields | None, may_be_fields: bool) -> Members:
     if isinstance(source, (str, os.PathLike)):
-        source = _open(os.fspath(source))
+        source = open_source(os.fspath(source), "model.prior")
     if isinstance(source, xr.DataArray):
-        source = source.to_dataset(name="slow_state") if source.ndim > 1 else source.to_dataset()
+        source = source.to_dataset(name=source.name or "slow_state")
+    if fields and isinstance(source, dict):
+        arrays = {
+            f.name: (("member", *f.dims), source[f.name]) for f in fields.each if f.name in source
+        }
+        source = xr.Dataset(arrays)
     if isinstance(source, xr.Dataset):
-        members = _of_run(source) if "innovation" in source else _of_dataset(source)
+        if "innovation" in source:
+            members = _of_run(source)
+        elif fields or (may_be_fields and _has_grids(source)):
+            members = _of_fields(source, fields)
+        else:
+            members = _of_dataset(source)
     elif hasattr(source, "columns"):
         members = Members(_numbers(source), [str(name) for name in source.columns])
     else:
@@ -87,9 +100,9 @@ def _numbers(values: Any) -> np.ndarray:
     return array[:, None] if array.ndim == 1 else array
 
 
-def _open(location: str) -> Any:
+def open_source(location: str, setting: str) -> Any:
     if "://" not in location and not Path(location).exists():
-        raise InputError(f"model.prior: there is no file {location}. Correct the path.")
+        raise InputError(f"{setting}: there is no file {location}. Correct the path.")
     is_folder = "://" in location or Path(location).is_dir()
     if is_folder and store.exists(location):
         return store.open_run(location)
@@ -99,16 +112,44 @@ def _open(location: str) -> Any:
         return xr.load_dataset(location, engine="zarr" if is_folder else None)
     except Exception as error:  # Each storage library has exceptions of its own.
         raise InputError(
-            f"model.prior: {location} cannot be read ({type(error).__name__}). Give a NetCDF or "
+            f"{setting}: {location} cannot be read ({type(error).__name__}). Give a NetCDF or "
             ".npy file, or a Zarr store."
         ) from error
 
 
-def _of_dataset(data: xr.Dataset) -> Members:
-    member = next((name for name in _MEMBER_DIMENSIONS if name in data.dims), None)
+def _by_member(data: xr.Dataset) -> tuple[str, dict[str, xr.DataArray]]:
+    member = next((name for name in _MEMBER_DIMENSIONS if name in data.dims), "")
     arrays = {str(name): a for name, a in data.data_vars.items() if member in a.dims}
     if not arrays:
         raise InputError(f"model.prior has the dimensions {list(data.dims)}. Call one `member`.")
+    return member, arrays
+
+
+def _has_grids(data: xr.Dataset) -> bool:
+    """Whether some variable has a dimension that is not one of names."""
+    member, arrays = _by_member(data)
+    dims = {dim for name in arrays.keys() - _PARTICLES for dim in arrays[name].dims} - {member}
+    return any(data[dim].dtype.kind in "fiu" for dim in dims)
+
+
+def _of_fields(data: xr.Dataset, fields: Fields | None) -> Members:
+    member, arrays = _by_member(data)
+    log_weight, fast = (
+        arrays[n].values if n in arrays else None for n in ("log_weight", "fast_state")
+    )
+    arrays = {name: array for name, array in arrays.items() if name not in _PARTICLES}
+    if fields is None:
+        first = 0 if log_weight is None else int(log_weight.argmax())
+        grids = {name: array.isel({member: first}, drop=True) for name, array in arrays.items()}
+        fields = Fields(grids, "model.prior")
+    for name in (name for name in fields.by_name if name not in arrays):
+        raise InputError(f"model.prior has no field {name!r}. {nearest(name, arrays)}")
+    values = {f.name: f.aligned(arrays[f.name], "model.prior", member) for f in fields.each}
+    return Members(fields.pack(values, data.sizes[member]), None, fast, log_weight, fields=fields)
+
+
+def _of_dataset(data: xr.Dataset) -> Members:
+    member, arrays = _by_member(data)
     log_weight = arrays.pop("log_weight").values if "log_weight" in arrays else None
     fast = arrays.pop("fast_state").values if "fast_state" in arrays else None
     if all(array.ndim == 1 for array in arrays.values()):
@@ -142,14 +183,22 @@ def _of_run(run: xr.Dataset) -> Members:
         (slow, fast, log_weight), rows = saved.read(0, saved.particles), saved.rows
     time = run["time"].values[rows - 1]
     origin = f"{json.loads(run.attrs['configuration'])['seed']} at {time}"
+    if "fields" in run.attrs:
+        grids = {
+            n: run[f"{n}_mean"].isel(time=rows - 1, drop=True)
+            for n in json.loads(run.attrs["fields"])
+        }
+        return Members(slow, None, fast, log_weight, time, origin, Fields(grids, "model.prior"))
     return Members(slow.astype(float), run["slow"].values.tolist(), fast, log_weight, time, origin)
 
 
 class Sampler:
     """A function `(count, *, random)` that gives `count` members."""
 
-    def __init__(self, function: Callable[..., Any], forcing: Forcing, size: int) -> None:
-        self.function, self._size = function, size
+    def __init__(
+        self, function: Callable[..., Any], forcing: Forcing, size: int, fields: Fields | None
+    ) -> None:
+        self.function, self._size, self._fields = function, size, fields
         self._keywords = Keywords(function, "model.prior", forcing, may_draw=True)
         self._now = forcing.clock(np.array(forcing.origin), 0.0)
 
@@ -163,9 +212,8 @@ class Sampler:
 
     def _call(self, stream: Stream, count: int) -> np.ndarray:
         try:
-            members = np.array(
-                self.function(count, **self._keywords.values(self._now, stream, count)), float
-            )
+            given = self.function(count, **self._keywords.values(self._now, stream, count))
+            members = np.asarray(self._fields.pack(given, count) if self._fields else given, float)
         except Exception as error:
             raise InputError(f"model.prior(count) failed: {describe_failure(error)}") from error
         members = members[:, None] if members.ndim == 1 else members

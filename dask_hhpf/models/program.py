@@ -17,6 +17,7 @@ import numpy as np
 
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.models import janitor
+from dask_hhpf.models.fields import Fields
 from dask_hhpf.models.forcing import Forcing
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
@@ -32,7 +33,7 @@ class MemberFailed(Exception):
 
 class Program:
     def __init__(
-        self, words: Sequence[Any], timeout: float | None, names: list[str], forcing: Forcing
+        self, words: Sequence[Any], timeout: float | None, names: Sequence[str], forcing: Forcing
     ) -> None:
         command, *others = map(os.fspath, words)
         found = shutil.which(command)
@@ -117,10 +118,20 @@ class Program:
         from netCDF4 import Dataset
 
         with _netcdf, Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
-            file.createDimension("slow", len(state))
             file.setncatts(
                 {k: np.int32(v) if type(v) is int else np.ravel(v) for k, v in told.items()}
             )
+            if isinstance(self.names, Fields):
+                arrays = {name: (c.dims, c.values) for name, c in self.names.coords.items()}
+                for name, (dims, values, *_) in (
+                    arrays | dict(self.names.variables("", state))
+                ).items():
+                    for dim, size in zip(dims, np.shape(values), strict=True):
+                        if dim not in file.dimensions:
+                            file.createDimension(dim, size)
+                    file.createVariable(name, "f8", dims)[...] = values
+                return
+            file.createDimension("slow", len(state))
             variable = file.createVariable("state", "f8", ("slow",))
             variable.names = " ".join(self.names)
             variable[:] = state
@@ -128,6 +139,7 @@ class Program:
     def _read(self, path: Path) -> np.ndarray:
         from netCDF4 import Dataset
 
+        wanted = list(self.names.by_name) if isinstance(self.names, Fields) else ["state"]
         if not path.is_file():
             raise MemberFailed("wrote no output.nc")
         try:
@@ -136,11 +148,17 @@ class Program:
 
                 netcdf_file(path, mmap=False).close()  # NetCDF itself reads a cut file as zeros.
             with _netcdf, Dataset(path) as file:
-                state = np.ma.filled(file["state"][:].astype(np.float64), np.nan).ravel()
+                read = {n: np.ma.filled(file[n][:].astype(np.float64), np.nan) for n in wanted}
+            if isinstance(self.names, Fields):
+                state = self.names.pack({name: v[None] for name, v in read.items()}, 1)[0]
+            else:
+                state = read["state"].ravel()
         except Exception as error:  # Each library has exceptions of its own.
-            raise MemberFailed(f"wrote an output.nc with no readable `state` ({error})") from None
+            raise MemberFailed(
+                f"wrote an output.nc with no readable `{'`, `'.join(wanted)}` ({error})"
+            ) from None
         if state.size != len(self.names) or not np.isfinite(state).all():
-            raise MemberFailed(f"wrote a `state` that is not {len(self.names)} finite numbers")
+            raise MemberFailed(f"wrote a state that is not {len(self.names)} finite numbers")
         return state
 
 

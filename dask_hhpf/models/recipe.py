@@ -8,6 +8,7 @@ from typing import Any
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.models.model import Model
+from dask_hhpf.models.system import GAUSSIAN_PRIOR
 
 BUILT_IN: dict[str, Callable[..., Model]] = {}
 
@@ -25,7 +26,7 @@ _COMMON = [
     "period",
     "start",
     "time_unit",
-    *("prior", "lower", "upper", "accumulate", "timeout"),
+    *("prior", "lower", "upper", "accumulate", "timeout", "prior_length", "noise_length"),
     *("parameters", "inputs", "interpolation", "input_format"),
 ]
 
@@ -57,7 +58,9 @@ def build(name: str, factory: Callable[..., Model], keywords: dict[str, Any]) ->
         valid = [*named, *model.parameters, *_COMMON]
         raise InputError(f"model.{key} is not a setting of {name}. {nearest(key, valid)}")
     model = _replaced(model, others) if others else model.model_copy()
-    model.system.drift_matrix = None if "parameters" in others else drift_matrix
+    model.system.drift_matrix = (
+        None if {"parameters", "noise_length"} & others.keys() else drift_matrix
+    )
     model._recipe = {"name": name, **keywords}
     return model
 
@@ -74,10 +77,10 @@ def from_table(table: dict[str, Any]) -> Model:
 
 def _replaced(model: Model, changes: dict[str, Any]) -> Model:
     fields = {key: getattr(model, key) for key in model.model_fields_set}
-    if {"prior_mean", "prior_covariance"} & changes.keys():
+    if GAUSSIAN_PRIOR & changes.keys():
         fields.pop("prior", None)
     if changes.get("prior") is not None:
-        fields = {k: v for k, v in fields.items() if k not in ("prior_mean", "prior_covariance")}
+        fields = {k: v for k, v in fields.items() if k not in GAUSSIAN_PRIOR}
     fields |= {key: value for key, value in changes.items() if key not in model.parameters}
     if not isinstance(table := changes.get("parameters", {}), dict):
         raise InputError("model.parameters must be a table of names and numbers.")

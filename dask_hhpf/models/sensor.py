@@ -11,6 +11,7 @@ from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.models.covariance import Covariance, numbers, vector
 from dask_hhpf.models.forcing import Forcing
 from dask_hhpf.models.functions import Role, StateFunction
+from dask_hhpf.models.interpolation import Interpolator
 from dask_hhpf.models.loading import load
 from dask_hhpf.models.measurement import COUNTS, LAWS
 from dask_hhpf.models.own_law import OwnLaw
@@ -43,6 +44,7 @@ class Sensor(Settings):
     increments: bool = False
     period: Any = None
     reject_beyond: PositiveFloat | None = None
+    window: PositiveFloat | None = None  # With fields: the model time that one row gathers.
 
     @property
     def is_additive(self) -> bool:
@@ -57,8 +59,12 @@ class Sensor(Settings):
 class Outputs:
     """Everything that a sensor can give on one model."""
 
+    interpolators: dict[str, Interpolator] | None = None  # By name, if the outputs are fields.
+
     def __init__(self, sensor: Sensor, system: System) -> None:
         self.sensor, self.system = sensor, system
+        if sensor.window:
+            raise InputError("sensor.window gathers readings of fields. Remove it, or use fields.")
         slow = system.slow.size
         self.is_state = sensor.matrix is None and sensor.function is None
         self.matrix = sparse.eye_array(slow, format="csr") if self.is_state else None
@@ -83,6 +89,7 @@ class Outputs:
                 *system.probe(),
                 system.forcing,
                 Role.SENSOR,
+                layouts=(*system.layouts, None),
             )
             size = self.function.size
 
@@ -91,11 +98,15 @@ class Outputs:
         self.names = list(sensor.names or usual)
         if len({name.lower() for name in self.names}) != size or len(self.names) != size:
             raise InputError(f"sensor.names must be {size} different names, one per output.")
+        self.require_observed()
+        self.points = self._points()
+
+    def require_observed(self) -> None:
+        sensor = self.sensor
         for name in set(sensor.observe or ()) - set(self.names):
             raise InputError(f"sensor.observe: there is no {name!r}. {nearest(name, self.names)}")
         if sensor.observe and len(set(sensor.observe)) < len(sensor.observe):
             raise InputError("sensor.observe repeats a name. List each once.")
-        self.points = self._points()
 
     def _points(self) -> np.ndarray | None:
         space = self.system.space
@@ -133,6 +144,8 @@ class Observer:
         self.names, self.size = list(names), len(names)
         self.columns = np.array([column[name] for name in names], np.intp)
         self.matrix = None if outputs.matrix is None else outputs.matrix[self.columns]
+        self.interpolators, self.is_linear = outputs.interpolators, sensor.has_linear_part
+        self.width, self.window = self.size, sensor.window  # The most readings in a row.
         self.function, self.all_points = outputs.function, outputs.points
         self.points = None if outputs.points is None else outputs.points[self.columns]
         self.increments, self.reject_beyond = sensor.increments, sensor.reject_beyond
@@ -148,6 +161,10 @@ class Observer:
         self.is_gaussian = self.error in ("gaussian", "lognormal") and not self.likelihood
         self.shape = sensor.dispersion or 1.0 if self.is_count else sensor.degrees_of_freedom
         self.needs_variance = not (self.is_count or self.likelihood)
+        if self.covariance is not None and self.interpolators:
+            raise InputError(
+                "Readings of fields have independent errors. Give one variance per name."
+            )
         if self.covariance is not None and not self.is_gaussian:
             raise InputError("Only Gaussian errors may be correlated. Give one variance per name.")
         if self.function and self.function.reads_fast and not self.is_additive:

@@ -62,7 +62,7 @@ def dataset_table(
         chosen += [name for name in dataset.coords if key(str(name)) == "variable"]
     bounds = time.attrs.get("bounds", time.encoding.get("bounds"))
     titles = [time_name]
-    columns: list[Any] = [_decoded(time, source, format)]
+    columns: list[Any] = [decoded_times(time, source, format)]
     ignored = set(map(fold, format.ignore))
     for name in chosen:
         variable = dataset.variables[name]
@@ -82,7 +82,7 @@ def dataset_table(
             series = list(_loaded(variable, source, str(name), labelled[0]))
             if name == "observation" and "censored" in dataset:
                 flags = _loaded(dataset.variables["censored"], source, "censored", labelled[0])
-                series = list(map(_with_limits, series, flags))
+                series = list(map(with_limits, series, flags))
             columns += series
         else:
             titles.append(str(name))
@@ -97,7 +97,7 @@ def _loaded(variable: xr.Variable, source: str, name: str, first: Any) -> np.nda
         raise InputError(f"{source}: {name!r} cannot be read ({error}). Save it again.") from error
 
 
-def _with_limits(values: np.ndarray, flags: np.ndarray) -> np.ndarray:
+def with_limits(values: np.ndarray, flags: np.ndarray) -> np.ndarray:
     """Censored readings as a text file would have them."""
     if not (rows := np.flatnonzero((flags != 0) & ~np.isnan(values + flags))).size:
         return values
@@ -139,17 +139,25 @@ def _time_name(dataset: xr.Dataset, source: str, names: Names, format: FileForma
     )
 
 
-def _decoded(time: xr.Variable, source: str, format: FileFormat) -> Any:
+def time_variable(dataset: xr.Dataset, source: str, format: FileFormat) -> xr.Variable:
+    """The time of readings at any places, which may have any dimensions."""
+    for name, variable in dataset.variables.items():
+        if key(str(name)) == key(str(format.time_column or "time")):
+            return variable
+    return dataset.variables[_time_name(dataset, source, Names(()), format)]
+
+
+def decoded_times(time: xr.Variable, source: str, format: FileFormat) -> np.ndarray:
     """CF times ("days since 1979-01-01") as dates."""
     units = str(time.attrs.get("units", ""))
     calendar = time.attrs.get("calendar", "standard")
-    if time.dtype.kind == "O" and time.size and hasattr(time.values[0], "calendar"):
+    if time.dtype.kind == "O" and time.size and hasattr(time.values.flat[0], "calendar"):
         raise InputError(
-            f"{source}: the times are cftime dates in the {time.values[0].calendar} calendar. "
+            f"{source}: the times are cftime dates in the {time.values.flat[0].calendar} calendar. "
             'Open the data with decode_times=False and set observations.time_format = "number".'
         )
     if " since " not in units or format.time_format is not None:
-        return time
+        return time.values
     try:
         return xr.coders.CFDatetimeCoder(use_cftime=False).decode(time.to_base_variable()).values
     except (ValueError, OverflowError):

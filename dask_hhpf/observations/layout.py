@@ -43,8 +43,11 @@ class _Header:
     names: list[str]
 
 
-def text_table(text: str, source: str, names: Names, advice: str) -> Table:
-    """Split decoded text. Lines above the header, comments and a row of units are logged."""
+def text_table(text: str, source: str, names: Names, advice: str, skipped: int = 0) -> Table:
+    """Split decoded text. Lines above the header, comments and a row of units are logged.
+
+    `skipped` lines of the file, which lay below the header, are not in the text.
+    """
     line_count = text.count("\n") + 1
     lines = text.split("\n", HEADER_SEARCH_LINES)[:HEADER_SEARCH_LINES]
     if _BLANK.fullmatch(text):
@@ -60,7 +63,7 @@ def text_table(text: str, source: str, names: Names, advice: str) -> Table:
     _check_preamble(lines, header, source)
     rows: list[list[str]] = []
     line_numbers = []
-    for number, cells in _records(text.split("\n"), header, source, names):
+    for number, cells in _records(text.split("\n"), header, source, names, skipped):
         if not rows and _is_units(cells, names):
             log.info("%s, line %d: skipped as a row of units.", source, number)
             continue
@@ -186,9 +189,9 @@ def _check_preamble(lines: list[str], header: _Header, source: str) -> None:
 
 
 def _records(
-    lines: list[str], header: _Header, source: str, names: Names
+    lines: list[str], header: _Header, source: str, names: Names, skipped: int
 ) -> Iterator[tuple[int, list[str]]]:
-    numbered = islice(enumerate(lines, 1), header.index + 1, None)
+    numbered = islice(enumerate(lines, 1 + skipped), header.index + 1, None)
     comments = 0
     commented_header = _COMMENT.match(lines[header.index])
     # In a first column of labels, `#12` is as likely a station as the start of a comment.

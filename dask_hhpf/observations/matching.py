@@ -83,7 +83,7 @@ def long_columns(table: Table, columns: list[int], request: Request) -> dict[str
     for column, word in zip(columns, keys, strict=True):
         name = table.names[column]
         if word in ("variable", "value", "variance"):
-            _claim(found, word, column, table)
+            claim(found, word, column, table)
         elif request.strict:
             raise table.header_error(
                 f"column {shown(name)} is not part of a long table (time, variable, value, "
@@ -120,7 +120,7 @@ def wide_columns(
         elif len(matches) > 1:
             raise table.header_error(ambiguous_case(name, matches))
         else:
-            _claim(found, matches[0], column, table)
+            claim(found, matches[0], column, table)
     for variable, column in variances.items():
         if variable not in values and not request.ignores(variable):
             raise table.header_error(
@@ -138,7 +138,7 @@ def log_aside(table: Table, kind: str, names: Sequence[str]) -> None:
         log.info("%s: %s left aside: %s%s.", table.source, kind, listed, more)
 
 
-def _claim(found: dict[str, int], name: str, column: int, table: Table) -> None:
+def claim(found: dict[str, int], name: str, column: int, table: Table) -> None:
     if name in found:
         raise _duplicate(table, found[name], column, name)
     found[name] = column
@@ -191,7 +191,7 @@ def _find_time(table: Table, columns: list[int], counters: list[int], names: Nam
         if not names.knows(table.names[column]):
             free.append(column)
             if word == "time":
-                _claim(named, word, column, table)
+                claim(named, word, column, table)
             elif word in TIME_NAMES:
                 named.setdefault(word, column)
     calendar = [named[word] for word in takewhile(named.__contains__, _CALENDAR)]

@@ -103,7 +103,7 @@ def _read_wide(
         column, variances = value_columns[name], None
         values = numbers.measurements(column, may_censor=request.variances)
         if name in variance_columns:
-            variances = _variances(table, numbers, variance_columns[name], values)
+            variances = variances_of(table, numbers, variance_columns[name], values)
         series[name] = series_of(rows, values, variances, numbers.limits.get(column))
     return times, series
 
@@ -111,7 +111,7 @@ def _read_wide(
 def _read_long(
     table: Table, time: list[int], columns: dict[str, int], request: Request, require_all: bool
 ) -> tuple[np.ndarray, dict[str, Series]]:
-    rows_of, offered = _rows_by_variable(table, columns, request)
+    rows_of, offered = rows_by_variable(table, columns, request)
     present = _present(table, set(rows_of), offered, request, require_all)
     used = np.sort(np.concatenate(list(rows_of.values())))
     measured = [columns[word] for word in ("value", "variance") if word in columns]
@@ -120,13 +120,13 @@ def _read_long(
     values = numbers.measurements(columns["value"], used, list(rows_of.values()), request.variances)
     variances, flags = None, numbers.limits.get(columns["value"])
     if "variance" in columns:
-        variances = _variances(table, numbers, columns["variance"], values, used)
+        variances = variances_of(table, numbers, columns["variance"], values, used)
     for name in present:
         require_in_order(times, rows_of[name], table, name)
     return times, {name: series_of(rows_of[name], values, variances, flags) for name in present}
 
 
-def _rows_by_variable(
+def rows_by_variable(
     table: Table, columns: dict[str, int], request: Request
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """The rows of each wanted variable of a long table, and the names that were left aside."""
@@ -173,7 +173,7 @@ def _present(
     return [name for name in request.wanted if name in found]
 
 
-def _variances(
+def variances_of(
     table: Table, numbers: Numbers, column: int, values: np.ndarray, rows: np.ndarray | None = None
 ) -> np.ndarray:
     variances = numbers.measurements(column, rows)

@@ -1,11 +1,11 @@
 """Tell what kind of source this is, by its content, and open it as a table."""
 
 import gzip
-import io
 import os
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager, nullcontext
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -22,7 +22,9 @@ from dask_hhpf.observations.names import Names
 from dask_hhpf.observations.table import Table
 
 Source: TypeAlias = str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
+Opened: TypeAlias = xr.Dataset | pd.DataFrame | Iterator[bytes]
 
+_BLOCK_BYTES, _GZIP = 2**22, b"\x1f\x8b"
 # SciPy notices a truncated classic file, where the NetCDF library would return zeros.
 _ENGINES = {b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"CDF\x05": "netcdf4", b"\x89HDF": "netcdf4"}
 _UNSUPPORTED = {
@@ -39,7 +41,17 @@ _UNSUPPORTED = {
 def open_table(
     source: Source, names: Names, wanted: list[str], format: FileFormat, prefer: str
 ) -> Iterator[Table]:
-    """The source as a table, whose columns can be loaded until the context ends."""
+    """The source as one table, whose columns can be loaded until the context ends."""
+    label, opened = open_source(source, names, wanted, prefer)
+    if not isinstance(opened, xr.Dataset):
+        yield next(tables_of(opened, label, names, format, is_whole=True))
+        return
+    with opened if isinstance(source, str | os.PathLike) else nullcontext():
+        yield dataset_table(opened, label, names, format, prefer)
+
+
+def open_source(source: Source, names: Names, wanted: list[str], prefer: str) -> tuple[str, Opened]:
+    """What messages call it, and its contents."""
     label = f"The {type(source).__name__}"
     if isinstance(source, pd.Series):
         long_form = source.index.nlevels > 1
@@ -47,24 +59,49 @@ def open_table(
     elif isinstance(source, xr.DataArray):
         named = source.ndim == 1 or names.knows(str(source.name))
         source = source.to_dataset(name=_name(source, label, wanted) if named else prefer)
-    if isinstance(source, pd.DataFrame):
-        yield frame_table(source, label)
-    elif isinstance(source, xr.Dataset):
-        yield dataset_table(source, label, names, format, prefer)
-    elif isinstance(source, str | os.PathLike):
+    if isinstance(source, pd.DataFrame | xr.Dataset):
+        return label, source
+    if isinstance(source, str | os.PathLike):
         label = os.fspath(source)
-        opened = _open_dataset(label, label, "zarr") if "://" in label else _open_path(label)
-        if isinstance(opened, bytes):
-            text, advice = decode(opened, label, format.encoding, names.variables)
-            yield text_table(text, label, names, advice)
-        else:
-            with opened:
-                yield dataset_table(opened, label, names, format, prefer)
-    else:
-        raise InputError(
-            f"Observations cannot be read from an object of type {type(source).__name__}. Give a "
-            "path, an xarray Dataset or DataArray, or a pandas DataFrame or Series."
-        )
+        return label, _open_dataset(label, label, "zarr") if "://" in label else _open_path(label)
+    raise InputError(
+        f"Observations cannot be read from an object of type {type(source).__name__}. Give a "
+        "path, an xarray Dataset or DataArray, or a pandas DataFrame or Series."
+    )
+
+
+def tables_of(
+    opened: Any, label: str, names: Names, format: FileFormat, is_whole: bool = False
+) -> Iterator[Table]:
+    """Unless `is_whole`, long text comes in pieces, each read below the file's own header."""
+    if isinstance(opened, pd.DataFrame):
+        yield frame_table(opened, label)
+        return
+    head, skipped = b"", 0
+    blocks: list[bytes] = []
+    for block in opened:
+        # UTF-16 has zeros, and cannot be cut at a byte.
+        is_whole = is_whole or (not head and not blocks and (b"\0" in block or b"\n" not in block))
+        blocks.append(block)
+        if is_whole:
+            size = sum(map(len, blocks))
+            limits.require_memory(
+                label, f"at least {size:,} bytes of text", size * limits.BYTES_PER_CHARACTER
+            )
+        elif len(blocks) > 1:
+            raw, _, rest = blocks[0].rpartition(b"\n")
+            yield (table := _text_table(head + raw, label, names, format, skipped))
+            skipped += raw.count(b"\n") + 1
+            if not head:
+                head = b"".join(raw.splitlines(keepends=True)[: (table.lines or [1])[0] - 1])
+                skipped -= head.count(b"\n")
+            blocks = [rest + block]
+    yield _text_table(head + b"".join(blocks), label, names, format, skipped)
+
+
+def _text_table(raw: bytes, label: str, names: Names, format: FileFormat, skipped: int) -> Table:
+    text, advice = decode(raw, label, format.encoding, names.variables)
+    return text_table(text, label, names, advice, skipped)
 
 
 def _name(series: pd.Series | xr.DataArray, label: str, wanted: list[str]) -> str:
@@ -75,18 +112,31 @@ def _name(series: pd.Series | xr.DataArray, label: str, wanted: list[str]) -> st
     return wanted[0]
 
 
-def _open_path(label: str) -> bytes | xr.Dataset:
+def _open_path(label: str) -> Opened:
     path = Path(os.path.expanduser(label))
-    try:
-        if path.is_dir():
-            if not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
-                raise InputError(f"{label} is a folder but not a Zarr store. Give a file in it.")
-            return _open_dataset(path, label, "zarr")
+    if path.is_dir():
+        if not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
+            raise InputError(f"{label} is a folder but not a Zarr store. Give a file in it.")
+        return _open_dataset(path, label, "zarr")
+    blocks = _blocks(path, label)
+    first = next(blocks, b"")
+    if engine := _ENGINES.get(first[:4]):
+        blocks.close()
         with path.open("rb") as file:
-            magic = file.peek(4)[:4]
-            if magic in _ENGINES:
-                return _open_dataset(path, label, _ENGINES[magic])
-            raw = _read(file, label, path.stat().st_size, compressed=magic[:2] == b"\x1f\x8b")
+            if file.read(2) == _GZIP:
+                raise InputError(f"{label} is a compressed NetCDF file. Unpack it first.")
+        return _open_dataset(path, label, engine)
+    if kind := _UNSUPPORTED.get(first[:4]):
+        raise InputError(f"{label} is {kind}. Save the table as CSV, NetCDF or Zarr.")
+    return chain([first], blocks)
+
+
+def _blocks(path: Path, label: str) -> Generator[bytes, None, None]:
+    try:
+        with path.open("rb") as file:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file
+            while block := stream.read(_BLOCK_BYTES):
+                yield block
     except FileNotFoundError:
         siblings = os.listdir(path.parent) if os.access(path.parent, os.R_OK) else []
         hint = nearest(path.name, siblings)
@@ -94,25 +144,6 @@ def _open_path(label: str) -> bytes | xr.Dataset:
         raise InputError(f"{label} does not exist. {cure}") from None
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{label} cannot be read ({error}). Check the file.") from None
-    if _ENGINES.get(raw[:4]):
-        raise InputError(f"{label} is a compressed NetCDF file. Unpack it first.")
-    if kind := _UNSUPPORTED.get(raw[:4]):
-        raise InputError(f"{label} is {kind}. Save the table as CSV, NetCDF or Zarr.")
-    return raw
-
-
-def _read(file: io.BufferedReader, label: str, size: int, compressed: bool) -> bytes:
-    """The bytes, in pieces: a pipe or a compressed file does not tell its size beforehand."""
-    stream = gzip.GzipFile(fileobj=file) if compressed else file
-    limits.require_memory(label, f"{size:,} bytes of text", size * limits.BYTES_PER_CHARACTER)
-    pieces, total = [], 0
-    while piece := stream.read(2**24):
-        pieces.append(piece)
-        total += len(piece)
-        if total > size:
-            what = f"at least {total:,} bytes of text"
-            limits.require_memory(label, what, total * limits.BYTES_PER_CHARACTER)
-    return b"".join(pieces)
 
 
 def _open_dataset(location: str | Path, label: str, engine: str) -> xr.Dataset:

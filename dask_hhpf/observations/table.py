@@ -25,6 +25,7 @@ class Table:
     separator: str | None = None
     # Added to messages about names, which a wrongly guessed encoding garbles.
     advice: str = ""
+    first_row: int = 0  # Of a piece, within its source.
 
     def cells(self, column: int) -> np.ndarray:
         """One column, loaded."""
@@ -40,7 +41,9 @@ class Table:
             raise self.header_error(f"{name!r} cannot be read ({error}). Save it again.") from error
 
     def place(self, row: int) -> str:
-        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        return (
+            f"row {self.first_row + row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        )
 
     def error(self, row: int, message: str) -> InputError:
         return InputError(f"{self.source}, {self.place(row)}: {message}")

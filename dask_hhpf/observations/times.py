@@ -31,6 +31,9 @@ def read_times(
         raise table.header_error(
             "the times are durations. Divide them by the model's time unit, or add a start date."
         )
+    is_plain = cells.dtype == float and not key(table.names[columns[0]]).startswith("date")
+    if not len(cells) or (is_plain and not format.time_format and np.isfinite(cells).all()):
+        return cells.astype(float)
     texts = _texts(table, columns[0])
     if "%" in (format.time_format or ""):
         return parse_dates(texts, table, format)

@@ -21,6 +21,7 @@ class Commit:
     attributes: Document
     checkpoint: Checkpoint | None = None
     kept: dict[int, float | str | None] = field(default_factory=dict)
+    readings: int = 0  # Of fields, in all the rows.
 
     @property
     def groups(self) -> dict[int, float | str | None]:
@@ -55,7 +56,8 @@ def load(files: Files) -> tuple[Commit, dict[str, Array]]:
         record = documents["particles"]["attributes"]
         checkpoint = Checkpoint(files.location, **record["current"]) if record["current"] else None
         rows = arrays["time"].shape[0]
-        return Commit(rows, attributes, checkpoint, dict(record["kept"])), arrays
+        readings = arrays["reading_time"].shape[0] if "reading_time" in arrays else 0
+        return Commit(rows, attributes, checkpoint, dict(record["kept"]), readings), arrays
     except (KeyError, TypeError, IndexError):
         raise InputError(
             f"{files.location} has no record of its particles: it is a partial copy of a run, or "

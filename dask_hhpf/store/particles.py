@@ -114,18 +114,18 @@ def describe(checkpoint: Checkpoint) -> Document:
     return {k: v for k, v in asdict(checkpoint).items() if k not in ("location", "writer")}
 
 
-def create_group(files: Files, checkpoint: Checkpoint, names: np.ndarray) -> None:
+def create_group(files: Files, checkpoint: Checkpoint, names: np.ndarray | None) -> None:
     """Write a checkpoint's metadata and folders, ready for the workers' chunks."""
     arrays = checkpoint._arrays()
-    arrays["slow"] = Array(
-        f"{checkpoint.group}/slow", ("slow",), names.shape, names.dtype, len(names)
-    )
+    if names is not None:
+        path = f"{checkpoint.group}/slow"
+        arrays["slow"] = Array(path, ("slow",), names.shape, names.dtype, len(names))
     documents = {name: array.document() for name, array in arrays.items()}
     files.make_folders(array.path for array in arrays.values())
     contents = {f"{arrays[name].path}/zarr.json": as_json(documents[name]) for name in arrays}
     group = group_document(checkpoint._attributes(), documents)
     contents[f"{checkpoint.group}/zarr.json"] = as_json(group)
-    files.put(contents | arrays["slow"].contents(names))
+    files.put(contents if names is None else contents | arrays["slow"].contents(names))
 
 
 def require_complete(files: Files, checkpoint: Checkpoint) -> None:

@@ -1,7 +1,7 @@
-"""The arrays that grow by one row per observation."""
+"""The arrays that grow as a run goes: by row, and for fields also by reading."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,20 +14,30 @@ from dask_hhpf.store.files import Files
 # a shared file system, so they are not tiny.
 _CHUNK_BYTES = 2**20
 _FEWEST_ROWS, _MOST_ROWS = 8, 512
+_LARGE_ROW_BYTES, _READINGS = 2**17, 2**15
+GROWING = ("time", "reading")
 
 
 def rows_per_chunk(variable: xr.Variable) -> int:
     row_bytes = max(1, math.prod(variable.shape[1:]) * variable.dtype.itemsize)
+    if variable.dims[0] == "reading":
+        return _READINGS
+    if row_bytes >= _LARGE_ROW_BYTES:
+        return 1
     return min(max(_CHUNK_BYTES // row_bytes, _FEWEST_ROWS), _MOST_ROWS)
+
+
+def length_of(columns: Mapping[str, np.ndarray]) -> int:
+    return len(columns.get("time", next(iter(columns.values()), ())))
 
 
 class Rows:
     """Writes rows into chunks. Readers see them only once a commit has made the shapes longer."""
 
-    def __init__(self, files: Files, arrays: Mapping[str, Array]) -> None:
+    def __init__(self, files: Files, arrays: Mapping[str, Array], along: str) -> None:
         self._files = files
-        self._arrays = {name: array for name, array in arrays.items() if "time" in array.dims}
-        self._written = arrays["time"].shape[0]
+        self._arrays = {name: array for name, array in arrays.items() if along in array.dims}
+        self._written = max((array.shape[0] for array in self._arrays.values()), default=0)
         self._last_chunk: dict[str, tuple[int, np.ndarray]] = {}
 
     def documents(self, rows: int) -> Document:
@@ -37,15 +47,20 @@ class Rows:
             for name, array in self._arrays.items()
         }
 
-    def checked(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The columns in their stored types; empty if they have no rows."""
+    def own(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {name: values for name, values in columns.items() if name in self._arrays}
+
+    def checked(
+        self, columns: Mapping[str, np.ndarray], written: Collection[str] = ()
+    ) -> dict[str, np.ndarray]:
+        """The columns in their stored types; empty if they have no rows. Some may be `written`."""
         if not any(len(values) for values in columns.values()):
             return {}
-        if columns.keys() != self._arrays.keys():
-            raise ValueError(f"Columns missing or unknown: {sorted(columns.keys() ^ self._arrays)}")
+        if odd := (columns.keys() | set(written)) ^ self._arrays.keys():
+            raise ValueError(f"Columns missing or unknown: {sorted(odd)}")
         checked = {}
-        for name, array in self._arrays.items():
-            values, shape = np.asarray(columns[name]), (len(columns["time"]), *array.shape[1:])
+        for name, array in ((name, self._arrays[name]) for name in columns):
+            values, shape = np.asarray(columns[name]), (length_of(columns), *array.shape[1:])
             if values.shape != shape:
                 raise ValueError(f"Column {name!r} has shape {values.shape}, not {shape}.")
             if (values.dtype.kind == "M") != ("calendar" in array.attributes):
@@ -65,7 +80,7 @@ class Rows:
                 chunk[low - offset : high - offset] = values[low - first : high - first]
                 contents[array.key(index)] = array.encode(chunk)
         self._files.put(contents)
-        self._written = max(self._written, first + len(columns.get("time", ())))
+        self._written = max(self._written, first + length_of(columns))
 
     def _chunk(self, array: Array, index: int) -> np.ndarray:
         held, chunk = self._last_chunk.get(array.path, (-1, np.empty(0)))

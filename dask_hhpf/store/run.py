@@ -1,7 +1,7 @@
 """The writer of a run: rows and checkpoints, committed together and atomically."""
 
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -23,7 +23,8 @@ from dask_hhpf.store.marker import find_root, members, read_document, write_root
 from dask_hhpf.store.opening import open_run, require_rows
 from dask_hhpf.store.ownership import claim, remove_group, remove_litter
 from dask_hhpf.store.particles import Checkpoint, create_group, group_path, require_complete
-from dask_hhpf.store.rows import Rows, rows_per_chunk
+from dask_hhpf.store.rows import GROWING, Rows, length_of, rows_per_chunk
+from dask_hhpf.store.sink import Sink
 from dask_hhpf.store.whole import root_attributes, whole_array
 
 
@@ -35,7 +36,8 @@ class RunStore:
         self._files = files
         self._lock: Lock | None = lock
         self._arrays = arrays
-        self._rows = Rows(files, arrays)
+        self._rows, self._readings = (Rows(files, arrays, along) for along in GROWING)
+        self._sunk: dict[str, Array] = {}
         self._writer = secrets.token_hex(8)
         self._begun: dict[int, Checkpoint] = {}
         self._group_arrays: dict[int, Document] = {}
@@ -53,7 +55,7 @@ class RunStore:
         for name, variable in template.variables.items():
             if "time" in variable.dims[1:]:
                 raise ValueError(f"time must be the first dimension of {name!r}.")
-            if "time" in variable.dims:
+            if set(GROWING) & set(variable.dims):
                 array = Array.like(name, variable, rows_per_chunk(variable))
             else:
                 array = whole_array(name, variable)
@@ -118,12 +120,23 @@ class RunStore:
         The store then ends with these rows. The checkpoint before is deleted, unless it was
         committed with `keep`.
         """
-        old, columns = self._commit, self._rows.checked(columns)
+        old, readings = self._commit, self._readings.own(columns)
+        columns = self._rows.checked(
+            {k: v for k, v in columns.items() if k not in readings}, self._sunk
+        )
+        readings, earlier = self._readings.checked(readings), old.readings
+        if earlier and first < old.rows:
+            earlier = int(self.read()["readings"][:first].sum())
         floor = old.checkpoint.rows if old.checkpoint else 0
         if not floor <= first <= old.rows:
             raise ValueError(f"Rows can be written from {floor} to {old.rows}, not from {first}.")
         rows = first + len(columns.get("time", ()))
-        new = replace(old, rows=rows, attributes=old.attributes | plain(attrs or {}))
+        new = replace(
+            old,
+            rows=rows,
+            readings=earlier + length_of(readings),
+            attributes=old.attributes | plain(attrs or {}),
+        )
         if checkpoint is not None:
             if checkpoint not in (old.checkpoint, self._begun.get(checkpoint.rows)):
                 raise ValueError("The checkpoint was abandoned, or belongs to another store.")
@@ -137,8 +150,10 @@ class RunStore:
                 require_complete(self._files, checkpoint)
             if first < old.rows and columns:
                 # Withdrawn first, or a kill would leave rows that are part old and part new.
-                self._publish(replace(old, rows=first))
+                self._publish(replace(old, rows=first, readings=earlier))
             self._rows.write(first, columns)
+            if readings:
+                self._readings.write(earlier, readings)
             self._publish(new)
             if checkpoint is not None:
                 passed = {rows for rows in self._begun if rows <= checkpoint.rows}
@@ -155,6 +170,7 @@ class RunStore:
         replicas: int,
         fast_size: int,
         dtype: DTypeLike,
+        slow_size: int | None = None,
     ) -> Checkpoint:
         """An empty group for the ensemble after `rows` rows, unseen until `write` commits it.
 
@@ -171,7 +187,7 @@ class RunStore:
             time=_time_label(time),
             particles=int(particles),
             chunk_size=int(min(chunk_size, particles)),
-            slow_size=self._arrays["slow"].shape[0],
+            slow_size=slow_size or self._arrays["slow"].shape[0],
             replicas=int(replicas),
             fast_size=int(fast_size),
             dtype=np.dtype(dtype).name,
@@ -183,6 +199,13 @@ class RunStore:
             self._begun[checkpoint.rows] = checkpoint
             create_group(self._files, checkpoint, self._slow_names)
         return checkpoint
+
+    def sink(self, names: Iterable[str]) -> Sink | None:
+        """Hand over the writing of those of these arrays whose rows are large."""
+        self._sunk = {
+            name: self._arrays[name] for name in names if self._arrays[name].chunk_length == 1
+        }
+        return Sink(self.location, self._sunk, self._writer) if self._sunk else None
 
     def probe(self) -> Callable[[], str | None]:
         """A task that returns None where this very store can be written, else the reason."""
@@ -215,8 +238,9 @@ class RunStore:
         return self._known
 
     @cached_property
-    def _slow_names(self) -> np.ndarray:
-        array = self._arrays["slow"]
+    def _slow_names(self) -> np.ndarray | None:
+        if (array := self._arrays.get("slow")) is None:  # Fields have no names for their cells.
+            return None
         chunks = [array.read_chunk(self._files, index) for index in range(len(array.chunk_keys()))]
         return np.concatenate(chunks)[: array.shape[0]]
 
@@ -226,7 +250,7 @@ class RunStore:
         self._lock.confirm()
 
     def _publish(self, commit: Commit) -> None:
-        changing = self._rows.documents(commit.rows)
+        changing = self._rows.documents(commit.rows) | self._readings.documents(commit.readings)
         changing["particles"] = commit.particles_document(self._writer)
         fixed = {name: a.document() for name, a in self._arrays.items() if name not in changing}
         documents = fixed | changing | commit.group_documents(self._arrays_of)

@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, optimize, sparse, special
 
-from dask_hhpf.kernels.localized import transform, transport
+from dask_hhpf.kernels.localized import transport
 from dask_hhpf.kernels.moments import merge_moments, partial_moments
 from dask_hhpf.kernels.polynomial import polynomial
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.rowwise import centred, count_beyond, race, squared_distances
+from dask_hhpf.kernels.square_root import transform
 
 
 @given(st.integers(1, 700), st.integers(1, 70), st.integers(0, 2), st.integers(0, 99))

@@ -51,7 +51,8 @@ class Advice:
         self.is_correlated = "sensor.variance" in sketches
         self.is_linear = not sketches or "sensor.matrix" in sketches
         outputs = self.sensor.get("names") or access.names(run, "observed")
-        placed = self.is_linear or "positions" in self.sensor
+        self.is_scattered = "scattered" in run.attrs  # A column is then no one sensor.
+        placed = self.is_linear or self.is_scattered or "positions" in self.sensor
         placed = placed or set(outputs) <= set(access.names(run, "slow"))
         self.has_layout = not sketches or ("model.positions" in sketches and placed)
 

@@ -58,7 +58,7 @@ def faults(run: xr.Dataset, advice: Advice) -> tuple[list[Fault], dict[int, list
         )
         narrower = advice.narrower(sensor_share(run))
         found.append(Fault("its forecasts are underconfident", cause, narrower))
-    else:
+    elif not advice.is_scattered:
         found += _stray_sensors(run, distance, law, advice)
 
     used = np.where(access.flagged(run, "rejected"), np.nan, normalised)
@@ -89,7 +89,7 @@ def _against_large(run: xr.Dataset, normalised: np.ndarray, advice: Advice) -> l
     """
     memory = statistics.autocorrelation(np.sign(normalised))
     sensor = [f"{advice.noisier_sensor()} if the sensor is noisier than stated"]
-    if memory < (0.1 if sensor_share(run) > 0.5 else -0.1):
+    if not advice.is_scattered and memory < (0.1 if sensor_share(run) > 0.5 else -0.1):
         return sensor + advice.wider()
     return advice.wider() + sensor
 

@@ -1,0 +1,82 @@
+"""Score a run of fields over every cell, a few rows at a time."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf.diagnostics import access, flat, scores, statistics
+
+
+def score(run: xr.Dataset, truth: xr.Dataset | None = None, *, skip: int = 0) -> xr.Dataset:
+    """As for any run, with `field` in place of `slow`. The CRPS is that of a Gaussian."""
+    view = scores.score(flat.view(run), flat.view_of_truth(run, truth), skip=skip)
+    view = view.drop_dims("slow", errors="ignore").drop_vars("innovation_autocorrelation")
+    scored = access.after(run, skip).isel(reading=slice(int(run["readings"][:skip].sum()), None))
+    one_row = scored.drop_dims("time").rename_dims(reading="observed")
+    one_row = one_row[
+        [name for name in ("innovation", "innovation_std", "rejected") if name in run]
+    ].expand_dims("time")
+    exact: dict[str, Any] = scores.innovation_scores(one_row)
+    del exact["innovation_autocorrelation"]
+    for name in ("readings", "outside", "on_land", *({"rejected", "censored"} & set(view))):
+        exact[name] = scored[name].values.sum()
+    return view.assign(
+        exact | _state_scores(scored, None if truth is None else flat.on_grid(run, truth))
+    )
+
+
+def _state_scores(run: xr.Dataset, truth: xr.Dataset | None) -> dict[str, Any]:
+    rows = np.flatnonzero(access.is_last(run))
+    names = [name for name in flat.fields_of(run) if truth is None or name in truth]
+    if not len(rows):
+        return {}
+    true_rows = np.full(run.sizes["time"], -1)
+    if truth is not None:
+        true_rows[rows] = access.matching_rows(run["time"].values[rows], truth["time"].values)
+        rows = np.flatnonzero(true_rows >= 0)
+    # By field and row: the cells, their squared spreads and errors, their CRPS, and those covered.
+    sums = np.zeros((4 + len(statistics.LEVELS), len(names), run.sizes["time"]))
+    for field, name in enumerate(names):
+        for block in flat.row_blocks(rows, run[f"{name}_mean"][0].size):
+            mean, std = (
+                run[f"{name}_{kind}"][block].values.reshape(len(block), -1)
+                for kind in ("mean", "std")
+            )
+            error = 0 * mean
+            if truth is not None:
+                error = statistics.difference(
+                    mean, truth[name][true_rows[block]].values.reshape(mean.shape).astype(float)
+                )
+            known = np.isfinite(error)
+            terms = [known, std**2, error**2]
+            if truth is not None:
+                terms += [
+                    statistics.gaussian_crps(error, std),
+                    *(np.abs(error) <= z * std for z in statistics.HALF_WIDTHS),
+                ]
+            for total, term in zip(sums, terms, strict=False):
+                total[field, block] = np.sum(term, axis=1, where=known)
+    cells, spreads, errors, crps, *covered = sums
+
+    def mean_rms(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return statistics.mean_where(np.sqrt(squares / counts), counts > 0, -1)
+
+    def by_field(values: np.ndarray) -> xr.DataArray:
+        return xr.DataArray(values, {"field": names})
+
+    found = {
+        "spread": mean_rms(spreads.sum(axis=0), cells.sum(axis=0)),
+        "field_spread": by_field(mean_rms(spreads, cells)),
+    }
+    if truth is None:
+        return found
+    return found | {
+        "rmse": mean_rms(errors.sum(axis=0), cells.sum(axis=0)),
+        "field_rmse": by_field(mean_rms(errors, cells)),
+        "crps": crps.sum() / cells.sum(),
+        "coverage": xr.DataArray(
+            np.sum(covered, axis=(1, 2)) / cells.sum(), {"level": statistics.LEVELS}
+        ),
+    }

@@ -1,0 +1,81 @@
+"""When and where a twin experiment is read."""
+
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.errors import InputError
+from dask_hhpf.experiment import tracks
+from dask_hhpf.experiment.parts import MOST_STEPS
+from dask_hhpf.experiment.support import Given
+from dask_hhpf.experiment.timing import timed_rows
+from dask_hhpf.models.sensor import Outputs
+from dask_hhpf.observations import add_time
+from dask_hhpf.sections import Twin
+
+_USUAL_ROWS = 320
+_MOST_VALUES = 10**8
+_VAGUE = 500.0  # The variance of a stand-in reading, so that no logarithm is cut off near it.
+
+
+def twin_rows(
+    twin: Twin, interval: float, outputs: Outputs, problem: Problem, generator: np.random.Generator
+) -> tuple[np.ndarray, list[Row]]:
+    """The times, and rows in which every reading is a stand-in."""
+    system, stepper = outputs.system, problem.stepper
+    if twin.places is not None and not system.fields:
+        raise InputError("twin.places is for a model with fields. Use sensor.observe instead.")
+    if twin.places is not None and not isinstance(twin.places, (int, np.integer)):
+        if twin.duration or twin.interval:
+            raise InputError("twin.places has times of its own. Remove twin.duration and interval.")
+        catalogue = tracks.read(outputs, twin.places, None)
+        rows = []
+        for row in timed_rows(catalogue.times, stepper):
+            own = catalogue.load(row.number)
+            rows.append(_standing_in(row, own["output"], own["time"], own["place"].T, problem))
+        return catalogue.times, rows
+
+    count = int(twin.duration / interval * (1 + 1e-9)) if twin.duration else _USUAL_ROWS
+    if not 0 < count * system.slow.size <= _MOST_VALUES or interval > MOST_STEPS * stepper.step:
+        raise InputError(
+            f"twin.duration and twin.interval give {count:,} rows. Choose them for at least one "
+            f"row, at most {_MOST_VALUES:,} values and at most {MOST_STEPS:,} steps a row."
+        )
+    times = add_time(system.start, interval * np.arange(1, count + 1), system.time_unit)
+    rows = [row._replace(interval=interval) for row in timed_rows(times, stepper)]
+    if not system.fields:
+        ones = np.ones(problem.observer.size)
+        return times, [row._replace(values=ones, variance=_VAGUE * ones) for row in rows]
+    if twin.places is not None and twin.places < 1:
+        raise InputError("twin.places must be at least 1, or a table of times and places.")
+    every: Any = outputs.interpolators
+    cells = []  # Each one's output, then its coordinates.
+    for output, field in enumerate(every[name].field for name in problem.observer.names):
+        at = {axis: field.along(field.coords[name]) for axis, name in field.axes.items()}
+        nowhere = np.full(field.size, np.nan)
+        cells.append(
+            [np.full(field.size, output), *(at.get(axis, nowhere) for axis in system.fields.axes)]
+        )
+    table = np.hstack(cells)
+    for row, time in zip(rows, times, strict=True):
+        size = table.shape[1]
+        own = (
+            table[:, generator.choice(size, twin.places, twin.places > size)]
+            if twin.places
+            else table
+        )
+        rows[row.number] = _standing_in(
+            row, own[0].astype("i2"), np.full(own.shape[1], time), own[1:], problem
+        )
+    return times, rows
+
+
+def _standing_in(
+    row: Row, outputs: np.ndarray, times: np.ndarray, at: Any, problem: Problem
+) -> Row:
+    ones = np.ones(len(outputs))
+    return tracks.placed(
+        row, Given(ones, _VAGUE * ones, np.zeros(len(ones), "i1"), outputs, times), at, problem
+    )

@@ -1,0 +1,32 @@
+"""Let a worker write a row's large arrays itself, so that they never pass through the client."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dask_hhpf.errors import RunError
+from dask_hhpf.store.arrays import Array
+from dask_hhpf.store.files import explained
+from dask_hhpf.store.location import locate
+from dask_hhpf.store.marker import read_document
+
+
+@dataclass(frozen=True)
+class Sink:
+    """Each row is a chunk of its own, so a worker that writes one late does no harm."""
+
+    location: str
+    arrays: dict[str, Array]
+    writer: str
+
+    def __call__(self, row: int, values: dict[str, Any]) -> dict[str, Any]:
+        """Returns the values that are not its own."""
+        files = locate(self.location)
+        with explained(files, "write fields to"):
+            group = read_document(files, "particles/zarr.json") or {}
+            if group.get("attributes", {}).get("writer") != self.writer:
+                raise RunError(
+                    f"This worker sees another run, or none, at {self.location}. Keep the store "
+                    "where all workers can reach it."
+                )
+            files.put({a.key(row): a.encode(values[name][None]) for name, a in self.arrays.items()})
+        return {name: value for name, value in values.items() if name not in self.arrays}
