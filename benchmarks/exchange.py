@@ -2,8 +2,9 @@
 
 python -m benchmarks.exchange [--workers N ...] [--estimate N]
 
-The estimate runs the real filter on that many threads. Each keeps a clock of its own, which its
-processor time and the measured cost of each message advance, as if it had a machine to itself.
+The estimate extends a line through two sizes, at which it runs the real filter on that many
+threads. Each keeps a clock of its own, which its processor time and the measured cost of each
+message advance, as if it had a machine to itself.
 """
 
 import argparse
@@ -150,7 +151,7 @@ def estimate(method: str, workers: int, message: float) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, nargs="*", default=[2, 16, 32])
-    parser.add_argument("--estimate", type=int, nargs="*", default=[32, 1000])
+    parser.add_argument("--estimate", type=int, nargs="*", default=[32, 250])
     options, measured, methods = parser.parse_args(), [], ("optimal", "local")
     for workers in options.workers:
         with worker_processes(workers) as cluster:
@@ -160,7 +161,10 @@ def main() -> None:
     message = message_seconds()
     print(f"\nEstimated, at the measured {1e3 * message:.2f} ms a message and 1 GB/s:")
     estimates = [estimate(method, n, message) for n in options.estimate for method in methods]
-    print(pd.DataFrame(estimates).round(1).to_string(index=False))
+    print((table := pd.DataFrame(estimates)).round(1).to_string(index=False))
+    for method, own in table.groupby("method") if len(options.estimate) > 1 else ():
+        line = np.polyfit(own["workers"], own["ms a row"], 1)
+        print(f"{method} on 1,000 workers: {np.polyval(line, 1000):.0f} ms a row")
 
 
 if __name__ == "__main__":

@@ -77,7 +77,9 @@ def field_map(
     if across[0] == "lon" and array.ndim == 2 and len(across) == 2:
         x = np.unwrap(np.unwrap(x, period=360, axis=0), period=360)
     ax.set_facecolor(_LAND)
-    backdrop = style | ({"cmap": "gray", "vmin": -1, "vmax": 0} if quantity == "readings" else {})
+    backdrop: Any = style | (
+        {"cmap": "gray", "vmin": -1, "vmax": 0} if quantity == "readings" else {}
+    )
     values = 0 * array.values if quantity == "readings" else array.values
     if array.ndim == 2:
         picture: Any = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **backdrop)

@@ -101,7 +101,9 @@ class Journal:
     def dataset(self, first: int = 0) -> xr.Dataset:
         template = self.template
         columns = self.columns(first).items()
-        variables = {name: (template.variables[name].dims, values) for name, values in columns}
+        variables = {
+            name: (template[name].dims, own, template[name].attrs) for name, own in columns
+        }
         return xr.Dataset(variables, template.drop_dims("time").coords, dict(template.attrs))
 
 

@@ -92,7 +92,7 @@ class Loop:
         journal.rewind(start)
         rows = journal.expected[start:due]
         fitting = np.searchsorted(np.cumsum([row.to_fetch for row in rows]), _FETCHED_READINGS)
-        rows = [row.loaded() for row in rows[: max(fitting, 1)]]
+        rows = [row.loaded() for row in rows[: max(int(fitting), 1)]]
         held = self.runner.advance(origin, rows, centre, report, is_over)
         self.state = State(journal.rows, held, centre)
         self._unsaved_seconds = time.monotonic() + _CHECKPOINT_SECONDS - deadline

@@ -122,7 +122,7 @@ class Program:
                 {k: np.int32(v) if type(v) is int else np.ravel(v) for k, v in told.items()}
             )
             if isinstance(self.names, Fields):
-                arrays = {name: (c.dims, c.values) for name, c in self.names.coords.items()}
+                arrays: Any = {name: (c.dims, c.values) for name, c in self.names.coords.items()}
                 for name, (dims, values, *_) in (
                     arrays | dict(self.names.variables("", state))
                 ).items():

@@ -46,7 +46,7 @@ class Catalogue:
         self._spool = tempfile.SpooledTemporaryFile(_HELD_BYTES)  # noqa: SIM115
         weakref.finalize(self, self._spool.close)
         self._readers: list[Callable[[int, int], np.ndarray]] = []
-        times, index, self.is_checked = [], [], True
+        times, index, self.is_checked = list[Any](), list[Any](), True
         for piece in self._pieces(source):
             if isinstance(piece, Snapshot):
                 own, counts = row_time(_as_times(piece.time)), np.array([piece.size])
@@ -106,7 +106,7 @@ class Catalogue:
                 matching.claim(places, axis, column, table)
         others = [column for column in others if column not in places.values()]
         numbers = Numbers(table, format, [*others, *places.values(), *time], None)
-        times, series = read_times(table, time, numbers, format), {}
+        times, series = read_times(table, time, numbers, format), dict[str, Any]()
         if (long := matching.long_columns(table, others, request)) is not None:
             for name, rows in rows_by_variable(table, long, request)[0].items():
                 series[name] = rows, long["value"], long.get("variance")

@@ -30,7 +30,7 @@ def run(twin):
 
 def table_of(twin):
     names = {"reading_time": "time", "reading_x": "x", "reading_y": "y", "observation": "h"}
-    return twin[list(names)].to_pandas().rename(columns=names)
+    return twin[list(names)].to_pandas().rename(columns=names).reset_index(drop=True)
 
 
 def assert_same(stored, run):
