@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from dask_hhpf.jobs.assimilation import Assimilation
     from dask_hhpf.jobs.check import check
     from dask_hhpf.jobs.forecast import forecast
+    from dask_hhpf.jobs.read_observations import read_observations
     from dask_hhpf.jobs.report import report
     from dask_hhpf.jobs.score import score
     from dask_hhpf.jobs.simulate import simulate
@@ -65,6 +66,7 @@ _HOMES = {
     "compiled": "kernels.compiled",
     "forecast": "jobs.forecast",
     "load_config": "config",
+    "read_observations": "jobs.read_observations",
     "report": "jobs.report",
     "score": "jobs.score",
     "simulate": "jobs.simulate",

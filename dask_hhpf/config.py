@@ -3,7 +3,9 @@
 import copy
 import logging
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,6 +40,7 @@ DYNAMICS: dict[str, type[Dynamics]] = {kind.kind: kind for kind in (Homogenized,
 FILTERS: dict[str, type[Filter]] = {
     method.method: method for method in (Optimal, Direct, Control, EqualWeights, EnKF, LETKF, Local)
 }
+_LOOKALIKE = re.compile("[\u00a0\u2000-\u200d\u202f\u3000\ufeff\u2013\u2014\u2212\u2018-\u201e]")
 SECTIONS = ("model", "dynamics", "sensor", "filter", "observations", "output", "twin")
 
 
@@ -60,23 +63,37 @@ def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Configuratio
     return build(read_tables(path, overrides))
 
 
-def read_tables(path: str | Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
+def read_tables(path: str | Path | None, overrides: Iterable[str] = ()) -> dict[str, Any]:
     """The file's values with the overrides applied, and paths made absolute."""
-    try:
-        data = Path(path).read_bytes()
-        is_wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-        tables = tomllib.loads(data.decode("utf-16" if is_wide else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"Cannot read the configuration {path}: {error.strerror}.") from None
-    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}. Correct it.") from None
+    tables = {} if path is None else _parsed(path)
     _require_sections(tables)
-    _anchor(tables, Path(path).parent)
+    _anchor(tables, Path(path or "").parent)
     for override in overrides:
         _override(tables, override)
     _require_sections(tables)
     _anchor(tables, Path.cwd())
     return tables
+
+
+def _parsed(path: str | Path) -> dict[str, Any]:
+    text = ""
+    try:
+        data = Path(path).read_bytes()
+        is_wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+        return tomllib.loads(text := data.decode("utf-16" if is_wide else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the configuration {path}: {error.strerror}.") from None
+    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        cure = "Correct it."
+        place = re.search(r"line (\d+), column (\d+)", str(error))
+        rest = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :] if place else ""
+        if odd := _LOOKALIKE.search(rest[:2]):
+            name = unicodedata.name(odd[0]).lower().replace("no-break", "non-breaking")
+            cure = (
+                f"There is a {name} there, as when text is copied from a page. Type it again "
+                "plainly."
+            )
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}. {cure}") from None
 
 
 def build(tables: dict[str, Any]) -> Configuration:

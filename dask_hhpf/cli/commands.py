@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Exit, Option, Typer
+from typer import Argument, Exit, Option, Typer
 
 import dask_hhpf as hh
 from dask_hhpf.cli import options
@@ -58,6 +58,27 @@ def check(config: options.Config, overrides: options.Set = None) -> None:
     checkup = hh.check(c.model, c.sensor, dynamics=c.dynamics, filter=c.filter)
     print(checkup)
     raise Exit(0 if checkup.passed else 2)
+
+
+@app.command()
+def inspect(
+    file: Annotated[str, Argument(metavar="FILE", help="Observations, in any format of --obs.")],
+    config: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A configuration whose observations section applies."),
+    ] = None,
+    overrides: options.Set = None,
+) -> None:
+    """Show what is read from a file: columns, times, gaps, ranges and suspect codes."""
+    from dask_hhpf.config import read_tables
+    from dask_hhpf.observations import read_everything
+    from dask_hhpf.observations.summary import summary
+
+    settings = read_tables(config, overrides or ()).get("observations", {})
+    data, doubt = read_everything(file, hh.FileFormat(**settings))
+    print(summary(data), flush=True)
+    if doubt:
+        raise doubt
 
 
 @app.command()

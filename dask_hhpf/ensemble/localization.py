@@ -159,7 +159,7 @@ class LocalizedFilter(Filter):
 
     def cautions(self, problem: Problem) -> list[str]:
         space, points = space_of(problem), problem.observer.points
-        if points is None or problem.observer.reads_variables:
+        if points is None or problem.observer.all_points is space.points:
             return []
         distance = space.tree(space.points).query(space.tree(points).data)[0]
         # Further out, the taper leaves under a fifth of a reading's weight.

@@ -198,7 +198,7 @@ class Sampler:
     def __init__(
         self, function: Callable[..., Any], forcing: Forcing, size: int, fields: Fields | None
     ) -> None:
-        self.function, self._size, self._fields = function, size, fields
+        self.function, self._size, self._layout = function, size, fields
         self._keywords = Keywords(function, "model.prior", forcing, may_draw=True)
         self._now = forcing.clock(np.array(forcing.origin), 0.0)
 
@@ -213,7 +213,7 @@ class Sampler:
     def _call(self, stream: Stream, count: int) -> np.ndarray:
         try:
             given = self.function(count, **self._keywords.values(self._now, stream, count))
-            members = np.asarray(self._fields.pack(given, count) if self._fields else given, float)
+            members = np.asarray(self._layout.pack(given, count) if self._layout else given, float)
         except Exception as error:
             raise InputError(f"model.prior(count) failed: {describe_failure(error)}") from error
         members = members[:, None] if members.ndim == 1 else members

@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.errors import InputError
-from dask_hhpf.observations import matching
+from dask_hhpf.observations import matching, offers
 from dask_hhpf.observations.axes import axis_of
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.matching import Request
-from dask_hhpf.observations.names import Names
-from dask_hhpf.observations.numbers import Numbers
+from dask_hhpf.observations.names import Names, key
 from dask_hhpf.observations.pieces import Snapshot, pieces
-from dask_hhpf.observations.reading import rows_by_variable, variances_of
 from dask_hhpf.observations.sources import Source
 from dask_hhpf.observations.table import Table
 from dask_hhpf.observations.times import read_times
@@ -41,8 +39,14 @@ class Catalogue:
         row_time: Callable[[np.ndarray], np.ndarray],
     ) -> None:
         self._outputs, self._axes, self.names = outputs, list(axes), list(observe or outputs)
-        names = _WithAxes(outputs, axes)
-        self._request = Request(names, self.names, format or FileFormat(), observe is None, True)
+        format = format or FileFormat()
+        if format.station_column is not None:
+            raise InputError(
+                "Readings of fields are told apart by their places. Remove "
+                "observations.station_column."
+            )
+        names = _WithAxes(outputs, axes, format.rename)
+        self._request = Request(names, self.names, format, observe is None, True)
         self._spool = tempfile.SpooledTemporaryFile(_HELD_BYTES)  # noqa: SIM115
         weakref.finalize(self, self._spool.close)
         self._readers: list[Callable[[int, int], np.ndarray]] = []
@@ -104,32 +108,25 @@ class Catalogue:
         for column in others:
             if axis := _axis(table.names[column], self._outputs, self._axes):
                 matching.claim(places, axis, column, table)
-        others = [column for column in others if column not in places.values()]
-        numbers = Numbers(table, format, [*others, *places.values(), *time], None)
-        times, series = read_times(table, time, numbers, format), dict[str, Any]()
-        if (long := matching.long_columns(table, others, request)) is not None:
-            for name, rows in rows_by_variable(table, long, request)[0].items():
-                series[name] = rows, long["value"], long.get("variance")
-        else:
-            values, variances = matching.wide_columns(table, others, request)
-            series = {name: (None, at, variances.get(name)) for name, at in values.items()}
-            if not series:
-                raise table.header_error(
-                    f"no field of the model is here. Use its names, such as {self.names[0]!r}."
-                )
+        others = [c for c in others if c not in places.values()]
+        found = offers.offers(table, others, request)[0]
+        if not found and "variable" not in map(key, table.names):
+            raise table.header_error(
+                f"no field of the model is here. Use its names, such as {self.names[0]!r}."
+            )
+        numbers = offers.numbers_for(table, found, [*places.values(), *time], format)
+        times = read_times(table, time, numbers, format)
         dtype: Any = [("time", times.dtype), ("output", "i2"), ("value", "f8"), ("variance", "f8")]
         dtype += [("flag", "i1"), ("place", "f8", (len(self._axes),))]
         parts = [np.empty(0, dtype)]
-        for name, (rows, column, variance) in series.items():
-            read = numbers.measurements(column, rows, [] if rows is None else [rows], True)
-            own = np.flatnonzero(~np.isnan(read))
+        for name, offer in found.items():
+            rows = np.arange(table.rows) if offer.rows is None else offer.rows
+            own, values, variances, flags = offer.read(table, numbers, rows, may_censor=True)
             parts.append(records := np.zeros(len(own), dtype))
             records["time"], records["output"] = times[own], self.names.index(name)
-            records["value"], records["variance"], records["place"] = read[own], np.nan, np.nan
-            if variance is not None:
-                records["variance"] = variances_of(table, numbers, variance, read, rows)[own]
-            if column in numbers.limits:
-                records["flag"] = numbers.limits[column][own]
+            records["value"], records["place"] = values, np.nan
+            records["variance"] = np.nan if variances is None else variances
+            records["flag"] = 0 if flags is None else flags
             for axis in self._outputs[name]:
                 if axis not in places:
                     raise table.header_error(
@@ -137,6 +134,8 @@ class Catalogue:
                         f"{', '.join(self._outputs[name])}. Add one for {axis!r}."
                     )
                 records["place"][:, self._axes.index(axis)] = numbers.read(places[axis], own)[own]
+        if doubt := numbers.doubt():
+            raise doubt
         return times, np.concatenate(parts)
 
 
@@ -157,9 +156,9 @@ def _axis(name: str, outputs: Any, axes: Sequence[str]) -> str | None:
 class _WithAxes(Names):
     """A coordinate's name also marks a header, and is not the time."""
 
-    def __init__(self, outputs: Any, axes: Sequence[str]) -> None:
-        super().__init__(outputs)
-        self._axes = axes
+    def __init__(self, outputs: Any, axes: Sequence[str], rename: dict[str, str]) -> None:
+        super().__init__(outputs, rename)
+        self.axes = list(axes)
 
     def knows(self, name: str) -> bool:
-        return super().knows(name) or bool(_axis(name, (), self._axes))
+        return super().knows(name) or bool(_axis(self.renamed(name), (), self.axes or ()))

@@ -1,6 +1,9 @@
 """xarray and pandas objects to a table."""
 
+import itertools
 import logging
+import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,12 +12,16 @@ import xarray as xr
 
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.observations import limits
+from dask_hhpf.observations.features import instance_labels, unragged
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.names import TIME_NAMES, VARIANCE_SUFFIX, Names, fold, key
 from dask_hhpf.observations.numbers import LIMIT_FLAGS, as_text
+from dask_hhpf.observations.quality import flag_names, masked
 from dask_hhpf.observations.table import Table
 
 log = logging.getLogger("dask_hhpf")
+
+_MOST_PLACES = 100_000  # Of one variable, as columns. Beyond that it is for a model with fields.
 
 
 def frame_table(frame: pd.DataFrame, source: str) -> Table:
@@ -46,55 +53,118 @@ def _array(column: pd.Series | pd.Index) -> np.ndarray:
 def dataset_table(
     dataset: xr.Dataset, source: str, names: Names, format: FileFormat, prefer: str
 ) -> Table:
-    """The time, then every data variable along it; one with a dimension of names gives several.
+    """The time, then every data variable along it; one with further dimensions gives several.
 
     `prefer` is the variable to take from a twin dataset: "observation" or "truth".
     """
+    dataset, whole = unragged(dataset), dataset
+    if "time" in dataset.variables and (dataset is not whole or dataset["time"].ndim == 2):
+        return _of_features(dataset, source, names, format)
     time_name = _time_name(dataset, source, names, format)
     time = dataset.variables[time_name]
     (along,) = time.dims
-    chosen = [name for name in dataset.data_vars if name != time_name]
+    chosen = _series(dataset, names, format, time_name)
     for main in (prefer, "observation"):
         if main in chosen and dataset[main].ndim == 2:
             chosen = [name for name in chosen if name in (main, main + VARIANCE_SUFFIX)]
             break
-    if "value" in map(key, map(str, chosen)):
-        chosen += [name for name in dataset.coords if key(str(name)) == "variable"]
-    bounds = time.attrs.get("bounds", time.encoding.get("bounds"))
+    if "value" in map(key, chosen):
+        chosen += [str(name) for name in dataset.coords if key(str(name)) == "variable"]
     titles = [time_name]
     columns: list[Any] = [decoded_times(time, source, format)]
-    ignored = set(map(fold, format.ignore))
     for name in chosen:
         variable = dataset.variables[name]
-        if along not in variable.dims or name == bounds or fold(str(name)) in ignored:
+        if along not in variable.dims:
             log.debug("%s: %r is not a series and is left aside.", source, name)
             continue
-        labelled = [dim for dim in variable.dims if dim != along and _has_names(dataset, dim)]
-        # A single station or grid point is often kept as dimensions of length one.
-        single = [dim for dim, size in variable.sizes.items() if size == 1 and dim != along]
-        if names.knows(str(name)):
-            labelled = []
-        variable = variable.isel({dim: 0 for dim in single if dim not in labelled})
-        if variable.ndim == 2 and labelled and labelled[0] in variable.dims:
-            limits.require_values(source, time.size, variable.sizes[labelled[0]])
-            suffix = VARIANCE_SUFFIX if key(str(name)).endswith("variance") else ""
-            titles += [label + suffix for label in as_text(dataset[labelled[0]].values)]
-            series = list(_loaded(variable, source, str(name), labelled[0]))
-            if name == "observation" and "censored" in dataset:
-                flags = _loaded(dataset.variables["censored"], source, "censored", labelled[0])
-                series = list(map(with_limits, series, flags))
-            columns += series
-        else:
-            titles.append(str(name))
-            columns.append(variable)
+        others = [dim for dim in variable.dims if dim != along]
+        labels = _labels(dataset, name, others, names, source)
+        if not labels and (
+            variable.size > time.size or (names.variables and not names.knows(name))
+        ):
+            titles.append(name)  # Unread. With several values a time, it is refused if wanted.
+            columns.append(variable.isel({dim: 0 for dim in others if variable.sizes[dim] == 1}))
+            continue
+        limits.require_values(source, time.size, max(len(labels), 1))
+        values = masked(dataset, name, source).transpose(*others, along).values
+        series = list(values.reshape(max(len(labels), 1), time.size))
+        if name == "observation" and "censored" in dataset:
+            series = list(
+                map(with_limits, series, dataset["censored"].transpose(..., along).values)
+            )
+        titles += labels or [name]
+        columns += series
     return Table(source, titles, columns, time.size, time_column=0)
 
 
-def _loaded(variable: xr.Variable, source: str, name: str, first: Any) -> np.ndarray:
-    try:
-        return variable.compute().transpose(first, ...).values
-    except Exception as error:  # Each storage library and codec has exceptions of its own.
-        raise InputError(f"{source}: {name!r} cannot be read ({error}). Save it again.") from error
+def _series(dataset: xr.Dataset, names: Names, format: FileFormat, time_name: str) -> list[str]:
+    time, ignored = dataset.variables[time_name], set(map(fold, format.ignore))
+    aside = {time_name, time.attrs.get("bounds", time.encoding.get("bounds"))}
+    aside |= {
+        own
+        for name in dataset.data_vars
+        for own in flag_names(dataset, name)
+        if not names.knows(own)
+    }
+    return [
+        str(name)
+        for name in dataset.data_vars
+        if name not in aside and fold(str(name)) not in ignored
+    ]
+
+
+def _labels(
+    dataset: xr.Dataset, name: str, others: list[Any], names: Names, source: str
+) -> list[str]:
+    """The columns of a variable with `others` dimensions; none if it is to be a single one."""
+    size = math.prod(dataset.sizes[dim] for dim in others)
+    several = [dim for dim in others if dataset.sizes[dim] > 1 or _has_names(dataset, dim)]
+    has_stations = names.has_stations(name)
+    # A single station or grid point is often kept as dimensions of length one.
+    if not (several := several or others * has_stations) or (
+        names.knows(name) and not has_stations
+    ):
+        return []
+    is_named = len(several) == 1 and _has_names(dataset, several[0]) and not has_stations
+    if is_named and (names.variables or several[0] in ("observed", "slow", "variable")):
+        limits.require_values(source, dataset[name].size // size, size)
+        suffix = VARIANCE_SUFFIX if key(name).endswith("variance") else ""
+        return [label + suffix for label in as_text(dataset[several[0]].values)]
+    if size > _MOST_PLACES or (names.variables and not has_stations):
+        return []
+    places = itertools.product(*(instance_labels(dataset, dim) for dim in several))
+    return [f"{name}@{','.join(place)}" for place in places]
+
+
+def _of_features(dataset: xr.Dataset, source: str, names: Names, format: FileFormat) -> Table:
+    """Stacked stations. Padding, which has no time, is dropped."""
+    time = dataset.variables["time"]
+    times = decoded_times(time, source, format)
+    if time.ndim == 2:
+        stations = np.array(instance_labels(dataset, time.dims[0]), object).repeat(time.shape[1])
+    else:
+        stations = dataset["station"].values
+    chosen = _series(dataset, names, format, "time")
+    if "trajectory" in str(dataset.attrs.get("featureType")).lower():
+        chosen += [
+            str(name) for name in dataset.coords if name not in ("time", "station", *dataset.dims)
+        ]
+    chosen = [
+        name
+        for name in chosen
+        if set(dataset[name].dims) == set(time.dims) and dataset[name].dtype.kind in "fiu"
+    ]
+    limits.require_values(source, time.size, len(chosen))
+    columns = [
+        times,
+        stations,
+        *(masked(dataset, n, source).transpose(*time.dims).values for n in chosen),
+    ]
+    kept = ~pd.isna(times.ravel())
+    columns = [column.ravel()[kept] for column in columns]
+    return Table(
+        source, ["time", "station", *chosen], columns, int(kept.sum()), 0, station_column=1
+    )
 
 
 def with_limits(values: np.ndarray, flags: np.ndarray) -> np.ndarray:
@@ -112,6 +182,10 @@ def _has_names(dataset: xr.Dataset, dimension: Any) -> bool:
 
 def _time_name(dataset: xr.Dataset, source: str, names: Names, format: FileFormat) -> str:
     series = [str(name) for name, variable in dataset.variables.items() if variable.ndim == 1]
+    if isinstance(format.time_column, tuple):
+        raise InputError(
+            f"{source}: a dataset's time is one variable. Name it in observations.time_column."
+        )
     if format.time_column is not None:
         wanted = str(format.time_column)
         for name in series:
@@ -159,7 +233,13 @@ def decoded_times(time: xr.Variable, source: str, format: FileFormat) -> np.ndar
     if " since " not in units or format.time_format is not None:
         return time.values
     try:
-        return xr.coders.CFDatetimeCoder(use_cftime=False).decode(time.to_base_variable()).values
+        # Only cftime takes a reference date before 1582. It gives ordinary dates where it can.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            dates = xr.coders.CFDatetimeCoder().decode(time.to_base_variable()).values
+        if dates.dtype.kind != "M":
+            raise ValueError(calendar)
+        return dates
     except (ValueError, OverflowError):
         raise InputError(
             f"{source}: times in {units!r} of the {calendar} calendar cannot be held as ordinary "

@@ -15,7 +15,7 @@ _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
     *("october", "november", "december"),
 )
-_MONTHS = {
+MONTHS = {
     spelling: number
     for number, name in enumerate(_MONTH_NAMES, 1)
     for spelling in (name, name[:3], name[:4])
@@ -53,8 +53,7 @@ def parse_dates(texts: list[str], table: Table, format: FileFormat) -> np.ndarra
             raise table.error(
                 row,
                 f"the time {shown(text)} is not a number or a date such as 2024-01-31 06:00. "
-                "Correct it, start the line with # if it is not data, or describe the dates, "
-                'as in observations.time_format = "%d/%m/%y".',
+                + _cure(text, row, table),
             )
         parts[text] = match.groupdict()
     day_first = _day_first(parts, first_rows, table, format)
@@ -84,6 +83,20 @@ def parse_dates(texts: list[str], table: Table, format: FileFormat) -> np.ndarra
         zoned = has_zone
         instants[text] = (moment - _EPOCH) // timedelta(microseconds=1) * 1000 + nanoseconds
     return np.array([instants[text] for text in texts], dtype="int64").view("datetime64[ns]")
+
+
+def _cure(text: str, row: int, table: Table) -> str:
+    if row:
+        return table.if_it_ends(row)
+    if short := re.fullmatch(r"\d\d?([-/.])\d\d?\1\d\d( \d\d?:\d\d(:\d\d)?)?", text):
+        pattern = (
+            short[1].join(["%d", "%m", "%y"]) + " %H:%M" * bool(short[2]) + ":%S" * bool(short[3])
+        )
+        return f'Say the order of its parts, as in observations.time_format = "{pattern}".'
+    return (
+        "Name another observations.time_column, or give the dates' strptime pattern as "
+        "observations.time_format."
+    )
 
 
 def _day_first(
@@ -126,7 +139,7 @@ def _assemble(part: Parts, day_first: bool) -> tuple[datetime, int, bool]:
         day, month = (day, month) if day_first else (month, day)
     else:
         day, name = number("day", 1), str(part["month"]).lower()
-        month = int(name) if name.isdigit() else _MONTHS.get(name, 0)
+        month = int(name) if name.isdigit() else MONTHS.get(name, 0)
     hour, minute, second = number("hour"), number("minute"), number("second")
     if half := part["half"]:
         if not 1 <= hour <= 12:

@@ -1,10 +1,14 @@
 """The settings that settle what a file leaves open."""
 
-from typing import Any, ClassVar, Literal
+import json
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import StrictInt, field_validator
+from pydantic import Field, StrictInt, field_validator
 
 from dask_hhpf.settings import Settings
+
+Column = StrictInt | str
+Codes = tuple[float | str, ...]
 
 
 class FileFormat(Settings):
@@ -14,11 +18,20 @@ class FileFormat(Settings):
         encoding: The text encoding of a file that has no byte-order mark.
         decimal: The decimal mark. The other of the two marks then groups thousands.
         date_order: How to read 01/02/2024.
-        time_column: The time column's name, or its position counted from 1.
-        time_format: A `strptime` pattern, "spreadsheet" for serial dates, or "number".
-        missing: More words or numbers that mean "missing". Once given, even empty, numbers such as
-            -999 that it does not list are data.
-        ignore: Columns, or variables of a long table, to leave aside.
+        columns: The columns' names, in place of a header.
+        header_line, first_line, last_line: Where the header and the data are, counted from 1, or
+            if negative from the end.
+        layout: "year-by-month", for a line per year and a column per month.
+        sheet: Of a workbook.
+        time_column: The time column's name, or its position counted from 1; or a list of them for
+            the year, month, day and so on, or for a date and a time of day.
+        time_format: A `strptime` pattern, "spreadsheet" for serial dates, "age" for minus the
+            value, or "number".
+        station_column: The column that tells stacked stations apart.
+        missing: More words or numbers that mean "missing", for all columns or in a table by column.
+            Once given, even empty, numbers such as -999 that it does not list are data there.
+        rename: From the file's names to the model's.
+        ignore: Columns, stations, or variables of a long table, to leave aside.
     """
 
     section: ClassVar[str] = "observations"
@@ -26,15 +39,34 @@ class FileFormat(Settings):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["day-first", "month-first"] | None = None
-    time_column: StrictInt | str | None = None
+    columns: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
+    header_line: StrictInt | None = None
+    first_line: StrictInt | None = None
+    last_line: StrictInt | None = None
+    layout: Literal["year-by-month"] | None = None
+    sheet: str | None = None
+    time_column: (
+        Column | Annotated[tuple[Column, ...], Field(min_length=1, max_length=6)] | None
+    ) = None
     time_format: str | None = None
-    missing: tuple[float | str, ...] | None = None
+    station_column: Column | None = None
+    missing: Codes | dict[str, Codes] | None = None
+    rename: dict[str, str] = Field(default_factory=dict)
     ignore: tuple[str, ...] = ()
 
-    @field_validator("missing", "ignore", mode="before")
+    @field_validator("missing", "ignore", "columns", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: cls._one_or_many(own) for name, own in value.items()}
         return (value,) if isinstance(value, str | int | float) else value
+
+    @field_validator("header_line", "first_line", "last_line")
+    @classmethod
+    def _counted_from_one(cls, value: int | None) -> int | None:
+        if value == 0:
+            raise ValueError("lines count from 1, or from -1 at the end.")
+        return value
 
     @field_validator("encoding")
     @classmethod
@@ -48,6 +80,25 @@ class FileFormat(Settings):
     @field_validator("time_format")
     @classmethod
     def _known_time_format(cls, value: str | None) -> str | None:
-        if value not in (None, "number", "spreadsheet") and "%" not in str(value):
-            raise ValueError('give "number", "spreadsheet" or a pattern such as "%d/%m/%y".')
+        if value not in (None, "number", "spreadsheet", "age") and "%" not in str(value):
+            raise ValueError('give "number", "spreadsheet", "age" or a pattern such as "%d/%m/%y".')
         return value
+
+
+def toml_value(value: Any) -> str:
+    if isinstance(value, dict):
+        return (
+            "{ " + ", ".join(f"{toml_value(k)} = {toml_value(v)}" for k, v in value.items()) + " }"
+        )
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(toml_value, value))}]"
+    return (
+        f"{value:.10g}"
+        if isinstance(value, float)
+        else json.dumps(value, ensure_ascii=not str(value).isprintable())
+    )
+
+
+def as_toml(settings: dict[str, Any]) -> str:
+    """Lines to paste into a configuration."""
+    return "\n".join(["[observations]", *(f"{k} = {toml_value(v)}" for k, v in settings.items())])

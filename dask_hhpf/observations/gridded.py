@@ -15,7 +15,7 @@ from dask_hhpf.observations.sources import open_source
 def read_fields(source: Any, fields: Sequence[str], format: FileFormat | None) -> xr.Dataset:
     """Those of `fields` that the source has, lazily, along the dimension `time`."""
     names, format = Names(fields), format or FileFormat()
-    label, data = open_source(source, names, list(fields), "truth")
+    label, data = open_source(source, names, list(fields), format, "truth")
     found = {}
     if isinstance(data, xr.Dataset):
         found = {key: own[0] for key in data.data_vars if (own := names.matches(str(key)))}

@@ -1,22 +1,25 @@
 """Decide what each column is: the time, a row number, a variable, a variance, or a stranger."""
 
 import logging
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
 from dask_hhpf.errors import InputError, nearest
-from dask_hhpf.observations.format import FileFormat
-from dask_hhpf.observations.names import CLEAR_TIME_NAMES, TIME_NAMES, Names, fold, key
+from dask_hhpf.observations.format import FileFormat, toml_value
+from dask_hhpf.observations.names import (
+    Names,
+    fold,
+    is_unnamed,
+    key,
+)
 from dask_hhpf.observations.numbers import as_text
 from dask_hhpf.observations.table import Table, shown
+from dask_hhpf.observations.time_columns import find_time
 
 log = logging.getLogger("dask_hhpf")
 
-_UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+")
 _INDEX_NAMES = frozenset({"#", "index", "idx", "level_0", "row", "id", "no", "no.", "nr"})
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,19 @@ class Request:
     variances: bool
 
     def ignores(self, name: str) -> bool:
-        return any(fold(word) in (fold(name), key(name)) for word in self.format.ignore)
+        if not self.format.ignore:
+            return False
+        spellings = {fold(name), key(name), *map(fold, name.split("@"))}
+        return any(fold(word) in spellings for word in self.format.ignore)
 
-    def unknown(self, subject: str, name: str) -> str:
+    def unknown(self, subject: str, strangers: list[str]) -> str:
+        """`strangers` begin with the subject's name."""
+        ignored = toml_value([*self.format.ignore, *dict.fromkeys(strangers[:40])])
         return (
-            f"{subject} matches no variable. {nearest(name, self.names.variables)} Rename it, set "
-            f"observations.ignore = [{shown(name)}], or list what to read in sensor.observe."
+            f"{subject} matches no variable. {nearest(strangers[0], self.names.variables)} Give "
+            "its "
+            f"name in observations.rename, list what to read in sensor.observe, or set "
+            f"observations.ignore = {ignored}."
         )
 
 
@@ -49,19 +59,53 @@ def split_columns(table: Table, request: Request) -> tuple[list[int], list[int]]
     columns = [
         column
         for column, name in enumerate(table.names)
-        if not (_is_unnamed(name) and not any(as_text(table.cells(column))))
+        if not (is_unnamed(name) and not any(as_text(table.cells(column))))
     ]
-    kept = [column for column in columns if not request.ignores(table.names[column])]
+    kept = [column for column in columns if not any(map(request.ignores, table.spellings(column)))]
     counters = list(takewhile(lambda column: _is_index(table, column, request.names), kept))
     if table.time_column is not None:
         time = [table.time_column]
-    elif request.format.time_column is not None:
-        time = [_chosen_time(table, request.format.time_column)]
+    elif (given := request.format.time_column) is not None:
+        parts = given if isinstance(given, tuple) else (given,)
+        time = [chosen_column(table, part, "time_column") for part in parts]
     else:
-        time = _find_time(table, kept, counters, request.names)
+        station = station_column(table, request.format)
+        kept_too, kept = kept, [column for column in kept if column != station]
+        counters = [column for column in counters if column != station]
+        time = find_time(table, kept, counters, request.names)
+        kept = kept_too
     for column in set(counters) - set(time):
         log.info("%s: column %d is a row number and is left aside.", table.source, column + 1)
     return time, [column for column in kept if column not in time and column not in counters]
+
+
+def station_column(table: Table, format: FileFormat) -> int | None:
+    if table.station_column is not None or format.station_column is None:
+        return table.station_column
+    return chosen_column(table, format.station_column, "station_column")
+
+
+def _require_no_lone_value(table: Table, columns: list[int], request: Request) -> None:
+    """A long table whose column of variables has another name, or is not there."""
+    names, strangers = (
+        request.names,
+        [c for c in columns if key(table.names[c]) not in ("value", "variance")],
+    )
+    if any(names.knows(table.names[column]) for column in columns):
+        return
+    value = next(table.names[c] for c in columns if key(table.names[c]) == "value")
+    rename, what = {value: request.wanted[0]}, f"If all its values are of {request.wanted[0]!r}"
+    for column in (c for c in strangers if table.columns[c].ndim == 1):
+        if any(map(names.knows, set(as_text(table.cells(column))))):
+            rename, what = (
+                {table.names[column]: "variable"},
+                f"If {shown(table.names[column])} is that",
+            )
+            break
+    raise table.header_error(
+        "there is a column 'value' but none called 'variable', to say what each value is. "
+        f"{what}, set observations.rename = {toml_value(request.format.rename | rename)}."
+    )
 
 
 def long_columns(table: Table, columns: list[int], request: Request) -> dict[str, int] | None:
@@ -76,6 +120,8 @@ def long_columns(table: Table, columns: list[int], request: Request) -> dict[str
         raise table.header_error(
             "there is a column 'variable' but none called 'value'. A long table needs both."
         )
+    if "value" in keys and "variable" not in keys and request.wanted:
+        _require_no_lone_value(table, columns, request)
     if "variable" not in keys or "value" not in keys:
         return None
     found: dict[str, int] = {}
@@ -87,7 +133,8 @@ def long_columns(table: Table, columns: list[int], request: Request) -> dict[str
         elif request.strict:
             raise table.header_error(
                 f"column {shown(name)} is not part of a long table (time, variable, value, "
-                f"variance). Rename it, or set observations.ignore = [{shown(name)}]."
+                "variance). Set observations.ignore = "
+                f"{toml_value([*request.format.ignore, name])}."
             )
         else:
             aside.append(name)
@@ -110,11 +157,12 @@ def wide_columns(
         if not matches and request.variances:
             matches, found = request.names.variance_matches(name), variances
         if not matches and request.strict:
-            if _is_unnamed(name):
+            if is_unnamed(name):
                 raise table.header_error(
                     f"column {column + 1} has values but no name. Name it or delete it."
                 )
-            raise table.header_error(request.unknown(f"column {shown(name)}", name))
+            strangers = [own for at in columns if not request.names.knows(own := table.names[at])]
+            raise table.header_error(request.unknown(f"column {shown(name)}", [name, *strangers]))
         if wanted.isdisjoint(matches):
             aside.append(name)
         elif len(matches) > 1:
@@ -151,81 +199,30 @@ def _duplicate(table: Table, first: int, second: int, name: str) -> InputError:
     )
 
 
-def _is_unnamed(name: str) -> bool:
-    return bool(_UNNAMED.fullmatch(fold(name)))
-
-
 def _is_index(table: Table, column: int, names: Names) -> bool:
     name = table.names[column]
-    if names.knows(name) or not (_is_unnamed(name) or fold(name) in _INDEX_NAMES):
+    if names.knows(name) or not (is_unnamed(name) or fold(name) in _INDEX_NAMES):
         return False
     return all(text.isdecimal() for text in as_text(table.cells(column)))
 
 
-def _chosen_time(table: Table, choice: int | str) -> int:
+def chosen_column(table: Table, choice: int | str, setting: str) -> int:
     if isinstance(choice, int):
         if not 1 <= choice <= len(table.names):
             raise table.header_error(
-                f"observations.time_column = {choice} is not between 1 and {len(table.names)}."
+                f"observations.{setting} = {choice} is not between 1 and {len(table.names)}."
             )
         return choice - 1
     for spelling in (str.strip, fold, key):
-        found = [at for at, name in enumerate(table.names) if spelling(name) == spelling(choice)]
+        found = [
+            at
+            for at in range(len(table.names))
+            if spelling(choice) in map(spelling, table.spellings(at))
+        ]
         if len(found) > 1:
             raise _duplicate(table, found[0], found[1], choice)
         if found:
             return found[0]
     raise table.header_error(
-        f"observations.time_column = {choice!r} is not a column. {nearest(choice, table.names)}"
+        f"observations.{setting} = {choice!r} is not a column. {nearest(choice, table.names)}"
     )
-
-
-def _find_time(table: Table, columns: list[int], counters: list[int], names: Names) -> list[int]:
-    """The column named `time`, else the first, unless that is plainly something else."""
-    named: dict[str, int] = {}
-    free = []
-    for column in columns:
-        word = key(table.names[column])
-        if column in counters or word in ("variable", "value", "variance"):
-            continue
-        if not names.knows(table.names[column]):
-            free.append(column)
-            if word == "time":
-                claim(named, word, column, table)
-            elif word in TIME_NAMES:
-                named.setdefault(word, column)
-    calendar = [named[word] for word in takewhile(named.__contains__, _CALENDAR)]
-    if "time" in named:
-        first_cell = as_text(table.cells(named["time"])[:1])[0]
-        if "date" in named and re.match(r"\d\d?:\d\d", first_cell):
-            return [named["date"], named["time"]]
-        return [named["time"]]
-    if "date" in named and "hour" in named:
-        return [named[word] for word in takewhile(named.__contains__, ("date", *_CALENDAR[3:]))]
-    first = next((column for column in columns if column not in counters), None)
-    if len(calendar) > 1 and (first in calendar or first not in free):
-        return calendar
-    clear = [column for word, column in named.items() if word in CLEAR_TIME_NAMES]
-    if first in free and (first in named.values() or not (clear or counters)):
-        return [first]
-    if first in free and not clear and _counts_rows(table, counters[0]):
-        return [first]
-    if first not in free and len(named) == 1:
-        return list(named.values())
-    if counters and not named and not _counts_rows(table, counters[-1]) and first not in free:
-        return counters[-1:]
-    if not (candidates := clear or counters or free):
-        raise table.header_error(
-            "there is no time column: every column is a variable. Add one called 'time'."
-        )
-    name = table.names[candidates[0]]
-    example = str(candidates[0] + 1) if _is_unnamed(name) else shown(name)
-    raise table.header_error(
-        "no column is called 'time', and the first may not be the time. Rename the time column, "
-        f"or give its name or position, as in observations.time_column = {example}."
-    )
-
-
-def _counts_rows(table: Table, column: int) -> bool:
-    texts = as_text(table.cells(column))
-    return any(texts == [str(start + row) for row in range(table.rows)] for start in (0, 1))

@@ -3,16 +3,26 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 # Without the space, a bracketed number is a subscript, as in x(1).
 _UNIT = re.compile(r"(?<=\S)(\s+[(\[].*[)\]]|[(\[](?!\d+[)\]]).*[)\]])$")
+_UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+")
 
 CLEAR_TIME_NAMES = frozenset({"time", "t", "date", "datetime", "date_time", "timestamp", "year"})
 TIME_NAMES = CLEAR_TIME_NAMES | {
     *("times", "valid_time", "years", "month", "months", "week", "weeks", "day", "days"),
     *("hour", "hours", "minute", "minutes", "second", "seconds"),
 }
+CALENDAR = {
+    "year": ("yr", "yy", "yyyy"),
+    "month": ("mo", "mon", "mnth"),
+    "day": ("dd", "dy"),
+    "hour": ("hh", "hr"),
+    "minute": ("mn", "min", "mi"),
+    "second": ("ss", "sec"),
+}
+DAY_OF_YEAR = frozenset({"doy", "jday", "yday", "day_of_year", "dayofyear"})
 VARIANCE_SUFFIX = "_variance"
 
 
@@ -29,15 +39,42 @@ def key(name: str) -> str:
     return fold(without_unit(name))
 
 
+def is_unnamed(name: str) -> bool:
+    return bool(_UNNAMED.fullmatch(fold(name)))
+
+
+def calendar_part(name: str, after: str = "") -> str | None:
+    """From "year" to "second". The part that comes before settles `mm`."""
+    word = key(name).lstrip("#")
+    if word == "mm":
+        return {"year": "month", "hour": "minute"}.get(after)
+    return next((part for part, words in CALENDAR.items() if word in (part, *words)), None)
+
+
 class Names:
     """The model's variables, looked up by a column's name."""
 
-    def __init__(self, variables: Iterable[str]) -> None:
+    axes: list[str] | None = None  # If they are fields, whose readings have coordinates.
+
+    def __init__(self, variables: Iterable[str], rename: Mapping[str, str] | None = None) -> None:
         self.variables = [str(name) for name in variables]
         self._exact = set(self.variables)
         self._folded: dict[str, list[str]] = defaultdict(list)
         for name in self.variables:
             self._folded[fold(name)].append(name)
+        self._quantities = {fold(name.partition("@")[0]) for name in self.variables if "@" in name}
+        self._rename = {fold(old): new for old, new in (rename or {}).items()}
+
+    def renamed(self, name: str) -> str:
+        if not self._rename:
+            return name
+        quantity, at, station = name.partition("@")
+        own = self._rename.get(fold(quantity), self._rename.get(key(quantity)))
+        return self._rename.get(fold(name), name if own is None else own + at + station)
+
+    def has_stations(self, name: str) -> bool:
+        """Whether some variable is this quantity at a station."""
+        return key(self.renamed(name)).removesuffix(VARIANCE_SUFFIX) in self._quantities
 
     def matches(self, name: str) -> list[str]:
         """The variables that `name` may mean: several only if they differ in case alone."""
@@ -56,4 +93,7 @@ class Names:
         return self.matches(name[: -len(VARIANCE_SUFFIX)])
 
     def knows(self, name: str) -> bool:
-        return bool(self.matches(name) or self.variance_matches(name))
+        name = self.renamed(name)
+        return bool(self.matches(name) or self.variance_matches(name)) or (
+            bool(self._quantities) and self.has_stations(name)
+        )

@@ -3,11 +3,15 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dask_hhpf.observations.format import FileFormat
+from dask_hhpf.errors import InputError
+from dask_hhpf.observations.codes import suspect_codes
+from dask_hhpf.observations.format import FileFormat, toml_value
+from dask_hhpf.observations.names import fold, key
 from dask_hhpf.observations.table import Table, shown
 
 MISSING_WORDS = frozenset(
@@ -17,10 +21,6 @@ MISSING_WORDS = frozenset(
         *("?", ".", "..", "...", "-", "--", "---", "\u2013", "\u2014", "\u2212"),
     }
 )
-_PLACEHOLDERS = np.array(
-    [99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 1e20, 1e30, 1e35, 1e36]
-)
-_PLACEHOLDERS = np.concatenate([_PLACEHOLDERS, -_PLACEHOLDERS, [-99, -99.9, -32767, -32768]])
 # What NetCDF returns for a value that was never written.
 _NETCDF_FILL = 9.969209968386869e36
 
@@ -77,16 +77,26 @@ class Numbers:
         self._format = format
         self.limits: dict[int, np.ndarray] = {}  # The flags of each column that has any.
         self._decimal = format.decimal or self._find_decimal(columns, rows)
-        given = [str(word).strip().casefold() for word in format.missing or ()]
-        self._words = MISSING_WORDS | set(given)
-        self._codes = [_NETCDF_FILL] + [
-            float(word.translate(_TO_PYTHON["." if _NUMBER["."].fullmatch(word) else ","]))
-            for word in given
-            if is_number(word)
-        ]
+        self.suspects: dict[str, list[float]] = {}  # Codes that no setting settles, by name.
+        self._first_suspect: tuple[int, float, str] | None = None
+
+    def _missing(self, column: int, label: str) -> list[str] | None:
+        """The words and numbers that the user lists for a column, or for one `label` in it."""
+        given = self._format.missing
+        if isinstance(given, dict):
+            names = [
+                own for own in (label, label.partition("@")[0]) if own
+            ] + self._table.spellings(column)
+            own = [
+                codes
+                for name, codes in given.items()
+                if {fold(name)} & {*map(fold, names), *map(key, names)}
+            ]
+            given = sum(own, ()) if own else None
+        return None if given is None else [str(word).strip().casefold() for word in given]
 
     def read(
-        self, column: int, rows: np.ndarray | None = None, may_censor: bool = False
+        self, column: int, rows: np.ndarray | None = None, may_censor: bool = False, label: str = ""
     ) -> np.ndarray:
         """float64 of the whole column, NaN where it is missing or outside `rows`."""
         cells = self._table.cells(column)
@@ -95,7 +105,7 @@ class Numbers:
         if cells.dtype.kind in "fiu":
             values[rows] = cells[rows]
         elif cells.dtype.kind in "OUST":
-            values[rows] = self._parse(cells[rows], column, rows, may_censor)
+            values[rows] = self._parse(cells[rows], column, rows, may_censor, label)
         else:
             raise self._table.header_error(
                 f"column {shown(self._table.names[column])} holds {cells.dtype} values. "
@@ -104,56 +114,80 @@ class Numbers:
         return values
 
     def measurements(
-        self,
-        column: int,
-        rows: np.ndarray | None = None,
-        series: Sequence[np.ndarray] = (),
-        may_censor: bool = False,
+        self, column: int, rows: np.ndarray | None = None, may_censor: bool = False, label: str = ""
     ) -> np.ndarray:
-        """As `read`, with numeric codes for "missing" applied and infinities refused.
+        """As `read`, with the codes for "missing" applied and infinities refused.
 
-        `series` holds the rows of each variable, if the column has several.
+        `label` names the series in `rows`, if the column has several.
         """
-        values = self.read(column, rows, may_censor)
+        values, given = self.read(column, rows, may_censor, label), self._missing(column, label)
         # A code stored in single precision is not equal to the code as it is typed.
-        single = self._table.columns[column].dtype == np.float32
+        precision = np.float32 if self._table.columns[column].dtype == np.float32 else np.float64
+        words = (word for word in given or () if is_number(word))
         with np.errstate(over="ignore"):
-            precision = np.float32 if single else np.float64
-            for code in self._codes:
-                values[values == precision(code)] = np.nan
-        name = shown(self._table.names[column])
+            for code in [
+                _NETCDF_FILL,
+                *(
+                    w.translate(_TO_PYTHON["." if _NUMBER["."].fullmatch(w) else ","])
+                    for w in words
+                ),
+            ]:
+                values[values == precision(float(code))] = np.nan
+        name = self._table.names[column]
         for row in np.flatnonzero(np.isinf(values))[:1]:
             cell = str(self._table.cells(column)[row]).strip()
             raise self._table.error(
                 row,
-                f"{shown(cell)} in column {name} is not finite. Correct it or leave it empty.",
+                f"{shown(cell)} in column {shown(name)} is not finite. Correct it or leave it "
+                "empty.",
             )
-        suspect = (values == _PLACEHOLDERS.astype(precision)[:, None]).any(axis=0)
-        if self._format.missing is None and suspect.any():
-            for own in series or [np.arange(len(values))]:
-                self._refuse_placeholders(values[own], suspect[own], own, name)
+        name = label if label and key(name) == "value" else name
+        for code in (
+            suspect_codes(values[slice(None) if rows is None else rows], precision)
+            if given is None
+            else ()
+        ):
+            if code not in self.suspects.setdefault(name, []):
+                self.suspects[name].append(code)
+            self._first_suspect = self._first_suspect or (
+                int(np.argmax(values == precision(code))),
+                code,
+                name,
+            )
         return values
 
-    def _refuse_placeholders(
-        self, values: np.ndarray, suspect: np.ndarray, rows: np.ndarray, name: str
-    ) -> None:
-        for code in np.unique(values[suspect]):
-            # 999 among river flows near 1,000 is a measurement; among temperatures it is not.
-            ratio = values[~suspect] / code
-            if not np.any((ratio > 0.5) & (ratio < 2)):
-                raise self._table.error(
-                    rows[np.argmax(values == code)],
-                    f"{code:g} in column {name} looks like a code for a missing value. If it is, "
-                    f"set observations.missing = [{code:g}]; if it is a measurement, "
-                    "set observations.missing = [].",
-                )
+    def doubt(self) -> InputError | None:
+        """Once all is read: the refusal that names every suspect code, if there are any."""
+        if self._first_suspect is None:
+            return None
+        (row, code, name), given = self._first_suspect, self._format.missing
+        start = f"{code:.10g} in column {shown(name)} looks like a code for a missing value"
+        if (
+            given is None
+            and len(self.suspects) == 1
+            and len(self.suspects[name]) == 1
+            and len(self._table.names) == 2
+        ):
+            cure = (
+                f"If it is, set observations.missing = [{code:.10g}]; if it is a measurement, set "
+                "observations.missing = []."
+            )
+            return self._table.error(row, f"{start}. {cure}")
+        by_column = (given if isinstance(given, dict) else {}) | self.suspects
+        return self._table.error(
+            row,
+            f"{start}. These are all such values; take any that is a measurement out of its list, "
+            f"leaving [] if need be, and set\nobservations.missing = {toml_value(by_column)}",
+        )
 
     def _parse(
-        self, cells: np.ndarray, column: int, rows: np.ndarray, may_censor: bool
+        self, cells: np.ndarray, column: int, rows: np.ndarray, may_censor: bool, label: str
     ) -> list[float]:
         texts = as_text(cells) if self._table.lines is None else cells.tolist()
+        given = self._missing(column, label) or []
+        words = MISSING_WORDS | set(given)
         # Python's float would also take 1_000, and "inf" even if that is listed as missing.
-        if self._decimal == "." and not self._format.missing and "_" not in "".join(texts):
+        if self._decimal == "." and all(map(is_number, given)) and "_" not in "".join(texts):
             with suppress(ValueError):
                 return [float(text or "nan") for text in texts]
         number, to_python = _NUMBER[self._decimal], _TO_PYTHON[self._decimal]
@@ -163,7 +197,7 @@ class Numbers:
                 values.append(cell)
             elif number.fullmatch(text):
                 values.append(float(text.translate(to_python)))
-            elif text.casefold() in self._words:
+            elif text.casefold() in words:
                 values.append(np.nan)
             elif may_censor and number.fullmatch((limit := without_limit(text))[0]):
                 values.append(float(limit[0].translate(to_python)))
@@ -184,9 +218,21 @@ class Numbers:
             )
         if is_number(text.strip("()").rstrip("-")):
             return f"{start} is not a plain number. If it is negative, put the minus sign first."
+        given, name = self._format.missing, self._table.names[column]
+        listed: Any = (
+            {**given, name: [*given.get(name, ()), text]}
+            if isinstance(given, dict)
+            else [*(given or ()), text]
+        )
+        if (
+            given is None and len(self._table.names) > 2
+        ):  # A list would settle every column's codes.
+            listed = {name: listed}
+        if len(text) > 60:
+            return f"{start} is not a number. Correct it."
         return (
             f"{start} is not a number. Correct it, or if it means that there is no value, "
-            f"set observations.missing = [{shown(text)}]."
+            f"set observations.missing = {toml_value(listed)}."
         )
 
     def _texts(self, columns: Sequence[int], rows: np.ndarray | None) -> Iterator[tuple[int, str]]:

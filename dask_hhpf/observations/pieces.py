@@ -1,6 +1,5 @@
 """A source of readings at any places, as tables that are small enough to hold one at a time."""
 
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,9 +10,11 @@ import xarray as xr
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations.axes import axis_of
 from dask_hhpf.observations.datasets import decoded_times, time_variable, with_limits
+from dask_hhpf.observations.features import unragged
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.matching import Request
 from dask_hhpf.observations.names import VARIANCE_SUFFIX
+from dask_hhpf.observations.quality import masked
 from dask_hhpf.observations.sources import Source, open_source, tables_of
 from dask_hhpf.observations.table import Table
 
@@ -29,13 +30,15 @@ class Snapshot(NamedTuple):
 
 
 def pieces(source: Source, request: Request, axes: Sequence[str]) -> Iterator[Table | Snapshot]:
-    label, opened = open_source(source, request.names, request.wanted, "observation")
+    label, opened = open_source(
+        source, request.names, request.wanted, request.format, "observation"
+    )
     if not isinstance(opened, xr.Dataset):
         yield from tables_of(opened, label, request.names, request.format)
     elif "reading_output" in opened:
         yield from _of_result(opened, label, axes)
     else:
-        yield from _of_dataset(opened, label, request, axes)
+        yield from _of_dataset(unragged(opened), label, request, axes)
 
 
 def _of_result(data: xr.Dataset, label: str, axes: Sequence[str]) -> Iterator[Table]:
@@ -89,26 +92,33 @@ def _of_dataset(
             columns[str(dim).lower()] = xr.Variable(dim, np.arange(main.sizes[dim]))
         if time.ndim == 1 and main.ndim > 1 and main.size >= 256 * time.size:
             for index, moment in enumerate(time.values):
-                table = partial(_table, label, columns, name, {time.dims[0]: [index]})
+                table = partial(_table, data, label, columns, name, {time.dims[0]: [index]})
                 yield Snapshot(moment, main.size // time.size, table)
             continue
         length = main.shape[0] if main.ndim else 1
         step = max(_PIECE_VALUES * length // max(main.size, 1), 1)
         for first in range(0, length, step):
             yield _table(
-                label, columns, name, dict.fromkeys(main.dims[:1], slice(first, first + step))
+                data, label, columns, name, dict.fromkeys(main.dims[:1], slice(first, first + step))
             )
-    logging.getLogger("dask_hhpf").debug("%s: read %s.", label, ", ".join(chosen))
 
 
-def _table(label: str, columns: dict[str, xr.Variable], name: str, part: dict[Any, Any]) -> Table:
+def _table(
+    data: xr.Dataset, label: str, columns: dict[str, xr.Variable], name: str, part: dict[Any, Any]
+) -> Table:
     """The cells of `name` that hold a value, each with its time and place."""
     try:
-        loaded = {key: v.isel(part, missing_dims="ignore").compute() for key, v in columns.items()}
+        loaded = {
+            key: v.isel(part, missing_dims="ignore").compute()
+            for key, v in columns.items()
+            if key != name
+        }
     except Exception as error:  # Each storage library and codec has exceptions of its own.
         raise InputError(f"{label}: {name!r} cannot be read ({error}). Save it again.") from error
-    main = loaded[name]
-    present = np.atleast_1d(main.notnull().values)
+    main = loaded[name] = masked(data, name, label, part)
+    present = np.atleast_1d(
+        (main.notnull() & loaded["time"].notnull()).transpose(*main.dims).values
+    )
     spread = (v.set_dims(dict(main.sizes)).transpose(*main.dims).values for v in loaded.values())
     cells = [np.atleast_1d(values)[present] for values in spread]
     return Table(label, list(loaded), cells, len(cells[0]), 0)

@@ -1,21 +1,20 @@
 """Read observations or a truth from any source into one canonical form."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dask_hhpf.errors import InputError, nearest
-from dask_hhpf.observations import limits, matching
+from dask_hhpf.observations import limits, matching, offers
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.matching import Request
 from dask_hhpf.observations.names import Names
-from dask_hhpf.observations.numbers import Numbers, as_text
-from dask_hhpf.observations.repeats import Grid, Series, arrange, series_of
+from dask_hhpf.observations.repeats import Grid, Series, arrange
 from dask_hhpf.observations.sources import Source, open_table
 from dask_hhpf.observations.table import Table, shown
-from dask_hhpf.observations.times import read_times, require_in_order
+from dask_hhpf.observations.times import in_order, read_times
 
 
 def read_observations(
@@ -39,24 +38,21 @@ def read_observations(
     Values are float64, NaN where missing. `time` is float64 or datetime64[ns] in UTC. It never
     decreases, and repeats only where a variable was read more than once at that time.
     """
-    names = Names(variables)
+    format = format or FileFormat()
+    names = Names(variables, format.rename)
     wanted = names.variables if observe is None else _observed(names, observe)
-    request = Request(names, wanted, format or FileFormat(), strict=observe is None, variances=True)
+    request = Request(names, wanted, format, strict=observe is None, variances=True)
     grid = _read(source, request, "observation", require_all=observe is not None and not is_part)
-    data = {"observation": (("time", "observed"), grid.values)}
-    if grid.variances is not None:
-        data["observation_variance"] = (("time", "observed"), grid.variances)
-    if grid.limits is not None:
-        data["censored"] = (("time", "observed"), grid.limits)
-    return xr.Dataset(data, coords={"time": grid.times, "observed": grid.names})
+    return _dataset(grid)
 
 
 def read_truth(
     source: Source, variables: Sequence[str], *, format: FileFormat | None = None
 ) -> xr.DataArray:
     """Read `truth(time, slow)` for those of `variables` that the source has, at least one."""
-    names = Names(variables)
-    request = Request(names, names.variables, format or FileFormat(), strict=False, variances=False)
+    format = format or FileFormat()
+    names = Names(variables, format.rename)
+    request = Request(names, names.variables, format, strict=False, variances=False)
     grid = _read(source, request, "truth", require_all=False)
     coords = {"time": grid.times, "slow": grid.names}
     return xr.DataArray(grid.values, coords=coords, dims=("time", "slow"), name="truth")
@@ -75,81 +71,60 @@ def _observed(names: Names, observe: Sequence[str]) -> list[str]:
     return [name for name in names.variables if name in chosen]
 
 
+def read_everything(source: Source, format: FileFormat) -> tuple[xr.Dataset, InputError | None]:
+    """Every column of numbers, with no model; and the refusal, if some look like codes."""
+    request = Request(Names((), format.rename), [], format, strict=False, variances=True)
+    grid, doubt = _read_table(source, request, "observation", require_all=False)
+    return _dataset(grid), doubt
+
+
+def _dataset(grid: Grid) -> xr.Dataset:
+    arrays = {
+        "observation": grid.values,
+        "observation_variance": grid.variances,
+        "censored": grid.limits,
+    }
+    data = {name: (("time", "observed"), own) for name, own in arrays.items() if own is not None}
+    return xr.Dataset(data, coords={"time": grid.times, "observed": grid.names})
+
+
 def _read(source: Source, request: Request, prefer: str, require_all: bool) -> Grid:
+    grid, doubt = _read_table(source, request, prefer, require_all)
+    if doubt:
+        raise doubt
+    return grid
+
+
+def _read_table(
+    source: Source, request: Request, prefer: str, require_all: bool
+) -> tuple[Grid, InputError | None]:
     with open_table(source, request.names, request.wanted, request.format, prefer) as table:
         if not table.rows:
             raise table.header_error("there are names but no data rows. Add a row per time.")
         time, others = matching.split_columns(table, request)
-        if (long := matching.long_columns(table, others, request)) is not None:
-            times, series = _read_long(table, time, long, request, require_all)
-        else:
-            times, series = _read_wide(table, time, others, request, require_all)
-        return arrange(table, times, series, truth=prefer == "truth")
-
-
-def _read_wide(
-    table: Table, time: list[int], others: list[int], request: Request, require_all: bool
-) -> tuple[np.ndarray, dict[str, Series]]:
-    value_columns, variance_columns = matching.wide_columns(table, others, request)
-    offered = [table.names[column] for column in others]
-    present = _present(table, set(value_columns), offered, request, require_all)
-    limits.require_values(table.source, table.rows, len(present))
-    used = [*value_columns.values(), *variance_columns.values(), *time]
-    numbers = Numbers(table, request.format, used, None)
-    times, rows = read_times(table, time, numbers, request.format), np.arange(table.rows)
-    require_in_order(times, rows, table)
-    series = {}
-    for name in present:
-        column, variances = value_columns[name], None
-        values = numbers.measurements(column, may_censor=request.variances)
-        if name in variance_columns:
-            variances = variances_of(table, numbers, variance_columns[name], values)
-        series[name] = series_of(rows, values, variances, numbers.limits.get(column))
-    return times, series
-
-
-def _read_long(
-    table: Table, time: list[int], columns: dict[str, int], request: Request, require_all: bool
-) -> tuple[np.ndarray, dict[str, Series]]:
-    rows_of, offered = rows_by_variable(table, columns, request)
-    present = _present(table, set(rows_of), offered, request, require_all)
-    used = np.sort(np.concatenate(list(rows_of.values())))
-    measured = [columns[word] for word in ("value", "variance") if word in columns]
-    numbers = Numbers(table, request.format, [*measured, *time], used)
-    times = read_times(table, time, numbers, request.format)
-    values = numbers.measurements(columns["value"], used, list(rows_of.values()), request.variances)
-    variances, flags = None, numbers.limits.get(columns["value"])
-    if "variance" in columns:
-        variances = variances_of(table, numbers, columns["variance"], values, used)
-    for name in present:
-        require_in_order(times, rows_of[name], table, name)
-    return times, {name: series_of(rows_of[name], values, variances, flags) for name in present}
-
-
-def rows_by_variable(
-    table: Table, columns: dict[str, int], request: Request
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The rows of each wanted variable of a long table, and the names that were left aside."""
-    labels = pd.Series(as_text(table.cells(columns["variable"])), dtype=object)
-    groups: dict[str, list[np.ndarray]] = {}
-    wanted, aside = set(request.wanted), []
-    for label, rows in labels.groupby(labels, sort=False).indices.items():
-        if not label:
-            cells = as_text(table.cells(columns["value"])[rows])
-            for row in (row for row, cell in zip(rows, cells, strict=True) if cell):
-                raise table.error(row, "the value has no variable. Name it in every row.")
-            continue
-        matches = request.names.matches(label)
-        if not matches and request.strict and not request.ignores(label):
-            raise table.error(rows[0], request.unknown(shown(label), label) + table.advice)
-        if wanted.isdisjoint(matches) or request.ignores(label):
-            aside.append(label)
-        elif len(matches) > 1:
-            raise table.error(rows[0], matching.ambiguous_case(label, matches))
-        else:
-            groups.setdefault(matches[0], []).append(rows)
-    matching.log_aside(table, "variables", aside)
-    return {name: np.sort(np.concatenate(rows)) for name, rows in groups.items()}, aside
+        if not request.names.variables:
+            table, wanted = offers.discovered(table, others, request)
+            request = replace(request, names=Names(wanted, request.format.rename), wanted=wanted)
+        found, aside = offers.offers(table, others, request)
+        present = _present(table, set(found), aside, request, require_all)
+        limits.require_values(table.source, table.rows, len(present))
+        numbers = offers.numbers_for(table, found, time, request.format)
+        times, series = read_times(table, time, numbers, request.format), dict[str, Series]()
+        every = None
+        for name in present:
+            if (offer := found[name]).rows is None:
+                every = (
+                    in_order(times, np.arange(table.rows), table, request.format, time)
+                    if every is None
+                    else every
+                )
+            rows = (
+                every
+                if offer.rows is None
+                else in_order(times, offer.rows, table, request.format, time, name)
+            )
+            series[name] = offer.read(table, numbers, rows, may_censor=request.variances)
+        return arrange(table, times, series, truth=prefer == "truth"), numbers.doubt()
 
 
 def _present(
@@ -171,16 +146,3 @@ def _present(
             f"Use the model's names, such as {', '.join(map(repr, request.wanted[:6]))}."
         )
     return [name for name in request.wanted if name in found]
-
-
-def variances_of(
-    table: Table, numbers: Numbers, column: int, values: np.ndarray, rows: np.ndarray | None = None
-) -> np.ndarray:
-    variances = numbers.measurements(column, rows)
-    for row in np.flatnonzero((variances <= 0) & ~np.isnan(values))[:1]:
-        raise table.error(
-            row,
-            f"the variance {variances[row]:g} in column {shown(table.names[column])} is not "
-            "positive. Correct it, or leave it empty to use sensor.variance.",
-        )
-    return np.where(variances > 0, variances, np.nan)

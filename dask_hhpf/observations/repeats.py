@@ -95,7 +95,7 @@ def _warn(table: Table, line_times: np.ndarray, series: dict[str, Series]) -> No
     logging.getLogger("dask_hhpf").warning(
         "%s: %s a variable at the same time, first %r at time %s on %s. Each is used as an "
         "independent measurement. If they are copies, delete them; if they come from different "
-        "places, give each place its own name; if their times should differ, check "
+        "places, set observations.station_column; if their times should differ, check "
         "observations.time_column.",
         table.source,
         "1 reading repeats" if total == 1 else f"{total:,} readings repeat",

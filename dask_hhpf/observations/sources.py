@@ -5,6 +5,7 @@ import os
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -14,6 +15,8 @@ import xarray as xr
 
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.observations import limits
+from dask_hhpf.observations.containers import read_parquet, sheet_as_text
+from dask_hhpf.observations.dart import dart_table, is_obs_seq
 from dask_hhpf.observations.datasets import dataset_table, frame_table
 from dask_hhpf.observations.decoding import decode
 from dask_hhpf.observations.format import FileFormat
@@ -24,13 +27,11 @@ from dask_hhpf.observations.table import Table
 Source: TypeAlias = str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
 Opened: TypeAlias = xr.Dataset | pd.DataFrame | Iterator[bytes]
 
+_OF_TEXT = ("columns", "header_line", "first_line", "last_line", "layout")
 _BLOCK_BYTES, _GZIP = 2**22, b"\x1f\x8b"
 # SciPy notices a truncated classic file, where the NetCDF library would return zeros.
 _ENGINES = {b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"CDF\x05": "netcdf4", b"\x89HDF": "netcdf4"}
 _UNSUPPORTED = {
-    b"PK\x03\x04": "a spreadsheet workbook or a ZIP archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet workbook",
-    b"PAR1": "a Parquet file",
     b"\x93NUM": "a NumPy file",
     b"GRIB": "a GRIB file",
     b"%PDF": "a PDF document",
@@ -42,16 +43,39 @@ def open_table(
     source: Source, names: Names, wanted: list[str], format: FileFormat, prefer: str
 ) -> Iterator[Table]:
     """The source as one table, whose columns can be loaded until the context ends."""
-    label, opened = open_source(source, names, wanted, prefer)
+    label, opened = open_source(source, names, wanted, format, prefer)
     if not isinstance(opened, xr.Dataset):
-        yield next(tables_of(opened, label, names, format, is_whole=True))
+        yield next(
+            tables_of(opened, label, names, format, is_whole=True, is_truth=prefer == "truth")
+        )
         return
     with opened if isinstance(source, str | os.PathLike) else nullcontext():
         yield dataset_table(opened, label, names, format, prefer)
 
 
-def open_source(source: Source, names: Names, wanted: list[str], prefer: str) -> tuple[str, Opened]:
+def open_source(
+    source: Source, names: Names, wanted: list[str], format: FileFormat, prefer: str
+) -> tuple[str, Opened]:
     """What messages call it, and its contents."""
+    label, opened = _open(source, names, wanted, format, prefer)
+    if isinstance(opened, xr.Dataset | pd.DataFrame):
+        for name in (name for name in _OF_TEXT if getattr(format, name) is not None):
+            raise InputError(
+                f"{label} is no text or workbook, so observations.{name} has no use. Remove it."
+            )
+    if isinstance(opened, xr.Dataset) and format.rename:
+        own = {name: new for name in opened.variables if (new := names.renamed(str(name))) != name}
+        for name in set(own.values()) & (opened.variables.keys() - own.keys()):
+            raise InputError(
+                f"{label} already has {name!r}. Give that another name in observations.rename too."
+            )
+        opened = opened.rename(own)
+    return label, opened
+
+
+def _open(
+    source: Source, names: Names, wanted: list[str], format: FileFormat, prefer: str
+) -> tuple[str, Opened]:
     label = f"The {type(source).__name__}"
     if isinstance(source, pd.Series):
         long_form = source.index.nlevels > 1
@@ -63,7 +87,9 @@ def open_source(source: Source, names: Names, wanted: list[str], prefer: str) ->
         return label, source
     if isinstance(source, str | os.PathLike):
         label = os.fspath(source)
-        return label, _open_dataset(label, label, "zarr") if "://" in label else _open_path(label)
+        return label, _open_dataset(label, label, "zarr") if "://" in label else _open_path(
+            label, format
+        )
     raise InputError(
         f"Observations cannot be read from an object of type {type(source).__name__}. Give a "
         "path, an xarray Dataset or DataArray, or a pandas DataFrame or Series."
@@ -71,17 +97,27 @@ def open_source(source: Source, names: Names, wanted: list[str], prefer: str) ->
 
 
 def tables_of(
-    opened: Any, label: str, names: Names, format: FileFormat, is_whole: bool = False
+    opened: Any,
+    label: str,
+    names: Names,
+    format: FileFormat,
+    is_whole: bool = False,
+    is_truth: bool = False,
 ) -> Iterator[Table]:
     """Unless `is_whole`, long text comes in pieces, each read below the file's own header."""
     if isinstance(opened, pd.DataFrame):
-        yield frame_table(opened, label)
+        yield _renamed(frame_table(opened, label), names)
         return
     head, skipped = b"", 0
+    is_whole = is_whole or any(getattr(format, name) for name in ("last_line", "layout"))
     blocks: list[bytes] = []
     for block in opened:
         # UTF-16 has zeros, and cannot be cut at a byte.
-        is_whole = is_whole or (not head and not blocks and (b"\0" in block or b"\n" not in block))
+        is_whole = is_whole or (
+            not head
+            and not blocks
+            and (b"\0" in block or b"\n" not in block or b"obs_sequence" in block[:40])
+        )
         blocks.append(block)
         if is_whole:
             size = sum(map(len, blocks))
@@ -96,12 +132,20 @@ def tables_of(
                 head = b"".join(raw.splitlines(keepends=True)[: (table.lines or [1])[0] - 1])
                 skipped -= head.count(b"\n")
             blocks = [rest + block]
-    yield _text_table(head + b"".join(blocks), label, names, format, skipped)
+    yield _text_table(head + b"".join(blocks), label, names, format, skipped, is_truth)
 
 
-def _text_table(raw: bytes, label: str, names: Names, format: FileFormat, skipped: int) -> Table:
+def _text_table(
+    raw: bytes, label: str, names: Names, format: FileFormat, skipped: int, is_truth: bool = False
+) -> Table:
     text, advice = decode(raw, label, format.encoding, names.variables)
-    return text_table(text, label, names, advice, skipped)
+    if is_obs_seq(text):
+        return dart_table(text, label, is_truth, names.axes)
+    return _renamed(text_table(text, label, names, format, advice, skipped), names)
+
+
+def _renamed(table: Table, names: Names) -> Table:
+    return replace(table, names=list(map(names.renamed, table.names)), former_names=table.names)
 
 
 def _name(series: pd.Series | xr.DataArray, label: str, wanted: list[str]) -> str:
@@ -112,7 +156,7 @@ def _name(series: pd.Series | xr.DataArray, label: str, wanted: list[str]) -> st
     return wanted[0]
 
 
-def _open_path(label: str) -> Opened:
+def _open_path(label: str, format: FileFormat) -> Opened:
     path = Path(os.path.expanduser(label))
     if path.is_dir():
         if not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
@@ -126,6 +170,10 @@ def _open_path(label: str) -> Opened:
             if file.read(2) == _GZIP:
                 raise InputError(f"{label} is a compressed NetCDF file. Unpack it first.")
         return _open_dataset(path, label, engine)
+    if first[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        return iter([sheet_as_text(path, label, format.sheet)])
+    if first[:4] == b"PAR1":
+        return read_parquet(path, label)
     if kind := _UNSUPPORTED.get(first[:4]):
         raise InputError(f"{label} is {kind}. Save the table as CSV, NetCDF or Zarr.")
     return chain([first], blocks)
@@ -150,9 +198,10 @@ def _open_dataset(location: str | Path, label: str, engine: str) -> xr.Dataset:
     # Consolidated metadata can be stale. Times are decoded later, and only the one that is used.
     options: dict[str, Any] = {"consolidated": False} if engine == "zarr" else {}
     try:
-        return xr.open_dataset(
+        dataset = xr.open_dataset(
             location, engine=engine, decode_times=False, decode_timedelta=False, **options
         )
+        lost = _lost_array(location, dataset) if engine == "zarr" else None
     except ImportError as error:
         raise InputError(
             f"{label} needs a package that is not installed ({error}). "
@@ -164,3 +213,19 @@ def _open_dataset(location: str | Path, label: str, engine: str) -> xr.Dataset:
         if "://" in label:
             cure = "Check the address and your access. Download any other format first."
         raise InputError(f"{label} cannot be opened as {kind} ({error}). {cure}") from error
+    if lost:
+        raise InputError(
+            f"{label} has lost a chunk of {lost!r}. Restore it from a copy, or make it again."
+        )
+    return dataset
+
+
+def _lost_array(location: str | Path, dataset: xr.Dataset) -> str | None:
+    """Our own stores have every chunk. Zarr would read a lost one as fill values."""
+    import zarr
+
+    for name in dataset.attrs.get("dask_hhpf_arrays", ()):
+        array = zarr.open_array(str(location), path=name, mode="r")
+        if array.size and array.nchunks_initialized < array.nchunks:
+            return name
+    return None

@@ -25,6 +25,8 @@ class Table:
     separator: str | None = None
     # Added to messages about names, which a wrongly guessed encoding garbles.
     advice: str = ""
+    station_column: int | None = None  # Only a dataset knows this too.
+    former_names: Sequence[str] = ()  # Before observations.rename.
     first_row: int = 0  # Of a piece, within its source.
 
     def cells(self, column: int) -> np.ndarray:
@@ -39,6 +41,18 @@ class Table:
             return np.asarray(self.columns[column])
         except Exception as error:  # Each storage library and codec has exceptions of its own.
             raise self.header_error(f"{name!r} cannot be read ({error}). Save it again.") from error
+
+    def spellings(self, column: int) -> list[str]:
+        """A setting may call a column by the file's name for it, or by its new one."""
+        return [self.names[column], *self.former_names[column : column + 1]]
+
+    def if_it_ends(self, row: int) -> str:
+        if self.lines is None or not row:
+            return "Correct it."
+        return (
+            "Correct it, or if the table ends before it, set observations.last_line = "
+            f"{self.lines[row - 1]}."
+        )
 
     def place(self, row: int) -> str:
         return (

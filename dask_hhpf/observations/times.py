@@ -1,19 +1,23 @@
 """A table's time columns to float64 or datetime64[ns], and the check that they never go back."""
 
 import logging
+import re
 
 import numpy as np
 import pandas as pd
 
 from dask_hhpf.observations.dates import FIRST_YEAR, LAST_YEAR, OUT_OF_RANGE, parse_dates
-from dask_hhpf.observations.format import FileFormat
-from dask_hhpf.observations.names import key
+from dask_hhpf.observations.format import FileFormat, toml_value
+from dask_hhpf.observations.names import DAY_OF_YEAR, key
 from dask_hhpf.observations.numbers import MISSING_WORDS, Numbers, as_text, is_number
 from dask_hhpf.observations.table import Table, shown
 
 log = logging.getLogger("dask_hhpf")
 
 _NO_TIME = "the time is missing. Give every row a time, or delete the row."
+_BEFORE_PRESENT = re.compile(
+    r"(?i)(age|y|yrs?|years?|ka|kyr|cal)[\W_]*(b\.?p|b2k)(?![a-z])|before.present"
+)
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "ms")
 
@@ -23,13 +27,19 @@ def read_times(
 ) -> np.ndarray:
     """`columns` is one column, or the parts of a date from the largest to the smallest."""
     if len(columns) > 1:
-        return parse_dates(_joined(table, columns), table, format)
+        return _of_parts(table, columns, format)
     cells = table.cells(columns[0])
     if cells.dtype.kind == "M":
         return _checked_dates(cells, table)
     if cells.dtype.kind == "m":
         raise table.header_error(
             "the times are durations. Divide them by the model's time unit, or add a start date."
+        )
+    name = table.names[columns[0]]
+    if format.time_format is None and _BEFORE_PRESENT.search(name):
+        raise table.header_error(
+            f"{shown(name)} seems to count back from the present. Set observations.time_format = "
+            '"age", or "number" if it counts forward.'
         )
     is_plain = cells.dtype == float and not key(table.names[columns[0]]).startswith("date")
     if not len(cells) or (is_plain and not format.time_format and np.isfinite(cells).all()):
@@ -43,14 +53,15 @@ def read_times(
         if not is_number(text):
             raise table.error(
                 row,
-                f"the time {shown(text)} is not a finite number. "
-                "Correct it, or start the line with # if it is not data.",
+                f"the time {shown(text)} is not a finite number. " + table.if_it_ends(row),
             )
     # In single precision 0.1 is 0.10000000149, which would not be a whole number of steps.
     single = cells.dtype == np.float32
     times = np.array(texts, dtype=float) if single else numbers.read(columns[0])
     for row in np.flatnonzero(~np.isfinite(times))[:1]:
         raise table.error(row, f"the time {shown(texts[row])} is not finite. Correct it.")
+    if format.time_format == "age":
+        return 0.0 - times
     if format.time_format == "spreadsheet":
         milliseconds = np.rint(np.clip(times, -1e7, 1e7) * 86_400_000).astype("timedelta64[ms]")
         return _checked_dates(_SPREADSHEET_EPOCH + milliseconds, table)
@@ -67,18 +78,59 @@ def read_times(
     return times
 
 
-def require_in_order(
-    times: np.ndarray, rows: np.ndarray, table: Table, variable: str | None = None
-) -> None:
-    """Refuse a backward time among `rows`, those of one `variable` if it is given."""
-    for at in np.flatnonzero(times[rows[1:]] < times[rows[:-1]])[:1]:
-        before, row = rows[at], rows[at + 1]
-        subject = f"time {spell_time(times[row])}" + (f" of {variable!r}" if variable else "")
-        raise table.error(
-            row,
-            f"{subject} goes backward from {spell_time(times[before])} on {table.place(before)}. "
-            "Correct it, or sort the rows so that time increases.",
+def in_order(
+    times: np.ndarray,
+    rows: np.ndarray,
+    table: Table,
+    format: FileFormat,
+    time: list[int],
+    variable: str | None = None,
+) -> np.ndarray:
+    """`rows`, those of one `variable` if it is given, oldest first. They may be newest first."""
+    steps = times[rows[1:]] - times[rows[:-1]]
+    forward, backward = steps.astype(float) > 0, steps.astype(float) < 0
+    if not backward.any():
+        return rows
+    is_age = format.time_format is None and re.search(
+        r"(?i)\bage|ages?\b", table.names[time[0]].replace("_", " ")
+    )
+    if not forward.any() and not is_age:
+        return rows[np.argsort(times[rows], stable=True)]
+    is_mostly_back = forward.any() and backward.sum() > max(forward.sum(), 1)
+    at = int(np.argmax(forward if is_mostly_back else backward))
+    before, row = rows[at], rows[at + 1]
+    subject = f"time {spell_time(times[row])}" + (f" of {variable!r}" if variable else "")
+    cure = "Correct it, or sort the rows by time."
+    if is_age and not forward.any():
+        cure = (
+            'If it counts back from the present, set observations.time_format = "age"; if not, '
+            '"number".'
         )
+    elif variable is None and (column := _stations(times, table, time)):
+        cure = (
+            "If the rows are of several stations, set observations.station_column = "
+            f"{toml_value(column)}."
+        )
+    way = "forward" if is_mostly_back else "backward"
+    raise table.error(
+        row,
+        f"{subject} goes {way} from {spell_time(times[before])} on {table.place(before)}. {cure}",
+    )
+
+
+def _stations(times: np.ndarray, table: Table, time: list[int]) -> str | None:
+    """The column with the fewest labels under each of which the times are in order."""
+    found = {}
+    for column in (
+        at
+        for at in range(min(len(table.names), 30))
+        if at not in time and table.columns[at].ndim == 1
+    ):
+        groups = pd.Series(times).groupby(as_text(table.cells(column)))
+        is_ordered = groups.is_monotonic_increasing.all() or groups.is_monotonic_decreasing.all()
+        if is_ordered and groups.size().min() > 1:
+            found[table.names[column]] = groups.ngroups
+    return min(found, key=found.__getitem__, default=None)
 
 
 def spell_time(time: float | np.datetime64) -> str:
@@ -95,18 +147,42 @@ def _texts(table: Table, column: int) -> list[str]:
     return texts
 
 
-def _joined(table: Table, columns: list[int]) -> list[str]:
-    parts = [_texts(table, column) for column in columns]
+def _of_parts(table: Table, columns: list[int], format: FileFormat) -> np.ndarray:
+    """A year and its parts, a year and its day, or a date and the parts of its day."""
+    parts = [[text.removesuffix(".0") for text in _texts(table, column)] for column in columns]
     if table.columns[columns[0]].dtype.kind == "M":
         parts[0] = [text[: len("2024-01-31")] for text in parts[0]]
-    starts_with_year = key(table.names[columns[0]]) == "year"
-    marks = ("", "-", "-", " ", ":", ":") if starts_with_year else ("", " ", ":", ":")
-    return [
-        "".join(
-            mark + text.removesuffix(".0").zfill(2) for mark, text in zip(marks, row, strict=False)
+    elif len(parts[0][0]) == 8 and parts[0][0].isdigit():
+        parts[0] = [f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in parts[0]]
+    if ":" in parts[1][0]:  # A workbook gives a date with its midnight.
+        parts[0] = [text.removesuffix(" 00:00:00") for text in parts[0]]
+    is_year = parts[0][0].isdigit()
+    marks, pattern = ["", "-", "-", " ", ":", ":"], ["%Y", "-%m", "-%d", " %H", ":%M", ":%S"]
+    if not is_year:
+        marks = ["", *marks[3:]]
+    elif key(table.names[columns[1]]) in DAY_OF_YEAR:
+        marks, pattern = ["", "-", *marks[3:]], ["%Y", "-%j", *pattern[3:]]
+        format = (
+            format
+            if format.time_format
+            else format.model_copy(update={"time_format": "".join(pattern[: len(parts)])})
         )
+    if len(parts) > len(marks):
+        raise table.header_error(
+            "observations.time_column has too many parts. List the largest first."
+        )
+    if is_year and len(parts[0][0]) <= 2 and "%y" not in (format.time_format or ""):
+        cure = "".join(["%y", *pattern[1 : len(parts)]])
+        raise table.error(
+            0,
+            f"the year {shown(parts[0][0])} has no century. For 1969 to 2068, set "
+            f'observations.time_format = "{cure}".',
+        )
+    texts = [
+        "".join(mark + text.zfill(2) for mark, text in zip(marks, row, strict=False))
         for row in zip(*parts, strict=True)
     ]
+    return parse_dates(texts, table, format)
 
 
 def _compact_dates(texts: list[str]) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from dask_hhpf.store.arrays import Array
 from dask_hhpf.store.commit import load
 from dask_hhpf.store.files import Files, explained
 from dask_hhpf.store.location import locate
-from dask_hhpf.store.marker import find_root, members, require_root
+from dask_hhpf.store.marker import ARRAYS, find_root, members, require_root
 from dask_hhpf.store.particles import Checkpoint
 
 
@@ -25,9 +25,9 @@ def open_run(location: str | Path) -> xr.Dataset:
     """The committed rows, read lazily. Our other stores open too: see `attrs["kind"]`."""
     files = locate(location)
     with explained(files, "read", InputError):
-        documents = members(require_root(files))
-        if "particles" in documents:
-            require_rows(files, load(files)[1])
+        documents = members(root := require_root(files))
+        arrays = {name: documents[name] for name in root["attributes"][ARRAYS] if name in documents}
+        require_rows(files, {name: Array.from_document(name, own) for name, own in arrays.items()})
         dataset = xr.open_zarr(
             files.for_zarr(), chunks=None, consolidated=bool(documents), zarr_format=3
         )

@@ -112,7 +112,7 @@ def test_model_calendars_are_read_as_numbers_on_request(tmp_path):
         (WIDE.assign(b=(("time", "depth"), np.ones((3, 2)))), "'b' has dimensions"),
         (WIDE.assign(bb=WIDE.a), "'bb' matches no variable. Did you mean 'b'"),
         (WIDE.assign(b=WIDE.a * 1j), "complex128"),
-        (FRAME[::-1], "row 2: time 2024-01-02T06.* goes backward"),
+        (FRAME.iloc[[0, 2, 1]], "row 3: time 2024-01-02T06.* goes backward"),
         (FRAME.reset_index(drop=True), "no time column"),
         (FRAME.set_axis(TIMES - TIMES[0]), "durations"),
         (pd.Series([1.0], index=[0.5]), "has no name"),

@@ -77,7 +77,10 @@ def test_numbers_that_look_like_dates_can_stay_numbers(times):
         (["2024-01-31", "today"], "line 3: the time 'today'"),
         (["2024-01-31 06:00 EST"], "line 2: the time"),
         (["2024-01-31 06:00Z", "2024-01-31 07:00"], "line 3: .*only one has a time zone"),
-        (["2024-01-31 06:00Z", "2024-01-31 06:30+01"], "line 3: .*goes backward"),
+        (
+            ["2024-01-31 06:00Z", "2024-01-31 06:30+01", "2024-02-01 00:00Z"],
+            "line 3: .*goes backward",
+        ),
         (["1500-01-01"], "line 2: .*outside the years"),
         (["45322"], "line 2: .*serial number"),
     ],

@@ -155,6 +155,6 @@ def test_other_things_and_newer_formats_are_refused_by_name(tmp_path):
             assert not exists(tmp_path / name)
             with pytest.raises(InputError, match="no dask-hhpf store"):
                 opener(tmp_path / name)
-        with pytest.raises(InputError, match="format_version 2.*Upgrade"):
+        with pytest.raises(InputError, match="format_version 3.*Upgrade"):
             opener(tmp_path / "newer")
     assert snapshot(tmp_path) == before
