@@ -152,13 +152,13 @@ class System:
             raise InputError("Give model.prior, or prior_mean and prior_covariance, not both.")
         if isinstance(prior, str) and ".py:" in prior:
             prior = load(prior, "model.prior")
-        fields = _fields(model.variables, "model.variables")
+        fields = _read_fields(model.variables, "model.variables")
         members = None
         if prior is not None and not callable(prior):
             members = read_members(prior, fields, may_be_fields=model.variables is None)
             fields = fields or members.fields
         self.fields, self.names = fields, fields or _names(model, members)
-        fast_fields = _fields(model.fast_variables, "model.fast_variables")
+        fast_fields = _read_fields(model.fast_variables, "model.fast_variables")
         self.fast_size: int = len(fast_fields) if fast_fields else model.fast_variables  # type: ignore[assignment]
         self.epsilon = model.epsilon or 1.0
         require_size(len(self.names) + self.fast_size)
@@ -252,7 +252,7 @@ def _require_one_way_to_move(model: "Model") -> None:
         raise InputError("A program advances the whole state. Count its fast variables as slow.")
 
 
-def _fields(given: Any, setting: str) -> Fields | None:
+def _read_fields(given: Any, setting: str) -> Fields | None:
     if isinstance(given, (str, os.PathLike)):
         given = open_source(os.fspath(given), setting)
     if not isinstance(given, xr.Dataset):

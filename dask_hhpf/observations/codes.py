@@ -14,10 +14,11 @@ _EVERY = np.concatenate([_USUAL, _SMALL, _BARE])
 
 def suspect_codes(values: np.ndarray, precision: type) -> list[float]:
     """Of one series. How often a code occurs does not excuse it."""
-    is_code = np.isin(values, stored := _EVERY.astype(precision))
+    stored: np.ndarray = _EVERY.astype(precision)
+    is_code = np.isin(values, stored)
     if not is_code.any():
         return []
-    found, present = [], np.isin(stored, values[is_code])
+    found, present = list[float](), np.isin(stored, values[is_code])
     others = values[~np.isin(values, stored[: len(_USUAL)]) & ~np.isnan(values)]
     plain = values[~is_code & ~np.isnan(values)]
     for code, own in zip(_EVERY[present].tolist(), stored[present].tolist(), strict=True):

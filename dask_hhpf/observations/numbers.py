@@ -132,7 +132,7 @@ class Numbers:
                     for w in words
                 ),
             ]:
-                values[values == precision(float(code))] = np.nan
+                values[values == precision(float(str(code)))] = np.nan
         name = self._table.names[column]
         for row in np.flatnonzero(np.isinf(values))[:1]:
             cell = str(self._table.cells(column)[row]).strip()

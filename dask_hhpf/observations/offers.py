@@ -1,5 +1,6 @@
 """Where each variable's readings are in a table that is wide or long, and may have stations."""
 
+import logging
 from collections import Counter
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import pandas as pd
 from dask_hhpf.observations import matching
 from dask_hhpf.observations.format import FileFormat, toml_value
 from dask_hhpf.observations.matching import Request
-from dask_hhpf.observations.names import VARIANCE_SUFFIX, key, without_unit
+from dask_hhpf.observations.names import VARIANCE_SUFFIX, fold, key, without_unit
 from dask_hhpf.observations.numbers import MISSING_WORDS, Numbers, as_text, is_number, without_limit
 from dask_hhpf.observations.repeats import Series, series_of
 from dask_hhpf.observations.table import Table, shown
@@ -108,13 +109,13 @@ def _labelled(
     station: int | None,
     request: Request,
 ) -> list[Offer]:
-    keys = {"variable": long and long["variable"], "station": station}
+    keys = {"variable": long["variable"] if long else None, "station": station}
     labels = pd.DataFrame(
         {
             kind: [""] * table.rows if at is None else as_text(table.cells(at))
             for kind, at in keys.items()
         }
-    )  # type: ignore[arg-type]
+    )
     found = []
     for (variable, place), rows in labels.groupby(list(keys), sort=False).indices.items():
         suffix = "" if station is None else f"@{place}"
@@ -177,7 +178,12 @@ def discovered(table: Table, columns: list[int], request: Request) -> tuple[Tabl
         raise table.header_error(
             "no column beside the time holds numbers. Check observations.header_line."
         )
-    return table, list(dict.fromkeys(found))
+    if table.advice and not "".join(found).isascii():
+        logging.getLogger("dask_hhpf").warning(
+            "%s: names may be misspelt.%s", table.source, table.advice
+        )
+    spellings: dict[str, str] = {}
+    return table, list(dict.fromkeys(spellings.setdefault(fold(name), name) for name in found))
 
 
 def _has_numbers(table: Table, column: int) -> bool:

@@ -79,7 +79,7 @@ def _out_of_range(variable: xr.Variable) -> np.ndarray:
     is_bad = values == np.float32(_DEFAULT_FILL)
     if "dtype" in encoding and encoding.get("_FillValue") is None:
         is_bad |= packed == float(_DEFAULT_FILLS.get(stored.str[1:], np.nan))
-    span = np.ravel(attrs.get("valid_range", [None, None]))
+    span: Any = np.ravel(attrs.get("valid_range", [None, None]))
     span = span if len(span) == 2 else [None, None]
     for side, limit in (
         (-1, attrs.get("valid_min", span[0])),

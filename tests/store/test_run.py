@@ -148,7 +148,7 @@ def test_other_things_and_newer_formats_are_refused_by_name(tmp_path):
     xr.Dataset({"a": 1}).to_zarr(tmp_path / "theirs", consolidated=False)
     RunStore.create(tmp_path / "newer", made_up_run(0), overwrite=False).close()
     root = tmp_path / "newer/zarr.json"
-    root.write_text(root.read_text().replace('"format_version":1', '"format_version":2'))
+    root.write_text(root.read_text().replace('"format_version":1', '"format_version":3'))
     before = snapshot(tmp_path)
     for opener in (open_run, RunStore.resume, latest_checkpoint):
         for name in ("absent", "file", "broken", "theirs"):
