@@ -126,19 +126,6 @@ def large() -> None:
         show(f"closure + local, K = {size}", (errors(t, method, closure, model) for t in data))
 
 
-def single_scale() -> None:
-    prior = {"prior_mean": np.eye(40)[0], "prior_covariance": 0.001}
-    exact, noisy = (hh.models.lorenz96(**prior, noise_covariance=q) for q in (0.0, 0.1))
-    data = twins(exact, SENSOR, duration=100.0)
-    for model, method in (
-        (exact, hh.EnKF(particles=40, inflation=1.06)),
-        (exact, hh.Local()),
-        (noisy, hh.Local()),
-    ):
-        label = f"Lorenz '96, {method.method}, assumed noise {model.noise_covariance}"
-        show(label, (errors(twin, method, None, model) for twin in data))
-
-
 def fast_state() -> None:
     """What a local update could do with the fast state, other than leave it."""
 
@@ -170,8 +157,7 @@ def fast_state() -> None:
 
 
 SECTIONS: dict[str, Callable[[], None]] = {
-    section.__name__: section
-    for section in (filters, gaps, sensors, tuning, single_scale, fast_state, large)
+    section.__name__: section for section in (filters, gaps, sensors, tuning, fast_state, large)
 }
 
 if __name__ == "__main__":

@@ -30,10 +30,12 @@ if TYPE_CHECKING:
     from dask_hhpf.jobs.assimilation import Assimilation
     from dask_hhpf.jobs.check import check
     from dask_hhpf.jobs.forecast import forecast
+    from dask_hhpf.jobs.lyapunov import lyapunov
     from dask_hhpf.jobs.read_observations import read_observations
     from dask_hhpf.jobs.report import report
     from dask_hhpf.jobs.score import score
     from dask_hhpf.jobs.simulate import simulate
+    from dask_hhpf.jobs.target import target
     from dask_hhpf.jobs.tune import tune
     from dask_hhpf.kernels.compiled import compiled
     from dask_hhpf.models.model import Model
@@ -66,10 +68,12 @@ _HOMES = {
     "compiled": "kernels.compiled",
     "forecast": "jobs.forecast",
     "load_config": "config",
+    "lyapunov": "jobs.lyapunov",
     "read_observations": "jobs.read_observations",
     "report": "jobs.report",
     "score": "jobs.score",
     "simulate": "jobs.simulate",
+    "target": "jobs.target",
     "tune": "jobs.tune",
 }
 _MODULES = {"models": "models", "plots": "diagnostics.plots"}

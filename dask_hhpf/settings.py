@@ -1,7 +1,7 @@
 """The base of every object that is both a Python argument and a section of the configuration."""
 
 import os
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
@@ -20,7 +20,11 @@ class Settings(BaseModel):
         for key, value in values.items():
             field = type(self).model_fields.get(key)
             # Pydantic would read `true` as the number 1.
-            if isinstance(value, bool) and field and field.annotation is not bool:
+            if (
+                isinstance(value, bool)
+                and field
+                and bool not in (field.annotation, *get_args(field.annotation))
+            ):
                 problem = {"loc": [key], "type": "", "input": value, "msg": "It is not a switch"}
                 raise InputError(self._explain(problem))
         try:

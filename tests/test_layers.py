@@ -13,7 +13,16 @@ ROOT = Path(dask_hhpf.__file__).parent
 # From the bottom. Those that share a line do not know each other.
 LEVELS = [
     *("release errors", "settings", "sections", "kernels observations store diagnostics dashboard"),
-    *("models", "dynamics", "ensemble", "engine filters", "cluster", "experiment", "config"),
+    *(
+        "models",
+        "dynamics",
+        "ensemble",
+        "engine filters",
+        "cluster",
+        "experiment",
+        "config",
+        "stored",
+    ),
     *("jobs", "__init__", "paper", "cli", "__main__"),
 ]
 LEVEL = {layer: level for level, line in enumerate(LEVELS) for layer in line.split()}

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option, Typer
 
 import dask_hhpf as hh
-from dask_hhpf.cli import options
+from dask_hhpf.cli import options, predictability
 from dask_hhpf.errors import RunError
 
 app = Typer(
@@ -198,6 +198,10 @@ def tune(
     write_tables(tables | {"filter": tables.get("filter", {}) | chosen}, out, overwrite)
     print(candidates.to_dataframe().to_string(index=False))
     print(f"Wrote {out}, with the settings of the first line")
+
+
+app.command()(predictability.lyapunov)
+app.command()(predictability.target)
 
 
 @app.command()

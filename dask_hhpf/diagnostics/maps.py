@@ -49,7 +49,7 @@ def field_map(
             run.sizes["time"] - 1 if true_rows is None else int(np.flatnonzero(true_rows >= 0)[-1])
         )
     array, axes = run[f"{field}_{'std' if quantity == 'spread' else 'mean'}"], dict(fields[field])
-    across = sorted((axis for axis in axes if axis != "z" or len(axes) < 3), key=_drawing_order)[:2]
+    across = sorted((axis for axis in axes if axis != "z" or len(axes) < 3), key=drawing_order)[:2]
     shown = {dim for axis in across for dim in array[axes[axis]].dims}
     rows = np.array([row]) if len(across) == 2 else np.arange(run.sizes["time"])
     if (
@@ -99,7 +99,7 @@ def field_map(
     return ax
 
 
-def _drawing_order(axis: str) -> int:
+def drawing_order(axis: str) -> int:
     return {"lon": 0, "x": 0, "lat": 2, "y": 2, "z": 3}.get(axis, 1)
 
 

@@ -16,6 +16,7 @@ from matplotlib.ticker import PercentFormatter
 from dask_hhpf.diagnostics import access, drawing, flat, scores, statistics
 from dask_hhpf.diagnostics.drawing import BLUE, GREY, INK, ORANGE
 from dask_hhpf.diagnostics.maps import field_map
+from dask_hhpf.diagnostics.predictability import gain, spectrum
 from dask_hhpf.errors import InputError, nearest
 
 __all__ = [
@@ -25,9 +26,11 @@ __all__ = [
     "error_map",
     "estimate",
     "field_map",
+    "gain",
     "innovation_histogram",
     "innovations",
     "rank_histogram",
+    "spectrum",
     "state_map",
 ]
 

@@ -118,6 +118,12 @@ class Stepper(ABC):
         timed.solver.span = self.solver.span if span is None else span
         return timed
 
+    @property
+    def is_random(self) -> bool:
+        """Whether two copies of a particle part by themselves."""
+        parts = self.system.slow, self.system.fast if self.fast_shape[1] else None
+        return any(part.has_noise or part.may_draw for part in parts if part)
+
     def cut(self, interval: float) -> tuple[int, float]:
         """The number and length of the steps that cover `interval`."""
         return (

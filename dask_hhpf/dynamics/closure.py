@@ -64,6 +64,7 @@ class ClosureStepper(HomogenizedStepper):
     """Particles carry no fast state. One that leaves the fitted range gets the micro-solver."""
 
     fit: Fit
+    falls_back = True  # Or else its polynomials keep the values that they have at the range's edge.
 
     def __init__(
         self, settings: Closure, system: System, particles: int, noise_inflation: float
@@ -131,6 +132,7 @@ class ClosureStepper(HomogenizedStepper):
         self, function: StateFunction, names: tuple[str, str], x: np.ndarray, stream: Stream
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         scaled, known = self.fit.scale(x), self.fit.polynomials
+        scaled = scaled if self.falls_back else scaled.clip(-1, 1)
         values = {name: known[name](scaled) for name in names if name in known}
         if not count_beyond(scaled.ravel(), 1.0):
             return values, np.zeros(len(x), bool)

@@ -155,6 +155,7 @@ class StoreJournal(Journal):
             fast_size=stepper.fast_shape[1],
             dtype=stepper.dtype,
             slow_size=stepper.system.slow.size,
+            extra_size=runner.problem.extra_size,
         )
         runner.save(held, checkpoint)
         self._flush("running", checkpoint=checkpoint, keep=keep)

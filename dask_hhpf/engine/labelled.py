@@ -22,7 +22,7 @@ DIMENSIONS = {
 
 def in_memory(shard: Shard) -> xr.Dataset:
     """Copied, since the run may go on from the shard."""
-    pairs = zip(DIMENSIONS.items(), shard[1:], strict=True)
+    pairs = zip(DIMENSIONS.items(), shard[1:4], strict=True)
     return xr.Dataset({name: (dims, values.copy()) for (name, dims), values in pairs})
 
 
@@ -73,15 +73,19 @@ def owner(run: xr.Dataset) -> Any:
     return next((future.client for future in futures_of(run["log_weight"].data)), None)
 
 
+def _bare(first: int, slow: np.ndarray, fast: np.ndarray, log_weight: np.ndarray) -> Shard:
+    return Shard(first, slow, fast, log_weight, np.empty((len(slow), 0)))
+
+
 def held_in(run: xr.Dataset, client: Any) -> Held:
     """The run's particles. If `client` is their owner, they stay on its workers."""
     if client is None or client is not owner(run):
-        return Held.whole(Shard(0, *(run[name].values for name in DIMENSIONS)))
+        return Held.whole(_bare(0, *(run[name].values for name in DIMENSIONS)))
     from dask import delayed
     from distributed import wait
 
     size, arrays = run["log_weight"].data.chunksize[0], [run[name].data for name in DIMENSIONS]
     firsts = range(0, run.sizes["particle"], size)
-    shards = client.compute([delayed(Shard)(i, *(a[i : i + size] for a in arrays)) for i in firsts])
+    shards = client.compute([delayed(_bare)(i, *(a[i : i + size] for a in arrays)) for i in firsts])
     wait(shards)
     return Held(size, shards)

@@ -121,5 +121,8 @@ def _load(
     if source is None:
         return problem.prior(first, stop)
     if isinstance(source, Checkpoint):
-        return Shard(first, *source.read(first, stop))
+        extra = (
+            source.read_extra(first, stop) if problem.extra_size else np.empty((stop - first, 0))
+        )
+        return Shard(first, *source.read(first, stop), extra)
     return join([shard.slots(max(first, shard.first), stop) for shard in source])

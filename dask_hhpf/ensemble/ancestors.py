@@ -20,6 +20,7 @@ class Ancestors(NamedTuple):
     copies: np.ndarray
     slow: np.ndarray
     fast: np.ndarray
+    extra: np.ndarray
 
 
 def resample(
@@ -56,7 +57,9 @@ def move(peers: Peers, shard: Shard, counts: np.ndarray, table: np.ndarray) -> S
     for destination in _overlapping(empty_edges, *copy_edges[rank : rank + 2]):
         if destination != rank:
             slots, copies = serving(destination)
-            outgoing[destination] = Ancestors(copies, shard.slow[slots], shard.fast[slots])
+            outgoing[destination] = Ancestors(
+                copies, shard.slow[slots], shard.fast[slots], shard.extra[slots]
+            )
     sources = _overlapping(copy_edges, *empty_edges[rank : rank + 2])
     foreign = [source for source in sources if source != rank]
     arrived = dict(zip(foreign, peers.swap(outgoing, foreign), strict=True))
@@ -66,11 +69,12 @@ def move(peers: Peers, shard: Shard, counts: np.ndarray, table: np.ndarray) -> S
     ancestors = np.arange(len(counts))
     if rank in filled:
         ancestors[filled[rank]] = np.repeat(*serving(rank))
-    slow, fast = shard.slow[ancestors], shard.fast[ancestors]
+    slow, fast, extra = shard.slow[ancestors], shard.fast[ancestors], shard.extra[ancestors]
     for source, sent in arrived.items():
         rows = np.repeat(np.arange(len(sent.copies)), sent.copies)
         slow[filled[source]], fast[filled[source]] = sent.slow[rows], sent.fast[rows]
-    return Shard(shard.first, slow, fast, np.full(len(counts), -np.log(peers.edges[-1])))
+        extra[filled[source]] = sent.extra[rows]
+    return Shard(shard.first, slow, fast, np.full(len(counts), -np.log(peers.edges[-1])), extra)
 
 
 def _overlapping(edges: np.ndarray, first: int, stop: int) -> list[int]:

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 from scipy import sparse
 
+from dask_hhpf.ensemble.inflation import Inflation
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.errors import InputError
@@ -136,7 +137,12 @@ class LocalizedFilter(Filter):
     particles: int = Field(default=100, ge=2)
     half_width: PositiveFloat | None = None
     vertical_half_width: PositiveFloat | None = None
-    inflation: float = Field(default=1.02, ge=1)
+    inflation: Inflation = 1.02
+
+    def inflation_in(self, region: Any, readings: Readings) -> np.ndarray:
+        """Of each variable."""
+        factor = self.inflation if region.inflation is None else region.inflation
+        return readings.inflation(factor) * np.ones(region.slow.shape[1])
 
     def usual_half_width(self) -> float:
         """In spacings between sites."""

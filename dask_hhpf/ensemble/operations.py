@@ -11,7 +11,7 @@ from dask_hhpf.ensemble.estimate import Estimate, Summary, estimate, summary_of
 from dask_hhpf.ensemble.localization import Reach
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.propagation import Forecast, Proposal, folded, propagate
-from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.readings import Predicted, Readings
 from dask_hhpf.ensemble.resampling import SCHEMES
 from dask_hhpf.ensemble.residuals import nearest_residuals
 from dask_hhpf.ensemble.sample import Sample
@@ -143,6 +143,28 @@ class Ensemble:
         slow = np.ascontiguousarray(slow, old.slow.dtype)
         fast = old.fast if fast is None else np.ascontiguousarray(fast, old.fast.dtype)
         self._change(old._replace(slow=slow, fast=fast), unusable(len(slow), slow))
+        self._keep_bounds(old)
+
+    def nudge(self, slow: np.ndarray) -> None:
+        """`move`, after the row's estimate has been taken, which stays as it is."""
+        result, old = self._result, self.shard
+        self.shard = old._replace(slow=np.ascontiguousarray(slow, old.slow.dtype))
+        self._keep_bounds(old)
+        self._estimate, self._result = None, result
+
+    def rotate(self) -> None:
+        """Mix the anomalies of equal-weighted particles at random, keeping mean and covariance."""
+        old, moves_fast = self.shard, self.problem.stepper.tracks_fast
+        state = np.hstack([old.slow, old.fast[:, 0]]) if moves_fast else old.slow
+        slow, fast = np.split(
+            regions.rotated_apart(self.peers, old, state, self.readings),
+            [old.slow.shape[1]],
+            axis=1,
+        )
+        self.move(slow, fast[:, None] if moves_fast else None)
+
+    def _keep_bounds(self, old: Shard) -> None:
+        slow = self.shard.slow
         if bounds := self.problem.stepper.system.bounds:
             moments = self.moments(np.hstack([slow[:, bounds.columns], bounds.outside(slow)]))
             size = len(bounds.columns)
@@ -189,9 +211,16 @@ class Ensemble:
         """Weighted means, and variances or else covariances with the last `cross` columns."""
         if np.ndim(values) != 2 or len(values) != len(self.shard.slow):
             raise InputError(f"Give one row for each particle, not the shape {np.shape(values)}.")
+        return self._moments(values, self.shard.log_weight, cross)
+
+    def covariance_under(self, values: np.ndarray, log_weight: np.ndarray) -> np.ndarray:
+        """With other weights than the particles' own."""
+        return self._moments(values, log_weight, values.shape[1]).variance
+
+    def _moments(self, values: np.ndarray, log_weight: np.ndarray, cross: int) -> Moments:
         with self.peers.phase("reduce"):
             return self.peers.reduce(
-                partial_moments(values, self.shard.log_weight, self.shard.first, cross),
+                partial_moments(values, log_weight, self.shard.first, cross),
                 lambda parts: join_moments(parts, cross),
                 lambda nodes: merge_moments([nodes], cross),
             )
@@ -231,16 +260,44 @@ class Ensemble:
         `carry` has a column per reading, and arrives as `Region.carried`.
         """
         forecast = self._own_forecast()._replace(shard=self.shard)
-        is_own = self.start is not None and not np.may_share_memory(
-            self.start.slow, self.shard.slow
+        keeps_forecast = self.readings.lags is not None or self.problem.observer.increments
+        is_own = (
+            not keeps_forecast
+            and self.start is not None
+            and not np.may_share_memory(self.start.slow, self.shard.slow)
         )
         self.start, reach = None, Reach(half_width, vertical_half_width)
-        slow, part = regions.update_regions(
-            self.peers, forecast, self.readings, reach, update, carry, in_place=is_own
+        shard, part = regions.update_regions(
+            self.peers,
+            forecast,
+            self.readings,
+            reach,
+            update,
+            carry,
+            is_own,
+            is_first=self._result is None,
         )
-        self._change(self.shard._replace(slow=slow))
+        if isinstance(self._result, regions.RegionalPart):
+            part = regions.followed_by(self._result, part)
+        self._change(shard)
         self._result = part
         self._note_fast()
+
+    def sense_again(self) -> None:
+        """Between two updates: take `predicted` from the particles as they now are."""
+        forecast, readings = self.latest, self.readings
+        slow, row = self.shard.slow, readings.row
+
+        def sensed(state: np.ndarray) -> Predicted:
+            paths = Trajectories(readings, self.shard._replace(slow=state))
+            return paths.sense_at_end()
+
+        predicted = sensed(slow)
+        if readings.lags is not None or self.problem.observer.increments:
+            change = predicted.mean - sensed(forecast.shard.slow).mean
+            change *= row.interval / 2 if self.problem.observer.increments else 1.0
+            predicted = forecast.predicted._replace(mean=forecast.predicted.mean + change)
+        self._forecast = forecast._replace(predicted=predicted)
 
     def _note_fast(self) -> None:
         if self.problem.reports_fast:

@@ -70,6 +70,10 @@ class Filter(Settings):
             )
         return self
 
+    @property
+    def adapts_inflation(self) -> bool:
+        return getattr(self, "inflation", None) == "adaptive"
+
     def cautions(self, problem: "Problem") -> list[str]:
         """What is known beforehand to make the answer wrong, each with its cure."""
         return []
@@ -101,10 +105,15 @@ class Problem:
     memory: dict[str, tuple[Any, Any]] = field(default_factory=dict, repr=False, init=False)
 
     @property
+    def extra_size(self) -> int:
+        """Of `Shard.extra`: with adaptive inflation, each variable's excess over no inflation."""
+        return self.stepper.system.slow.size * self.filter.adapts_inflation
+
+    @property
     def particle_bytes(self) -> int:
         stepper = self.stepper
         values = stepper.system.slow.size + math.prod(stepper.fast_shape)
-        return values * stepper.dtype.itemsize + 8
+        return values * stepper.dtype.itemsize + 8 * (1 + self.extra_size)
 
     @property
     def ensemble_bytes(self) -> int:
@@ -133,14 +142,16 @@ class Problem:
         for start in range(0, count, size := max(8 * _DRAWN_AT_ONCE // self.particle_bytes, 1)):
             own, stream = slice(start, start + size), self.stream("prior", 0, first + start)
             slow[own], fast[own] = stepper.prior(stream, len(slow[own]))
-        members = self.stepper.system.slow.members
+        members, extra = stepper.system.slow.members, np.zeros((count, self.extra_size))
         if (
             isinstance(members, Members)
             and members.log_weight is not None
             and len(members.slow) == self.filter.particles
         ):
-            return Shard(first, slow, fast, members.log_weight[first:stop])
-        return Shard(first, slow, fast, np.full(stop - first, -np.log(self.filter.particles)))
+            return Shard(first, slow, fast, members.log_weight[first:stop], extra)
+        return Shard(
+            first, slow, fast, np.full(stop - first, -np.log(self.filter.particles)), extra
+        )
 
     def remember(self, name: str, key: Any, compute: Callable[[], Value]) -> Value:
         """`compute()`, reused for as long as `key` stays the same, as it does on regular data."""

@@ -121,9 +121,31 @@ class Readings:
             return predicted._replace(mean=self.values - self.residual(mean))
         return predicted
 
-    def inflation(self, setting: float) -> float:
+    def inflation(self, setting: Any) -> Any:
         """Further readings of one time are not inflated again."""
         return 1.0 if self.row.number and not self.row.interval else setting
+
+    def effective_variance(
+        self, miss: np.ndarray, spread: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """That of a Gaussian error that pulls as this law would, so an outlier little.
+
+        It never claims more information than the law has.
+        """
+        law, freedom, own = self.observer.error, self.observer.shape, variance
+        for _ in range(6 * (law in ("student-t", "laplace"))):
+            kept = own / (own + spread)
+            square = (kept * miss) ** 2 + kept * spread  # The error's, given the reading.
+            if law == "laplace":
+                own = np.maximum(np.sqrt(variance / 2 * square), 0.75 * variance)
+            else:
+                width = (freedom - 2) * variance
+                own = (
+                    (width + np.maximum(square, width / freedom))
+                    * (freedom + 3)
+                    / (freedom + 1) ** 2
+                )
+        return own
 
     def matrices(self, scale: float = 1.0) -> tuple[Any, Any]:
         """H times `scale`, and its transpose, both sparse."""

@@ -9,10 +9,12 @@ import numpy as np
 
 from dask_hhpf.ensemble.angles import wrapped
 from dask_hhpf.ensemble.estimate import AllLost, Summary, innovation_variance
+from dask_hhpf.ensemble.inflation import adapted, factor_of
 from dask_hhpf.ensemble.localization import Reach, Tiling, share_out
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.propagation import Forecast
 from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.rotation import rotated
 from dask_hhpf.ensemble.sample import Sample
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.errors import InputError
@@ -34,6 +36,7 @@ class Region:
     ess: np.ndarray  # Of each variable.
     least_ess: float  # After any rescue; 0 if a reading was left out.
     rescued: int = 0
+    inflation: Any = None  # Of each variable, if it is adaptive.
 
 
 class RegionalPart(NamedTuple):
@@ -52,8 +55,9 @@ def update_regions(
     update: Callable[[Region], np.ndarray],
     carry: np.ndarray | None,
     in_place: bool,
-) -> tuple[np.ndarray, RegionalPart]:
-    """This rank's particles' new slow states, and its share of the summary."""
+    is_first: bool,
+) -> tuple[Shard, RegionalPart]:
+    """This rank's particles' new states, and its share of the summary."""
     shard, ranks = forecast.shard, len(peers.edges) - 1
     by_reading = [array for array in (*forecast.predicted, carry) if array is not None]
     tiling = Tiling.of(readings, reach, peers.rank, ranks)
@@ -61,6 +65,9 @@ def update_regions(
     # A sensor of the whole state predicts the very same array.
     is_large = len(tiling.variables) > ranks and not np.may_share_memory(shard.slow, by_reading[0])
     new = shard.slow if in_place and is_large else np.empty_like(shard.slow)
+    size, depth = new.shape[1], int(readings.problem.filter.adapts_inflation)
+    extra = shard.extra.copy()
+    layers = [extra[:, index * size : (index + 1) * size] for index in range(depth)]
     for first in range(0, len(tiling.variables), ranks):
         variables, halos = (
             tiling.variables[first : first + ranks],
@@ -68,25 +75,75 @@ def update_regions(
         )
         parts = (
             np.column_stack(
-                [shard.log_weight, shard.slow[:, own], *(a[:, halo] for a in by_reading)]
+                [
+                    shard.log_weight,
+                    *(a[:, own] for a in (shard.slow, *layers)),
+                    *(a[:, halo] for a in by_reading),
+                ]
             )
             for own, halo in zip(variables, halos, strict=True)
         )
-        slow = np.empty((peers.edges[-1], 0), new.dtype)
+        slow = np.empty((peers.edges[-1], 0), float if depth else new.dtype)
         if (whole := _to_regions(peers, parts)) is not None:
             own, halo, number = variables[peers.rank], halos[peers.rank], first + peers.rank
-            ends = 1 + own.stop - own.start + len(halo) * np.arange(len(by_reading))
+            ends = 1 + (1 + depth) * (own.stop - own.start) + len(halo) * np.arange(len(by_reading))
             states, predicted, *others = np.split(whole, ends, axis=1)
             carried = others.pop() if carry is not None else predicted[:, :0]
-            arrays = states[:, 1:].astype(new.dtype), np.hstack([predicted, *others]), carried
+            arrays = states[:, 1:].astype(slow.dtype), np.hstack([predicted, *others]), carried
             bounds, tapers = (
                 readings.problem.stepper.system.bounds.within(own),
                 tiling.tapers(number),
             )
-            slow, summary = _analyse(update, readings, halo, tapers, bounds, whole[:, 0], *arrays)
+            slow, summary = _analyse(
+                update, readings, halo, tapers, bounds, whole[:, 0], *arrays, is_first
+            )
             part.regions.append((number, halo, summary))
-        new[:, variables[0].start : variables[-1].stop] = _to_particles(peers, slow)
-    return new, part
+        arrived = (
+            np.split(
+                _to_particles(peers, slow),
+                np.cumsum([(1 + depth) * (v.stop - v.start) for v in variables[:-1]]).astype(int),
+                axis=1,
+            )
+            if depth
+            else []
+        )
+        if not depth:
+            new[:, variables[0].start : variables[-1].stop] = _to_particles(peers, slow)
+        for own, block in zip(variables, arrived, strict=False):
+            for array, values in zip(
+                (new, *layers), np.split(block, 1 + depth, axis=1), strict=True
+            ):
+                array[:, own] = values
+    return shard._replace(slow=new, extra=extra), part
+
+
+def followed_by(first: RegionalPart, second: RegionalPart) -> RegionalPart:
+    """Of two updates in one row: the first's innovations, the worse weights, and the last state."""
+    regions = []
+    for (number, halo, early), (_, _, late) in zip(first.regions, second.regions, strict=True):
+        worse = {name: np.minimum(early[name], late[name]) for name in ("ess", "least_ess")}
+        kept = {name: early[name] for name in ("innovation", "innovation_std")}
+        regions.append(
+            (
+                number,
+                halo,
+                late | worse | kept | {"rescued": max(early["rescued"], late["rescued"])},
+            )
+        )
+    return second._replace(regions=regions)
+
+
+def rotated_apart(peers: Peers, shard: Shard, states: np.ndarray, readings: Readings) -> np.ndarray:
+    """This rank's rows of `states`, after a rotation among the live particles of all ranks."""
+    variables = share_out(states.shape[1], len(peers.edges) - 1)
+    whole = _to_regions(
+        peers, (np.column_stack([shard.log_weight, states[:, own]]) for own in variables)
+    )
+    own = np.empty((peers.edges[-1], 0))
+    if whole is not None:
+        own, alive = whole[:, 1:].copy(), whole[:, 0] > -np.inf
+        own[alive] = rotated(own[alive], readings)
+    return _to_particles(peers, own)
 
 
 def _to_regions(peers: Peers, parts: Iterable[np.ndarray]) -> np.ndarray | None:
@@ -115,10 +172,12 @@ def _analyse(
     tapers: Any,
     bounds: Bounds,
     log_weight: np.ndarray,
-    slow: np.ndarray,
+    states: np.ndarray,
     sensed: np.ndarray,
     carried: np.ndarray,
+    is_first: bool,
 ) -> tuple[np.ndarray, Summary]:
+    slow, *layers = np.split(states, states.shape[1] // tapers.shape[0], axis=1)
     alive = log_weight > -np.inf
     count = int(alive.sum())
     if count < 2:
@@ -135,6 +194,13 @@ def _analyse(
     region = Region(
         slow[live], sensed[live, :size], values, variance, tapers, carried[live], ess, count
     )
+    if layers:
+        excess = layers[0][0]
+        if is_first:
+            layers[0][:] = excess = adapted(
+                excess, tapers, values - predicted[:size], spread[:size], variance
+            )
+        region.inflation = factor_of(excess)
     before = region.slow.copy() if bounds else slow  # The update may work in place.
     if np.shape(updated := update(region)) != region.slow.shape:
         raise InputError(f"A region's update must give an array of shape {region.slow.shape}.")
@@ -148,10 +214,11 @@ def _analyse(
     stream = readings.problem.stream("sample", readings.row.number)
     kept = slow if readings.problem.keeps_sample else slow[:, :0]
     sample = Sample.draw(kept, np.where(alive, -np.log(count), -np.inf), len(slow), stream)
-    return slow, sample.columns() | {
+    return states, sample.columns() | {
         "mean": mean,
         "std": np.sqrt(variance),
         "ess": region.ess,
+        "inflation": np.ones(1) if region.inflation is None else region.inflation,
         "least_ess": region.least_ess,
         "rescued": region.rescued,
         "innovation": values - predicted[:size],
@@ -170,13 +237,13 @@ def join_regions(parts: list[RegionalPart], readings: Readings) -> Summary:
         "rescued": max(summary["rescued"] for summary in summaries),
         "sample_weight": summaries[0]["sample_weight"],
     }
-    for name in ("mean", "std", "ess", "sample"):
+    for name in ("mean", "std", "ess", "inflation", "sample"):
         joined[name] = np.concatenate([summary[name] for summary in summaries], axis=-1)
     for name in ("innovation", "innovation_std"):
         joined[name] = np.empty(readings.size)
         for halo, summary in regions:
             joined[name][halo] = summary[name]
-    return joined | {"ess": joined["ess"].mean()}
+    return joined | {name: joined[name].mean() for name in ("ess", "inflation")}
 
 
 def quantiles(peers: Peers, shard: Shard, levels: tuple[float, ...]) -> np.ndarray | None:

@@ -18,6 +18,7 @@ class Shard(NamedTuple):
     slow: np.ndarray  # (particles, slow)
     fast: np.ndarray  # (particles, replicas, fast)
     log_weight: np.ndarray  # (particles,), float64, normalised over the whole ensemble
+    extra: np.ndarray  # (particles, any), float64: what else each carries from row to row
 
     @property
     def stop(self) -> int:
@@ -25,7 +26,7 @@ class Shard(NamedTuple):
 
     def slots(self, first: int, stop: int) -> "Shard":
         own = slice(first - self.first, stop - self.first)
-        return Shard(first, self.slow[own], self.fast[own], self.log_weight[own])
+        return Shard(first, self.slow[own], self.fast[own], self.log_weight[own], self.extra[own])
 
     def without(self, lost: np.ndarray) -> "Shard":
         return self._replace(log_weight=np.where(lost, -np.inf, self.log_weight))

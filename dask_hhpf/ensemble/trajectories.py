@@ -19,7 +19,7 @@ class Trajectories:
         problem, row = readings.problem, readings.row
         self._stepper, self.observer, self.readings = problem.stepper, problem.observer, readings
         self.slow, self.fast, self.first = shard.slow, shard.fast, shard.first
-        self.count = len(shard.slow)
+        self.count, self._start = len(shard.slow), shard
         self.steps, self.step = problem.stepper.cut(row.interval)
         if self.steps and (accumulated := problem.stepper.system.accumulated):
             self.slow = self.slow.copy()
@@ -119,6 +119,10 @@ class Trajectories:
         if self.readings.lags is not None:
             return self.readings.as_read(Predicted(*self._gathered))
         return self.readings.as_read(self._sense(self.slow, self.fast, self.done))
+
+    def sense_at_end(self) -> Predicted:
+        """What the sensor gives for the starting states, were they those at the row's time."""
+        return self.readings.as_read(self._sense(self._start.slow, self._start.fast, self.steps))
 
     def expect(self, slow: np.ndarray, fast: np.ndarray) -> Predicted:
         """What the sensor will give if the last step ends in this state."""

@@ -55,6 +55,10 @@ class Session:
                 journal.finish(self.status)
         return result
 
+    @property
+    def is_remote(self) -> bool:
+        return self._loop.runner.is_remote
+
     def checkpoint(self) -> None:
         self._loop.checkpoint()
 

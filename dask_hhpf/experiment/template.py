@@ -110,6 +110,8 @@ def empty_run(model: Model, problem: Problem, tables: dict[str, Any]) -> xr.Data
             "reading_output": by_reading(np.int16),
         }
         variables |= {f"reading_{axis}": by_reading(float) for axis in system.fields.axes}
+    if problem.filter.adapts_inflation:
+        variables["inflation"] = empty(float)
     if observer.reject_beyond:
         variables["rejected"] = by_reading(bool)
     if problem.reports_fast:
@@ -124,7 +126,7 @@ def empty_run(model: Model, problem: Problem, tables: dict[str, Any]) -> xr.Data
         raise InputError(f"A run has a {name!r} of its own. Rename that field or coordinate.")
     attrs = description(model, problem, tables) | {
         "versions": identity.versions(),
-        "format_version": FORMAT_VERSION if system.fields else 1,
+        "format_version": FORMAT_VERSION if system.fields or problem.extra_size else 1,
         "observes_state": int(observer.observes_state),
         "periods": json.dumps(_periods(system.names, observer)),
         "planned_rows": 0,

@@ -45,31 +45,42 @@ def twin_rows(
         )
     times = add_time(system.start, interval * np.arange(1, count + 1), system.time_unit)
     rows = [row._replace(interval=interval) for row in timed_rows(times, stepper)]
-    if not system.fields:
-        ones = np.ones(problem.observer.size)
-        return times, [row._replace(values=ones, variance=_VAGUE * ones) for row in rows]
-    if twin.places is not None and twin.places < 1:
+    if twin.places is None:
+        return times, [
+            everywhere(row, time, problem) for row, time in zip(rows, times, strict=True)
+        ]
+    if twin.places < 1:
         raise InputError("twin.places must be at least 1, or a table of times and places.")
-    every: Any = outputs.interpolators
-    cells = []  # Each one's output, then its coordinates.
+    table = _cells(problem)
+    for row, time in zip(rows, times, strict=True):
+        own = table[:, generator.choice(table.shape[1], twin.places, twin.places > table.shape[1])]
+        rows[row.number] = _at_cells(row, time, own, problem)
+    return times, rows
+
+
+def everywhere(row: Row, time: Any, problem: Problem, missing: bool = False) -> Row:
+    """With a stand-in reading of every output, which for fields is every cell; or with none."""
+    if problem.observer.interpolators:
+        return _at_cells(row, time, _cells(problem)[:, : 0 if missing else None], problem)
+    values = np.full(problem.observer.size, np.nan if missing else 1.0)
+    return row._replace(values=values, variance=_VAGUE * values)
+
+
+def _cells(problem: Problem) -> np.ndarray:
+    """A column for each: its output, then its coordinates."""
+    every: Any = problem.observer.interpolators
+    axes, cells = tracks.axes_of(problem.stepper.system), []
     for output, field in enumerate(every[name].field for name in problem.observer.names):
         at = {axis: field.along(field.coords[name]) for axis, name in field.axes.items()}
         nowhere = np.full(field.size, np.nan)
-        cells.append(
-            [np.full(field.size, output), *(at.get(axis, nowhere) for axis in system.fields.axes)]
-        )
-    table = np.hstack(cells)
-    for row, time in zip(rows, times, strict=True):
-        size = table.shape[1]
-        own = (
-            table[:, generator.choice(size, twin.places, twin.places > size)]
-            if twin.places
-            else table
-        )
-        rows[row.number] = _standing_in(
-            row, own[0].astype("i2"), np.full(own.shape[1], time), own[1:], problem
-        )
-    return times, rows
+        cells.append([np.full(field.size, output), *(at.get(axis, nowhere) for axis in axes)])
+    return np.hstack(cells)
+
+
+def _at_cells(row: Row, time: Any, cells: np.ndarray, problem: Problem) -> Row:
+    return _standing_in(
+        row, cells[0].astype("i2"), np.full(cells.shape[1], time), cells[1:], problem
+    )
 
 
 def _standing_in(

@@ -46,8 +46,7 @@ class Control(ParticleFilter):
         ensemble.weigh(ensemble.propose(lambda paths: _proposal(paths, guides)))
         if self.rescue:
             rescue(ensemble)
-        if self.is_degenerate(ensemble):
-            ensemble.resample(self.resampling)
+        self.renew(ensemble)
 
     def bound_to(self, problem: Problem) -> Filter:
         require_linear_part(problem)
@@ -56,7 +55,7 @@ class Control(ParticleFilter):
             raise self.refusal("increments", 'Set filter.method = "optimal".')
         if problem.has_large_fields:
             raise self.refusal("fields so large", 'Set filter.method to "letkf" or "local".')
-        return self
+        return super().bound_to(problem)
 
     def working_values(self, problem: Problem) -> tuple[int, int]:
         own, shared = matrix_values(problem)

@@ -18,5 +18,4 @@ class Direct(ParticleFilter):
         ensemble.weigh(ensemble.log_likelihood())
         if self.rescue:
             rescue(ensemble)
-        if self.is_degenerate(ensemble):
-            ensemble.resample(self.resampling)
+        self.renew(ensemble)

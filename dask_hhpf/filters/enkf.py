@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from dask_hhpf.ensemble.gaussian import Gaussian
+from dask_hhpf.ensemble.inflation import Inflation, adapted, factor_of
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.ensemble.readings import Readings
@@ -13,7 +14,10 @@ from dask_hhpf.kernels.products import multiply
 
 
 class EnKF(Filter):
-    """`inflation` multiplies the anomalies after each update, up to the forecast's spread."""
+    """`inflation` multiplies the anomalies after each update, up to the forecast's spread.
+
+    With `rotate`, a random rotation of the anomalies follows, which keeps stray members in.
+    """
 
     method: ClassVar[str] = "enkf"
     uses_error_law: ClassVar[bool] = False
@@ -21,11 +25,14 @@ class EnKF(Filter):
 
     particles: int = Field(default=100, ge=2)
     update: Literal["perturbed", "square-root"] = "perturbed"
-    inflation: float = Field(default=1.0, ge=1)
+    inflation: Inflation = 1.0
+    rotate: bool = False
 
     def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
         ensemble.forecast()
         size, tracks_fast = readings.size, ensemble.problem.stepper.tracks_fast
+        excess = float(ensemble.shard.extra[0, 0]) if self.adapts_inflation else 0.0
+        ensemble.recorded["inflation"] = factor_of(excess)
         if not size:
             return
         slow, fast, (predicted, unexplained) = *ensemble.shard[1:3], ensemble.latest.predicted
@@ -50,7 +57,16 @@ class EnKF(Filter):
         gain = innovation.solve(cross)
         mean = state_mean + gain @ miss
         taken = np.sum(gain * cross, axis=1) / np.where(variance > 0, variance, np.inf)
-        inflation = np.clip(1 - taken, readings.inflation(self.inflation) ** -2, 1.0) ** -0.5
+        most = self.inflation
+        if self.adapts_inflation:
+            excess = adapted(
+                excess, np.ones(size), miss, spread.diagonal(), error.covariance.diagonal()
+            )
+            ensemble.shard = ensemble.shard._replace(
+                extra=np.full_like(ensemble.shard.extra, excess)
+            )
+            most = ensemble.recorded["inflation"] = factor_of(excess)
+        inflation = np.clip(1 - taken, readings.inflation(most) ** -2, 1.0) ** -0.5
 
         # Each member's anomaly.
         if self.update == "square-root":
@@ -59,6 +75,8 @@ class EnKF(Filter):
         state = mean + inflation * (state - state_mean - multiply(gain, seen))
         slow, new_fast = np.split(state, [slow.shape[1]], axis=1)
         ensemble.move(slow, new_fast[:, None] if tracks_fast else fast)
+        if self.rotate:
+            ensemble.rotate()
         ensemble.weigh(float(innovation.log_density(miss[None])[0]))
 
     def _draws(self, ensemble: Ensemble, size: int) -> np.ndarray:

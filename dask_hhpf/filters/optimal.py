@@ -27,12 +27,11 @@ class Optimal(ParticleFilter):
         ensemble.weigh(ensemble.propose(_proposal))
         if self.rescue:
             rescue(ensemble)
-        if self.is_degenerate(ensemble):
-            ensemble.resample(self.resampling)
+        self.renew(ensemble)
 
     def bound_to(self, problem: Problem) -> Filter:
         require_linear_part(problem)
-        return self
+        return super().bound_to(problem)
 
     def working_values(self, problem: Problem) -> tuple[int, int]:
         return matrix_values(problem)

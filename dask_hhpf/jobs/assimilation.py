@@ -8,6 +8,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import xarray as xr
 
 from dask_hhpf.cluster.compute import Compute
@@ -19,6 +20,7 @@ from dask_hhpf.engine import labelled
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.experiment import rehearsal, resuming, series, template, timing
+from dask_hhpf.experiment.continuation import Ending
 from dask_hhpf.experiment.destination import Destination, open_journal
 from dask_hhpf.experiment.parts import chosen, outputs_of, problem_for
 from dask_hhpf.experiment.session import Session
@@ -139,6 +141,20 @@ class Assimilation:
         else:
             particles = particles.assign_coords(slow=self._model.system.names)
         return particles if self.time is None else particles.assign_coords(time=self.time)
+
+    def _ending(self) -> Ending:
+        self._require_open()
+        times, dynamics = np.array(self._journal.times), self._problem.stepper.settings
+        session = self._started()
+        particles = session.particles(lazy=session.is_remote)
+        return Ending(
+            particles,
+            times,
+            self._tables,
+            self._model,
+            dynamics,
+            getattr(self._problem.stepper, "fit", None),
+        )
 
     def result(self) -> xr.Dataset:
         """What `assimilate` would have returned for all the rows so far."""

@@ -13,6 +13,7 @@ from dask_hhpf.diagnostics.scores import predictive_score
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.engine.threads import ThreadRunner
 from dask_hhpf.ensemble.estimate import AllLost, Summary
+from dask_hhpf.ensemble.importance import ParticleFilter
 from dask_hhpf.ensemble.localization import LocalizedFilter
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.ensemble.readings import Row
@@ -31,7 +32,9 @@ log = logging.getLogger("dask_hhpf")
 _SPIN_UP = 0.2  # The share of the rows that is not scored.
 _SWEEPS = 3
 _NOISE_INFLATIONS = (0.5, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 16.0)
-_INFLATIONS = (1.0, 1.02, 1.04, 1.07, 1.1, 1.2)
+_INFLATIONS = (1.0, 1.01, 1.02, 1.04, 1.07, 1.1, 1.2)
+_KALMAN_SHARES = (0.0, 0.3, 0.6, 0.8)
+_JITTERS = (0.5, 0.75, 1.0, 1.5, 2.0)
 _HALF_WIDTHS = (1.0, 2.0, 3.0, 4.5, 6.0, 9.0, 14.0)  # In spacings between sites.
 
 
@@ -49,9 +52,9 @@ def tune(
 ) -> tuple[Filter, xr.Dataset]:
     """The filter whose settings forecast the observations best, and every candidate's score.
 
-    Those of `noise_inflation`, `half_width` and `inflation` that the filter has are varied one at a
-    time, until none improves the mean CRPS of the one-row forecasts, or for a sensor with only a
-    `likelihood`, the log-likelihood. Each candidate is one task.
+    The filter's inflations, half-width, Kalman share and jitter, where it has them, are varied one
+    at a time, until none improves the mean CRPS of the one-row forecasts, or for a sensor with only
+    a `likelihood`, the log-likelihood. Each candidate is one task.
     """
     outputs = outputs_of(model, sensor)
     data = series.read(outputs, observations, file_format)
@@ -101,8 +104,16 @@ def _grids(problem: Problem) -> tuple[dict[str, tuple[float, ...]], tuple[float,
         grids["half_width"] = tuple(width * system.space.spacing() for width in _HALF_WIDTHS)
         if system.fields:  # A grid may be any number of times finer than its eddies.
             grids["half_width"] = tuple(start["half_width"] * 2 ** (k / 2) for k in range(-2, 5))
-    if "inflation" in start:
+    if isinstance(start.get("inflation"), float):
         grids["inflation"] = _INFLATIONS
+    if "kalman_share" in start and not problem.observer.own_law:
+        grids["kalman_share"] = _KALMAN_SHARES
+    if (
+        isinstance(problem.filter, ParticleFilter)
+        and start["jitter"]
+        and start["jitter"] != "lyapunov"
+    ):
+        grids["jitter"] = _JITTERS
     if system.slow.has_noise:
         grids["noise_inflation"] = _NOISE_INFLATIONS
     if not grids:

@@ -22,6 +22,33 @@ def give_back(forecast: np.ndarray, analysis: np.ndarray, inflation: float) -> f
     return min(max(np.sqrt(before / after), 1 / inflation), inflation) if after > 0 else 1.0
 
 
+@part
+def _weights(
+    log_likelihood: np.ndarray,
+    columns: np.ndarray,
+    tapers: np.ndarray,
+    start: int,
+    stop: int,
+    weight: np.ndarray,
+) -> float:
+    """Fill in one variable's weights, and return their effective number."""
+    weight[:] = 0.0
+    for entry in range(start, stop):
+        taper, row = tapers[entry], log_likelihood[columns[entry]]
+        for n in range(weight.size):
+            weight[n] += taper * row[n]
+    peak, total, squares = weight.max(), 0.0, 0.0
+    if start == stop or peak == -np.inf:
+        return float(weight.size) if start == stop else 0.0
+    for n in range(weight.size):
+        weight[n] = np.exp(weight[n] - peak)
+        total += weight[n]
+    for n in range(weight.size):
+        weight[n] /= total
+        squares += weight[n] ** 2
+    return 1 / squares
+
+
 @kernel
 def transport(
     x: np.ndarray,
@@ -30,7 +57,7 @@ def transport(
     starts: np.ndarray,
     columns: np.ndarray,
     tapers: np.ndarray,
-    inflation: float,
+    inflation: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move the particles, which `order` sorts, to equal weights by optimal transport on the line.
 
@@ -41,27 +68,14 @@ def transport(
     count = x.shape[1]
     out, ess, weight = x.copy(), np.full(len(x), float(count)), np.empty(count)
     for i in range(len(x)):
-        weight[:] = 0.0
-        for entry in range(starts[i], starts[i + 1]):
-            taper, row = tapers[entry], log_likelihood[columns[entry]]
-            for n in range(count):
-                weight[n] += taper * row[n]
-        peak = weight.max()
-        if peak == -np.inf:
-            ess[i] = 0.0
-        if starts[i] == starts[i + 1] or peak == -np.inf:
+        ess[i] = _weights(log_likelihood, columns, tapers, starts[i], starts[i + 1], weight)
+        if starts[i] == starts[i + 1] or ess[i] == 0:
             continue
-        total = squares = mean = variance = 0.0
+        mean = variance = 0.0
         for n in range(count):
-            weight[n] = np.exp(weight[n] - peak)
-            total += weight[n]
-        for n in range(count):
-            weight[n] /= total
-            squares += weight[n] ** 2
             mean += weight[n] * x[i, n]
         for n in range(count):
             variance += weight[n] * (x[i, n] - mean) ** 2
-        ess[i] = 1 / squares
 
         # The particle of rank r takes the mean of the r-th N-quantile of the weighted ensemble.
         source, left, moved = 0, count * weight[order[i, 0]], 0.0
@@ -78,7 +92,7 @@ def transport(
             moved += value * value / count
 
         # Uneven weights understate a variance. The factor is 1 for equal ones.
-        variance *= (1 - 1 / count) / max(1 - squares, 1e-9)
+        variance *= (1 - 1 / count) / max(1 - 1 / ess[i], 1e-9)
         centre, before, overlap = x[i].mean(), 0.0, 0.0
         for n in range(count):
             before += (x[i, n] - centre) ** 2 / count
@@ -88,7 +102,45 @@ def transport(
         for n in range(count):
             weight[n] = x[i, n] - centre
             out[i, n] += share * weight[n]
-        factor = give_back(weight, out[i], inflation)
+        factor = give_back(weight, out[i], inflation[i])
+        for n in range(count):
+            out[i, n] = mean + factor * out[i, n]
+    return out, ess
+
+
+@kernel
+def reweigh(
+    x: np.ndarray,
+    log_likelihood: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    tapers: np.ndarray,
+    inflation: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `transport`, by a move that is linear in the particles and so keeps a field smooth.
+
+    The anomalies about the weighted mean are scaled by the roots of their weights, and then turned
+    so that they sum to zero. That gives the weighted mean and covariance exactly.
+    """
+    count = x.shape[1]
+    out, ess, weight = x.copy(), np.full(len(x), float(count)), np.empty(count)
+    for i in range(len(x)):
+        ess[i] = _weights(log_likelihood, columns, tapers, starts[i], starts[i + 1], weight)
+        if starts[i] == starts[i + 1] or ess[i] == 0:
+            continue
+        centre, mean, total, overlap = x[i].mean(), 0.0, 0.0, 0.0
+        for n in range(count):
+            mean += weight[n] * x[i, n]
+        for n in range(count):
+            weight[n] = np.sqrt(count * weight[n])
+            out[i, n] = weight[n] * (x[i, n] - mean)
+            total += out[i, n]
+            overlap += weight[n]
+        unbiased = np.sqrt((1 - 1 / count) / max(1 - 1 / ess[i], 1e-9))
+        for n in range(count):
+            out[i, n] = unbiased * (out[i, n] - (weight[n] + 1) * total / (count + overlap))
+            weight[n] = x[i, n] - centre
+        factor = give_back(weight, out[i], inflation[i])
         for n in range(count):
             out[i, n] = mean + factor * out[i, n]
     return out, ess

@@ -37,7 +37,7 @@ def transform(
     starts: np.ndarray,
     columns: np.ndarray,
     tapers: np.ndarray,
-    inflation: float,
+    inflation: np.ndarray,
 ) -> np.ndarray:
     """The analysis, less the forecast mean.
 
@@ -45,9 +45,9 @@ def transform(
     divided by the error's standard deviation and by sqrt(N - 1).
     """
     arrays = anomalies, scaled, innovation, starts, columns, tapers
-    out, is_left = _by_series(*arrays, float(inflation), _BOUNDS, *_series())
+    out, is_left = _by_series(*arrays, inflation, _BOUNDS, *_series())
     if (left := np.flatnonzero(is_left)).size:
-        out[left] = _by_eigenvectors(*arrays, float(inflation), left)
+        out[left] = _by_eigenvectors(*arrays, inflation, left)
     return out
 
 
@@ -75,7 +75,7 @@ def _by_series(
     starts: np.ndarray,
     columns: np.ndarray,
     tapers: np.ndarray,
-    inflation: float,
+    inflation: np.ndarray,
     bounds: np.ndarray,
     series: np.ndarray,
     lengths: np.ndarray,
@@ -128,7 +128,7 @@ def _by_series(
             np.dot(gram, by_g, change)
         for n in range(count):
             new[n] += change[n]
-        shift, factor = np.dot(pull, by_h), give_back(anomalies[i], new, inflation)
+        shift, factor = np.dot(pull, by_h), give_back(anomalies[i], new, inflation[i])
         for n in range(count):
             new[n] = shift + factor * new[n]
     return out, is_left
@@ -142,7 +142,7 @@ def _by_eigenvectors(
     starts: np.ndarray,
     columns: np.ndarray,
     tapers: np.ndarray,
-    inflation: float,
+    inflation: np.ndarray,
     variables: np.ndarray,
 ) -> np.ndarray:
     count = anomalies.shape[1]
@@ -174,7 +174,7 @@ def _by_eigenvectors(
             shrink = along[k] * (1.0 if is_scaled else value) / (root * (1 + root))
             for n in range(count):
                 new[n] -= shrink * basis[k, n]
-        factor = give_back(anomalies[i], new, inflation)
+        factor = give_back(anomalies[i], new, inflation[i])
         for n in range(count):
             new[n] = shift + factor * new[n]
     return out

@@ -7,7 +7,7 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.store.arrays import Document, as_json, group_document
 from dask_hhpf.store.files import Files
 
-FORMAT_VERSION = 2  # The newest. A store without fields is still written as 1.
+FORMAT_VERSION = 2  # The newest. A store that needs none of it is still written as 1.
 ROOT = "zarr.json"
 #: The attribute that marks a store as ours. It lists the arrays that we wrote.
 ARRAYS = "dask_hhpf_arrays"
@@ -65,6 +65,6 @@ def write_root(
     files: Files, kind: str, arrays: Iterable[str], attributes: Document, committed: Document
 ) -> None:
     """Commit: from now on readers see these members, and only these."""
-    version = FORMAT_VERSION if "fields" in attributes else 1
+    version = FORMAT_VERSION if "fields" in attributes else attributes.get("format_version", 1)
     marks = {"kind": kind, "format_version": version, ARRAYS: sorted(arrays)}
     files.put({ROOT: as_json(group_document(attributes | marks, committed))})

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Checkpoint:
     replicas: int
     fast_size: int
     dtype: str
+    extra_size: int = 0
     #: The token of the writer that is filling the group; None once it is committed.
     writer: str | None = field(default=None, compare=False)
 
@@ -37,17 +39,29 @@ class Checkpoint:
         """The `group` to give to `xarray.open_zarr`."""
         return group_path(self.rows)
 
-    def write(self, start: int, slow: np.ndarray, fast: np.ndarray, log_weight: np.ndarray) -> None:
+    def write(
+        self,
+        start: int,
+        slow: np.ndarray,
+        fast: np.ndarray,
+        log_weight: np.ndarray,
+        extra: Any = None,
+    ) -> None:
         """Write the chunk that begins at particle `start`. A committed checkpoint stays as it is.
 
-        Shapes: slow (n, slow), fast (n, replica, fast), log_weight (n,).
+        Shapes: slow (n, slow), fast (n, replica, fast), log_weight (n,), extra (n, extra).
         """
         if self.writer is None:
             return
         if start % self.chunk_size or not 0 <= start < self.particles:
             raise ValueError(f"No chunk of {self.chunk_size} particles starts at {start}.")
         count = min(self.chunk_size, self.particles - start)
-        given = {"slow_state": slow, "fast_state": fast, "log_weight": log_weight}
+        given = {
+            "slow_state": slow,
+            "fast_state": fast,
+            "log_weight": log_weight,
+            "extra_state": extra,
+        }
         contents = {}
         for name, array in self._arrays().items():
             shape = (count, *array.shape[1:])
@@ -73,12 +87,17 @@ class Checkpoint:
         values = {}
         with explained(files, "read particles from"):
             for name, array in self._arrays().items():
-                values[name] = _read_range(files, array, start, stop)
+                if name != "extra_state":
+                    values[name] = _read_range(files, array, start, stop)
         if "fast_state" not in values:
             values["fast_state"] = np.empty(
                 (stop - start, self.replicas, self.fast_size), self.dtype
             )
         return values["slow_state"], values["fast_state"], values["log_weight"]
+
+    def read_extra(self, start: int, stop: int) -> np.ndarray:
+        with explained(files := locate(self.location), "read particles from"):
+            return _read_range(files, self._arrays()["extra_state"], start, stop)
 
     def _arrays(self) -> dict[str, Array]:
         # Not "slow" and "fast": xarray takes an array named like a dimension for its labels.
@@ -86,6 +105,7 @@ class Checkpoint:
             "slow_state": ({"slow": self.slow_size}, self.dtype),
             "fast_state": ({"replica": self.replicas, "fast": self.fast_size}, self.dtype),
             "log_weight": ({}, "float64"),
+            "extra_state": ({"extra": self.extra_size}, "float64"),
         }
         return {
             name: Array(
@@ -111,7 +131,8 @@ class Checkpoint:
 
 def describe(checkpoint: Checkpoint) -> Document:
     """What a commit records. The location is left out, so that a store can be moved."""
-    return {k: v for k, v in asdict(checkpoint).items() if k not in ("location", "writer")}
+    unsaid = ("location", "writer", *(() if checkpoint.extra_size else ["extra_size"]))
+    return {key: value for key, value in asdict(checkpoint).items() if key not in unsaid}
 
 
 def create_group(files: Files, checkpoint: Checkpoint, names: np.ndarray | None) -> None:

@@ -171,6 +171,7 @@ class RunStore:
         fast_size: int,
         dtype: DTypeLike,
         slow_size: int | None = None,
+        extra_size: int = 0,
     ) -> Checkpoint:
         """An empty group for the ensemble after `rows` rows, unseen until `write` commits it.
 
@@ -191,6 +192,7 @@ class RunStore:
             replicas=int(replicas),
             fast_size=int(fast_size),
             dtype=np.dtype(dtype).name,
+            extra_size=extra_size,
             writer=self._writer,
         )
         with explained(self._files, "write to"):

@@ -114,7 +114,7 @@ def test_names_are_not_mathtext(case, ax, plot):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", sorted({*plots.__all__} - {"field_map"}))
+@pytest.mark.parametrize("name", sorted({*plots.__all__} - {"field_map", "gain", "spectrum"}))
 def test_a_run_without_rows_gives_empty_axes(case, ax, name):
     arguments = [case[1]] if name in ("error_map", "rank_histogram") else []
     assert getattr(plots, name)(case[0].isel(time=slice(0)), *arguments, ax=ax) is ax

@@ -53,7 +53,7 @@ def test_systematic_counts_are_rounded(weights, seed):
 def resampled(log_weight, edges, scheme, stream, share):
     """Every particle's state is its slot. Returns the new states, and each rank's messages."""
     slots = np.arange(len(log_weight), dtype=float)
-    whole = Shard(0, slots[:, None], -slots[:, None, None], log_weight)
+    whole = Shard(0, slots[:, None], -slots[:, None, None], log_weight, slots[:, None])
 
     def own(team):
         shard = whole.slots(*edges[team.rank : team.rank + 2])

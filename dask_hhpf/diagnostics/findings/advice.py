@@ -30,6 +30,8 @@ class Advice:
         self.method = self.filter.get("method")
         self.particles = self.filter.get("particles") or run["ess"].values.max(initial=1)
         self.inflation = self.filter.get("inflation") or 1.0
+        if self.inflation == "adaptive":
+            self.inflation = 1.0
         self.error = self.sensor.get("likelihood") or self.sensor.get("error", "gaussian")
         self.has_own_error = self.error not in (*_ADDITIVE, "lognormal", *_COUNTS)
         self.is_additive = "likelihood" not in self.sensor and self.error not in (
@@ -47,7 +49,7 @@ class Advice:
         sketches, self.traits = fingerprint.get("behaviour", {}), fingerprint.get("traits", {})
         self.noise = f"model.{'diffusion' if 'model.diffusion' in sketches else 'noise_covariance'}"
         self.has_noise = self.noise not in sketches or sketches[self.noise][1] > 0
-        self.is_random = self.has_noise or self.traits.get("draws", False)
+        self.is_random = self.has_noise or self.traits.get("draws") or self.filter.get("jitter")
         self.is_correlated = "sensor.variance" in sketches
         self.is_linear = not sketches or "sensor.matrix" in sketches
         outputs = self.sensor.get("names") or access.names(run, "observed")
@@ -102,8 +104,6 @@ class Advice:
             return False
         if method in ("optimal", "control") and not (self.is_linear and self.is_additive):
             return False
-        if method == "local":
-            return self.is_random
         return self.has_noise or method not in ("optimal", "control")
 
     def switch(self, *methods: str) -> list[str]:
@@ -127,6 +127,8 @@ class Advice:
     def more_noise(self) -> str:
         if self.has_noise:
             return "raise filter.noise_inflation"
+        if self.method in ("direct", "optimal", "control") and "jitter" in self.filter:
+            return "raise filter.jitter" if self.filter["jitter"] else "set filter.jitter = 1"
         return f"give the model some noise with {self.noise}"
 
     def sharper_weights(self) -> list[str]:

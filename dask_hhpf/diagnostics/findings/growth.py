@@ -102,7 +102,10 @@ def copies(run: xr.Dataset, advice: Advice) -> list[Fault]:
     )
     kalman = advice.switch(*(["letkf"] if advice.many_sensors else []), "enkf")
     noise = f"give those variables some noise with {advice.noise}"
-    return [Fault("its particles are copies of one", cause, [*kalman, noise, MORE_PARTICLES])]
+    jitter = ["set filter.jitter = 1"] * (advice.filter.get("jitter", 1) == 0)
+    return [
+        Fault("its particles are copies of one", cause, [*kalman, *jitter, noise, MORE_PARTICLES])
+    ]
 
 
 def _thinned_by_resampling(run: xr.Dataset, advice: Advice) -> dict[int, int]:

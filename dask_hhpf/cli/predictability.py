@@ -1,0 +1,108 @@
+"""The commands that ask how errors grow, and where to observe."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import dask_hhpf as hh
+from dask_hhpf.cli import options
+
+_Result = Annotated[str | None, Option("--out", metavar="STORE", help="A Zarr store to write.")]
+_Plot = Annotated[Path | None, Option(metavar="FILE", help="A picture to write, such as a .png.")]
+
+
+def _require_free(plot: Path | None, overwrite: bool) -> None:
+    from dask_hhpf.store.text import require_free
+
+    if plot:
+        require_free(plot, overwrite)
+        if plot.suffix not in (".png", ".pdf", ".svg"):
+            raise hh.InputError(f"{plot} must end in .png, .pdf or .svg.")
+
+
+def _save(draw: Any, result: Any, plot: Path | None) -> None:
+    from matplotlib.figure import Figure
+
+    if plot:
+        figure = Figure(figsize=(7, 4.5), layout="constrained")
+        draw(result, ax=figure.subplots())
+        plot.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(plot, dpi=150)
+
+
+def lyapunov(
+    config: options.Config,
+    duration: Annotated[
+        float | None, Option(metavar="TIME", help="Model time to average over.")
+    ] = None,
+    count: Annotated[int | None, Option(help="How many exponents.")] = None,
+    out: _Result = None,
+    plot: _Plot = None,
+    overrides: options.Set = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Print the model's Lyapunov exponents, dimension and doubling time."""
+    _require_free(plot, overwrite)
+    c = hh.load_config(config, overrides or ())
+    found = hh.lyapunov(
+        c.model,
+        duration=duration,
+        count=count,
+        dynamics=c.dynamics,
+        seed=c.seed,
+        out=out,
+        overwrite=overwrite,
+    )
+    print(
+        found[["exponents", "standard_error"]].to_pandas().to_string(float_format="{:.4g}".format)
+    )
+    print(
+        f"Kaplan-Yorke dimension: {found['dimension']:.4g}\nDoubling time: "
+        f"{found['doubling_time']:.4g}"
+    )
+    _save(hh.plots.spectrum, found, plot)
+
+
+def target(
+    run: options.Run,
+    config: options.Config,
+    after: Annotated[float, Option(metavar="TIME", help="When to read, after the last row.")],
+    lead: Annotated[
+        float, Option(metavar="TIME", help="How much later the variance counts.")
+    ] = 0.0,
+    variables: Annotated[
+        list[str] | None,
+        Option("--variables", metavar="NAME", help="Whose variance counts. Repeatable."),
+    ] = None,
+    count: Annotated[int, Option(help="How many outputs to choose.")] = 1,
+    out: _Result = None,
+    plot: _Plot = None,
+    overrides: options.Set = None,
+    overwrite: options.Overwrite = False,
+    scheduler: options.Scheduler = "auto",
+    scheduler_file: options.SchedulerFile = None,
+    workers: options.Workers = None,
+) -> None:
+    """Choose which outputs of the configuration's sensor to read next."""
+    _require_free(plot, overwrite)
+    c, where = (
+        hh.load_config(config, overrides or ()),
+        options.where(scheduler, scheduler_file, workers),
+    )
+    found = hh.target(
+        run,
+        c.sensor,
+        after=after,
+        lead=lead,
+        variables=variables or None,
+        count=count,
+        model=c.model,
+        out=out,
+        overwrite=overwrite,
+        **where,
+    )
+    picks = found[[name for name in found.data_vars if found[name].dims == ("pick",)]]
+    print(picks.drop_vars("time").to_pandas().to_string(index=False))
+    print(f"The variance without them: {found['variance']:.4g}")
+    _save(hh.plots.gain, found, plot)
