@@ -15,8 +15,8 @@ from matplotlib.ticker import PercentFormatter
 
 from dask_hhpf.diagnostics import access, drawing, flat, scores, statistics
 from dask_hhpf.diagnostics.drawing import BLUE, GREY, INK, ORANGE
+from dask_hhpf.diagnostics.error_growth import gain, spectrum
 from dask_hhpf.diagnostics.maps import field_map
-from dask_hhpf.diagnostics.predictability import gain, spectrum
 from dask_hhpf.errors import InputError, nearest
 
 __all__ = [

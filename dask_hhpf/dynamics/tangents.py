@@ -25,7 +25,7 @@ class Bundle:
         self._basis = np.linalg.qr(stream.split("basis").normal(count, len(self.state)).T)[0].T
 
     def settle(self, steps: int) -> None:
-        """Run the trajectory alone, and learn each variable's range, so that units do not matter."""
+        """Run the trajectory alone, and learn each variable's range as its unit."""
         visited = [self.state]
         for part in np.array_split(np.arange(steps), min(steps, 50)):
             visited.append(self._advance(visited[-1][None], len(part))[0])

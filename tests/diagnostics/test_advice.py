@@ -204,7 +204,7 @@ def test_equal_weights_is_never_healthy(variables):
 def test_copies_of_one_particle(seed, origin):
     still = damped(3, drift=lambda x: 0 * x, noise_covariance=0.0, prior_mean=origin)
     sensor = {"variance": 1.0, "matrix": np.eye(3) + 0.1}
-    copied = case(still, "direct", rows=300, sensor=sensor, seed=seed, particles=50)
+    copied = case(still, "direct", rows=300, sensor=sensor, seed=seed, particles=50, jitter=0)
     assert copied.run["ess"].median() > 20
     cured = copied.assert_cured("copies of one another", "enkf")
     assert cured.scores["rmse"] < copied.scores["rmse"]

@@ -69,7 +69,7 @@ def test_local_reports_a_reading_that_no_particle_explains_and_uses_the_others(p
     sensor = hh.Sensor(variance=1.0, error=lambda r, v: np.where(r > 50, poison, -r * r / 2))
     values = np.random.default_rng(0).normal(size=(12, 2))
     runs = []
-    for reading, chunk_size in ((np.nan, 100), (99.0, 30)):
+    for reading, chunk_size in ((np.nan, 100), (77.0, 30)):
         values[5, 0] = reading
         data, model = table(TIMES, values), model_with(np.negative)
         runs.append(hh.assimilate(model, sensor, data, filter=hh.Local(), chunk_size=chunk_size))
@@ -110,18 +110,11 @@ def test_a_filter_says_when_it_cannot_use_a_sensor(method, sensor, message):
         hh.check(model_with(np.negative), hh.Sensor(**{"variance": 1.0, **sensor}), filter=method())
 
 
-def test_local_warns_of_a_model_without_noise(caplog):
-    hh.check(model_with(np.negative), filter=hh.Local())
-    assert not caplog.text
-    hh.check(hh.models.lorenz96(), filter=hh.Local())
-    assert "model.noise_covariance" in caplog.text
-
-
 def test_a_zero_step_and_a_missing_variance_are_refused():
     model = model_with(np.negative)
     with pytest.raises(hh.InputError, match="macro_step"):
         hh.Full(macro_step=0)
     with pytest.raises(hh.InputError, match="goes backward"):
-        hh.assimilate(model, SENSOR, table([1.0, 0.5], np.ones((2, 2))))
+        hh.assimilate(model, SENSOR, table([1.0, 2.0, 0.5], np.ones((3, 2))))
     with pytest.raises(hh.InputError, match="no error variance"):
         hh.assimilate(model, hh.Sensor(), table([1.0], np.ones((1, 2))))

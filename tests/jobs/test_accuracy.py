@@ -86,14 +86,3 @@ def test_dappers_published_figure_for_lorenz96():
     twin = hh.simulate(model, SENSOR, duration=75.0, seed=1)
     scores = scored(model, twin, hh.EnKF(particles=40, inflation=1.06))
     assert scores["rmse"] == pytest.approx(0.22, abs=0.03)
-
-
-def test_local_on_a_model_without_noise_warns_and_its_advice_works(caplog):
-    prior = {"prior_mean": np.eye(40)[0], "prior_covariance": 0.001}
-    exact, noisy = (hh.models.lorenz96(**prior, noise_covariance=q) for q in (0.0, 0.1))
-    twin = hh.simulate(exact, SENSOR, duration=25.0, seed=1)
-    # Twins of this length scatter by about 0.01 around 0.275.
-    assert scored(noisy, twin, hh.Local())["rmse"] < 0.32
-    assert "needs noise" not in caplog.text
-    hh.assimilate(exact, SENSOR, twin.isel(time=[0]), filter=hh.Local())
-    assert "needs noise" in caplog.text

@@ -84,7 +84,7 @@ def test_transport_solves_the_transport_problem():
     generator, count = np.random.default_rng(1), 9
     x, densities = generator.normal(size=(2, count)), generator.normal(size=(3, count))
     tapers = np.array([[1.0, 0.4, 0.0], [0.0, 0.0, 0.0]])
-    moved, ess = transport(x, np.argsort(x), densities, *compressed(tapers), 1.1)
+    moved, ess = transport(x, np.argsort(x), densities, *compressed(tapers), np.full(2, 1.1))
 
     weights, (u, ones, eye) = special.softmax(tapers[0] @ densities), (x[0], np.ones(9), np.eye(9))
     plan = optimize.linprog(
@@ -107,7 +107,7 @@ def test_transform_is_the_symmetric_square_root(count):
     x, seen = (generator.normal(size=(rows, count)) for rows in (2, 6))
     x, seen = (a - a.mean(axis=1, keepdims=True) for a in (x, seen))
     miss, tapers = generator.normal(size=6), generator.random((2, 6))
-    result = transform(x, seen, miss, *compressed(tapers), 1.05)
+    result = transform(x, seen, miss, *compressed(tapers), np.full(2, 1.05))
     for row, taper, own in zip(x, tapers, result, strict=True):
         covariance = np.linalg.inv(np.eye(count) + seen.T * taper @ seen)
         shift = row @ covariance @ seen.T @ (taper * miss)

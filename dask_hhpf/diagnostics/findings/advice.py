@@ -127,9 +127,13 @@ class Advice:
     def more_noise(self) -> str:
         if self.has_noise:
             return "raise filter.noise_inflation"
-        if self.method in ("direct", "optimal", "control") and "jitter" in self.filter:
-            return "raise filter.jitter" if self.filter["jitter"] else "set filter.jitter = 1"
-        return f"give the model some noise with {self.noise}"
+        cure = f"give the model some noise with {self.noise}"
+        if self.method not in ("direct", "optimal", "control") or "jitter" not in self.filter:
+            return cure
+        return (
+            f"{cure}, or "
+            f"{'raise filter.jitter' if self.filter['jitter'] else 'unset filter.jitter'}"
+        )
 
     def sharper_weights(self) -> list[str]:
         """Against weights that fall on few particles."""
