@@ -33,6 +33,8 @@ def ending_of(
         raise InputError("The model and dynamics must have the run's variables and replicas.")
     if stored["dynamics"].get("integrator") == "exact" and system.drift_matrix is None:
         del stored["dynamics"]["integrator"]  # It belonged to the run's model, not to this one.
+    if stored["dynamics"]["kind"] == "closure":  # The particles have no room for a fluctuation.
+        stored["dynamics"].setdefault("fluctuations", False)
     dynamics = dynamics or build_dynamics(stored["dynamics"])
     return Ending(checkpoint or run, run["time"].values[:done], stored, model, dynamics)
 

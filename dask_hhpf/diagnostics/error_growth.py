@@ -53,8 +53,10 @@ def gain(targets: xr.Dataset, *, ax: Axes | None = None) -> Axes:
             ax.pcolormesh(*places, array.values, shading="nearest"), ax=ax, label="variance removed"
         )
     else:
-        ax.figure.colorbar(ax.scatter(*places, c=array.values), ax=ax, label="variance removed")
+        ax.figure.colorbar(
+            ax.scatter(places[0], places[1], c=array.values), ax=ax, label="variance removed"
+        )
     ax.plot(*picks, "*", color=ORANGE, ms=13, mec=INK)
-    for label, axis in zip((ax.set_xlabel, ax.set_ylabel), across, strict=False):
-        label(drawing.shortened(axes[axis]), parse_math=False)
+    for own, axis in zip((ax.xaxis, ax.yaxis), across, strict=False):
+        own.set_label_text(drawing.shortened(axes[axis]), parse_math=False)
     return ax

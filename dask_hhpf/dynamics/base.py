@@ -124,6 +124,12 @@ class Stepper(ABC):
         parts = self.system.slow, self.system.fast if self.fast_shape[1] else None
         return any(part.has_noise or part.may_draw for part in parts if part)
 
+    @property
+    def has_noiseless_fast(self) -> bool:
+        """Whether particles carry a fast state that nothing random moves."""
+        fast = self.system.fast
+        return fast is not None and not (fast.has_noise or fast.may_draw)
+
     def cut(self, interval: float) -> tuple[int, float]:
         """The number and length of the steps that cover `interval`."""
         return (
@@ -134,9 +140,17 @@ class Stepper(ABC):
         bounds = self.system.bounds
         return bounds.confine(x, self._has_noise) if bounds else x
 
+    def variance_warning(self) -> str | None:
+        """The cause and the cure, if the reduction gives the slow variables a wrong variance."""
+        return None
+
+    def slow_prior(self, stream: Stream, count: int) -> np.ndarray:
+        slow = self.system.slow.draw(stream.split("slow"), count, self.particles)
+        return self.confine(slow.astype(self.dtype))
+
     def prior(self, stream: Stream, count: int) -> tuple[np.ndarray, np.ndarray]:
         own, members = stream.split("slow"), self.system.slow.members
-        slow = self.confine(self.system.slow.draw(own, count, self.particles).astype(self.dtype))
+        slow = self.slow_prior(stream, count)
         if (
             isinstance(members, Members)
             and members.fast is not None

@@ -1,14 +1,20 @@
 """Homogenized dynamics with the micro-solver's averages replaced by fitted polynomials."""
 
+import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from dask_hhpf.dynamics.base import Prediction
+from dask_hhpf.dynamics.fluctuation import MOST_WITH_MATRIX, Fluctuation
 from dask_hhpf.dynamics.homogenized import Homogenized, HomogenizedStepper
-from dask_hhpf.dynamics.noise import semi_definite
+from dask_hhpf.dynamics.mixing import measure_mixing
+from dask_hhpf.dynamics.noise import Noise, semi_definite, summed
 from dask_hhpf.dynamics.regression import Polynomial
+from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.rowwise import count_beyond
@@ -18,11 +24,13 @@ from dask_hhpf.settings import Location
 
 _FALL_BACK_GROUP = 8
 _SPIN_UP_WINDOWS = 2
+_Measure = Callable[[np.ndarray, Stream], dict[str, np.ndarray]]
 
 
 class Closure(Homogenized):
     """Learn the averages once, on `trajectories` free runs of `training_steps` macro-steps.
 
+    `skip` and `window` are lengthened as the fast scale needs.
     With a `path`, the fit is read from there if it exists, and otherwise saved there.
     """
 
@@ -44,6 +52,8 @@ class Closure(Homogenized):
         stepper = ClosureStepper(self, system, particles, noise_inflation)
         for function in system.functions():
             stepper.require_timeless(function)
+        if self.fluctuations and not system.slow.has_noise:
+            stepper.mixing = measure_mixing(stepper)
         return stepper
 
 
@@ -54,6 +64,9 @@ class Fit(NamedTuple):
     high: np.ndarray
     polynomials: dict[str, Polynomial]
     errors: dict[str, dict[str, float]]
+    lengths: tuple[int, int] | None = None  # `skip` and `window`, if it chose its own.
+    fluctuation: Fluctuation | None = None
+    caution: str = ""
 
     def scale(self, x: np.ndarray) -> np.ndarray:
         """The fitted range becomes -1 to 1."""
@@ -61,7 +74,10 @@ class Fit(NamedTuple):
 
 
 class ClosureStepper(HomogenizedStepper):
-    """Particles carry no fast state. One that leaves the fitted range gets the micro-solver."""
+    """One particle that leaves the fitted range gets the micro-solver.
+
+    In place of a fast state, a particle carries its fluctuation if that has a memory.
+    """
 
     fit: Fit
     falls_back = True  # Or else its polynomials keep the values that they have at the range's edge.
@@ -71,6 +87,27 @@ class ClosureStepper(HomogenizedStepper):
     ) -> None:
         super().__init__(settings, system, particles, noise_inflation)
         self.fast_shape = 1, 0
+
+    def adopt(self, fit: Fit) -> None:
+        self.fit = fit
+        self.skip, self.window = fit.lengths or (self.settings.skip, self.settings.window)
+        self.fast_shape = 1, len(fit.low) if fit.fluctuation and fit.fluctuation.remembers else 0
+
+    @property
+    def is_random(self) -> bool:
+        """Before the fit, by what is known of the fluctuations."""
+        return self.system.slow.has_noise or self.mixing.matters
+
+    @property
+    def has_noiseless_fast(self) -> bool:
+        return False
+
+    def prior(self, stream: Stream, count: int) -> tuple[np.ndarray, np.ndarray]:
+        state = stream.split("fluctuation").normal(count, self.fast_shape[1])
+        return self.slow_prior(stream, count), state[:, None].astype(self.dtype)
+
+    def variance_warning(self) -> str | None:
+        return self.fit.caution or None
 
     def require_timeless(self, function: StateFunction) -> None:
         """The polynomials know only x, so time may not enter the fast scale or its effect."""
@@ -105,8 +142,10 @@ class ClosureStepper(HomogenizedStepper):
     def spun_up(self, x: np.ndarray, stream: Stream) -> np.ndarray:
         """A fast state in equilibrium with `x`."""
         z = self.fast_prior(stream, len(x), self.settings.replicas, self.system.fast_size)
+        brief = copy.copy(self)
+        brief.window = min(self.window, max(self.settings.window, self.skip))
         for window in range(_SPIN_UP_WINDOWS):
-            z = self.micro_solve(x, z, stream.split("spin-up", window), None, None).fast
+            z = brief.micro_solve(x, z, stream.split("spin-up", window), None, None).fast
         return z
 
     def measure(
@@ -129,8 +168,9 @@ class ClosureStepper(HomogenizedStepper):
         return z, {"drift": effect}
 
     def _targets(
-        self, function: StateFunction, names: tuple[str, str], x: np.ndarray, stream: Stream
+        self, names: tuple[str, ...], x: np.ndarray, stream: Stream, measure: _Measure
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The polynomials' values, or out of range what `measure` gives; and where that is."""
         scaled, known = self.fit.scale(x), self.fit.polynomials
         scaled = scaled if self.falls_back else scaled.clip(-1, 1)
         values = {name: known[name](scaled) for name in names if name in known}
@@ -140,23 +180,61 @@ class ClosureStepper(HomogenizedStepper):
         size = self.batch or _FALL_BACK_GROUP
         for start in np.unique(np.flatnonzero(outside) // size) * size:
             group = slice(start, start + size)
-            slots = Stream(stream.key, stream.first + int(start))
-            _, measured = self.measure(function, x[group], self.spun_up(x[group], slots), slots)
+            measured = measure(x[group], Stream(stream.key, stream.first + int(start)))
             for name, value in values.items():
-                value[group][outside[group]] = measured[name][outside[group]]
+                value[group][outside[group]] = (
+                    measured[name][outside[group]] if name in measured else 0.0
+                )
         return values, outside
 
+    def _averages(self, function: StateFunction) -> _Measure:
+        return lambda x, stream: self.measure(function, x, self.spun_up(x, stream), stream)[1]
+
+    def _resolved_drift(self, step: float, x: np.ndarray, stream: Stream) -> dict[str, np.ndarray]:
+        """The fast scale's effect over one step of both scales, its fluctuation included."""
+        diffusion = self.system.slow.diffusion
+        end, _, _, square = self.coupled(x, self.spun_up(x, stream)[:, 0], step, stream, diffusion)
+        plain = self.solver.solve(Task(slow_step=step), x, self.typical_fast(), stream).slow
+        return {"drift": (end - plain) / step} | (
+            {"diffusion": square.reshape(len(x), -1)} if diffusion else {}
+        )
+
     def averaged(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
-        slow, frozen = self.system.slow, self.typical_fast()
-        values, outside = self._targets(slow.drift, ("drift", "diffusion"), x, stream)
-        square: Any = values.get("diffusion")
+        fluctuation, frozen, whole = (
+            self.fit.fluctuation,
+            self.typical_fast(),
+            step / self.late_share,
+        )
+        measure = (
+            partial(self._resolved_drift, whole)
+            if fluctuation
+            else self._averages(self.system.slow.drift)
+        )
+        names = "drift", "diffusion", "correction", "variance", "covariance"
+        values, outside = self._targets(names, x, stream, measure)
+        noise, drift = self._own_noise(x, values.get("diffusion"), step, stream), values["drift"]
+        drift = drift + values["correction"] if "correction" in values else drift
+        if not fluctuation:
+            return Prediction(x, z, noise, frozen, drift, outside)
+        square = self.noise_inflation * fluctuation.square(values)
+        square[outside] = 0.0
+        if not fluctuation.remembers and x.shape[1] <= MOST_WITH_MATRIX:  # Proposals can steer it.
+            return Prediction(x, z, summed(noise, step * square), frozen, drift, outside)
+        state = stream.split("fluctuation").normal(*x.shape)
+        if fluctuation.remembers:
+            state = fluctuation.renewed(z[:, 0], state, step)
+            z = state[:, None].astype(self.dtype)
+        return Prediction(
+            x, z, noise, frozen, drift + fluctuation.forcing(square, state, whole), outside
+        )
+
+    def _own_noise(self, x: np.ndarray, square: Any, step: float, stream: Stream) -> Noise:
+        slow = self.system.slow
         if square is None:
-            noise = self.noise_at(x, frozen, step, stream.first)
-        elif slow.diffusion and slow.diffusion.is_matrix:
-            noise = self.noise(semi_definite(square.reshape(len(x), slow.size, -1)), step)
-        else:
-            noise = self.noise(np.maximum(square, 0.0), step)
-        return Prediction(x, z, noise, frozen, values["drift"], outside)
+            return self.noise_at(x, self.typical_fast(), step, stream.first)
+        if slow.diffusion and slow.diffusion.is_matrix:
+            return self.noise(semi_definite(square.reshape(len(x), slow.size, -1)), step)
+        return self.noise(np.maximum(square, 0.0), step)
 
     def sense(
         self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream
@@ -164,5 +242,7 @@ class ClosureStepper(HomogenizedStepper):
         typical = self.solver.sample(function, x, self.typical_fast(), stream)
         if not function.reads_fast:
             return typical, None
-        values, _ = self._targets(function, ("sensor", "sensor_variance"), x, stream)
+        values, _ = self._targets(
+            ("sensor", "sensor_variance"), x, stream, self._averages(function)
+        )
         return typical + values["sensor"], np.maximum(values["sensor_variance"], 0.0)

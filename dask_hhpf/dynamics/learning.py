@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.dynamics.closure import ClosureStepper, Fit
-from dask_hhpf.dynamics.regression import Samples, best_fit
+from dask_hhpf.dynamics.regression import Samples, best_fit, likeliest
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.functions import StateFunction
+from dask_hhpf.models.space import Space
+from dask_hhpf.models.system import System
 
 _HELD_OUT_EVERY = 4  # Whole trajectories are held out, since states along one are correlated.
 _REPEAT_EVERY = 4
@@ -54,32 +56,47 @@ def sample(
     return {name: np.stack(values, axis=1) for name, values in record.items()}
 
 
-def learn(stepper: ClosureStepper, sensor_points: Any, parts: list[dict[str, np.ndarray]]) -> Fit:
-    """Fit every target in the samples `parts`, or refuse if no polynomial follows one."""
+def placed(system: System) -> Space | None:
+    """The model's space, if every variable has a place in it."""
+    return None if system.space is None or np.isnan(system.space.points).any() else system.space
+
+
+def learn(
+    stepper: ClosureStepper,
+    sensor_points: Any,
+    parts: list[dict[str, np.ndarray]],
+    visited: np.ndarray | None = None,
+    is_rough: bool = False,
+) -> Fit:
+    """Fit every target in the samples `parts`, or unless `is_rough` refuse if none follows one.
+
+    Samples that were drawn from `visited` states are independent, and are all fitted.
+    """
     data = {name: np.concatenate([p[name] for p in parts], dtype=np.float64) for name in parts[0]}
     if not all(np.isfinite(values).all() for values in data.values()):
         raise InputError(
             "The closure's training runs are not finite. Run `dask-hhpf check` to test the time "
             "steps, and give model.fast_prior_mean a value at which the drift is defined."
         )
-    states, space = data.pop("states"), stepper.system.space
-    if space is not None and np.isnan(space.points).any():
-        space = None
-    fit = Fit(*_range(states, alike=space is not None), {}, {})
+    states, space = data.pop("states"), placed(stepper.system)
+    fit = Fit(*_range(states if visited is None else visited, alike=space is not None), {}, {})
     held = np.arange(len(states)) % _HELD_OUT_EVERY == 0
     scaled = fit.scale(states)
 
     for name in [name for name in data if not name.endswith((" repeat", " base"))]:
         training, held_out = (
             Samples(*(array[rows].reshape(-1, array.shape[2]) for array in (scaled, data[name])))
-            for rows in (~held, held)
+            for rows in ((~held, held) if visited is None else (slice(None),) * 2)
         )
         centres: Any = sensor_points if name.startswith("sensor") else space and space.points
         if centres is not None and len(centres) != data[name].shape[2]:
             centres = None
         rounding, negligible = _floors(name, data, stepper.dtype)
         degree = stepper.settings.degree
-        polynomial = best_fit(training, held_out, space, centres, degree, rounding)
+        if visited is None:
+            polynomial = best_fit(training, held_out, space, centres, degree, rounding)
+        else:
+            polynomial = likeliest(training, space, centres, degree, rounding)
         fit.polynomials[name] = polynomial
         repeats = data[f"{name} repeat"].reshape(-1, data[name].shape[2])
         errors = {
@@ -88,7 +105,7 @@ def learn(stepper: ClosureStepper, sensor_points: Any, parts: list[dict[str, np.
             "spread": _sizes(held_out.values - training.values.mean(axis=0)),
         }
         fit.errors[name] = {key: float(_sizes(sizes)) for key, sizes in errors.items()}
-        if name != "sensor_variance":  # A variance only widens the likelihood.
+        if name != "sensor_variance" and not is_rough:  # A variance only widens the likelihood.
             negligible = np.maximum(negligible, 1e-5 * _sizes(held_out.values))
             _require_adequate(name, **errors, negligible=negligible, repeats=len(repeats))
         if name == "sensor":  # What the window's mean strays from the true mean is variance too.

@@ -38,8 +38,11 @@ class OwnNoise:
         self.square[self.lost] = 0.0
 
     def draw(self, stream: Stream, count: int) -> np.ndarray:
-        draws = stream.normal(count, self.square.shape[1])
-        draws[self.lost] = np.nan
+        return self.colour(stream.normal(count, self.square.shape[1]))
+
+    def colour(self, draws: np.ndarray) -> np.ndarray:
+        """Samples, from standard normals."""
+        draws = np.where(self.lost[:, None], np.nan, draws)
         if self.square.ndim == 2:
             return np.sqrt(self.square) * draws
         # The symmetric root, since eigenvectors alone may flip or turn with the last bit.
@@ -60,6 +63,22 @@ class OwnNoise:
 
 
 Noise = SharedNoise | OwnNoise
+
+
+def summed(noise: Noise, square: np.ndarray) -> OwnNoise:
+    """`noise` and another, whose variances or matrices each particle has in `square`."""
+    if isinstance(noise, OwnNoise):
+        own = noise.square
+        own[noise.lost] = np.nan
+    elif noise.covariance.bandwidth:
+        own = noise.project(np.eye(square.shape[1]))[None]
+    else:
+        own = noise.scale * noise.covariance.variance[None]
+    if own.ndim != square.ndim:
+        own, square = (
+            a if a.ndim == 3 else a[..., None] * np.eye(a.shape[1]) for a in (own, square)
+        )
+    return OwnNoise(own + square, 1.0)
 
 
 def semi_definite(matrices: np.ndarray) -> np.ndarray:

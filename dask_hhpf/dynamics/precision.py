@@ -22,7 +22,7 @@ def precision_warning(stepper: Stepper) -> str | None:
             gaps = np.spacing(np.abs(part.prior_mean).astype(np.float32)).astype(np.float64)
         spreads = {
             "the prior's spread": np.sqrt(part.prior.variance),
-            "one step's noise": np.sqrt(step * _noise_variance(part)),
+            "one step's noise": np.sqrt(step * noise_variance(part)),
         }
         for what, spread in spreads.items():
             # A mean beyond float32's range has a gap of NaN.
@@ -36,7 +36,7 @@ def precision_warning(stepper: Stepper) -> str | None:
     return None
 
 
-def _noise_variance(part: Component) -> np.ndarray:
+def noise_variance(part: Component) -> np.ndarray:
     """Per unit time. A diffusion is averaged over a few states near the prior."""
     if not part.diffusion:
         return part.noise.variance

@@ -29,7 +29,7 @@ _LONGEST_WATCH = 4096
 def _start(settings: Any, system: System) -> tuple[Stepper, np.ndarray, np.ndarray]:
     shared = {key: value for key, value in settings if key in Dynamics.model_fields}
     shared |= {key: value for key, value in settings if key in ("skip", "window")}
-    stepper = Homogenized(**shared).stepper(system, _STATES, 1.0)
+    stepper = Homogenized(**shared, fluctuations=False).stepper(system, _STATES, 1.0)
     stepper = stepper.at(system.forcing.origin, settings.macro_step)
     return stepper, *stepper.prior(Stream(0).split("check"), _STATES)
 
@@ -161,6 +161,8 @@ def _centred(effects: np.ndarray) -> np.ndarray:
 
 def spread_error(settings: Any, system: System, name: str) -> SpreadError:
     """The error that the step `name` gives the spread. Fast variables count on from the slow."""
+    if isinstance(settings, Homogenized):
+        settings = settings.model_copy(update={"fluctuations": False})
     return _spread_error(settings.stepper(system, _STATES, 1.0), name, _STATES, _FREE_STEPS)
 
 

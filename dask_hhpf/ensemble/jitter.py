@@ -6,7 +6,6 @@ from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.kernels.products import multiply
 
 MOST_VARIABLES = 1000  # It works with their covariance matrix.
-_WIDTH = 1.3  # Times Scott's rule.
 _WIDENING = 5.0  # Times variables over particles: what sampling loses of the variance.
 _COLLAPSED = 2.5  # An ESS at which the weighted covariance says nothing.
 
@@ -27,7 +26,7 @@ def resample_apart(ensemble: Ensemble, scheme: str, amount: float) -> None:
     )
     ensemble.resample(scheme)
     doubt = min((_COLLAPSED / ess) ** 3, 1.0)
-    width = min(amount * _WIDTH * count ** (-1 / (size + 4)), 1.0) ** 2
+    width = min(amount * count ** (-1 / (size + 4)), 1.0) ** 2  # Scott's rule.
     widening = min(amount * _WIDENING * size / count, 1.0)
     kernel = (width + widening) * ((1 - doubt) * weighted + doubt * even)
     variance = (1 - width) * weighted.diagonal() + kernel.diagonal()

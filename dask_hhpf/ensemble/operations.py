@@ -22,6 +22,7 @@ from dask_hhpf.errors import Diverged, InputError, nearest
 from dask_hhpf.kernels.moments import Moments, join_moments, merge_moments, partial_moments
 from dask_hhpf.kernels.products import multiply
 
+_FAST_NUDGE = 0.01  # Of the fast variables' spread: nothing, unless chaos makes it grow.
 _MOST_FAILURES = 3  # Of external programs, told in one row.
 
 
@@ -203,9 +204,21 @@ class Ensemble:
         stream = self.problem.stream("resample", self.readings.row.number)
         if self.recorded["resampled"]:
             stream = stream.split(self._next_draw())
+        spread = self._fast_spread()
         with self.peers.phase("resample"):
-            self.shard = ancestors.resample(self.peers, self.shard, scheme, stream, known)
+            self.shard = shard = ancestors.resample(self.peers, self.shard, scheme, stream, known)
+        if spread is not None:
+            nudge = (_FAST_NUDGE * spread * self.normal(spread.size)).reshape(shard.fast.shape)
+            self.shard = shard._replace(fast=(shard.fast + nudge).astype(shard.fast.dtype))
         self.recorded["resampled"] = True
+
+    def _fast_spread(self) -> np.ndarray | None:
+        """If the fast scale has no noise. Its copies would then fluctuate alike for ever."""
+        shard = self.shard
+        if not self.problem.stepper.has_noiseless_fast:
+            return None
+        even = np.where(shard.log_weight > -np.inf, 0.0, -np.inf)
+        return np.sqrt(self._moments(shard.fast.reshape(len(even), -1), even, 0).variance)
 
     def moments(self, values: np.ndarray, cross: int = 0) -> Moments:
         """Weighted means, and variances or else covariances with the last `cross` columns."""

@@ -84,7 +84,9 @@ def _is_wanted(ensemble: Ensemble) -> bool:
     predicted = ensemble.estimate().predicted
     variance = innovation_variance(readings.variance, predicted.mean, predicted.variance)
     error = innovation_variance(readings.variance, predicted.mean, np.zeros(readings.size))
-    return bool((variance > VAGUE * error).any())
+    # Chaos stretches a forecast as far into shapes that no Gaussian has, which jitter bears.
+    vague = VAGUE * (10 if getattr(ensemble.problem.filter, "jitter", 0) else 1)
+    return bool((variance > vague * error).any())
 
 
 class _Whitened(NamedTuple):

@@ -7,22 +7,29 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from dask_hhpf import store
 from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.dynamics import learning
 from dask_hhpf.dynamics.closure import ClosureStepper, Fit
+from dask_hhpf.dynamics.fluctuation import Fluctuation
+from dask_hhpf.dynamics.homogenizing import Homogenizer
+from dask_hhpf.dynamics.mixing import Mixing, measure_mixing
 from dask_hhpf.dynamics.regression import Polynomial
 from dask_hhpf.engine.blas import one_blas_thread
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.experiment import identity
+from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.model import Model
+from dask_hhpf.models.system import System
 
 log = logging.getLogger("dask_hhpf")
 
-_AVERAGING = ("micro_step", "skip", "window", "replicas", "integrator")
+_AVERAGING = ("micro_step", "skip", "window", "replicas", "integrator", "fluctuations")
 _SECONDS_PER_VALUE = 4e-9  # Of the compiled micro-solver, per fast variable and step.
 _NUMPY_SLOWDOWN = 20
+_PROBED_VALUES = 2**15  # Fast variables times states, in one task.
 
 
 def provide_fit(problem: Problem, model: Model, compute: Compute) -> Fit | None:
@@ -33,20 +40,21 @@ def provide_fit(problem: Problem, model: Model, compute: Compute) -> Fit | None:
         stepper.require_timeless(sensor)
     path, basis = stepper.settings.path, _basis(problem, model)
     if path and store.exists(path, "closure"):
-        stepper.fit, verb = _read(path, basis), f"read from {path}"
+        fit, verb = _read(path, basis, stepper), f"read from {path}"
     else:
         if path:
             store.check_writable(path, overwrite=False)
-        stepper.fit, verb = _learn(problem, stepper, compute), "fitted"
+        fit, verb = _learn(problem, stepper, compute), "fitted"
         if path:
-            store.write_dataset(_dataset(stepper.fit, basis), path, overwrite=False, kind="closure")
-    for name, errors in stepper.fit.errors.items():
+            store.write_dataset(_dataset(fit, basis), path, overwrite=False, kind="closure")
+    stepper.adopt(fit)
+    for name, errors in fit.errors.items():
         log.info(
             "Closure for the %s %s: error %.3g on held-out states, of which %.3g is the "
             "micro-solver's sampling noise; it varies by %.3g.",
             *(name, verb, errors["held_out_error"], errors["sampling_noise"], errors["spread"]),
         )
-    return stepper.fit
+    return fit
 
 
 def record_of(fit: Fit) -> str:
@@ -71,22 +79,71 @@ def _sample(context: Any, bounds: tuple[int, int]) -> dict[str, np.ndarray]:
     return learning.sample(stepper, sensor, *bounds)
 
 
+def _probe(_: Any, task: tuple[Any, ...]) -> dict[str, np.ndarray]:
+    probe, *arguments = task
+    return probe(*arguments)
+
+
+def _seconds(system: System, micro_steps: float) -> float:
+    return (
+        micro_steps
+        * system.fast_size
+        * _SECONDS_PER_VALUE
+        * (1 if system.is_compiled else _NUMPY_SLOWDOWN)
+    )
+
+
 def _learn(problem: Problem, stepper: ClosureStepper, compute: Compute) -> Fit:
     settings, system = stepper.settings, stepper.system
     # A stepper of its own, so that the fit does not depend on the filter's settings.
     trainer = ClosureStepper(
         settings.model_copy(update={"batch": 8}), system, settings.trajectories, 1.0
     )
-    steps = settings.training_steps * (settings.skip + settings.window) * settings.replicas
-    seconds = settings.trajectories * steps * system.fast_size * _SECONDS_PER_VALUE
-    seconds *= 1 if system.is_compiled else _NUMPY_SLOWDOWN
+    mixing = measure_mixing(trainer) if settings.fluctuations else Mixing.none()
+    if mixing.matters:
+        return _homogenize(problem, mixing, compute)
+    if 3 * trainer.skip < mixing.lag or 3 * trainer.window < 2 * mixing.lag:
+        trainer.skip, trainer.window = (
+            max(trainer.skip, mixing.lag),
+            max(trainer.window, 2 * mixing.lag),
+        )
+    steps = settings.training_steps * (trainer.skip + trainer.window) * settings.replicas
+    seconds = _seconds(system, settings.trajectories * steps)
     pool = compute.pool((trainer, problem.observer.function), seconds, seconds)
     size = 8 * math.ceil(settings.trajectories / pool.threads / 8)
     total = settings.trajectories
     bounds = [(first, min(size, total - first)) for first in range(0, total, size)]
     samples = pool.map("train", _sample, bounds)
     with one_blas_thread():
-        return learning.learn(trainer, problem.observer.all_points, samples)
+        fit = learning.learn(trainer, problem.observer.all_points, samples)
+    return fit._replace(lengths=(trainer.skip, trainer.window))
+
+
+def _homogenize(problem: Problem, mixing: Mixing, compute: Compute) -> Fit:
+    settings, system = problem.stepper.settings, problem.stepper.system
+    rows = 8 * int(np.clip(_PROBED_VALUES // system.fast_size // 8, 1, settings.trajectories * 8))
+    exact = settings.model_copy(update={"batch": rows, "precision": "float64"})
+    trainer = ClosureStepper(exact, system, max(rows, 8 * settings.trajectories), 1.0)
+    trainer.solver.block, trainer.solver.pads = rows * settings.replicas, False
+    seconds = _seconds(system, settings.trajectories * settings.training_steps * 40 * mixing.lag)
+    pool = compute.pool(None, seconds, seconds)
+
+    def each(
+        probe: Any, stepper: ClosureStepper, x: np.ndarray, stream: Stream
+    ) -> dict[str, np.ndarray]:
+        tasks = [
+            (probe, stepper, x[n : n + rows], Stream(stream.key, n)) for n in range(0, len(x), rows)
+        ]
+        parts = pool.map("train", _probe, tasks)
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    diffusion = np.zeros(system.slow.size)
+    diffusion[mixing.variables] = mixing.diffusion
+    with one_blas_thread(), np.errstate(all="ignore"):
+        observer = problem.observer
+        return Homogenizer(trainer, observer.function, observer.all_points, each).fit(
+            mixing.lag, diffusion
+        )
 
 
 def _dataset(fit: Fit, basis: dict[str, Any]) -> xr.Dataset:
@@ -96,12 +153,21 @@ def _dataset(fit: Fit, basis: dict[str, Any]) -> xr.Dataset:
         dimensions = (output, f"{name}_input"), term, term, (output, term)
         for field, dims, values in zip(Polynomial._fields, dimensions, polynomial, strict=True):
             variables[f"{name}_{field}"] = dims, values
-    return xr.Dataset(
-        variables, attrs={"basis": json.dumps(basis), "errors": json.dumps(fit.errors)}
-    )
+    attrs: dict[str, Any] = {"basis": json.dumps(basis), "errors": json.dumps(fit.errors)}
+    attrs |= {"lengths": list(fit.lengths or ()), "caution": fit.caution}
+    if own := fit.fluctuation:
+        attrs["format_version"] = store.FORMAT_VERSION
+        variables |= {"floor": ("slow", own.floor), "memory": ("slow", own.memory)}
+        if own.mixer is not None:
+            entries = own.mixer.tocoo()
+            variables |= {
+                f"mixer_{part}": ("entry", getattr(entries, part))
+                for part in ("row", "col", "data")
+            }
+    return xr.Dataset(variables, attrs=attrs)
 
 
-def _read(path: str, basis: dict[str, Any]) -> Fit:
+def _read(path: str, basis: dict[str, Any], stepper: ClosureStepper) -> Fit:
     saved = store.open_run(path)
     stored, errors = json.loads(saved.attrs["basis"]), json.loads(saved.attrs["errors"])
     if "sensor.function" not in basis["behaviour"]:  # A fitted sensor may go unused.
@@ -117,6 +183,25 @@ def _read(path: str, basis: dict[str, Any]) -> Fit:
     )
     polynomials = {
         name: Polynomial(*(saved[f"{name}_{field}"].values for field in Polynomial._fields))
-        for name in errors
+        for name in (
+            str(key).removesuffix("_stencils") for key in saved if str(key).endswith("_stencils")
+        )
     }
-    return Fit(saved["low"].values, saved["high"].values, polynomials, errors)
+    fit = Fit(saved["low"].values, saved["high"].values, polynomials, errors)
+    if "lengths" not in saved.attrs:  # It is of a release that only averaged.
+        if not (stepper.settings.fluctuations and measure_mixing(stepper).matters):
+            return fit
+        return fit._replace(
+            caution=f"The closure in {path} has none of the noise that the fast scale leaves in "
+            "the slow variables, so spreads are too small: give another dynamics.path to fit anew."
+        )
+    fit = fit._replace(lengths=tuple(saved.attrs["lengths"]), caution=saved.attrs["caution"])
+    if "memory" not in saved:
+        return fit
+    mixer = None
+    if "mixer_data" in saved:
+        places = saved["mixer_row"].values, saved["mixer_col"].values
+        mixer = sparse.csr_array((saved["mixer_data"].values, places), (len(fit.low),) * 2)
+    return fit._replace(
+        fluctuation=Fluctuation(saved["floor"].values, saved["memory"].values, mixer)
+    )

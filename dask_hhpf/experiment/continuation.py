@@ -48,15 +48,7 @@ class Ending(NamedTuple):
 
     def rows(self, problem: Problem, leads: np.ndarray) -> tuple[np.ndarray, list[Row]]:
         """The times that lie so far ahead, and a row without readings at each."""
-        system, own, stepper = self.model.system, self.particles, problem.stepper
-        is_stored = isinstance(own, store.Checkpoint)
-        shape = (
-            (own.slow_size, own.replicas, own.fast_size)
-            if is_stored
-            else (own.sizes["slow"], *own["fast_state"].shape[1:])
-        )  # type: ignore[union-attr,index]
-        if shape != (system.slow.size, *stepper.fast_shape):
-            raise InputError("The model and dynamics must have the run's variables and replicas.")
+        system, stepper = self.model.system, problem.stepper
         times = add_time(
             self.times[-1] if len(self.times) else system.start, leads, system.time_unit
         )
@@ -67,6 +59,15 @@ class Ending(NamedTuple):
         return times, [
             Row(n, gap, nothing, nothing, t) for n, (gap, t) in enumerate(pairs, len(self.times))
         ]
+
+    def _require_shape(self, problem: Problem) -> None:
+        own, stepper = self.particles, problem.stepper
+        if isinstance(own, store.Checkpoint):
+            shape = own.slow_size, own.replicas, own.fast_size
+        else:
+            shape = own.sizes["slow"], own.sizes["replica"], own.sizes["fast"]
+        if shape != (stepper.system.slow.size, *stepper.fast_shape):
+            raise InputError("The model and dynamics must have the run's variables and replicas.")
 
     def carry_on(
         self,
@@ -87,9 +88,10 @@ class Ending(NamedTuple):
                 and isinstance(problem.stepper, ClosureStepper)
                 and not problem.observer.function
             ):
-                problem.stepper.fit = self.fit
+                problem.stepper.adopt(self.fit)
             else:
                 provide_fit(problem, self.model, compute)
+            self._require_shape(problem)
             origin: Any = self.particles
             if isinstance(origin, xr.Dataset):
                 origin = labelled.held_in(origin, compute.client)

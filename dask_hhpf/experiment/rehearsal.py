@@ -32,7 +32,7 @@ def trial(problem: Problem, rows: Sequence[Row]) -> float:
 
 def _repeated_members(problem: Problem) -> str | None:
     slow, particles = problem.stepper.system.slow, problem.filter.particles
-    if not isinstance(slow.members, Members) or slow.has_noise or slow.may_draw:
+    if not isinstance(slow.members, Members) or problem.stepper.is_random:
         return None
     if (count := len(slow.members.slow)) >= particles:
         return None
@@ -45,5 +45,5 @@ def _repeated_members(problem: Problem) -> str | None:
 def cautions(problem: Problem, rows: Sequence[Row]) -> list[str]:
     stepper, interval = problem.stepper, _usual_interval(rows)
     found = [precision_warning(stepper), spread_warning(stepper, interval) if interval else None]
-    found.append(_repeated_members(problem))
+    found += [stepper.variance_warning(), _repeated_members(problem)]
     return [*filter(None, found), *problem.filter.cautions(problem)]

@@ -22,7 +22,7 @@ from dask_hhpf.settings import Settings
 
 _ARITHMETIC = ("dask-hhpf", "numba", "numpy", "scipy")
 # What a run did that began before a setting existed.
-_WITHOUT_SETTING = {"rescue": False, "jitter": 0.0, "kalman_share": 0.0}
+_WITHOUT_SETTING = {"rescue": False, "jitter": 0.0, "kalman_share": 0.0, "fluctuations": False}
 _CURE = "Undo the change, or start a new run with another --out or with --overwrite."
 
 Series = tuple[np.ndarray, list[Row]]  # Times, and their rows.

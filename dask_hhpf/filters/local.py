@@ -38,7 +38,10 @@ class Local(LocalizedFilter):
 
     def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
         ensemble.forecast()
-        reach = {"half_width": self.half_width, "vertical_half_width": self.vertical_half_width}
+        reach: dict[str, Any] = {
+            "half_width": self.half_width,
+            "vertical_half_width": self.vertical_half_width,
+        }
         # A Kalman step cannot use a limit.
         share = self.kalman_share if self.kalman_share and readings.censored is None else 0.0
         if share < 1:

@@ -5,12 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hhpf.dynamics import trials
+from dask_hhpf import store
+from dask_hhpf.cluster.compute import Compute
+from dask_hhpf.dynamics import reduction, trials
 from dask_hhpf.dynamics.base import Dynamics
+from dask_hhpf.dynamics.closure import ClosureStepper
 from dask_hhpf.dynamics.external import supervised
 from dask_hhpf.dynamics.homogenized import HomogenizedStepper
+from dask_hhpf.dynamics.mixing import measure_mixing
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.errors import InputError
+from dask_hhpf.experiment.closures import provide_fit
 from dask_hhpf.experiment.parts import outputs_of, problem_for
 from dask_hhpf.filters.direct import Direct
 from dask_hhpf.kernels.random import Stream
@@ -46,7 +51,7 @@ def check(
     dynamics: Dynamics | None = None,
     filter: Filter | None = None,
 ) -> Checkup:
-    """Test shapes, finiteness, both time steps (on the path and the spread) and the fast mixing.
+    """Test shapes, finiteness, both time steps, the fast mixing, and the reduced model.
 
     A wrong shape, or a filter that cannot use the sensor, raises `InputError`.
     """
@@ -56,14 +61,14 @@ def check(
     problem = problem_for(model, observer, dynamics, filter or Direct(), 0)
     try:
         with np.errstate(all="ignore"):
-            return Checkup(tuple(_findings(problem)))
+            return Checkup(tuple(_findings(problem, model)))
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"The model failed: {describe_failure(error)}") from error
 
 
-def _findings(problem: Problem) -> Iterator[Finding]:
+def _findings(problem: Problem, model: Model) -> Iterator[Finding]:
     """Later trials rest on earlier ones, so the first failure is the last finding."""
     system, settings = problem.stepper.system, problem.stepper.settings
     functions = [*system.functions(), *filter(None, [problem.observer.function])]
@@ -75,15 +80,20 @@ def _findings(problem: Problem) -> Iterator[Finding]:
     form = "an external program" if system.program else form
     yield Finding("shapes", True, f"{sizes} variables; {form}.")
     tests: list[Any] = [lambda: _values(problem, functions)]
-    averaged = isinstance(problem.stepper, HomogenizedStepper)
+    stepper = problem.stepper
+    averaged = stepper if isinstance(stepper, HomogenizedStepper) else None
     if system.fast:
         tests.append(lambda: _step(problem, "micro_step", trials.micro_step_error))
-    if averaged:
-        tests.append(lambda: _mixing(problem, settings.skip, settings.window))
+    # Where fluctuations drive the state, a window's noise would spoil the trial of the macro-step.
+    is_driven = averaged and settings.fluctuations and measure_mixing(averaged).matters
+    if averaged and not isinstance(averaged, ClosureStepper):
+        tests.append(lambda: _window(averaged, problem))
     if system.program:
         tests.append(lambda: _program(problem))
-    elif not problem.stepper.is_interleaved:
+    elif not (stepper.is_interleaved or is_driven):
         tests.append(lambda: _step(problem, "macro_step", trials.macro_step_error))
+    if averaged:
+        tests.append(lambda: _reduction(averaged, problem, model))
     for test in tests:
         yield (finding := test())
         if not finding.passed:
@@ -179,6 +189,45 @@ def _order(problem: Problem, name: str) -> str:
     if problem.stepper.solver.split and any(part.diffusion for part in parts):
         return ' With noise that depends on the state, "strang" is first order in that dependence.'
     return ""
+
+
+def _window(stepper: HomogenizedStepper, problem: Problem) -> Finding:
+    if stepper.is_coupled:
+        return Finding(
+            "mixing", True, "the window covers a macro-step, so both scales move together."
+        )
+    if warning := stepper.variance_warning():
+        return Finding("fluctuations", False, warning[0].lower() + warning[1:])
+    return _mixing(problem, stepper.skip, stepper.window)
+
+
+def _reduction(stepper: HomogenizedStepper, problem: Problem, model: Model) -> Finding:
+    settings = stepper.settings
+    if isinstance(stepper, ClosureStepper):
+        if settings.path and not store.exists(settings.path, "closure"):  # A check writes nothing.
+            stepper.settings = settings.model_copy(update={"path": None})
+        try:
+            with Compute("threads") as compute:
+                provide_fit(problem, model, compute)
+        except InputError as refusal:
+            return Finding("reduction", False, str(refusal))
+        if warning := stepper.variance_warning():
+            return Finding("fluctuations", False, warning[0].lower() + warning[1:])
+    stepper.noise_inflation = 1.0
+    if (found := reduction.compare(stepper)) is None:
+        return Finding("reduction", True, "not tried: the full model would take too long.")
+    told = (
+        f"after {found.steps} macro-steps, the mean of {model.system.names[found.variable]} is "
+        f"{found.mean:.2g} spreads from the full model's, and its spread is {found.spread:.2g} "
+        "times its error"
+    )
+    if found.excess <= 1:
+        return Finding("reduction", True, f"{told}.")
+    cures = [] if settings.fluctuations else ["set dynamics.fluctuations = true"]
+    cures += ["lower dynamics.macro_step", 'set dynamics.kind = "full"']
+    return Finding(
+        "reduction", False, f"it does not hold: {told}. To cure that, {', or '.join(cures)}."
+    )
 
 
 def _mixing(problem: Problem, skip: int, window: int) -> Finding:

@@ -87,6 +87,8 @@ def forecast(
     journal = ending.carry_on(
         problem, template, times, [row._replace(interval=step) for row in rows], compute, progress
     )
+    if warning := problem.stepper.variance_warning():
+        logging.getLogger("dask_hhpf").warning(warning)
     result = journal.dataset().assign_coords(lead=("time", leads))
     del result.attrs["planned_rows"]
     if dead := int(result["dead"].max()):

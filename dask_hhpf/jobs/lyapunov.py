@@ -13,6 +13,7 @@ from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.closure import Closure, ClosureStepper
 from dask_hhpf.dynamics.homogenized import Homogenized
+from dask_hhpf.dynamics.mixing import Mixing
 from dask_hhpf.dynamics.tangents import Bundle, kaplan_yorke
 from dask_hhpf.engine.blas import one_blas_thread
 from dask_hhpf.errors import InputError, RunError
@@ -88,7 +89,8 @@ def lyapunov(
     with Compute("threads") as compute:
         provide_fit(problem, model, compute)
     if isinstance(stepper, ClosureStepper):
-        stepper.falls_back = False
+        stepper.adopt(stepper.fit._replace(fluctuation=None))
+        stepper.falls_back, stepper.mixing = False, Mixing.none()
 
     try:
         with one_blas_thread():

@@ -201,7 +201,7 @@ def _labelled(
     gain, picks = readings.widen(gain), readings.present[chosen]
     variables: dict[str, Any] = {"chosen": ("pick", names[places.outputs[picks]])}
     variables |= {f"chosen_{axis}": ("pick", at[picks]) for axis, at in places.coordinates.items()}
-    fields, coords = {name: every[name].field for name in names.tolist()}, {}
+    fields, coords = {name: every[name].field for name in names.tolist()}, dict[str, Any]()
     for output, (name, field) in enumerate(fields.items()):
         variables[f"{name}_gain"] = field.dims, field.grid(gain[places.outputs == output])
         coords |= field.coords

@@ -48,7 +48,8 @@ def _method(name: str, particles: int) -> dict[str, Any]:
     if name in ("optimal", "direct"):
         method = hh.Optimal if name == "optimal" else hh.Direct
         return {
-            "filter": method(particles=particles, noise_inflation=NOISE_INFLATION, rescue=False)
+            "dynamics": hh.Homogenized(fluctuations=False),
+            "filter": method(particles=particles, noise_inflation=NOISE_INFLATION, rescue=False),
         }
     peer = hh.EqualWeights if name == "pf" else hh.EnKF
     return {"dynamics": hh.Full(), "filter": peer(particles=particles)}

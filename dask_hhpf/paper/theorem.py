@@ -36,7 +36,9 @@ def _distance(epsilon: float, rows: int, particles: int, seed: int) -> float:
     )
     # The micro-solver runs in the fast scale's own time, so its errors do not shrink with ε and
     # cannot produce the trend.
-    dynamics = hh.Homogenized(macro_step=macro_step, micro_step=epsilon / 2, skip=2, window=32)
+    dynamics = hh.Homogenized(
+        macro_step=macro_step, micro_step=epsilon / 2, skip=2, window=32, fluctuations=False
+    )
     method = hh.Optimal(particles=particles)
     run = hh.assimilate(
         model, sensor, twin, dynamics=dynamics, filter=method, seed=seed, scheduler="threads"

@@ -50,7 +50,9 @@ FORMS = pytest.mark.parametrize("form", [compiled, lambda f: f], ids=["compiled"
 def test_drift_diffusion_and_sensor_with_state_dependent_noise(form, replicas):
     model = model_of(form, diffusion=lambda x, z: 1 + z, fast_diffusion=lambda x, z: 2 * x + 0 * z)
     sensor = outputs_of(model, hh.Sensor(function=form(lambda x, z: x + 3 * z))).function
-    stepper = hh.Homogenized(skip=128, replicas=replicas).stepper(model.system, COUNT, 2.0)
+    stepper = hh.Homogenized(skip=128, replicas=replicas, fluctuations=False).stepper(
+        model.system, COUNT, 2.0
+    )
     x, z = np.full((COUNT, 1), X), stepper.prior(Stream(0), COUNT)[1]
     variance = (2 * X) ** 2 * VARIANCE
 

@@ -64,7 +64,7 @@ def test_following_the_advice_mends_the_failure(paper_model, model, settings, na
     ],
 )
 def test_faults_that_no_setting_mends(model, message):
-    checkup = hh.check(model)
+    checkup = hh.check(model, dynamics=hh.Homogenized(fluctuations=False))
     assert not checkup.passed
     assert message in str(checkup)
 
