@@ -12,18 +12,20 @@ from dask_hhpf.dynamics.base import Prediction
 from dask_hhpf.dynamics.fluctuation import MOST_WITH_MATRIX, Fluctuation
 from dask_hhpf.dynamics.homogenized import Homogenized, HomogenizedStepper
 from dask_hhpf.dynamics.mixing import measure_mixing
-from dask_hhpf.dynamics.noise import Noise, semi_definite, summed
+from dask_hhpf.dynamics.noise import Noise, SharedNoise, semi_definite, summed
 from dask_hhpf.dynamics.regression import Polynomial
-from dask_hhpf.dynamics.solver import Task
+from dask_hhpf.dynamics.solver import Solver, Task
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.rowwise import count_beyond
+from dask_hhpf.models.covariance import Covariance
 from dask_hhpf.models.functions import Role, StateFunction
 from dask_hhpf.models.system import System
 from dask_hhpf.settings import Location
 
 _FALL_BACK_GROUP = 8
 _SPIN_UP_WINDOWS = 2
+_OF_THE_DRIFT = "drift", "diffusion", "correction", "variance", "covariance"
 _Measure = Callable[[np.ndarray, Stream], dict[str, np.ndarray]]
 
 
@@ -74,7 +76,7 @@ class Fit(NamedTuple):
 
 
 class ClosureStepper(HomogenizedStepper):
-    """One particle that leaves the fitted range gets the micro-solver.
+    """A particle that leaves the fitted range gets the micro-solver, unless the fit is constant.
 
     In place of a fast state, a particle carries its fluctuation if that has a memory.
     """
@@ -92,6 +94,45 @@ class ClosureStepper(HomogenizedStepper):
         self.fit = fit
         self.skip, self.window = fit.lengths or (self.settings.skip, self.settings.window)
         self.fast_shape = 1, len(fit.low) if fit.fluctuation and fit.fluctuation.remembers else 0
+
+        self._steady = self._steady_solver()
+
+    def _steady_solver(self) -> Solver | None:
+        """If the fast scale's effect is the same everywhere, the solver can add it by itself."""
+        fluctuation, slow, known = self.fit.fluctuation, self.system.slow, self.fit.polynomials
+        if (
+            not fluctuation
+            or fluctuation.remembers
+            or slow.size > MOST_WITH_MATRIX
+            or slow.diffusion
+        ):
+            return None
+        if any(len(known[name].parents) > 1 for name in _OF_THE_DRIFT if name in known):
+            return None
+        values = {name: own.coefficients.T for name, own in known.items()}
+        square, self._offset = (
+            fluctuation.square(values)[0],
+            values["drift"] + values.get("correction", 0),
+        )
+        total = slow.noise.project(np.eye(slow.size)) + (
+            square if square.ndim == 2 else np.diag(square)
+        )
+        return self.solver.with_noise(
+            Covariance((total + total.T) / 2, slow.size, "The closure's noise")
+        )
+
+    def run(
+        self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream
+    ) -> tuple[np.ndarray, np.ndarray, Any]:
+        if not self._steady or self.system.bounds:
+            return super().run(x, z, step, count, stream)
+        solver, task = copy.copy(self._steady), Task(count, step, self.noise_inflation)
+        solver.time, offset = self.solver.time, self._offset.repeat(len(x), axis=0)
+        x = solver.solve(task, x, self.typical_fast(), stream, offset).slow
+        return x, z, self._is_outside(x)
+
+    def _is_outside(self, x: np.ndarray) -> np.ndarray:
+        return ((x < self.fit.low) | (x > self.fit.high)).any(axis=1)
 
     @property
     def is_random(self) -> bool:
@@ -200,6 +241,10 @@ class ClosureStepper(HomogenizedStepper):
         )
 
     def averaged(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
+        if self._steady:
+            shared = SharedNoise(self._steady.system.slow.noise, step * self.noise_inflation)
+            offset = self._offset.repeat(len(x), axis=0)
+            return Prediction(x, z, shared, self.typical_fast(), offset, self._is_outside(x))
         fluctuation, frozen, whole = (
             self.fit.fluctuation,
             self.typical_fast(),
@@ -210,8 +255,7 @@ class ClosureStepper(HomogenizedStepper):
             if fluctuation
             else self._averages(self.system.slow.drift)
         )
-        names = "drift", "diffusion", "correction", "variance", "covariance"
-        values, outside = self._targets(names, x, stream, measure)
+        values, outside = self._targets(_OF_THE_DRIFT, x, stream, measure)
         noise, drift = self._own_noise(x, values.get("diffusion"), step, stream), values["drift"]
         drift = drift + values["correction"] if "correction" in values else drift
         if not fluctuation:

@@ -1,5 +1,6 @@
 """Integrate a model, on the compiled kernel if its functions allow and otherwise in NumPy."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.tiles import lanes_for
 from dask_hhpf.models.correlated import Correlated
+from dask_hhpf.models.covariance import Covariance
 from dask_hhpf.models.functions import Role, StateFunction
 from dask_hhpf.models.system import Component, System
 
@@ -57,6 +59,14 @@ class Solver:
         self.time, self.span = system.forcing.origin, 1.0  # Now, and a sensor's `dt`.
         self._roots = [_compressed(part or system.slow) for part in (system.slow, system.fast)]
         self._roots_fit = all(_fits_single(part) for part in (system.slow, system.fast) if part)
+
+    def with_noise(self, noise: Covariance) -> "Solver":
+        """For the same model with another constant slow noise."""
+        other, system, slow = copy.copy(self), copy.copy(self.system), copy.copy(self.system.slow)
+        other.system, system.slow, slow.noise = system, slow, noise
+        other._roots = [_compressed(slow), self._roots[1]]
+        other._roots_fit = self._roots_fit and _fits_single(slow)
+        return other
 
     def solve(
         self, task: Task, x: np.ndarray, z: np.ndarray, stream: Stream, offset: Any = None

@@ -116,7 +116,9 @@ def test_scales_that_are_close_get_a_memory(tmp_path):
 
 
 def test_beyond_its_range_a_closure_keeps_the_variance():
-    stepper = bound(driven(lambda x, z: z, epsilon=0.002), hh.Closure(), 400)
+    stepper = bound(
+        driven(lambda x, z: z * np.tanh(0.5 + x * x / 4), epsilon=0.002), hh.Closure(), 400
+    )
     x, z = np.full((400, 1), 30.0), np.empty((400, 1, 0))
     moved, _, outside = stepper.run(x, z, 0.02, 1, Stream(0))
     assert outside.all()

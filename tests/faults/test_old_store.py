@@ -2,7 +2,8 @@
 
 run_0.1.0.zip holds a configuration, 12 observations, a run that was killed with 6 rows and a
 checkpoint after 4, and what that release gave unbroken. runs_0.1.1.zip holds the first 4 of 8 rows
-for several filters, with the step and the integrator left to that release's defaults. The models
+for several filters, with the step and the integrator left to that release's defaults;
+closures_0.1.1.zip, a saved closure and such runs of a model with a fast scale. The models
 are not chaotic, so that another processor's rounding stays small.
 """
 
@@ -72,3 +73,27 @@ def test_a_run_resumes_with_the_defaults_that_it_began_with(tmp_path, method):
     for name, values in expected.items():
         np.testing.assert_allclose(run[name], values, rtol=0, atol=tolerance, err_msg=name)
     assert np.isfinite(hh.forecast(run, 0.5)["std"]).all()
+
+
+@pytest.mark.parametrize("name", ["saved", "refitted", "homogenized"])
+def test_averaged_dynamics_mean_what_they_meant(tmp_path, name, caplog):
+    shutil.unpack_archive(Path(__file__).with_name("closures_0.1.1.zip"), tmp_path)
+    dynamics = {
+        "saved": hh.Closure(path=tmp_path / "closure.zarr"),
+        "refitted": hh.Closure(),
+        "homogenized": hh.Homogenized(window=256),
+    }[name]
+    run = hh.assimilate(
+        hh.models.linear_two_scale(noise_covariance=0.01),
+        hh.Sensor(variance=0.1),
+        tmp_path / "obs.csv",
+        dynamics=dynamics,
+        filter=hh.Optimal(particles=64),
+        out=tmp_path / f"{name}.zarr",
+        resume=True,
+    )
+    expected = json.loads((tmp_path / "unbroken.json").read_text())[name]
+    np.testing.assert_allclose(run["mean"], expected, rtol=0, atol=1e-4)
+    assert ("has none of the noise" in caplog.text) == (name == "saved")
+    if name != "saved":
+        assert np.isfinite(hh.forecast(run, 0.2)["std"]).all()
