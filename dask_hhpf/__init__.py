@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from dask_hhpf.jobs.assimilate import assimilate
     from dask_hhpf.jobs.assimilation import Assimilation
     from dask_hhpf.jobs.check import check
+    from dask_hhpf.jobs.fit import fit
     from dask_hhpf.jobs.forecast import forecast
     from dask_hhpf.jobs.lyapunov import lyapunov
     from dask_hhpf.jobs.read_observations import read_observations
@@ -66,6 +67,7 @@ _HOMES = {
     "assimilate": "jobs.assimilate",
     "check": "jobs.check",
     "compiled": "kernels.compiled",
+    "fit": "jobs.fit",
     "forecast": "jobs.forecast",
     "load_config": "config",
     "lyapunov": "jobs.lyapunov",

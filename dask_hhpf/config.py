@@ -7,7 +7,7 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +32,16 @@ from dask_hhpf.models.model import Model
 from dask_hhpf.models.program import is_file_name
 from dask_hhpf.models.sensor import Sensor
 from dask_hhpf.observations import FileFormat
-from dask_hhpf.sections import CODE_KEYS, FILE_KEYS, Output, Seed, Twin
+from dask_hhpf.sections import (
+    CODE_KEYS,
+    FILE_KEYS,
+    Fitting,
+    Output,
+    Seed,
+    Smoother,
+    Twin,
+    ranges_of,
+)
 from dask_hhpf.store.text import write_text
 
 # The first of each is the default.
@@ -41,12 +50,23 @@ FILTERS: dict[str, type[Filter]] = {
     method.method: method for method in (Optimal, Direct, Control, EqualWeights, EnKF, LETKF, Local)
 }
 _LOOKALIKE = re.compile("[\u00a0\u2000-\u200d\u202f\u3000\ufeff\u2013\u2014\u2212\u2018-\u201e]")
-SECTIONS = ("model", "dynamics", "sensor", "filter", "observations", "output", "twin")
+SECTIONS = (
+    "model",
+    "dynamics",
+    "sensor",
+    "filter",
+    "observations",
+    "output",
+    "twin",
+    "smoother",
+    "track",
+    "fit",
+)
 
 
 @dataclass(frozen=True)
 class Configuration:
-    """`output` and `twin` are keyword arguments for `assimilate` and `simulate`."""
+    """`output`, `twin` and `fit` are keyword arguments for `assimilate`, `simulate` and `fit`."""
 
     seed: int
     model: Model
@@ -56,6 +76,9 @@ class Configuration:
     file_format: FileFormat
     output: dict[str, Any]
     twin: dict[str, Any]
+    lag: int = 0
+    track: dict[str, tuple[float, float]] = field(default_factory=dict)
+    fit: dict[str, Any] = field(default_factory=dict)
 
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Configuration:
@@ -105,6 +128,9 @@ def build(tables: dict[str, Any]) -> Configuration:
         "file_format": FileFormat(**tables["observations"]),
         "output": dict(Output(**tables["output"])),
         "twin": dict(Twin(**tables["twin"])),
+        "lag": Smoother(**tables["smoother"]).lag,
+        "track": ranges_of(tables["track"], "track"),
+        "fit": dict(Fitting(**tables["fit"])),
     }
     model = build_model(tables["model"])
     usual = {"method": default_filter(model, quick["sensor"]).method}
@@ -168,7 +194,15 @@ def _require_sections(tables: dict[str, Any]) -> None:
         if key in SECTIONS and not isinstance(value, dict):
             raise InputError(f"{key} is a section. Write [{key}] and its keys below, or {key}.KEY.")
         if key not in (*SECTIONS, "seed"):
-            sections: Any = Sensor, Output, Twin, *DYNAMICS.values(), *FILTERS.values()
+            sections: Any = (
+                Sensor,
+                Output,
+                Twin,
+                Smoother,
+                Fitting,
+                *DYNAMICS.values(),
+                *FILTERS.values(),
+            )
             full = [f"{s.section}.{key}" for s in sections if key in s.model_fields]
             hint = nearest(full[0], full) if full else nearest(key, [*SECTIONS, "seed"])
             raise InputError(f"{key} is not a section or a setting. {hint}")
@@ -178,7 +212,10 @@ def _override(tables: dict[str, Any], override: str) -> None:
     key, equals, text = (part.strip() for part in override.partition("="))
     if not equals or not key:
         raise InputError(f"--set {override!r} needs the form section.key=value.")
-    *parents, last = key.split(".")
+    *parents, last = key.replace('"', "").split(".")
+    for start in (["track"], ["fit", "between"]):  # Their own keys have dots in them.
+        if parents[: len(start)] == start:
+            parents, last = start, ".".join([*parents[len(start) :], last])
     table = tables
     for parent in parents:
         table = table.setdefault(parent, {})

@@ -1,9 +1,12 @@
 """The sections of a configuration that are plain keyword arguments in Python."""
 
-from typing import Any, ClassVar
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
 
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
+from dask_hhpf.errors import InputError
 from dask_hhpf.settings import Settings
 
 # The settings that may name a user's Python file.
@@ -29,6 +32,50 @@ class Output(Settings):
     checkpoint_every: PositiveInt = 200
     particles_every: NonNegativeInt = 0
     report_fast: bool = False
+
+
+class Smoother(Settings):
+    """`lag` is how many later rows each smoothed estimate is given."""
+
+    section: ClassVar[str] = "smoother"
+
+    lag: NonNegativeInt = 0
+
+
+class Fitting(Settings):
+    """`between` has the range of each number to fit. `chains` and `draws` are the posterior's."""
+
+    section: ClassVar[str] = "fit"
+
+    between: Any = None
+    method: Literal["maximum", "posterior"] = "maximum"
+    chains: int = Field(default=4, ge=2)
+    draws: int = Field(default=400, ge=20)
+
+
+def ranges_of(table: Any, setting: str) -> dict[str, tuple[float, float]]:
+    """A table such as {"model.forcing": (5, 15)}. In TOML, its keys may have become nested."""
+    if not isinstance(table, Mapping):
+        raise InputError(f'{setting} must be a table such as {{"model.forcing": [5, 15]}}.')
+    ranges: dict[str, tuple[float, float]] = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            ranges |= ranges_of({f"{key}.{inner}": own for inner, own in value.items()}, setting)
+            continue
+        try:
+            low, high = map(float, [] if isinstance(value, str) else value)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not -math.inf < low < high < math.inf:
+            raise InputError(
+                f"{setting}: {key} = {value!r} must be two finite numbers, the lower first."
+            )
+        if not str(key).startswith(("model.", "sensor.")):
+            raise InputError(
+                f'{setting}: {key!r} must begin with its section, as "model.{key}" does.'
+            )
+        ranges[key] = low, high
+    return ranges
 
 
 class Twin(Settings):

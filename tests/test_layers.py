@@ -12,7 +12,12 @@ from dask_hhpf.config import FILTERS
 ROOT = Path(dask_hhpf.__file__).parent
 # From the bottom. Those that share a line do not know each other.
 LEVELS = [
-    *("release errors", "settings", "sections", "kernels observations store diagnostics dashboard"),
+    *(
+        "release errors",
+        "settings",
+        "sections",
+        "kernels observations store diagnostics dashboard estimation",
+    ),
     *(
         "models",
         "dynamics",

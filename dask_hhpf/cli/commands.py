@@ -1,16 +1,13 @@
 """One function per command."""
 
 import json
-import shlex
-import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Exit, Option, Typer
 
 import dask_hhpf as hh
-from dask_hhpf.cli import options, predictability
-from dask_hhpf.errors import RunError
+from dask_hhpf.cli import fitting, options, predictability
 
 app = Typer(
     help="Particle and ensemble filters for chaotic slow-fast systems, sharded over Dask.",
@@ -18,11 +15,6 @@ app = Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-
-
-def _filter_arguments(config: Any) -> dict[str, Any]:
-    names = "model", "sensor", "dynamics", "filter", "seed", "file_format"
-    return {name: getattr(config, name) for name in names}
 
 
 @app.command()
@@ -96,27 +88,20 @@ def run(
 ) -> None:
     """Filter the observations, writing the store as the run goes."""
     c = hh.load_config(config, overrides or ())
-    words = [word for word in sys.argv[1:] if word not in ("--resume", "--overwrite")]
-    hint = f"To go on from the last checkpoint:\n{shlex.join(['dask-hhpf', *words, '--resume'])}"
-    try:
+    with options.resumable("To go on from the last checkpoint"):
         result = hh.assimilate(
-            **_filter_arguments(c),
+            **options.parts(c),
             observations=obs,
             out=out,
             resume=resume,
             overwrite=overwrite,
+            lag=c.lag,
+            track=c.track,
             **c.output,
             **options.where(scheduler, scheduler_file, workers),
             chunk_size=chunk_size,
             progress=True,
         )
-    except KeyboardInterrupt as stop:
-        print(str(stop) or "Stopped.", hint, sep="\n", file=sys.stderr)
-        raise Exit(1) from None
-    except RunError as error:
-        if error.resumable:
-            error.add_note(hint)
-        raise
     print(f"Wrote {result.sizes['time']} rows to {out}")
 
 
@@ -190,7 +175,7 @@ def tune(
     require_free(out, overwrite)
     tables = read_tables(config, overrides or ())
     tuned, candidates = hh.tune(
-        **_filter_arguments(build(tables)),
+        **options.parts(build(tables)),
         observations=obs,
         **options.where(scheduler, scheduler_file, workers),
     )
@@ -200,6 +185,7 @@ def tune(
     print(f"Wrote {out}, with the settings of the first line")
 
 
+app.command()(fitting.fit)
 app.command()(predictability.lyapunov)
 app.command()(predictability.target)
 

@@ -1,11 +1,15 @@
 """Arguments and flags that several commands share."""
 
+import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
-from dask_hhpf.errors import InputError
+from dask_hhpf.errors import InputError, RunError
 
 _WHERE = "Where it runs"
 
@@ -41,3 +45,25 @@ def where(scheduler: str, scheduler_file: Path | None, workers: int | None) -> d
     if scheduler_file and scheduler != "auto":
         raise InputError("Give one of --scheduler and --scheduler-file.")
     return {"scheduler": scheduler_file or scheduler, "workers": workers}
+
+
+def parts(config: Any) -> dict[str, Any]:
+    """What every job that filters takes from a configuration."""
+    names = "model", "sensor", "dynamics", "filter", "seed", "file_format"
+    return {name: getattr(config, name) for name in names}
+
+
+@contextmanager
+def resumable(what: str) -> Iterator[None]:
+    """If the command stops early, say how to go on."""
+    words = [word for word in sys.argv[1:] if word not in ("--resume", "--overwrite")]
+    hint = f"{what}:\n{shlex.join(['dask-hhpf', *words, '--resume'])}"
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        print(str(stop) or "Stopped.", hint, sep="\n", file=sys.stderr)
+        raise Exit(1) from None
+    except RunError as error:
+        if error.resumable:
+            error.add_note(hint)
+        raise

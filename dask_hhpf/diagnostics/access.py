@@ -50,8 +50,9 @@ def is_last(run: xr.Dataset) -> np.ndarray:
 
 
 def estimates(run: xr.Dataset) -> xr.Dataset:
-    """The run's `mean` and `std`, with one row for each time."""
-    return run[["mean", "std"]].isel(time=is_last(run))
+    """The run's means and spreads, with one row for each time."""
+    names = [name for name in ("mean", "std", "smoothed_mean", "smoothed_std") if name in run]
+    return run[names].isel(time=is_last(run))
 
 
 def flagged(run: xr.Dataset, name: str) -> np.ndarray:

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from dask_hhpf.diagnostics import access
 
 BLUE, ORANGE, INK, GREY = "#1f6fb2", "#e0782a", "#1d2733", "#8792a0"
+GREEN = "#1d8a5a"
 
 # No screen shows more cells than this, and each costs time to draw.
 _MAP_ROWS, _MAP_VARIABLES = 1200, 400

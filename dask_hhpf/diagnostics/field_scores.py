@@ -21,12 +21,16 @@ def score(run: xr.Dataset, truth: xr.Dataset | None = None, *, skip: int = 0) ->
     del exact["innovation_autocorrelation"]
     for name in ("readings", "outside", "on_land", *({"rejected", "censored"} & set(view))):
         exact[name] = scored[name].values.sum()
-    return view.assign(
-        exact | _state_scores(scored, None if truth is None else flat.on_grid(run, truth))
-    )
+    truth = None if truth is None else flat.on_grid(run, truth)
+    if "ancestors" in run:
+        smoothed = _state_scores(scored, truth, "smoothed_")
+        exact |= {
+            f"smoothed_{name}": smoothed[name] for name in ("rmse", "spread") if name in smoothed
+        }
+    return view.assign(exact | _state_scores(scored, truth))
 
 
-def _state_scores(run: xr.Dataset, truth: xr.Dataset | None) -> dict[str, Any]:
+def _state_scores(run: xr.Dataset, truth: xr.Dataset | None, prefix: str = "") -> dict[str, Any]:
     rows = np.flatnonzero(access.is_last(run))
     names = [name for name in flat.fields_of(run) if truth is None or name in truth]
     if not len(rows):
@@ -40,7 +44,7 @@ def _state_scores(run: xr.Dataset, truth: xr.Dataset | None) -> dict[str, Any]:
     for field, name in enumerate(names):
         for block in flat.row_blocks(rows, run[f"{name}_mean"][0].size):
             mean, std = (
-                run[f"{name}_{kind}"][block].values.reshape(len(block), -1)
+                run[f"{name}_{prefix}{kind}"][block].values.reshape(len(block), -1)
                 for kind in ("mean", "std")
             )
             error = 0 * mean

@@ -29,9 +29,9 @@ def view(run: xr.Dataset) -> xr.Dataset:
         return run
     cells, variables = _cells(run), {}
     for name, variable in run.data_vars.items():
-        if variable.dims == ("time",):
+        if variable.dims in (("time",), ("time", "parameter")):
             variables[name] = variable.variable
-    for kind in ("mean", "std"):
+    for kind in ("mean", "std", *["smoothed_mean", "smoothed_std"] * ("ancestors" in run)):
         sampled = _Sampled({run[f"{name}_{kind}"].name: own for name, own in cells.items()}, run)
         variables[kind] = xr.Variable(("time", "slow"), indexing.LazilyIndexedArray(sampled))
     chosen = _readings(run)
@@ -53,7 +53,8 @@ def view(run: xr.Dataset) -> xr.Dataset:
     attrs = {key: value for key, value in run.attrs.items() if key != "fields"} | {"scattered": 1}
     return xr.Dataset(
         variables,
-        {"time": run["time"].values, "slow": _labels(run, cells), "observed": observed},
+        {"time": run["time"].values, "slow": _labels(run, cells), "observed": observed}
+        | {name: run[name].values for name in ["parameter"] if name in run.coords},
         attrs,
     )
 

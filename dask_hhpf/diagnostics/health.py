@@ -14,10 +14,11 @@ from dask_hhpf.diagnostics.findings.advice import Advice, observed_rows
 from dask_hhpf.diagnostics.findings.fault import Fault
 
 _FEW_ROWS = 8  # fewer cannot tell a lost signal from bad luck
+_READ_LAZILY = "observation", "mean", "std", "smoothed_mean", "smoothed_std"
 _READ_WHOLE = (
     *("ess", "least_ess", "rescued", "resampled", "dead", "out_of_range"),
     *("innovation", "innovation_std", "observation_variance", "rejected", "censored"),
-    *("readings", "outside", "on_land"),
+    *("readings", "outside", "on_land", "ancestors"),
 )
 
 
@@ -33,7 +34,7 @@ class Health:
 def assess(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) -> Health:
     """Judge a run after its first `skip` rows. Harm that outlasts a row counts in every row."""
     whole = run[[name for name in _READ_WHOLE if name in run]].compute()
-    run = whole.assign({name: run[name] for name in ("observation", "mean", "std")})
+    run = whole.assign({name: run[name] for name in _READ_LAZILY if name in run})
     scored = access.after(run, skip)
     rows = scored.sizes["time"]
     faults = _faults(run, scored, truth) if rows else []
@@ -77,11 +78,14 @@ def _faults(run: xr.Dataset, scored: xr.Dataset, truth: xr.DataArray | None) -> 
     faults += ensemble + runaway + weights.bias(advice) + weights.rescues(scored, advice)
     faults += weights.unexplained(run, advice) + weights.deaths(run, advice)
     faults += innovations.rejections(scored, advice) + weights.fall_back(scored, advice)
-    faults += places.misplaced(scored)
+    faults += places.misplaced(scored) + weights.few_ancestors(scored, advice)
     if truth is not None:
         # Too small a spread is a symptom, so the cure is that of its cause if one was found.
         wider = (ensemble[0].cures if ensemble else []) + advice.wider()
         if len(row_cures) > scored.sizes["time"] / 2:
             wider = row_cures[max(row_cures)]
-        faults += confidence.faults(scored, access.aligned_truth(scored, truth), advice, wider)
+        actual = access.aligned_truth(scored, truth)
+        faults += confidence.faults(scored, actual, advice, wider) or confidence.of_smoother(
+            scored, actual, advice
+        )
     return faults

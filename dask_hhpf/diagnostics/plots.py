@@ -14,8 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from dask_hhpf.diagnostics import access, drawing, flat, scores, statistics
-from dask_hhpf.diagnostics.drawing import BLUE, GREY, INK, ORANGE
+from dask_hhpf.diagnostics.drawing import BLUE, GREEN, GREY, INK, ORANGE
 from dask_hhpf.diagnostics.error_growth import gain, spectrum
+from dask_hhpf.diagnostics.fit_plots import marginal, profile
 from dask_hhpf.diagnostics.maps import field_map
 from dask_hhpf.errors import InputError, nearest
 
@@ -29,6 +30,9 @@ __all__ = [
     "gain",
     "innovation_histogram",
     "innovations",
+    "marginal",
+    "parameter",
+    "profile",
     "rank_histogram",
     "spectrum",
     "state_map",
@@ -75,6 +79,10 @@ def estimate(
             time, mean - margin, mean + margin, color=BLUE, alpha=0.22, lw=0, label="95% band"
         )
     drawing.line(ax, time, mean, BLUE, "estimate", width=1.4)
+    if "smoothed_mean" in run:
+        drawing.line(
+            ax, time, access.values(one, "smoothed_mean")[last, 0], GREEN, "smoothed", width=1.2
+        )
     if actual is not None:
         drawing.line(ax, time, actual, INK, "truth", width=0.8)
     drawing.dots(ax, row_time, observations, ORANGE, "observations")
@@ -87,6 +95,19 @@ def estimate(
             shown = read[left_out[:, 0]].clip(*ax.get_ylim())
             ax.plot(row_time[left_out[:, 0]], shown, "x", color=GREY, label="rejected")
     ax.set_ylabel(drawing.shortened(variable), parse_math=False, usetex=False)
+    return drawing.finish(ax)
+
+
+def parameter(run: xr.Dataset, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """A tracked parameter (by default the first) over time, with its 95% band."""
+    names = access.names(run, "parameter") if "parameter_mean" in run else []
+    if (name := name or next(iter(names), "")) not in names:
+        raise InputError(f"The run tracks no {name!r}. Give `assimilate` that key in `track`.")
+    mean, std = (run[f"parameter_{kind}"].sel(parameter=name).values for kind in ("mean", "std"))
+    ax, time = drawing.time_axes(run, ax)
+    ax.fill_between(time, mean - 1.96 * std, mean + 1.96 * std, color=BLUE, alpha=0.22, lw=0)
+    drawing.line(ax, time, mean, BLUE, "estimate", width=1.4)
+    ax.set_ylabel(drawing.shortened(name), parse_math=False, usetex=False)
     return drawing.finish(ax)
 
 
@@ -119,6 +140,21 @@ def error_and_spread(
         error = statistics.root_mean_square(access.values(run, "mean") - actual, known, 1)
         drawing.line(ax, time, error, INK, "error", width=0.8)
     drawing.line(ax, time, statistics.root_mean_square(std, known, 1), BLUE, "spread", width=1.4)
+    if "smoothed_mean" in run:
+        what = "spread" if actual is None else "error"
+        own = (
+            access.values(run, "smoothed_std")
+            if actual is None
+            else access.values(run, "smoothed_mean") - actual
+        )
+        drawing.line(
+            ax,
+            time,
+            statistics.root_mean_square(own, known, 1),
+            GREEN,
+            f"smoothed {what}",
+            width=1.0,
+        )
     ax.set_ylabel("root mean square")
     ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     return drawing.finish(ax)

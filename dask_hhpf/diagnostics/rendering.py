@@ -15,10 +15,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from dask_hhpf.diagnostics import access, drawing, field_scores, flat, plots, scores
+from dask_hhpf.diagnostics import access, drawing, field_scores, fits, flat, plots, scores
 from dask_hhpf.diagnostics.findings.advice import KALMAN_METHODS
 
-_HEADLINES = ("rmse", "spread", "observation_rmse", "mean_ess", "log_likelihood")
+_HEADLINES = ("rmse", "spread", "smoothed_rmse", "observation_rmse", "mean_ess", "log_likelihood")
 _LONGEST_SETTING = 240
 
 
@@ -44,18 +44,18 @@ def render(run: xr.Dataset, truth: Any = None, *, skip: int = 0) -> str:
     if len(times):
         sections |= {
             "Estimates": [] if fields else list(_estimates(run, truth)),
+            "Parameters": [
+                _picture(name, "With its 95% band.", partial(plots.parameter, run, name))
+                for name in (access.names(run, "parameter") if "parameter_mean" in run else ())
+            ],
             "Space and time": [] if fields else list(_maps(run, truth)),
             "Over time": list(_histories(run, truth)),
             "Calibration": list(_calibration(run, truth, scored, skip)),
         }
     table = scores.table(scored)
     headlines = {scores.LABELS[name] for name in _HEADLINES}
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    template = files("dask_hhpf.diagnostics").joinpath("report.html.jinja").read_text("utf-8")
-    return environment.from_string(template).render(
-        model=access.settings(run, "model").get("name", "Filter run"),
+    return _page(
+        run,
         facts=facts,
         progress=_progress(run),
         health=scored.attrs,
@@ -63,8 +63,41 @@ def render(run: xr.Dataset, truth: Any = None, *, skip: int = 0) -> str:
         sections=sections,
         scores=table if len(times) else [],
         worst=scores.worst_variables(scored),
-        settings=list(_flattened(json.loads(run.attrs.get("configuration", "{}")))),
-        versions=list(_flattened(json.loads(run.attrs.get("versions", "{}")))),
+    )
+
+
+def render_fit(result: xr.Dataset) -> str:
+    names, findings = access.names(result, "parameter"), list(result.attrs["findings"])
+    draw, heading = (
+        (plots.marginal, "Marginals") if "draws" in result else (plots.profile, "Profiles")
+    )
+    verdict = "Use this fit with care." if findings else "No sign of trouble in this fit."
+    return _page(
+        result,
+        facts=["a fit", f"{access.settings(result, 'filter')['method']} filter"],
+        progress=fits.likelihood_text(result),
+        health={
+            "health": "warning" if findings else "healthy",
+            "verdict": verdict,
+            "findings": findings,
+        },
+        sections={
+            heading: [_picture(name, "", partial(draw, result, name), (5, 3)) for name in names]
+        },
+        estimates=fits.table(result),
+    )
+
+
+def _page(result: xr.Dataset, **contents: Any) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = files("dask_hhpf.diagnostics").joinpath("report.html.jinja").read_text("utf-8")
+    return environment.from_string(template).render(
+        dict.fromkeys(("headlines", "scores", "estimates"), ()) | contents,
+        model=access.settings(result, "model").get("name", "Filter run"),
+        settings=list(_flattened(json.loads(result.attrs.get("configuration", "{}")))),
+        versions=list(_flattened(json.loads(result.attrs.get("versions", "{}")))),
     )
 
 

@@ -14,6 +14,8 @@ LABELS = {
     "truth_rows": "Rows with a truth",
     "rmse": "RMSE",
     "spread": "Spread",
+    "smoothed_rmse": "RMSE, smoothed",
+    "smoothed_spread": "Spread, smoothed",
     "observation_rmse": "RMSE of the raw observations",
     "crps": "CRPS",
     "log_likelihood": "Log-likelihood",
@@ -57,6 +59,12 @@ def score(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) 
             scores[name] = flags.sum()
     if truth is not None:
         scores |= _truth_scores(scored, access.aligned_truth(scored, truth))
+    if "smoothed_mean" in run:
+        scores |= _smoothed_scores(scored, truth)
+    if "parameter_mean" in run and run.sizes["time"]:
+        scores |= {
+            name: run[name].isel(time=-1, drop=True) for name in ("parameter_mean", "parameter_std")
+        }
     state = health.assess(run, truth, skip=skip)
     attrs = {"health": state.level, "verdict": state.verdict, "findings": list(state.findings)}
     return xr.Dataset(scores, attrs=attrs | {"skip": skip})
@@ -115,6 +123,11 @@ def table(scores: xr.Dataset) -> list[tuple[str, str]]:
     for name, label in (("field_rmse", "RMSE"), ("field_spread", "Spread")):
         if name in scores and scores.sizes["field"] > 1:
             entries += [(f"{label} of {k}", _text(v)) for k, v in scores[name].to_series().items()]
+    if "parameter_mean" in scores:
+        columns = (scores[name].values for name in ("parameter", "parameter_mean", "parameter_std"))
+        entries += [
+            (str(key), f"{mean:.6g} ± {std:.2g}") for key, mean, std in zip(*columns, strict=True)
+        ]
     if "coverage" in scores:
         entries += [
             (f"Truth inside the {level:.0%} interval", f"{share:.1%}")
@@ -232,6 +245,22 @@ def _truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
     if not np.isnan(raw := _observation_rmse(run, truth)):
         scores["observation_rmse"] = raw
     return scores
+
+
+def _smoothed_scores(run: xr.Dataset, truth: xr.DataArray | None) -> dict[str, Any]:
+    mean, std = access.values(run, "smoothed_mean"), access.values(run, "smoothed_std")
+    if truth is None:
+        return {
+            "smoothed_spread": _time_mean_rms(
+                std, np.broadcast_to(access.is_last(run)[:, None], std.shape)
+            )
+        }
+    known = ~np.isnan(actual := access.aligned_truth(run, truth))
+    error = statistics.difference(mean, actual)
+    return {
+        "smoothed_rmse": _time_mean_rms(error, known),
+        "smoothed_spread": _time_mean_rms(std, known),
+    }
 
 
 def _observation_rmse(run: xr.Dataset, truth: np.ndarray) -> float:

@@ -10,6 +10,7 @@ from pydantic import PositiveFloat, PositiveInt
 from dask_hhpf.dynamics.blocks import usual_batch
 from dask_hhpf.dynamics.noise import Noise, OwnNoise, SharedNoise
 from dask_hhpf.dynamics.solver import Solver, Task
+from dask_hhpf.dynamics.tracked import Given
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.functions import Role, StateFunction
@@ -89,6 +90,7 @@ class Stepper(ABC):
     tracks_fast = False  # Whether the fast state is a part of the filter's estimate.
     is_interleaved = False  # Whether both scales take every micro-step.
     is_fixed = False  # Whether no step can be shorter than `step`.
+    own_noise: np.ndarray | None = None
 
     def __init__(
         self,
@@ -117,6 +119,12 @@ class Stepper(ABC):
         timed.solver.__dict__.update(vars(self.solver), time=time)
         timed.solver.span = self.solver.span if span is None else span
         return timed
+
+    def of_particles(self, given: Given | None, noise: np.ndarray | None = None) -> Self:
+        """For particles that have their own parameters, and their own variance of the `noise`."""
+        own = self.at(self.solver.time)
+        own.solver.given, own.own_noise = given, noise
+        return own
 
     @property
     def is_random(self) -> bool:
@@ -203,6 +211,8 @@ class Stepper(ABC):
     def noise(self, square: np.ndarray | None, step: float) -> Noise:
         """The noise of a step, from σσᵀ per particle if the model has a diffusion."""
         scale = step * self.noise_inflation
+        if self.own_noise is not None:
+            return OwnNoise(self.own_noise.repeat(self.system.slow.size, axis=1), scale)
         if self.system.slow.diffusion and square is not None:
             return OwnNoise(square, scale)
         return SharedNoise(self.system.slow.noise, scale)

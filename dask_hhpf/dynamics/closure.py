@@ -124,15 +124,16 @@ class ClosureStepper(HomogenizedStepper):
     def run(
         self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream
     ) -> tuple[np.ndarray, np.ndarray, Any]:
-        if not self._steady or self.system.bounds:
+        if not self._steady or self.system.bounds or self.own_noise is not None:
             return super().run(x, z, step, count, stream)
         solver, task = copy.copy(self._steady), Task(count, step, self.noise_inflation)
-        solver.time, offset = self.solver.time, self._offset.repeat(len(x), axis=0)
+        solver.time, solver.given = self.solver.time, self.solver.given
+        offset = self._offset.repeat(len(x), axis=0)
         x = solver.solve(task, x, self.typical_fast(), stream, offset).slow
         return x, z, self._is_outside(x)
 
     def _is_outside(self, x: np.ndarray) -> np.ndarray:
-        return ((x < self.fit.low) | (x > self.fit.high)).any(axis=1)
+        return np.logical_or.reduce((x < self.fit.low) | (x > self.fit.high), axis=1)
 
     @property
     def is_random(self) -> bool:
@@ -229,19 +230,25 @@ class ClosureStepper(HomogenizedStepper):
         return values, outside
 
     def _averages(self, function: StateFunction) -> _Measure:
-        return lambda x, stream: self.measure(function, x, self.spun_up(x, stream), stream)[1]
+        def measured(x: np.ndarray, stream: Stream) -> dict[str, np.ndarray]:
+            plain = self.of_particles(None)  # The fast scale's effect is the same for all.
+            return plain.measure(function, x, plain.spun_up(x, stream), stream)[1]
+
+        return measured
 
     def _resolved_drift(self, step: float, x: np.ndarray, stream: Stream) -> dict[str, np.ndarray]:
         """The fast scale's effect over one step of both scales, its fluctuation included."""
-        diffusion = self.system.slow.diffusion
-        end, _, _, square = self.coupled(x, self.spun_up(x, stream)[:, 0], step, stream, diffusion)
-        plain = self.solver.solve(Task(slow_step=step), x, self.typical_fast(), stream).slow
+        diffusion, usual = self.system.slow.diffusion, self.of_particles(None)
+        end, _, _, square = usual.coupled(
+            x, usual.spun_up(x, stream)[:, 0], step, stream, diffusion
+        )
+        plain = usual.solver.solve(Task(slow_step=step), x, self.typical_fast(), stream).slow
         return {"drift": (end - plain) / step} | (
             {"diffusion": square.reshape(len(x), -1)} if diffusion else {}
         )
 
     def averaged(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
-        if self._steady:
+        if self._steady and self.own_noise is None:
             shared = SharedNoise(self._steady.system.slow.noise, step * self.noise_inflation)
             offset = self._offset.repeat(len(x), axis=0)
             return Prediction(x, z, shared, self.typical_fast(), offset, self._is_outside(x))

@@ -49,10 +49,11 @@ class ProgramStepper(Stepper):
             np.full(x.shape, np.nan),
         )
         for index in np.flatnonzero(np.isfinite(x).all(axis=1)):
-            member = stream.first + int(index)
+            member, given = stream.first + int(index), self.solver.given
+            own = dict(zip(given.names, given.values[index].tolist(), strict=True)) if given else {}
             try:
                 mean[index] = program.advance(
-                    x[index], now, int(seeds[index]), member, require_wanted
+                    x[index], now, int(seeds[index]), member, require_wanted, own
                 )
             except MemberFailed as failure:
                 failures.append(f"From t = {now[0]:g}, the program of member {member} {failure}")

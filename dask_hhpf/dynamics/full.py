@@ -72,6 +72,8 @@ class FullStepper(Stepper):
     def run(
         self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream
     ) -> tuple[np.ndarray, np.ndarray, Any]:
+        if self.own_noise is not None:
+            return super().run(x, z, step, count, stream)
         if not self.system.bounds and (self.is_interleaved or not self.system.fast):
             return *self._solve(x, z, step, count, self.noise_inflation, stream), False
         for index in range(count):

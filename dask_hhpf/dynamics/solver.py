@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dask_hhpf.dynamics.blocks import block_size, in_blocks
+from dask_hhpf.dynamics.tracked import Given
 from dask_hhpf.kernels.integrate import Averages, Scale, integrate
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
@@ -56,6 +57,7 @@ class Solver:
         size = system.slow.size + system.fast_size
         self.lanes, self.block = lanes_for(self.dtype, rows, size), batch or block_size(size, rows)
         self.pads = batch is None
+        self.given: Given | None = None  # The particles' own parameters.
         self.time, self.span = system.forcing.origin, 1.0  # Now, and a sensor's `dt`.
         self._roots = [_compressed(part or system.slow) for part in (system.slow, system.fast)]
         self._roots_fit = all(_fits_single(part) for part in (system.slow, system.fast) if part)
@@ -80,7 +82,14 @@ class Solver:
         noise_fits = self._roots_fit or not any(noise for _, _, noise in moves)
         is_rates = not any(step and part.has_stepper for part, step, _ in moves)
         clock = self._clock(task, [function for function in functions if function])
-        if noise_fits and is_rates and all(f.is_compiled for f in functions if f):
+        is_compiled = noise_fits and is_rates and all(f.is_compiled for f in functions if f)
+        names = self.given.names if self.given else ()
+        if asking := [
+            f for f in functions if f and not f.keywords.constants.keys().isdisjoint(names)
+        ]:
+            arrays = x, z, offset if len(offset) else np.zeros_like(x)
+            result = self._each_its_own(task, moves, clock, stream, arrays, asking, is_compiled)
+        elif is_compiled:
             result = self._compiled(task, moves, x, z, offset, stream, clock)
         else:
             arrays = x, z, offset if len(offset) else np.zeros_like(x)
@@ -95,6 +104,46 @@ class Solver:
             )
         return Result(
             result[0] if task.slow_step else x, result[1] if task.fast_step else z, *result[2:]
+        )
+
+    def _each_its_own(
+        self,
+        task: Task,
+        moves: Any,
+        clock: np.ndarray,
+        stream: Stream,
+        arrays: tuple[np.ndarray, ...],
+        asking: list[StateFunction],
+        is_compiled: bool,
+    ) -> Any:
+        """With the `given` parameters: one particle at a time, unless every function takes many."""
+        assert self.given
+        names, values, shapes = self.given
+        for function in asking:
+            if function.is_compiled:
+                function.address(self.lanes)  # So that its copy has a record to write to.
+        own: dict[Any, Any] = {function: function.private() for function in asking}
+        task = task._replace(
+            average=own.get(task.average, task.average),
+            average_square=own.get(task.average_square, task.average_square),
+        )
+        moves = [(copy.copy(part), *rest) for part, *rest in moves]
+        for part in (part for part, _, _ in moves if part):
+            part.drift, part.diffusion = (own.get(f, f) for f in (part.drift, part.diffusion))
+        at_once = all(function.name in shapes for function in asking)
+
+        def solved(slot: int, given: np.ndarray, *block: np.ndarray) -> Any:
+            for function in own.values():
+                function.assign(names, given, shapes[function.name] if at_once else None)
+            if is_compiled:
+                return self._compiled(
+                    task, moves, block[0], block[1], block[2], Stream(stream.key, slot), clock
+                )
+            return self._numpy(task, moves, clock, Stream(stream.key, slot), *block)
+
+        values = values.repeat(len(arrays[0]) // len(values), axis=0)  # For the replicas.
+        return in_blocks(
+            solved, self.block if at_once else 1, stream.first, values, *arrays, pad=self.pads
         )
 
     def evaluate(self, function: StateFunction, x: np.ndarray, z: np.ndarray, first: int) -> Any:

@@ -37,6 +37,7 @@ class Journal:
         self.template, self.saved, self.first = template, start, start.rows
         self.expected: list[Row] = []
         self._sunk: Collection[str] = ()  # What the workers store themselves.
+        self._revised: dict[int, Summary] = {}  # Smoothed estimates of rows before `first`.
         self.times: list[Any] = []
         self.pending: list[Summary] = []  # The rows from `first` on.
 
@@ -53,7 +54,13 @@ class Journal:
         del self.times[rows:], self.expected[rows:]
 
     def append(self, summaries: list[Summary]) -> None:
-        self.pending += summaries
+        for summary in summaries:
+            for row, values in summary.pop("revised", {}).items():
+                if row >= self.first:
+                    self.pending[row - self.first] |= values
+                else:
+                    self._revised[row] = values
+            self.pending.append(summary)
 
     def checkpoint(self, runner: Runner, state: State, keep: bool) -> None:
         if not runner.is_remote:
@@ -68,6 +75,7 @@ class Journal:
         """Forget the later rows, which are about to be computed again."""
         del self.pending[max(rows - self.first, 0) :]
         self.first = min(self.first, rows)
+        self._revised = {row: own for row, own in self._revised.items() if row < self.first}
 
     def finish(self, status: str) -> None:
         self.template.attrs |= {"status": status, "planned_rows": len(self.expected)}
@@ -131,7 +139,7 @@ class StoreJournal(Journal):
         names = [
             f"{name}_{kind}"
             for name in (fields.by_name if fields else ())
-            for kind in ("mean", "std")
+            for kind in ("mean", "std", *["smoothed_mean", "smoothed_std"] * bool(problem.lag))
         ]
         problem.sink = sink = store.sink(names)
         self._sunk = sink.arrays if sink else ()
@@ -167,6 +175,8 @@ class StoreJournal(Journal):
     def _flush(self, status: str, **checkpoint: Any) -> None:
         attrs = {"status": status, "planned_rows": len(self.expected)}
         attrs["cautions"] = self.template.attrs["cautions"]
+        self.store.revise(self._revised)
+        self._revised = {}
         self.store.write(self.first, self.columns(self.first), attrs=attrs, **checkpoint)
         self.first, self.pending, self._flushed = self.rows, [], time.monotonic()
 

@@ -17,13 +17,20 @@ DIMENSIONS = {
     "slow_state": ("particle", "slow"),
     "fast_state": ("particle", "replica", "fast"),
     "log_weight": ("particle",),
+    "extra_state": ("particle", "extra"),
 }
 
 
 def in_memory(shard: Shard) -> xr.Dataset:
     """Copied, since the run may go on from the shard."""
-    pairs = zip(DIMENSIONS.items(), shard[1:4], strict=True)
-    return xr.Dataset({name: (dims, values.copy()) for (name, dims), values in pairs})
+    pairs = zip(DIMENSIONS.items(), shard[1:], strict=True)
+    return xr.Dataset(
+        {
+            name: (dims, values.copy())
+            for (name, dims), values in pairs
+            if name != "extra_state" or values.size
+        }
+    )
 
 
 def lazy(held: Held, problem: Problem) -> xr.Dataset:
@@ -33,9 +40,14 @@ def lazy(held: Held, problem: Problem) -> xr.Dataset:
 
     stepper, size = problem.stepper, problem.filter.particles
     lengths = tuple(min(held.chunk_size, size - first) for first in range(0, size, held.chunk_size))
-    shapes = (stepper.system.slow.size,), stepper.fast_shape, ()
+    shapes = (
+        (stepper.system.slow.size,),
+        stepper.fast_shape,
+        (),
+        *[(problem.extra_size,)] * bool(problem.extra_size),
+    )
     variables = {}
-    for field, ((name, dims), shape) in enumerate(zip(DIMENSIONS.items(), shapes, strict=True), 1):
+    for field, ((name, dims), shape) in enumerate(zip(DIMENSIONS.items(), shapes, strict=False), 1):
         label, graph = f"{name}-{uuid.uuid4().hex}", dict[Any, Any]()
         for index, shard in enumerate(held.shards):
             key = (label, index, *[0] * len(shape))
@@ -44,7 +56,7 @@ def lazy(held: Held, problem: Problem) -> xr.Dataset:
             else:
                 graph |= {key: Task(key, getitem, shard, field), shard.key: shard}
         chunks = lengths, *((length,) for length in shape)
-        dtype = stepper.dtype if shape else np.dtype(np.float64)
+        dtype = stepper.dtype if field < 3 else np.dtype(np.float64)
         variables[name] = dims, Array(graph, label, chunks, meta=np.empty([0] * len(dims), dtype))
     return xr.Dataset(variables)
 
@@ -73,18 +85,23 @@ def owner(run: xr.Dataset) -> Any:
     return next((future.client for future in futures_of(run["log_weight"].data)), None)
 
 
-def _bare(first: int, slow: np.ndarray, fast: np.ndarray, log_weight: np.ndarray) -> Shard:
-    return Shard(first, slow, fast, log_weight, np.empty((len(slow), 0)))
+def _bare(
+    first: int, slow: np.ndarray, fast: np.ndarray, log_weight: np.ndarray, *extra: np.ndarray
+) -> Shard:
+    return Shard(first, slow, fast, log_weight, *extra or [np.empty((len(slow), 0))])
 
 
-def held_in(run: xr.Dataset, client: Any) -> Held:
+def held_in(run: xr.Dataset, client: Any, extra_size: int) -> Held:
     """The run's particles. If `client` is their owner, they stay on its workers."""
+    variables = [run[name] for name in DIMENSIONS if name != "extra_state"]
+    if extra_size:
+        variables.append(run["extra_state"][:, -extra_size:])
     if client is None or client is not owner(run):
-        return Held.whole(_bare(0, *(run[name].values for name in DIMENSIONS)))
+        return Held.whole(_bare(0, *(variable.values for variable in variables)))
     from dask import delayed
     from distributed import wait
 
-    size, arrays = run["log_weight"].data.chunksize[0], [run[name].data for name in DIMENSIONS]
+    size, arrays = run["log_weight"].data.chunksize[0], [variable.data for variable in variables]
     firsts = range(0, run.sizes["particle"], size)
     shards = client.compute([delayed(_bare)(i, *(a[i : i + size] for a in arrays)) for i in firsts])
     wait(shards)

@@ -104,13 +104,14 @@ def run_rank(
             del shard  # So that the ensemble can let it go.
             ensemble.screen()
             problem.filter.assimilate(ensemble, ensemble.readings)
+            stops = team.stopping
             with team.phase("reduce"):
-                summary = ensemble.conclude()
+                summary = ensemble.conclude(is_last=stops or row is segment.rows[-1])
             shard, centre = ensemble.shard, ensemble.centre
             del ensemble
             if summary is not None:
                 report([summary], team.seconds)
-            if team.stopping:
+            if stops:
                 break
     return shard
 
@@ -121,8 +122,8 @@ def _load(
     if source is None:
         return problem.prior(first, stop)
     if isinstance(source, Checkpoint):
-        extra = (
-            source.read_extra(first, stop) if problem.extra_size else np.empty((stop - first, 0))
-        )
+        extra = np.empty((stop - first, 0))
+        if problem.extra_size:  # A forecast needs only the parameters, which come last.
+            extra = source.read_extra(first, stop)[:, -problem.extra_size :]
         return Shard(first, *source.read(first, stop), extra)
     return join([shard.slots(max(first, shard.first), stop) for shard in source])

@@ -1,6 +1,6 @@
 """What the filters with one weight per particle share: their settings, and steering by a sensor."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat
@@ -22,6 +22,8 @@ class ParticleFilter(Filter):
     With `rescue`, a row that collapses under a vague forecast is redone with that as a Gaussian.
     `jitter` scales a noise that parts the copies: by default 1 if the model has none, else 0.
     """
+
+    weighs_paths: ClassVar[bool] = True
 
     resample_below: float = Field(default=0.5, ge=0, le=1)
     resampling: Scheme = "systematic"

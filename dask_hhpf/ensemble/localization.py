@@ -131,7 +131,6 @@ class LocalizedFilter(Filter):
     `inflation` multiplies the anomalies after each update, up to the forecast's spread.
     """
 
-    has_likelihood: ClassVar[bool] = False
     unbiased_variance: ClassVar[bool] = True
 
     particles: int = Field(default=100, ge=2)

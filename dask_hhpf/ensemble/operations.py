@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from dask_hhpf.ensemble import ancestors, regions
-from dask_hhpf.ensemble.estimate import Estimate, Summary, estimate, summary_of
+from dask_hhpf.ensemble import ancestors, regions, smoothing
+from dask_hhpf.ensemble.estimate import Estimate, Summary, delivered, estimate, summary_of
 from dask_hhpf.ensemble.localization import Reach
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.propagation import Forecast, Proposal, folded, propagate
 from dask_hhpf.ensemble.readings import Predicted, Readings
 from dask_hhpf.ensemble.resampling import SCHEMES
 from dask_hhpf.ensemble.residuals import nearest_residuals
+from dask_hhpf.ensemble.rotation import rotated
 from dask_hhpf.ensemble.sample import Sample
 from dask_hhpf.ensemble.screening import Screened, screen
 from dask_hhpf.ensemble.shards import Shard, unusable
+from dask_hhpf.ensemble.tracking import track
 from dask_hhpf.ensemble.trajectories import Trajectories
 from dask_hhpf.errors import Diverged, InputError, nearest
 from dask_hhpf.kernels.moments import Moments, join_moments, merge_moments, partial_moments
@@ -39,11 +41,15 @@ class Ensemble:
         self.peers, self.readings, self.problem = peers, readings, readings.problem
         self.size, self.chunk_size = peers.edges[-1], chunk_size
         self.centre = centre  # The latest mean over all particles.
-        self.shard = start
+        self.shard = start = (
+            smoothing.remembered(start, self.problem) if self.problem.lag else start
+        )
         self.start: Shard | None = start  # Until the row can no longer be redone.
         self.recorded: Summary = {"resampled": False}
         self.log_evidence: float | None = None  # The sum over this row's calls of `weigh`.
+        self.is_regressed = False  # Whether the update moved equal-weighted particles.
         self._forecast: Forecast | None = None
+        self._unchanged: Forecast | None = None  # Kept for tracking.
         self._estimate: Estimate | None = None  # While it still describes the particles.
         # What the row's summary is made of. Resampling leaves it as it is.
         self._result: tuple[Estimate, Sample] | regions.RegionalPart | None = None
@@ -54,6 +60,11 @@ class Ensemble:
     def slow(self) -> np.ndarray:
         """Shape (particles, slow variables)."""
         return _read_only(self.shard.slow)
+
+    @property
+    def past(self) -> np.ndarray:
+        """With a lag, the slow states of the earlier rows, side by side."""
+        return _read_only(self.shard.extra[:, self.problem.extra.past])
 
     @property
     def log_weight(self) -> np.ndarray:
@@ -111,6 +122,7 @@ class Ensemble:
     def restart(self, forecast: Forecast) -> None:
         """Go on from `forecast`, forgetting all weighing in this row."""
         self._forecast, self.log_evidence = self._folded(forecast), None
+        self._unchanged = self._forecast if self.problem.tracked else None
         self._change(self._forecast.shard)
 
     def _folded(self, forecast: Forecast) -> Forecast:
@@ -134,17 +146,40 @@ class Ensemble:
         self._change(self.shard._replace(log_weight=log_weight), ~(log_weight < np.inf))
         self.log_evidence = (self.log_evidence or 0.0) + self.estimate().state.log_total
 
-    def move(self, slow: np.ndarray, fast: np.ndarray | None = None) -> None:
-        """Give the particles new states, within the model's bounds. One that is NaN is lost."""
+    def move(
+        self, slow: np.ndarray, fast: np.ndarray | None = None, past: np.ndarray | None = None
+    ) -> None:
+        """Give the particles new states, within the model's bounds. One that is NaN is lost.
+
+        If their weights are equal, the `past` follows by regression unless it is given.
+        """
         old = self.shard
         if np.shape(slow) != old.slow.shape:
             raise InputError(
                 f"move takes an array of shape {old.slow.shape}, not {np.shape(slow)}."
             )
+        if (self.problem.lag or self.problem.tracked) and (past is not None or self._is_analysis()):
+            self.is_regressed = True
+            past = smoothing.regressed(self, slow) if past is None and self.problem.lag else past
+            if self.problem.lag:
+                old = self.shard.with_extra(self.problem.extra.past, self._bounded_past(past))
         slow = np.ascontiguousarray(slow, old.slow.dtype)
         fast = old.fast if fast is None else np.ascontiguousarray(fast, old.fast.dtype)
         self._change(old._replace(slow=slow, fast=fast), unusable(len(slow), slow))
         self._keep_bounds(old)
+
+    def _is_analysis(self) -> bool:
+        if self.problem.filter.weighs_paths or self.recorded["resampled"]:
+            return False
+        return bool(self.ess > (self.size - self.estimate().dead) * (1 - 1e-9))
+
+    def _bounded_past(self, past: Any) -> np.ndarray:
+        if not self.problem.stepper.system.bounds:
+            return past
+        layers = zip(
+            *(np.split(own, self.problem.lag, axis=1) for own in (self.past, past)), strict=True
+        )
+        return np.hstack([self._bent(old, new) for old, new in layers])
 
     def nudge(self, slow: np.ndarray) -> None:
         """`move`, after the row's estimate has been taken, which stays as it is."""
@@ -153,26 +188,37 @@ class Ensemble:
         self._keep_bounds(old)
         self._estimate, self._result = None, result
 
-    def rotate(self) -> None:
-        """Mix the anomalies of equal-weighted particles at random, keeping mean and covariance."""
-        old, moves_fast = self.shard, self.problem.stepper.tracks_fast
-        state = np.hstack([old.slow, old.fast[:, 0]]) if moves_fast else old.slow
-        slow, fast = np.split(
-            regions.rotated_apart(self.peers, old, state, self.readings),
-            [old.slow.shape[1]],
-            axis=1,
-        )
-        self.move(slow, fast[:, None] if moves_fast else None)
+    def whole_state(self) -> np.ndarray:
+        """The slow state, the fast one if that is estimated, and the past, side by side."""
+        fast = self.shard.fast[:, 0, : None if self.problem.stepper.tracks_fast else 0]
+        return np.hstack([self.shard.slow, fast, self.past])
+
+    def move_whole_state(self, state: np.ndarray) -> None:
+        ends = self.shard.slow.shape[1], state.shape[1] - self.past.shape[1]
+        slow, fast, past = np.split(state, ends, axis=1)
+        self.move(slow, fast[:, None] if fast.size else None, past)
+
+    def mixed(
+        self, values: np.ndarray, mix: Callable[[np.ndarray, slice], np.ndarray]
+    ) -> np.ndarray:
+        """`mix` gets some of the columns, with a row for every live particle, and says which."""
+        return regions.mixed(self.peers, self.shard, values, mix)
+
+    def rotated(self, values: np.ndarray) -> np.ndarray:
+        """With the anomalies mixed at random, which keeps their mean and covariance."""
+        return self.mixed(values, lambda own, _: rotated(own, self.readings))
 
     def _keep_bounds(self, old: Shard) -> None:
-        slow = self.shard.slow
-        if bounds := self.problem.stepper.system.bounds:
-            moments = self.moments(np.hstack([slow[:, bounds.columns], bounds.outside(slow)]))
-            size = len(bounds.columns)
-            bent = bounds.bend(
-                old.slow, slow, np.sqrt(moments.variance[:size]), moments.mean[size:] > 0
-            )
-            self._change(self.shard._replace(slow=bent))
+        if self.problem.stepper.system.bounds:
+            self._change(self.shard._replace(slow=self._bent(old.slow, self.shard.slow)))
+
+    def _bent(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        bounds = self.problem.stepper.system.bounds
+        moments, size = (
+            self.moments(np.hstack([new[:, bounds.columns], bounds.outside(new)])),
+            len(bounds.columns),
+        )
+        return bounds.bend(old, new, np.sqrt(moments.variance[:size]), moments.mean[size:] > 0)
 
     @property
     def ess(self) -> float:
@@ -275,7 +321,7 @@ class Ensemble:
         forecast = self._own_forecast()._replace(shard=self.shard)
         keeps_forecast = self.readings.lags is not None or self.problem.observer.increments
         is_own = (
-            not keeps_forecast
+            not (keeps_forecast or self._unchanged)
             and self.start is not None
             and not np.may_share_memory(self.start.slow, self.shard.slow)
         )
@@ -293,7 +339,7 @@ class Ensemble:
         if isinstance(self._result, regions.RegionalPart):
             part = regions.followed_by(self._result, part)
         self._change(shard)
-        self._result = part
+        self._result, self.is_regressed = part, True
         self._note_fast()
 
     def sense_again(self) -> None:
@@ -319,11 +365,17 @@ class Ensemble:
             bias = fast.ess / (fast.ess - 1) if is_unbiased else 1.0
             self.recorded |= {"fast_mean": fast.mean, "fast_std": np.sqrt(bias * fast.variance)}
 
-    def conclude(self) -> Summary | None:
-        """End the row. Rank 0 gets its summary."""
-        readings, method = self.readings, self.problem.filter
+    def conclude(self, is_last: bool) -> Summary | None:
+        """End the row, which `is_last` of those run at one go. Rank 0 gets its summary."""
+        readings, problem, method = self.readings, self.problem, self.problem.filter
         if self._result is None:
             self.estimate()
+        if self._unchanged:
+            result: Any = self._result
+            ess = self.size if self.is_regressed else result[0].state.ess
+            self.recorded |= track(self, self._unchanged, ess)
+        if problem.lag:
+            self.recorded |= smoothing.looked_back(self, is_last)
         if isinstance(self._result, regions.RegionalPart):
             parts = self.peers.gather([self._result], chain)
             summary = parts and regions.join_regions(parts, readings)
@@ -335,20 +387,16 @@ class Ensemble:
             )
         if not summary:
             return None
-        log_likelihood = self.log_evidence if readings.size else 0.0
+        log_likelihood = summary.pop("predictive", self.log_evidence) if readings.size else 0.0
         if log_likelihood is None or not method.has_likelihood:
             log_likelihood = np.nan
         usual: Summary = {"rescued": 0, "log_likelihood": log_likelihood + readings.log_jacobian}
-        if (forcing := self.problem.stepper.system.forcing).inputs:
+        if (forcing := problem.stepper.system.forcing).inputs:
             usual["input"] = forcing.clock(np.array(readings.row.time), 0.0)[2:]
+        if problem.lag:
+            usual |= {"smoothed_mean": summary["mean"], "smoothed_std": summary["std"]}
         summary = usual | summary | self._innovations(summary) | self._as_given | self.recorded
-        if fields := self.problem.stepper.system.fields:
-            for name in summary.keys() & {"mean", "std", "quantiles"}:
-                grids = fields.unpack(summary[name] if name == "mean" else summary.pop(name))
-                summary |= {f"{field}_{name}": grid for field, grid in grids.items()}
-            if self.problem.has_large_fields:
-                summary["mean"] = np.empty(0)
-        return self.problem.sink(readings.row.number, summary) if self.problem.sink else summary
+        return delivered(problem, readings.row.number, summary)
 
     def _innovations(self, summary: Summary) -> Summary:
         """With a column for every observed output."""

@@ -11,8 +11,9 @@ import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
 from dask_hhpf.dynamics.base import Stepper
+from dask_hhpf.dynamics.tracked import Tracked
 from dask_hhpf.ensemble.angles import Angles, angles_of
-from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.ensemble.shards import Extra, Shard
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.priors import Members
@@ -36,6 +37,10 @@ class Filter(Settings):
     has_likelihood: ClassVar[bool] = True
     uses_error_law: ClassVar[bool] = True  # Or else only the error's variance.
     unbiased_variance: ClassVar[bool] = False  # Whether a variance divides by N - 1.
+    learns: ClassVar[bool] = True  # Or else it only carries a run's particles on.
+    weighs_paths: ClassVar[bool] = (
+        False  # Whether its moves are proposals, which leave the past alone.
+    )
 
     particles: PositiveInt = 100
     noise_inflation: PositiveFloat = 1.0
@@ -74,6 +79,11 @@ class Filter(Settings):
     def adapts_inflation(self) -> bool:
         return getattr(self, "inflation", None) == "adaptive"
 
+    @property
+    def rotates(self) -> bool:
+        """Whether each update ends with the row's rotation."""
+        return bool(getattr(self, "rotate", False))
+
     def cautions(self, problem: "Problem") -> list[str]:
         """What is known beforehand to make the answer wrong, each with its cure."""
         return []
@@ -100,14 +110,22 @@ class Problem:
     seed: int
     reports_fast: bool = False
     keeps_sample: bool = True
+    lag: int = 0  # How many later rows each smoothed estimate is given.
+    tracked: Tracked | None = None
     # On rank 0: stores a row's large arrays, given its number, and returns the rest of its summary.
     sink: Callable[[int, dict[str, Any]], dict[str, Any]] | None = None
     memory: dict[str, tuple[Any, Any]] = field(default_factory=dict, repr=False, init=False)
 
     @property
+    def extra(self) -> Extra:
+        size, tracked = self.stepper.system.slow.size, self.tracked.keys if self.tracked else ()
+        return Extra.of(
+            size * self.filter.adapts_inflation, size * self.lag, self.lag, len(tracked)
+        )
+
+    @property
     def extra_size(self) -> int:
-        """Of `Shard.extra`: with adaptive inflation, each variable's excess over no inflation."""
-        return self.stepper.system.slow.size * self.filter.adapts_inflation
+        return self.extra.tracked.stop
 
     @property
     def particle_bytes(self) -> int:
@@ -143,6 +161,10 @@ class Problem:
             own, stream = slice(start, start + size), self.stream("prior", 0, first + start)
             slow[own], fast[own] = stepper.prior(stream, len(slow[own]))
         members, extra = stepper.system.slow.members, np.zeros((count, self.extra_size))
+        if self.tracked:
+            extra[:, self.extra.tracked] = self.tracked.draw(
+                self.stream("tracked", 0, first), count
+            )
         if (
             isinstance(members, Members)
             and members.log_weight is not None

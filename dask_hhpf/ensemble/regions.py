@@ -1,7 +1,7 @@
 """Regroup an ensemble from shards of particles to regions of variables, update it, and go back."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,7 +14,6 @@ from dask_hhpf.ensemble.localization import Reach, Tiling, share_out
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.propagation import Forecast
 from dask_hhpf.ensemble.readings import Readings
-from dask_hhpf.ensemble.rotation import rotated
 from dask_hhpf.ensemble.sample import Sample
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.errors import InputError
@@ -36,7 +35,8 @@ class Region:
     ess: np.ndarray  # Of each variable.
     least_ess: float  # After any rescue; 0 if a reading was left out.
     rescued: int = 0
-    inflation: Any = None  # Of each variable, if it is adaptive.
+    inflation: Any = None  # Of each variable, if it is not the filter's own.
+    is_past: bool = False  # Whether `slow` is an earlier row's, for smoothing.
 
 
 class RegionalPart(NamedTuple):
@@ -65,8 +65,8 @@ def update_regions(
     # A sensor of the whole state predicts the very same array.
     is_large = len(tiling.variables) > ranks and not np.may_share_memory(shard.slow, by_reading[0])
     new = shard.slow if in_place and is_large else np.empty_like(shard.slow)
-    size, depth = new.shape[1], int(readings.problem.filter.adapts_inflation)
-    extra = shard.extra.copy()
+    size, extra = new.shape[1], shard.extra.copy()
+    depth = readings.problem.extra.past.stop // size
     layers = [extra[:, index * size : (index + 1) * size] for index in range(depth)]
     for first in range(0, len(tiling.variables), ranks):
         variables, halos = (
@@ -133,16 +133,18 @@ def followed_by(first: RegionalPart, second: RegionalPart) -> RegionalPart:
     return second._replace(regions=regions)
 
 
-def rotated_apart(peers: Peers, shard: Shard, states: np.ndarray, readings: Readings) -> np.ndarray:
-    """This rank's rows of `states`, after a rotation among the live particles of all ranks."""
-    variables = share_out(states.shape[1], len(peers.edges) - 1)
+def mixed(
+    peers: Peers, shard: Shard, values: np.ndarray, mix: Callable[[np.ndarray, slice], np.ndarray]
+) -> np.ndarray:
+    """This rank's rows of `values`, after `mix` among the live particles of all ranks."""
+    columns = share_out(values.shape[1], len(peers.edges) - 1)
     whole = _to_regions(
-        peers, (np.column_stack([shard.log_weight, states[:, own]]) for own in variables)
+        peers, (np.column_stack([shard.log_weight, values[:, own]]) for own in columns)
     )
     own = np.empty((peers.edges[-1], 0))
     if whole is not None:
         own, alive = whole[:, 1:].copy(), whole[:, 0] > -np.inf
-        own[alive] = rotated(own[alive], readings)
+        own[alive] = mix(own[alive], columns[peers.rank])
     return _to_particles(peers, own)
 
 
@@ -194,22 +196,15 @@ def _analyse(
     region = Region(
         slow[live], sensed[live, :size], values, variance, tapers, carried[live], ess, count
     )
-    if layers:
-        excess = layers[0][0]
+    if readings.problem.filter.adapts_inflation:
+        layer = layers.pop(0)
         if is_first:
-            layers[0][:] = excess = adapted(
-                excess, tapers, values - predicted[:size], spread[:size], variance
-            )
-        region.inflation = factor_of(excess)
-    before = region.slow.copy() if bounds else slow  # The update may work in place.
-    if np.shape(updated := update(region)) != region.slow.shape:
-        raise InputError(f"A region's update must give an array of shape {region.slow.shape}.")
-    if bounds:
-        updated, spread_after = updated.astype(slow.dtype), centred(updated[:, bounds.columns])[1]
-        crossed = bounds.outside(updated).any(axis=0)
-        updated = bounds.bend(before, updated, np.sqrt(spread_after), crossed)
-    slow[live] = updated
-
+            layer[:] = adapted(layer[0], tapers, values - predicted[:size], spread[:size], variance)
+        region.inflation = factor_of(layer[0])
+    for layer in layers:
+        earlier = replace(region, slow=layer[live], inflation=np.ones(len(ess)), is_past=True)
+        layer[live] = _updated(update, earlier, bounds, states.dtype)
+    slow[live] = _updated(update, region, bounds, readings.problem.stepper.dtype)
     mean, variance, _ = centred(slow[live])
     stream = readings.problem.stream("sample", readings.row.number)
     kept = slow if readings.problem.keeps_sample else slow[:, :0]
@@ -224,6 +219,18 @@ def _analyse(
         "innovation": values - predicted[:size],
         "innovation_std": np.sqrt(innovation_variance(error, predicted, spread)),
     }
+
+
+def _updated(
+    update: Callable[[Region], np.ndarray], region: Region, bounds: Bounds, dtype: Any
+) -> np.ndarray:
+    before = region.slow.copy() if bounds else region.slow  # The update may work in place.
+    if np.shape(updated := update(region)) != before.shape:
+        raise InputError(f"A region's update must give an array of shape {before.shape}.")
+    if not bounds:
+        return updated
+    updated, spread = updated.astype(dtype), centred(updated[:, bounds.columns])[1]
+    return bounds.bend(before, updated, np.sqrt(spread), bounds.outside(updated).any(axis=0))
 
 
 def join_regions(parts: list[RegionalPart], readings: Readings) -> Summary:
@@ -243,6 +250,10 @@ def join_regions(parts: list[RegionalPart], readings: Readings) -> Summary:
         joined[name] = np.empty(readings.size)
         for halo, summary in regions:
             joined[name][halo] = summary[name]
+    squares = (joined["innovation"] / joined["innovation_std"]) ** 2
+    joined["predictive"] = -np.sum(
+        squares / 2 + np.log(joined["innovation_std"] * (2 * np.pi) ** 0.5)
+    )
     return joined | {name: joined[name].mean() for name in ("ess", "inflation")}
 
 

@@ -74,7 +74,9 @@ def rescue(ensemble: Ensemble) -> None:
 
 def _is_wanted(ensemble: Ensemble) -> bool:
     readings, particles, shard = ensemble.readings, ensemble.size, ensemble.shard
-    values = particles * (shard.slow[0].size + shard.fast[0].size + readings.size)
+    values = particles * (
+        shard.slow[0].size + shard.fast[0].size + shard.extra[0].size + readings.size
+    )
     if not readings.size or not ensemble.ess < thin_below(particles) or values > _MOST_VALUES:
         return False
     # Several readings at once make even a modest prior vague. Too many, and the next rows collapse.
@@ -138,7 +140,7 @@ def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float)
 
     normal, log_evidence = posterior
     states = []
-    for old in (shard.slow, shard.fast):
+    for old in (shard.slow, shard.fast, shard.extra):
         values = old[alive].reshape(len(slow), -1).astype(np.float64)
         slopes = (weight * read.normal.T) @ (values - weight @ values)
         new = old.copy()
@@ -149,7 +151,9 @@ def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float)
         crossed = bounds.outside(states[0][alive]).any(axis=0)
         states[0], is_gaussian = bounds.bend(shard.slow, states[0], spread, crossed), False
     outcome = Rescued.YES if is_gaussian else Rescued.ROUGHLY
-    return _Rescue(shard._replace(slow=states[0], fast=states[1]), log_evidence, outcome)
+    slow, fast, extra = states
+    extra[:, problem.extra.ancestors] = shard.extra[:, problem.extra.ancestors]
+    return _Rescue(shard._replace(slow=slow, fast=fast, extra=extra), log_evidence, outcome)
 
 
 def _whiten(values: np.ndarray, weight: np.ndarray) -> _Whitened:

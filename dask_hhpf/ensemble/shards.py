@@ -1,6 +1,8 @@
 """Consecutive particles of an ensemble, and how they are cut and joined."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,20 @@ from dask_hhpf.kernels.rowwise import count_beyond
 
 # Beyond this a state counts as lost, since its square would overflow in a variance.
 LARGEST = 1e100
+
+
+class Extra(NamedTuple):
+    """The columns of `Shard.extra`. Any may be empty."""
+
+    inflation: slice  # With adaptive inflation, each variable's excess over none.
+    past: slice  # The slow states of earlier rows, the latest first.
+    ancestors: slice  # The slot that the particle descends from in each of those.
+    tracked: slice  # Parameters, scaled to their range.
+
+    @classmethod
+    @cache
+    def of(cls, *sizes: int) -> "Extra":
+        return cls(*(slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))))
 
 
 class Shard(NamedTuple):
@@ -30,6 +46,11 @@ class Shard(NamedTuple):
 
     def without(self, lost: np.ndarray) -> "Shard":
         return self._replace(log_weight=np.where(lost, -np.inf, self.log_weight))
+
+    def with_extra(self, columns: slice, values: np.ndarray | float) -> "Shard":
+        extra = self.extra.copy()
+        extra[:, columns] = values
+        return self._replace(extra=extra)
 
     def cut(self, size: int) -> Iterator["Shard"]:
         for first in range(self.first, self.stop, size):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.dynamics.base import Prediction, Stepper
+from dask_hhpf.dynamics.tracked import NOISE, VARIANCE
 from dask_hhpf.ensemble.gaussian import dot
 from dask_hhpf.ensemble.readings import Predicted, Readings
 from dask_hhpf.ensemble.shards import Shard
@@ -24,6 +25,14 @@ class Trajectories:
         if self.steps and (accumulated := problem.stepper.system.accumulated):
             self.slow = self.slow.copy()
             self.slow[:, accumulated] = 0
+        self._own_variance = None
+        if tracked := problem.tracked:
+            scaled = shard.extra[:, problem.extra.tracked]
+            self._stepper = problem.stepper.of_particles(
+                tracked.given(scaled), tracked.column(NOISE, scaled)
+            )
+            if problem.filter.learns:
+                self._own_variance = tracked.column(VARIANCE, scaled)
         self.done = 0
         self.log_ratio: Any = 0.0  # log(model's density / proposal's) of the path so far.
         self.out_of_range = np.zeros(self.count, bool)
@@ -95,6 +104,15 @@ class Trajectories:
             self._integral = self._integral + self.step * self._sense(slow, fast, self.done).mean
 
     def _sense(self, slow: np.ndarray, fast: np.ndarray, at: int) -> Predicted:
+        mean, unexplained = predicted = self._sensed(slow, fast, at)
+        if self._own_variance is None:
+            return predicted
+        # The sensor has the least variance that is tracked. A reading's own stays as it is.
+        least = self.observer.variance[0]
+        beyond = (self._own_variance - least) * (self.readings.variance == least)
+        return Predicted(mean, beyond if unexplained is None else beyond + unexplained)
+
+    def _sensed(self, slow: np.ndarray, fast: np.ndarray, at: int) -> Predicted:
         observer, readings = self.observer, self.readings
         if not readings.size:
             return Predicted(np.empty((self.count, 0)))

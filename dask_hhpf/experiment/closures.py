@@ -32,7 +32,9 @@ _NUMPY_SLOWDOWN = 20
 _PROBED_VALUES = 2**15  # Fast variables times states, in one task.
 
 
-def provide_fit(problem: Problem, model: Model, compute: Compute) -> Fit | None:
+def provide_fit(
+    problem: Problem, model: Model, compute: Compute, is_told: bool = True
+) -> Fit | None:
     stepper = problem.stepper
     if not isinstance(stepper, ClosureStepper):
         return None
@@ -48,13 +50,34 @@ def provide_fit(problem: Problem, model: Model, compute: Compute) -> Fit | None:
         if path:
             store.write_dataset(_dataset(fit, basis), path, overwrite=False, kind="closure")
     stepper.adopt(fit)
-    for name, errors in fit.errors.items():
+    for name, errors in fit.errors.items() if is_told else ():
         log.info(
             "Closure for the %s %s: error %.3g on held-out states, of which %.3g is the "
             "micro-solver's sampling noise; it varies by %.3g.",
             *(name, verb, errors["held_out_error"], errors["sampling_noise"], errors["spread"]),
         )
     return fit
+
+
+def effect_of(problem: Problem) -> dict[str, list[float]]:
+    """A few numbers that change when the fast scale's effect does, and so the closure."""
+    stepper, system = problem.stepper, problem.stepper.system
+    (x, z), fast = system.probe(), system.fast
+    assert fast
+    values = {
+        "epsilon": system.epsilon,
+        "noise": fast.noise.signature(),
+        "typical": fast.prior_mean,
+    }
+    for function in [*system.functions(), *filter(None, [problem.observer.function])]:
+        if function in (system.slow.drift, problem.observer.function):
+            own, typical = (
+                stepper.solver.evaluate(function, x, at, 0) for at in (z, stepper.typical_fast())
+            )
+            values[function.name] = own - typical
+        elif function is not system.slow.diffusion or function.reads_fast:
+            values[function.name] = function.sample
+    return {name: identity.sketch(value) for name, value in values.items()}
 
 
 def record_of(fit: Fit) -> str:

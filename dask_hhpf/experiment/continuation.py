@@ -94,7 +94,7 @@ class Ending(NamedTuple):
             self._require_shape(problem)
             origin: Any = self.particles
             if isinstance(origin, xr.Dataset):
-                origin = labelled.held_in(origin, compute.client)
+                origin = labelled.held_in(origin, compute.client, problem.extra_size)
             journal = PassingJournal(template, State(0, origin, self.model.system.slow.prior_mean))
             journal.expect(times, rows)
             session = Session(

@@ -205,10 +205,12 @@ def sketch(value: Any, is_thinned: bool = False) -> list[float]:
     ]
 
 
-def changed_behaviour(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+def changed_behaviour(
+    stored: dict[str, Any], current: dict[str, Any], tolerance: float = 1e-11
+) -> list[str]:
     def same(old: Any, new: Any) -> bool:
         both = old and new and old[0] == new[0]
-        return bool(both and np.allclose(old[1:], new[1:], rtol=0, atol=1e-11 * old[1]))
+        return bool(both and np.allclose(old[1:], new[1:], rtol=0, atol=tolerance * old[1]))
 
     names = dict.fromkeys([*stored, *current])
     return [
@@ -221,6 +223,11 @@ def changed_settings(stored: dict[str, Any], current: dict[str, Any]) -> list[st
     changes = []
     if stored["seed"] != current["seed"]:
         changes.append(f"seed was {stored['seed']} and is now {current['seed']}")
+    for section in ("smoother", "track"):
+        if list((old := stored.get(section, {})).items()) != list(current.get(section, {}).items()):
+            changes.append(
+                f"[{section}] was {_short(old)} and is now {_short(current.get(section, {}))}"
+            )
     unset = {key: None for key, field in Sensor.model_fields.items() if field.default is None}
     for section in ("model", "dynamics", "sensor", "filter"):
         blanks = unset if section == "sensor" else {}

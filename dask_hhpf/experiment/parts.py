@@ -6,6 +6,7 @@ from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.homogenized import Homogenized
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.errors import InputError
+from dask_hhpf.experiment.trackable import Ranges, suited_dynamics, tracked_in
 from dask_hhpf.filters.direct import Direct
 from dask_hhpf.filters.letkf import LETKF
 from dask_hhpf.filters.local import Local
@@ -54,9 +55,15 @@ def chosen(
 
 
 def problem_for(
-    model: Model, observer: Observer, dynamics: Dynamics | None, filter: Filter | None, seed: int
+    model: Model,
+    observer: Observer,
+    dynamics: Dynamics | None,
+    filter: Filter | None,
+    seed: int,
+    track: Ranges | None = None,
 ) -> Problem:
     dynamics, filter = chosen(model, observer.sensor, dynamics, filter)
+    dynamics = suited_dynamics(dynamics, model.system, track or {})
     stepper = dynamics.stepper(model.system, filter.particles, filter.noise_inflation)
     if observer.needs_fast_state and not stepper.tracks_fast:
         raise InputError(
@@ -66,4 +73,5 @@ def problem_for(
     problem = Problem(stepper, observer, filter, Seed(seed=seed).seed)
     problem.keeps_sample = not model.system.fields and model.system.slow.size <= _MOST_SAMPLED
     problem.filter = filter.bound_to(problem)
+    problem.tracked = tracked_in(problem, track or {})
     return problem

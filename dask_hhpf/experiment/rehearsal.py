@@ -13,6 +13,8 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.models.priors import Members
 
+_PARTICLES_PER_TRACKED = 250
+
 
 def _usual_interval(rows: Sequence[Row]) -> float:
     return float(np.median([row.interval for row in rows if row.interval] or [0.0]))
@@ -42,8 +44,19 @@ def _repeated_members(problem: Problem) -> str | None:
     )
 
 
+def _thinly_tracked(problem: Problem) -> str | None:
+    count = len(problem.tracked.keys) if problem.tracked else 0
+    if count < 2 or problem.filter.particles >= _PARTICLES_PER_TRACKED * count:
+        return None
+    return (
+        f"With {count} tracked numbers and {problem.filter.particles} particles, the intervals of "
+        f"any that trade against each other are too narrow: set filter.particles = "
+        f"{_PARTICLES_PER_TRACKED * count}, track one at a time, or use `fit`."
+    )
+
+
 def cautions(problem: Problem, rows: Sequence[Row]) -> list[str]:
     stepper, interval = problem.stepper, _usual_interval(rows)
     found = [precision_warning(stepper), spread_warning(stepper, interval) if interval else None]
-    found += [stepper.variance_warning(), _repeated_members(problem)]
+    found += [stepper.variance_warning(), _repeated_members(problem), _thinly_tracked(problem)]
     return [*filter(None, found), *problem.filter.cautions(problem)]

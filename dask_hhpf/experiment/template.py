@@ -37,6 +37,12 @@ def configuration(
         "observations": (file_format or FileFormat()).model_dump(exclude_defaults=True),
         "output": dict(output),
     }
+    if problem.lag:
+        tables["smoother"] = {"lag": problem.lag}
+    if tracked := problem.tracked:
+        tables["track"] = dict(
+            zip(tracked.keys, np.column_stack([tracked.low, tracked.high]), strict=True)
+        )
     if not is_averaged:
         used = ["kind", "macro_step", "integrator", "precision", "batch"]
         used += ["micro_step"] * bool(model.system.fast)
@@ -112,6 +118,11 @@ def empty_run(model: Model, problem: Problem, tables: dict[str, Any]) -> xr.Data
         variables |= {f"reading_{axis}": by_reading(float) for axis in system.fields.axes}
     if problem.filter.adapts_inflation:
         variables["inflation"] = empty(float)
+    if problem.lag:
+        variables["ancestors"] = empty(float)
+    if problem.tracked:
+        sizes["parameter"], coords["parameter"] = len(problem.tracked.keys), problem.tracked.keys
+        variables |= dict.fromkeys(("parameter_mean", "parameter_std"), empty(float, "parameter"))
     if observer.reject_beyond:
         variables["rejected"] = by_reading(bool)
     if problem.reports_fast:
@@ -121,7 +132,8 @@ def empty_run(model: Model, problem: Problem, tables: dict[str, Any]) -> xr.Data
             empty(float, "input_name"),
             [*system.forcing.inputs],
         )
-    state = state_variables(system, dict.fromkeys(("mean", "std"), empty(float, "slow")[1]), "time")
+    kinds = "mean", "std", *["smoothed_mean", "smoothed_std"] * bool(problem.lag)
+    state = state_variables(system, dict.fromkeys(kinds, empty(float, "slow")[1]), "time")
     for name in sorted(map(str, {*state.variables, *state.dims} & {*variables, *_TAKEN})):
         raise InputError(f"A run has a {name!r} of its own. Rename that field or coordinate.")
     attrs = description(model, problem, tables) | {

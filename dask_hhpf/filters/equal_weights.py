@@ -30,6 +30,7 @@ class EqualWeights(Filter):
     method: ClassVar[str] = "equal-weights"
     has_likelihood: ClassVar[bool] = False
     uses_error_law: ClassVar[bool] = False
+    weighs_paths: ClassVar[bool] = True
 
     nudging: NonNegativeFloat = 60.0  # b
     nudging_start: float = Field(default=0.6, ge=0, lt=1)  # τ₀

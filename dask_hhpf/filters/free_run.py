@@ -10,6 +10,7 @@ from dask_hhpf.ensemble.regions import quantiles
 
 class FreeRun(Filter):
     method: ClassVar[str] = "forecast"
+    learns: ClassVar[bool] = False
 
     levels: tuple[float, ...]
 

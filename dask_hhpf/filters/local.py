@@ -44,13 +44,18 @@ class Local(LocalizedFilter):
         }
         # A Kalman step cannot use a limit.
         share = self.kalman_share if self.kalman_share and readings.censored is None else 0.0
-        if share < 1:
+        is_gaussian = readings.observer.is_gaussian and readings.censored is None
+        if share < 1 or not is_gaussian:
             densities = readings.log_densities(ensemble.latest.predicted, ensemble.shard.first)
             defined = densities < np.inf
+            own = np.where(defined, densities, -np.inf)
+        if readings.size and not is_gaussian:
+            ensemble.recorded["log_likelihood"] = _predictive(ensemble, own) + readings.log_jacobian
+        if share < 1:
             ensemble.count_as_dead(np.count_nonzero(defined, axis=1) < readings.size)
             ensemble.update_regions(
                 lambda region: self._weighed(region, readings, 1 - share),
-                carry=np.where(defined, (1 - share) * densities, -np.inf),
+                carry=(1 - share) * own,
                 **reach,
             )
         if 0 < share < 1:
@@ -59,6 +64,9 @@ class Local(LocalizedFilter):
             ensemble.update_regions(lambda region: self._kalman(region, readings, share), **reach)
 
     def _weighed(self, region: Region, readings: Readings, share: float) -> np.ndarray:
+        if region.is_past and not readings.observer.own_law and readings.censored is None:
+            # The sampling error of weights would add up over the lag.
+            return self._kalman(region, readings, share, is_final=share == 1)
         densities, inflation = region.carried, self.inflation_in(region, readings) ** share
         possible = densities.max(axis=0) > -np.inf
         if not possible.all():  # A reading that no particle can explain is left out.
@@ -84,12 +92,18 @@ class Local(LocalizedFilter):
         region.least_ess = region.ess[~redo].min(initial=x.shape[1]) if possible.all() else 0.0
         return rotated(slow.T, readings) if self.jitter and share == 1 else slow.T
 
-    def _kalman(self, region: Region, readings: Readings, share: float) -> np.ndarray:
+    def _kalman(
+        self, region: Region, readings: Readings, share: float, is_final: bool = True
+    ) -> np.ndarray:
         predicted, spread, _ = centred(region.predicted)
         variance = readings.effective_variance(region.values - predicted, spread, region.variance)
         inflation = self.inflation_in(region, readings) ** share
         slow = letkf.analysis(replace(region, variance=variance / share), inflation)
-        return rotated(slow, readings) if self.jitter else slow
+        return rotated(slow, readings) if self.jitter and is_final else slow
+
+    @property
+    def rotates(self) -> bool:
+        return bool(self.jitter)
 
     def usual_half_width(self) -> float:
         if self.particles < 50:  # Fewer particles bear fewer observations.
@@ -117,6 +131,15 @@ class Local(LocalizedFilter):
         if jitter and "inflation" not in self.model_fields_set:
             settled["inflation"] = _INFLATION_WITHOUT_NOISE
         return LocalizedFilter.bound_to(self.model_copy(update=settled), problem)
+
+
+def _predictive(ensemble: Ensemble, densities: np.ndarray) -> float:
+    """The sum over the readings of each one's own log-density under the forecast."""
+    densities = np.where(ensemble.log_weight[:, None] > -np.inf, densities, -np.inf)
+    peak = ensemble.peers.reduce(
+        densities.max(axis=0), lambda parts: np.max(parts, axis=0), np.array
+    )
+    return float(np.sum(peak + np.log(ensemble.mean(np.exp(densities - np.maximum(peak, -1e300))))))
 
 
 def _collapsed(region: Region) -> np.ndarray:

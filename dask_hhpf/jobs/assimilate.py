@@ -1,5 +1,6 @@
 """Filter a series of observations."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,8 @@ def assimilate(
     dynamics: Dynamics | None = None,
     filter: Filter | None = None,
     seed: int = 0,
+    lag: int = 0,
+    track: Mapping[str, tuple[float, float]] | None = None,
     file_format: FileFormat | None = None,
     out: str | Path | None = None,
     resume: bool = False,
@@ -52,6 +55,9 @@ def assimilate(
     the result is read from it lazily.
     Without, the result and the final particles are kept in memory. The numbers depend on `seed`,
     and never on `scheduler`, `workers` or `chunk_size`.
+
+    With a `lag`, each row is also smoothed, given so many later rows. `track` names numbers of the
+    model to estimate too, each with its range, as in {"model.forcing": (5, 15)}.
     """
     with _OfWholeSeries(
         model,
@@ -60,6 +66,8 @@ def assimilate(
         dynamics=dynamics,
         filter=filter,
         seed=seed,
+        lag=lag,
+        track=track,
         file_format=file_format,
         out=out,
         resume=resume,

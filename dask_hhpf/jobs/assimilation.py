@@ -4,6 +4,7 @@ import dataclasses
 import json
 import logging
 import math
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -24,10 +25,11 @@ from dask_hhpf.experiment.continuation import Ending
 from dask_hhpf.experiment.destination import Destination, open_journal
 from dask_hhpf.experiment.parts import chosen, outputs_of, problem_for
 from dask_hhpf.experiment.session import Session
+from dask_hhpf.experiment.trackable import suited_sensor
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
 from dask_hhpf.observations import FileFormat
-from dask_hhpf.sections import Output
+from dask_hhpf.sections import Output, Smoother, ranges_of
 
 log = logging.getLogger("dask_hhpf")
 
@@ -46,6 +48,8 @@ class Assimilation:
         dynamics: Dynamics | None = None,
         filter: Filter | None = None,
         seed: int = 0,
+        lag: int = 0,
+        track: Mapping[str, tuple[float, float]] | None = None,
         file_format: FileFormat | None = None,
         out: str | Path | None = None,
         resume: bool = False,
@@ -65,6 +69,8 @@ class Assimilation:
         )
         compute = Compute(scheduler, workers, chunk_size)
         destination = Destination.of(out, resume, overwrite, output)
+        lag, track = Smoother(lag=lag).lag, ranges_of(track or {}, "track")
+        sensor = suited_sensor(sensor, track)
         self._model, self._outputs, self._format = model, outputs_of(model, sensor), file_format
         whole, (dynamics, filter) = self._whole_series(), chosen(model, sensor, dynamics, filter)
         self._seen = set(() if whole is None else series.names_in(whole))
@@ -72,7 +78,8 @@ class Assimilation:
         if (begun := destination.begun) is not None:
             dynamics, filter = resuming.as_begun(dynamics, begun), resuming.as_begun(filter, begun)
             names = names if sensor.observe else resuming.columns(begun, self._seen, names)
-        problem = problem_for(model, Observer(self._outputs, names), dynamics, filter, seed)
+        problem = problem_for(model, Observer(self._outputs, names), dynamics, filter, seed, track)
+        problem.lag = lag
         if begun is not None:
             problem.keeps_sample = "sample" in begun
         problem.reports_fast = report_fast or (begun is not None and "fast_mean" in begun)

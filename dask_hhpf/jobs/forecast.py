@@ -68,7 +68,9 @@ def forecast(
         Observer(outputs_of(ending.model, Sensor()), []),
         FreeRun(**settings, levels=tuple(request.quantiles)),
     )
-    problem = problem_for(ending.model, observer, ending.dynamics, method, stored["seed"])
+    problem = problem_for(
+        ending.model, observer, ending.dynamics, method, stored["seed"], stored.get("track")
+    )
     count, step = _spacing(request, problem.stepper, ending.elapsed())
     if count > _MOST_ROWS or step > MOST_STEPS * problem.stepper.step:
         raise InputError(

@@ -42,6 +42,7 @@ class _Lookout(Filter):
     """Gives the client what each particle would read, and its values of the `goals`."""
 
     method: ClassVar[str] = "target"
+    learns: ClassVar[bool] = False
     goals: Any
 
     def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
@@ -90,7 +91,14 @@ def target(
     lookout = _Lookout(
         goals=goals, **{key: settings[key] for key in ("particles", "noise_inflation")}
     )
-    problem = problem_for(ending.model, observer, ending.dynamics, lookout, ending.settings["seed"])
+    problem = problem_for(
+        ending.model,
+        observer,
+        ending.dynamics,
+        lookout,
+        ending.settings["seed"],
+        ending.settings.get("track"),
+    )
     times, rows = ending.rows(problem, np.cumsum([request.after, *[request.lead] * (lead > 0)]))
     rows[0] = everywhere(rows[0], times[0], problem)
     rows[1:] = [

@@ -11,18 +11,16 @@ import xarray as xr
 from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.diagnostics.scores import predictive_score
 from dask_hhpf.dynamics.base import Dynamics
-from dask_hhpf.engine.threads import ThreadRunner
-from dask_hhpf.ensemble.estimate import AllLost, Summary
 from dask_hhpf.ensemble.importance import ParticleFilter
 from dask_hhpf.ensemble.localization import LocalizedFilter
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.ensemble.readings import Row
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.experiment import series, timing
+from dask_hhpf.experiment.candidates import columns_of
 from dask_hhpf.experiment.closures import provide_fit
 from dask_hhpf.experiment.parts import outputs_of, problem_for
 from dask_hhpf.experiment.rehearsal import trial
-from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
 from dask_hhpf.observations import FileFormat
@@ -64,14 +62,6 @@ def tune(
     timing.warn_of_a_late_start(series.times_of(data), rows, model.system)
     if sum(not np.isnan(row.values).all() for row in rows[int(_SPIN_UP * len(rows)) :]) < 10:
         raise InputError("Tuning needs at least 10 observed rows after the first fifth. Give more.")
-    if (
-        observer.likelihood
-        and np.isnan(observer.variance).all()
-        and not problem.filter.has_likelihood
-    ):
-        raise problem.filter.refusal(
-            "sensor.likelihood alone to tune by", "Give sensor.variance too, to scale the misses."
-        )
     grids, best = _grids(problem)
     scores: dict[tuple[float, ...], float] = {}
     with Compute(scheduler, workers, problem.filter.particles) as compute:
@@ -126,22 +116,9 @@ def _score(context: tuple[Problem, list[Row]], settings: dict[str, float]) -> fl
     candidate, stepper = problem.filter.model_copy(update=settings), copy.copy(problem.stepper)
     stepper.noise_inflation = candidate.noise_inflation
     problem = dataclasses.replace(problem, stepper=stepper, filter=candidate)
-    columns: dict[str, list[np.ndarray]] = {"innovation": [], "innovation_std": []}
-    columns["log_likelihood"], skip = [], int(_SPIN_UP * len(rows))
-
-    def keep(summaries: list[Summary]) -> None:
-        for name, column in columns.items():
-            column += [summary[name] for summary in summaries]
-
-    runner = ThreadRunner(problem, 1, candidate.particles)
-    try:
-        runner.advance(None, rows, stepper.system.slow.prior_mean, keep, lambda: False)
-    except (AllLost, np.linalg.LinAlgError):
+    names, skip = ("innovation", "innovation_std", "log_likelihood"), int(_SPIN_UP * len(rows))
+    if (columns := columns_of(problem, rows, names, settings)) is None:
         return np.inf
-    except InputError:
-        raise
-    except Exception as error:
-        raise RunError(f"The candidate {settings} failed: {describe_failure(error)}") from error
     increments = columns.pop("log_likelihood")[skip:]
     if np.isnan(np.concatenate(columns["innovation"])).all():
         return float(np.nan_to_num(-np.mean(increments), nan=np.inf))

@@ -76,8 +76,8 @@ def address(
     `places` has one for each argument after `out`, unless there are no keyword-only ones.
     """
     with compiling:
-        jitted, fingerprint = _freeze(_all_positional(function), ())
-        name = digest(fingerprint, str(lanes), sizes, places)
+        jitted, hashed = _freeze(_all_positional(function), ())
+        name = digest(hashed, str(lanes), sizes, places)
         if name not in _loaded:
             names = {
                 "FUNCTION": jitted,
@@ -94,6 +94,11 @@ def address(
                 raise InputError(_explain(function, error)) from error
             _loaded[name] = code
         return _loaded[name].address
+
+
+def fingerprint(function: Any) -> str:
+    """Functions that share one share their machine code."""
+    return _freeze(_all_positional(function), ())[1]
 
 
 def _all_positional(function: FunctionType) -> FunctionType:

@@ -1,5 +1,6 @@
 """A user's function of the state, in the NumPy or the compiled form, checked on first sight."""
 
+import copy
 import inspect
 import traceback
 from enum import Enum, auto
@@ -167,6 +168,30 @@ class StateFunction:
             record[:1].view(np.int64)[0] = code
             self._records.setdefault(lanes, record)  # Another thread may be using its own.
         return self._records[lanes].ctypes.data
+
+    def private(self) -> "StateFunction":
+        """A copy to `assign` to."""
+        own = object.__new__(StateFunction)
+        own.__dict__.update(vars(self))
+        own.keywords = copy.copy(self.keywords)
+        own.keywords.constants = dict(self.keywords.constants)
+        own._records = {lanes: record.copy() for lanes, record in list(self._records.items())}
+        return own
+
+    def assign(self, names: list[str], values: np.ndarray, shape: tuple[int, ...] | None) -> None:
+        """Give parameters one particle's values, or with a `shape`, one so shaped for each."""
+        constants = self.keywords.constants
+        for name, column in zip(names, values.T, strict=True):
+            if name not in constants:
+                continue
+            if shape is not None:
+                constants[name] = column.reshape(-1, *shape)
+            elif isinstance(constants[name], np.ndarray):
+                constants[name] = column.reshape(constants[name].shape)
+            else:
+                constants[name] = float(column[0])
+            for record in self._records.values():
+                record[self.keywords.starts[name]] = column[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_records": {}}

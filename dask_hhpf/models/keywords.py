@@ -22,6 +22,7 @@ class Keywords:
             every = []
         self.name, self.constants = name, dict[str, Any]()
         self.columns: dict[str, int] = {}  # In the forcing's clock.
+        self.starts: dict[str, int] = {}  # In the compiled form's record.
         self.draws = False
         self._optional = [p for p in every if p.kind == p.KEYWORD_ONLY or p.default is not p.empty]
         self._has_keywords = any(p.kind == p.KEYWORD_ONLY for p in every)
@@ -72,5 +73,6 @@ class Keywords:
                 places.append(
                     Place("record", sum(map(len, parts)), value.shape, value.dtype.kind != "f")
                 )
+                self.starts[key] = places[-1].start
                 parts.append(value.ravel())
         return np.concatenate(parts), tuple(places)

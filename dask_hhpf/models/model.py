@@ -66,6 +66,7 @@ class Model(Settings):
 
     _system: System = PrivateAttr()
     _recipe: dict[str, Any] | None = PrivateAttr(None)
+    _factory: Callable[..., "Model"] | None = PrivateAttr(None)
 
     def __init__(self, /, **values: Any) -> None:
         super().__init__(**values)

@@ -70,10 +70,14 @@ class Program:
         seed: int,
         member: int,
         require_wanted: Callable[[], None],
+        own: dict[str, float],
     ) -> np.ndarray:
-        """`now` is a row of the forcing's clock. It is killed if `require_wanted` raises."""
+        """`now` is a row of the forcing's clock. It is killed if `require_wanted` raises.
+
+        `own` has the member's values of any parameters that are tracked.
+        """
         values = dict(zip(("time", "interval", *self.forcing.inputs), now.tolist(), strict=True))
-        told = self.forcing.parameters | values | {"seed": seed, "member": member}
+        told = self.forcing.parameters | own | values | {"seed": seed, "member": member}
         folder = Path(tempfile.mkdtemp(prefix="dask-hhpf-member-"))
         try:
             janitor.note(str(folder), 0)

@@ -61,7 +61,7 @@ def build(name: str, factory: Callable[..., Model], keywords: dict[str, Any]) ->
     model.system.drift_matrix = (
         None if {"parameters", "noise_length"} & others.keys() else drift_matrix
     )
-    model._recipe = {"name": name, **keywords}
+    model._recipe, model._factory = {"name": name, **keywords}, factory
     return model
 
 
@@ -73,6 +73,25 @@ def from_table(table: dict[str, Any]) -> Model:
     model = Model(**fields | ({"parameters": {**table["parameters"], **named}} if named else {}))
     model._recipe = dict(table)
     return model
+
+
+def settings_of(model: Model) -> dict[str, Any]:
+    """Every key that [model] may have for it, with its value."""
+    fields = {key: getattr(model, key) for key in _COMMON}
+    if not model._factory:
+        return fields | model.parameters
+    own = inspect.signature(model._factory).parameters.values()
+    defaults = {p.name: p.default for p in own if p.default is not p.empty}
+    given = {key: value for key, value in (model.recipe or {}).items() if key != "name"}
+    return fields | model.parameters | defaults | given | {"parameters": model.parameters}
+
+
+def changed(model: Model, changes: dict[str, Any]) -> Model:
+    """The model as it would be with these keys in [model]."""
+    if model._factory and model.recipe:
+        keywords = model.recipe | changes
+        return build(keywords.pop("name"), model._factory, keywords)
+    return from_table(model.recipe | changes) if model.recipe else _replaced(model, changes)
 
 
 def _replaced(model: Model, changes: dict[str, Any]) -> Model:

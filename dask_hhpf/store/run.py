@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property, partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any, Self
 
@@ -159,6 +160,17 @@ class RunStore:
                 passed = {rows for rows in self._begun if rows <= checkpoint.rows}
                 self._discard((old.groups.keys() | passed) - new.groups.keys())
                 self._begun.pop(checkpoint.rows, None)
+
+    def revise(self, rows: Mapping[int, Mapping[str, np.ndarray]]) -> None:
+        """Replace some values of committed rows. Each file is replaced atomically."""
+        for _, pairs in groupby(enumerate(sorted(rows)), lambda pair: pair[1] - pair[0]):
+            stretch = [row for _, row in pairs]
+            columns = {
+                name: np.array([rows[row][name] for row in stretch]) for name in rows[stretch[0]]
+            }
+            with explained(self._files, "write to"):
+                self._confirm()
+                self._rows.write(stretch[0], columns)
 
     def begin_checkpoint(
         self,

@@ -28,5 +28,6 @@ class Sink:
                     f"This worker sees another run, or none, at {self.location}. Keep the store "
                     "where all workers can reach it."
                 )
-            files.put({a.key(row): a.encode(values[name][None]) for name, a in self.arrays.items()})
+            own = {name: array for name, array in self.arrays.items() if name in values}
+            files.put({a.key(row): a.encode(values[name][None]) for name, a in own.items()})
         return {name: value for name, value in values.items() if name not in self.arrays}

@@ -39,6 +39,10 @@ def cases(paper_model):
         "enkf": (paper_model, hh.Full(), hh.EnKF(particles=23)),
         "local-closure": (paper_model, closure, hh.Local(particles=23)),
         "letkf": (paper_model, quick, hh.LETKF(particles=23)),
+        "local-smoothed": (paper_model, quick, hh.Local(particles=23, kalman_share=0.5, jitter=1)),
+        "enkf-smoothed": (paper_model, quick, hh.EnKF(particles=23, rotate=True)),
+        "enkf-large-smoothed": (paper_model, quick, hh.EnKF(particles=41)),
+        "optimal-smoothed": (paper_model, quick, hh.Optimal(particles=23, noise_inflation=4)),
         "numpy": (numpy_model, quick, hh.Optimal(particles=23)),
         "one-particle": (paper_model, None, hh.Optimal(particles=1)),
         "two-particles": (paper_model, None, hh.Optimal(particles=2)),
@@ -46,7 +50,7 @@ def cases(paper_model):
         "rescued": (
             hh.models.lorenz96(K=36, prior_covariance=50.0),
             hh.Full(macro_step=0.01),
-            hh.Optimal(particles=99),
+            hh.Optimal(particles=99, jitter=0),
         ),
     }
 
@@ -65,6 +69,7 @@ def run_case(paper_model, paper_twin):
             dynamics=dynamics,
             filter=method,
             seed=5,
+            **{"lag": 2, "track": {"model.forcing": (5, 15)}} if name.endswith("smoothed") else {},
             chunk_size=-(-method.particles // chunks),
             **where,
         )

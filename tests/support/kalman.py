@@ -104,3 +104,27 @@ def assert_matches(run, exact, bias=0.0):
     for miss in misses(run, exact):
         assert (np.abs(miss.T) < 5 * 2 / np.sqrt(ess) + bias).all(), np.abs(miss.T).max()
     assert 10 / np.sqrt(ess[-1]) < 0.25, "too few particles for the comparison to mean anything"
+
+
+def smoother(transition, matrix, error, times, values, lag, mean=None, covariance=None):
+    """Each row's mean and variance given `lag` more rows, by the Rauch-Tung-Striebel recursion."""
+    size, rows = matrix.shape[1], []
+    mean = np.zeros(size) if mean is None else mean
+    covariance = np.eye(size) if covariance is None else covariance
+    for interval, value in zip(np.diff(times, prepend=0), values, strict=True):
+        total, added = transition(interval)
+        ahead, spread, seen = total @ mean, total @ covariance @ total.T + added, ~np.isnan(value)
+        back, h = covariance @ total.T @ np.linalg.inv(spread), matrix[seen]
+        gain = spread @ h.T @ np.linalg.inv(h @ spread @ h.T + error[np.ix_(seen, seen)])
+        mean, covariance = ahead + gain @ (value[seen] - h @ ahead), spread - gain @ h @ spread
+        rows.append((mean, covariance, ahead, spread, back))
+    found = []
+    for row in range(len(rows)):
+        last = min(row + lag, len(rows) - 1)
+        mean, covariance = rows[last][:2]
+        for now in range(last - 1, row - 1, -1):
+            ahead, spread, back = rows[now + 1][2:]
+            mean = rows[now][0] + back @ (mean - ahead)
+            covariance = rows[now][1] + back @ (covariance - spread) @ back.T
+        found.append((mean, np.diag(covariance)))
+    return map(np.array, zip(*found, strict=True))

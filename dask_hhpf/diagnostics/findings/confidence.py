@@ -49,3 +49,14 @@ def faults(run: xr.Dataset, truth: np.ndarray, advice: Advice, wider: list[str])
         )
         return [Fault("its uncertainty is too large", cause, advice.narrower(sensor_share(run)))]
     return []
+
+
+def of_smoother(run: xr.Dataset, truth: np.ndarray, advice: Advice) -> list[Fault]:
+    if "smoothed_mean" not in run:
+        return []
+    smoothed = run.assign(mean=run["smoothed_mean"], std=run["smoothed_std"])
+    cures = ["lower smoother.lag", "raise filter.particles"]
+    return [
+        Fault("its smoothed uncertainty is off", f"For the smoothed estimate: {fault.cause}", cures)
+        for fault in faults(smoothed, truth, advice, cures)
+    ]

@@ -19,6 +19,7 @@ from dask_hhpf.diagnostics.findings.fault import Fault, in_rows
 
 _FIRST_ROWS = 3  # may need a rescue for the prior's sake alone
 _OFTEN_RESCUED = 1 / 3
+_ENOUGH_ANCESTORS, _FEW_ANCESTORS = 8, 0.1  # the second is a share of the rows
 _FALL_BACK = 0.1  # share of particles outside a closure's range
 
 
@@ -141,3 +142,20 @@ def fall_back(run: xr.Dataset, advice: Advice) -> list[Fault]:
         'set dynamics.kind = "homogenized"',
     ]
     return [Fault("its closure often did not apply", cause, cures)]
+
+
+def few_ancestors(run: xr.Dataset, advice: Advice) -> list[Fault]:
+    if "ancestors" not in run:
+        return []
+    ancestors, enough = (
+        access.values(run, "ancestors"),
+        min(_ENOUGH_ANCESTORS, advice.particles / 4),
+    )
+    if (share := np.mean(ancestors < enough)) <= _FEW_ANCESTORS:
+        return []
+    cause = (
+        f"In {share:.0%} of the rows the particles descend from under {enough:.0f} effective "
+        "ancestors a lag earlier, so the smoothed spread is too small"
+    )
+    cures = ["lower smoother.lag", MORE_PARTICLES, *advice.switch("enkf")]
+    return [Fault("its lag is too long for its particles", cause, cures)]

@@ -1,0 +1,46 @@
+"""A fit's result in words and numbers."""
+
+import xarray as xr
+
+_COLUMNS = {
+    "estimate": "Estimate",
+    "standard_error": "Standard error",
+    "monte_carlo_error": "Monte Carlo error",
+    "lower": "95% from",
+    "upper": "to",
+    "r_hat": "R-hat",
+    "effective_draws": "Effective draws",
+}
+
+
+def table(result: xr.Dataset) -> list[list[str]]:
+    """The headings, and a line for each parameter."""
+    names = [name for name in _COLUMNS if name in result]
+    lines = [["Parameter", *(_COLUMNS[name] for name in names)]]
+    for index, key in enumerate(result["parameter"].values):
+        digits = (2 if name.endswith("error") else 5 for name in names)
+        lines.append(
+            [
+                str(key),
+                *(
+                    f"{float(f'{result[n].values[index]:.{d}g}'):g}"
+                    for n, d in zip(names, digits, strict=True)
+                ),
+            ]
+        )
+    return lines
+
+
+def likelihood_text(result: xr.Dataset) -> str:
+    value, error = result["log_likelihood"].item(), result["log_likelihood_error"].item()
+    return (
+        f"The highest log-likelihood is {value:,.2f} ± {error:.2f}, from {result.attrs['runs']:,} "
+        "runs."
+    )
+
+
+def as_text(result: xr.Dataset) -> str:
+    lines = table(result)
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+    return "\n".join([*text, likelihood_text(result)])

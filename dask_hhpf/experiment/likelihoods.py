@@ -1,0 +1,174 @@
+"""The log-likelihoods of many values of the unknowns: shared out, and written down as they come."""
+
+import json
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.cluster.compute import Compute
+from dask_hhpf.cluster.pools import ThreadPool
+from dask_hhpf.dynamics.closure import ClosureStepper
+from dask_hhpf.engine.shipping import Packed
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.errors import InputError
+from dask_hhpf.experiment import series
+from dask_hhpf.experiment.candidates import columns_of
+from dask_hhpf.experiment.closures import effect_of, provide_fit
+from dask_hhpf.experiment.identity import changed_behaviour
+from dask_hhpf.experiment.parts import outputs_of, problem_for
+from dask_hhpf.experiment.rehearsal import trial
+from dask_hhpf.experiment.unknowns import Unknowns
+from dask_hhpf.kernels.compiled import fingerprint
+from dask_hhpf.kernels.random import Stream
+from dask_hhpf.models.model import Model
+from dask_hhpf.models.sensor import Observer
+
+_PARTS = 32  # Stretches of rows, whose log-likelihoods are kept apart.
+_ROW_OVERHEAD, _LEAST_FOR_THREADS, _TASK_SECONDS = 3e-4, 3e-3, 1.0
+
+
+class Ledger:
+    """The runs so far. With a `path`, each is appended there, so that a search can be replayed."""
+
+    def __init__(self, path: Path | None, identity: Any, resume: bool) -> None:
+        self.path, self.points, self.parts = path, list[list[float]](), list[list[float]]()
+        if path is None:
+            return
+        lines = path.read_text().split("\n")[:-1] if resume and path.exists() else []  # Whole ones.
+        if lines and json.loads(lines[0]) != identity:
+            raise InputError(
+                f"{path} is of a fit with another model, data or settings. Undo the change, or "
+                "start anew with --overwrite."
+            )
+        for point, parts in map(json.loads, lines[1:]):
+            self.points.append(point)
+            self.parts.append(parts)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("a") as file:
+            file.truncate(sum(len(line) + 1 for line in lines))
+            file.write("" if lines else json.dumps(identity) + "\n")
+
+    def add(self, point: np.ndarray, parts: np.ndarray) -> None:
+        self.points.append(point.tolist())
+        self.parts.append(parts.tolist())
+        if self.path:
+            with self.path.open("a") as file:
+                file.write(json.dumps([self.points[-1], self.parts[-1]]) + "\n")
+
+    def has(self, number: int, point: np.ndarray) -> bool:
+        """A search that takes another way, as on another processor, forgets the rest."""
+        if number < len(self.points) and not np.allclose(self.points[number], point, 0, 1e-9):
+            del self.points[number:], self.parts[number:]
+            if self.path:
+                lines = self.path.read_text().split("\n")[: number + 1]
+                self.path.write_text("\n".join([*lines, ""]))
+        return number < len(self.points)
+
+
+class Likelihoods:
+    """`problem` is that of the `model` as given, and `advance` is told of each finished run."""
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        model: Model,
+        problem: Problem,
+        data: series.Series,
+        rows: list[Row],
+        compute: Compute,
+        ledger: Ledger,
+        expected_runs: int,
+        advance: Callable[[int], None],
+    ) -> None:
+        self._unknowns, self._problem, self._data, self._compute = unknowns, problem, data, compute
+        self.ledger, self._advance, self.runs = ledger, advance, 0
+        self._fit = provide_fit(problem, model, compute)
+        self._effect = effect_of(problem) if self._fit else {}
+        unset = {"path": None} if self._fit else {}
+        unset |= {"micro_step": None} if "model.epsilon" in unknowns.keys else {}
+        self.dynamics = problem.stepper.settings.model_copy(update=unset)
+        self._has_own_rows = any(
+            key.startswith(("sensor.", "model.start")) for key in unknowns.keys
+        )
+        row_seconds = trial(problem, rows) + _ROW_OVERHEAD
+        self._seconds = row_seconds * len(rows)
+        # Whole runs never wait for each other, so processes pay far sooner than within one run.
+        self._pool = compute.pool(rows, _TASK_SECONDS, 4 * self._seconds * expected_runs)
+        if isinstance(self._pool, ThreadPool) and row_seconds < _LEAST_FOR_THREADS:
+            self._pool.threads = 1  # They would only take turns at Python.
+        self._warn_of_compiling()
+
+    def _warn_of_compiling(self) -> None:
+        system = self._problem.stepper.system
+        other = self._unknowns.parts(self._unknowns.values((self._unknowns.start + 0.01) % 1))[
+            0
+        ].system
+        for own, varied in zip(system.functions(), other.functions(), strict=True):
+            if own.is_compiled and fingerprint(own.function) != fingerprint(varied.function):
+                logging.getLogger("dask_hhpf").warning(
+                    "%s has a fitted number compiled in, so every run compiles anew. Make it a "
+                    "keyword-only argument, and list it in model.parameters.",
+                    own.name,
+                )
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        first, self.runs = self.runs, self.runs + len(points)
+        left = [
+            number
+            for number, point in enumerate(points, first)
+            if not self.ledger.has(number, point)
+        ]
+        while left:
+            threads = self._pool.threads
+            each = int(np.clip(_TASK_SECONDS / self._seconds, 1, -(-len(left) // threads)))
+            now, left = left[: each * threads], left[each * threads :]
+            candidates = [self._candidate(points[number - first], number) for number in now]
+            tasks = [Packed(candidates[start : start + each]) for start in range(0, len(now), each)]
+            for task in () if isinstance(self._pool, ThreadPool) else tasks:
+                task.seal()
+            done = [
+                parts for own in self._pool.map("fit", _log_likelihoods, tasks) for parts in own
+            ]
+            for number, parts in zip(now, done, strict=True):
+                self.ledger.add(points[number - first], parts)
+            self._advance(now[-1] + 1)
+        return np.array(self.ledger.parts[first : self.runs])
+
+    def _candidate(self, point: np.ndarray, number: int) -> tuple[Any, ...]:
+        values, given = self._unknowns.values(point), self._problem
+        label, seed = (
+            dict(zip(self._unknowns.keys, values.tolist(), strict=True)),
+            abs(Stream(given.seed).split("fit", number).key),
+        )
+        try:
+            model, sensor = self._unknowns.parts(values)
+            observer = Observer(outputs_of(model, sensor), given.observer.names)
+            observer.width = given.observer.width
+            problem = problem_for(model, observer, self.dynamics, given.filter, seed)
+            if self._fit and isinstance(problem.stepper, ClosureStepper):
+                if changed_behaviour(self._effect, effect_of(problem), 1e-5):
+                    provide_fit(problem, model, self._compute, is_told=False)
+                else:
+                    problem.stepper.adopt(self._fit)
+        except InputError:  # Values that are each allowed may not be so together.
+            return None, None, label
+        rows = (
+            [row.loaded() for row in series.rows_of(self._data, problem)]
+            if self._has_own_rows
+            else None
+        )
+        return problem, rows, label
+
+
+def _log_likelihoods(rows: list[Row], task: Packed) -> list[np.ndarray]:
+    found = []
+    for problem, own_rows, label in task.open():
+        columns = problem and columns_of(problem, own_rows or rows, ["log_likelihood"], label)
+        values = np.array(columns["log_likelihood"] if columns else [-np.inf] * len(rows), float)
+        parts = np.array([part.sum() for part in np.array_split(values, min(_PARTS, len(rows)))])
+        found.append(np.where(parts < np.inf, parts, -np.inf))
+    return found
