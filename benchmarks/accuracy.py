@@ -5,16 +5,15 @@ python -m benchmarks.accuracy [SECTION ...]
 
 import functools
 import itertools
-import logging
-import sys
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import dask_hhpf as hh
+from benchmarks.sections import run_sections
 
 SEEDS = range(11, 16)
 MODEL = hh.models.lorenz96_two_scale()
@@ -156,13 +155,5 @@ def fast_state() -> None:
         show(f"skip {skip}, window {dynamics.window}, fast state {treatment}", results)
 
 
-SECTIONS: dict[str, Callable[[], None]] = {
-    section.__name__: section for section in (filters, gaps, sensors, tuning, fast_state, large)
-}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - SECTIONS.keys():
-        sys.exit(f"There is no section {unknown.pop()!r}. Choose from: {', '.join(SECTIONS)}.")
-    logging.getLogger("dask_hhpf").setLevel(logging.ERROR)
-    for name in sys.argv[1:] or SECTIONS:
-        SECTIONS[name]()
+    run_sections(filters, gaps, sensors, tuning, fast_state, large)

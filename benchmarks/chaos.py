@@ -5,15 +5,14 @@ python -m benchmarks.chaos [SECTION ...]
 Each figure is the mean RMSE over twins that no default was tuned on, followed by the worst twin's.
 """
 
-import logging
-import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
 import dask_hhpf as hh
 from benchmarks.accuracy import CLOSURE, errors, paper_twins
 from benchmarks.problems import PROBLEMS, one_extra_reading
+from benchmarks.sections import run_sections
 
 SEEDS = range(21, 25)
 
@@ -134,14 +133,5 @@ def exponents() -> None:
     )
 
 
-SECTIONS: dict[str, Callable[[], None]] = {
-    section.__name__: section
-    for section in (standard, jitter, adaptive, hybrid, gyre, targeting, exponents)
-}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - SECTIONS.keys():
-        sys.exit(f"There is no section {unknown.pop()!r}. Choose from: {', '.join(SECTIONS)}.")
-    logging.getLogger("dask_hhpf").setLevel(logging.ERROR)
-    for name in sys.argv[1:] or SECTIONS:
-        SECTIONS[name]()
+    run_sections(standard, jitter, adaptive, hybrid, gyre, targeting, exponents)

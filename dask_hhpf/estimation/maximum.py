@@ -15,8 +15,8 @@ from dask_hhpf.estimation.surface import Evaluate, Surface, terms
 _LEAST_FALL, _FALL_IN_NOISES = 1.5, 4.0
 _REPEATS, _MOST_ROUNDS, _REACH = 3, 40, 1.25
 _LONGEST_AXIS = 0.6
-_PRECISION, _LOSS = 0.15, 0.02  # Monte Carlo error over standard error; and in log-likelihood.
-_PATIENCE = 10  # Rounds at the peak, after which the Monte Carlo error stays as it is.
+_PRECISION, _LOSS = 0.22, 0.03  # Monte Carlo error over standard error; and in log-likelihood.
+_PATIENCE = 8  # Rounds at the peak, after which the Monte Carlo error stays as it is.
 
 
 class Maximum(NamedTuple):

@@ -94,10 +94,11 @@ def findings(result: xr.Dataset, unknowns: Unknowns, found: Maximum) -> Iterator
     for index, key in enumerate(keys):
         if is_vague[index]:
             yield (
-                f"The data do not determine {key}: values far apart fit about as well. Fix it at a "
+                f"The data do not determine {key} within its range: values far apart fit about as "
+                "well. Fix it at a "
                 "known value, or add observations that depend on it."
             )
-        elif (edge := round(found.point[index])) == found.point[index].round(4):
+        if abs((edge := round(found.point[index])) - found.point[index]) < 0.05 * spread[index]:
             yield (
                 f"The best value of {key} is at its {('lower', 'upper')[edge]} bound, "
                 f"{(unknowns.low, unknowns.high)[edge][index]:g}, so its standard error does not "

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.cluster.pools import ThreadPool
 from dask_hhpf.dynamics.closure import ClosureStepper
+from dask_hhpf.engine.blas import one_blas_thread
 from dask_hhpf.engine.shipping import Packed
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Row
@@ -28,7 +30,7 @@ from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer
 
 _PARTS = 32  # Stretches of rows, whose log-likelihoods are kept apart.
-_ROW_OVERHEAD, _LEAST_FOR_THREADS, _TASK_SECONDS = 3e-4, 3e-3, 1.0
+_LEAST_FOR_THREADS, _TASK_SECONDS = 3e-3, 1.0  # Seconds: of a row, and of a task.
 
 
 class Ledger:
@@ -94,7 +96,8 @@ class Likelihoods:
         self._has_own_rows = any(
             key.startswith(("sensor.", "model.start")) for key in unknowns.keys
         )
-        row_seconds = trial(problem, rows) + _ROW_OVERHEAD
+        trial(problem, rows)
+        row_seconds = _row_seconds(problem, rows)
         self._seconds = row_seconds * len(rows)
         # Whole runs never wait for each other, so processes pay far sooner than within one run.
         self._pool = compute.pool(rows, _TASK_SECONDS, 4 * self._seconds * expected_runs)
@@ -162,6 +165,16 @@ class Likelihoods:
             else None
         )
         return problem, rows, label
+
+
+def _row_seconds(problem: Problem, rows: list[Row]) -> float:
+    """With the analysis. The first few rows compile what it needs, once for all workers."""
+    some = rows[: min(max(len(rows) // 10, 2), 20)]
+    with np.errstate(all="ignore"), one_blas_thread():
+        for _ in range(2):
+            started = time.thread_time()
+            columns_of(problem, some, [], "at the start")
+    return max((time.thread_time() - started) / len(some), 1e-4)
 
 
 def _log_likelihoods(rows: list[Row], task: Packed) -> list[np.ndarray]:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.experiment.parts import outputs_of
 from dask_hhpf.models import recipe
 from dask_hhpf.models.model import Model
-from dask_hhpf.models.sensor import Sensor
+from dask_hhpf.models.sensor import Observer, Sensor
 
 _LOGARITHMIC_FROM = 10.0  # The ratio of the bounds.
 
@@ -33,7 +34,10 @@ class Unknowns:
         for key, bound in zip(self.keys * 2, [*self.low, *self.high], strict=True):
             values = np.where(np.array(self.keys) == key, bound, self.values(self.start))
             try:
-                self.parts(self.values(self.point(values).clip(1e-6, 1 - 1e-6)))
+                own, its = self.parts(self.values(self.point(values).clip(1e-6, 1 - 1e-6)))
+                outputs = outputs_of(own, its)
+                if np.ndim(its.variance) == 0:  # A list may follow the observations' columns.
+                    Observer(outputs, its.observe or outputs.names)
             except InputError as error:
                 raise InputError(f"between: {key} cannot be {bound:g}. {error}") from None
 

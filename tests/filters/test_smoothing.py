@@ -58,7 +58,11 @@ def test_the_nile(shared, method):
     c = hh.load_config(shared / "cases/nile.toml", ["model.positions=line"])
     own = {"inflation": 1} if method is hh.Local else {}
     run = hh.assimilate(
-        c.model, c.sensor, shared / "data/nile.csv", filter=method(particles=100_000, **own), lag=5
+        c.model,
+        c.sensor,
+        shared / "data/nile.csv",
+        filter=method(particles=40_000 if own else 300_000, **own),
+        lag=3,
     )
 
     def transition(interval):
@@ -67,7 +71,7 @@ def test_the_nile(shared, method):
     series = run["time"].values - 1871, run["observation"].values
     prior = {"covariance": 1e7 * np.eye(1)}
     assert_smooths(
-        run, *kalman.smoother(transition, np.eye(1), 15099 * np.eye(1), *series, 5, **prior)
+        run, *kalman.smoother(transition, np.eye(1), 15099 * np.eye(1), *series, 3, **prior)
     )
 
 

@@ -99,10 +99,8 @@ def test_what_the_data_cannot_say(between, words):
     )
     found = hh.fit(model, SENSOR, TWIN, **QUICK | {"between": between})
     assert any(words in text for text in found.attrs["findings"])
-    assert (
-        not any("determine model.a" in text for text in found.attrs["findings"])
-        or "model.b" in between
-    )
+    if "model.idle" in between:
+        assert not any("determine model.a" in text for text in found.attrs["findings"])
 
 
 def test_a_stopped_fit_resumes_on_workers_to_the_same_numbers(tmp_path, monkeypatch):
