@@ -13,6 +13,7 @@ from benchmarks.speed.peers.process import PeerError
 
 MEASURES = [
     *("step", "workers", "engine", "overhead", "accuracy", "lorenz63", "startup"),
+    *("kalman", "gyre", "dacca"),
     *("dynamics", "peak", "small", "user_model", "scaling", "methods"),
 ]
 

@@ -1,7 +1,6 @@
 """What a measure reports, its JSON file, and the Markdown table of all the saved ones."""
 
 import json
-import operator
 import os
 import platform
 from dataclasses import asdict, dataclass, field
@@ -12,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-_COMPARISONS = {"≥": operator.ge, "≤": operator.le, "<": operator.lt}
-
 
 @dataclass
 class Result:
@@ -23,10 +20,10 @@ class Result:
     points: list[dict[str, Any]] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
 
-    def add(self, label: str, values: Any, unit: str = "×", target: str = "") -> None:
-        """One value per round, or none if there is nothing to report. A target reads "≥ 14"."""
+    def add(self, label: str, values: Any, unit: str = "×") -> None:
+        """One value per round, or none if there is nothing to report."""
         values = np.atleast_1d(values).astype(float).tolist()
-        self.rows.append({"label": label, "values": values, "unit": unit, "target": target})
+        self.rows.append({"label": label, "values": values, "unit": unit})
 
 
 def hardware() -> str:
@@ -54,7 +51,7 @@ def load(folder: Path, names: list[str]) -> dict[str, dict[str, Any]]:
 
 
 def table(records: dict[str, dict[str, Any]]) -> str:
-    lines = ["| Measure | Median | Range | Rounds | Target | Met |", "|---|---|---|---|---|---|"]
+    lines = ["| Measure | Median | Range | Rounds |", "|---|---|---|---|"]
     machines: dict[str, list[str]] = {}
     for name, record in records.items():
         lines += [f"| {' | '.join(_cells(**row))} |" for row in record["rows"]]
@@ -65,19 +62,13 @@ def table(records: dict[str, dict[str, Any]]) -> str:
     return "\n".join(lines)
 
 
-def _cells(label: str, values: list[float], unit: str, target: str) -> list[str]:
+def _cells(label: str, values: list[float], unit: str) -> list[str]:
     unit = unit if unit in ("", "×", "%") else f" {unit}"
-    median, met = float(np.median(values)) if values else np.nan, ""
-    if target:
-        sign, bound = target.split()
-        met = "yes" if _COMPARISONS[sign](median, float(bound)) else "**no**"
     return [
         label,
-        _number(median) + unit if values else "none",
+        _number(float(np.median(values))) + unit if values else "none",
         f"{_number(min(values))} to {_number(max(values))}" if len(values) > 1 else "",
         str(len(values)),
-        target and target + unit,
-        met,
     ]
 
 

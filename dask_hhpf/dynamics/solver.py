@@ -80,7 +80,10 @@ class Solver:
         for part, step, noise in moves:
             functions += [part.drift, part.diffusion if noise else None] if step else []
         noise_fits = self._roots_fit or not any(noise for _, _, noise in moves)
-        is_rates = not any(step and part.has_stepper for part, step, _ in moves)
+        # The kernel takes a stepper only for the slow scale, when that moves alone.
+        is_rates = not (
+            task.fast_step and any(step and part.has_stepper for part, step, _ in moves)
+        )
         clock = self._clock(task, [function for function in functions if function])
         is_compiled = noise_fits and is_rates and all(f.is_compiled for f in functions if f)
         names = self.given.names if self.given else ()
@@ -195,6 +198,7 @@ class Solver:
                 address(noise and part.diffusion),
                 step,
                 float(noise),
+                bool(step and part.has_stepper),
                 *root,
             )
             for (part, step, noise), root in zip(moves, self._roots, strict=True)
@@ -218,7 +222,7 @@ class Solver:
             averages,
             clock,
             steps,
-            self.rk4,
+            self.rk4 and not slow.is_map,
             self.split,
             key,
             first,

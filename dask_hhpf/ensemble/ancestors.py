@@ -69,7 +69,9 @@ def move(peers: Peers, shard: Shard, counts: np.ndarray, table: np.ndarray) -> S
     ancestors = np.arange(len(counts))
     if rank in filled:
         ancestors[filled[rank]] = np.repeat(*serving(rank))
-    slow, fast, extra = shard.slow[ancestors], shard.fast[ancestors], shard.extra[ancestors]
+    slow, fast, extra = (
+        own.take(ancestors, axis=0) for own in (shard.slow, shard.fast, shard.extra)
+    )
     for source, sent in arrived.items():
         rows = np.repeat(np.arange(len(sent.copies)), sent.copies)
         slow[filled[source]], fast[filled[source]] = sent.slow[rows], sent.fast[rows]

@@ -4,24 +4,16 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field, PositiveFloat
-from scipy import sparse
 
 from dask_hhpf.ensemble.inflation import Inflation
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.neighbours import gaspari_cohn
 from dask_hhpf.models.space import Space
 
 _REGION_SIZE, _REGION_VALUES = 2**13, 2**21  # The most variables, and variables times particles.
 _MOST_KEPT_TAPERS = 2.5e7
-
-
-def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
-    """The taper for a distance in half-widths: 1 at 0, and 0 from 2 on."""
-    r, far = distance, np.clip(distance, 1, 2)
-    inner = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
-    outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
-    return np.where(r <= 1, inner, outer)
 
 
 class Reach(NamedTuple):
@@ -98,22 +90,22 @@ class Tiling:
             return self._tapers[region]
         space, (half_width, vertical) = self._space, self._reach
         own, halo = self.variables[region], self.halos[region]
-        rows, columns, distance = space.pairs(space.points[own], self._points[halo], 2 * half_width)
+        tapers = space.distances(space.points[own], self._points[halo], 2 * half_width)
+        columns, distance = tapers.indices, tapers.data
         share: Any = 1.0
         if space.heights is not None and self._heights is not None:
             # What has no height, such as the sea's surface, concerns the whole column.
-            rise = np.nan_to_num(np.abs(space.heights[own][rows] - self._heights[halo][columns]))
+            rise = np.nan_to_num(
+                np.abs(
+                    space.heights[own].repeat(np.diff(tapers.indptr)) - self._heights[halo][columns]
+                )
+            )
             if vertical:
                 share = gaspari_cohn(rise / vertical)
             elif space.has_plain_heights:
                 distance = np.hypot(distance, rise)
-        entries = (
-            share * gaspari_cohn(distance / half_width),
-            (rows.astype("i4"), columns.astype("i4")),
-        )
-        tapers = sparse.csr_array(entries, shape=(own.stop - own.start, len(halo)))
+        tapers.data = share * gaspari_cohn(distance / half_width)
         tapers.eliminate_zeros()
-        tapers.sort_indices()
         if tapers.nnz * len(self.variables) < _MOST_KEPT_TAPERS:
             self._tapers[region] = tapers
         return tapers
@@ -121,7 +113,11 @@ class Tiling:
 
 def compressed(tapers: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows of `tapers` as the kernels take them."""
-    return tapers.indptr.astype(np.int64), tapers.indices.astype(np.int64), tapers.data
+    return (
+        tapers.indptr.astype(np.int32, copy=False),
+        tapers.indices.astype(np.int32, copy=False),
+        tapers.data,
+    )
 
 
 class LocalizedFilter(Filter):

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hhpf.ensemble.resampling import whole_weights
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.rowwise import race
 
@@ -26,11 +25,10 @@ class Sample(NamedTuple):
     def draw(cls, slow: np.ndarray, log_weight: np.ndarray, size: int, stream: Stream) -> "Sample":
         """From the slots of `stream`, whose weights are normalised over all `size` particles."""
         members, first = min(MEMBERS, size), int(stream.first)
-        scores, winners = race(log_weight, stream.uniform(len(slow)), first, members)
-        before = first % members
-        padded = np.zeros(members * -(-(before + len(slow)) // members), np.int64)
-        padded[before : before + len(slow)] = whole_weights(np.exp(log_weight))
-        return cls(scores, padded.reshape(-1, members).sum(axis=0), slow[winners[scores > -np.inf]])
+        scores, winners, totals = race(
+            np.exp(log_weight), stream.uniform(len(slow)), first, members
+        )
+        return cls(scores, totals, slow[winners[scores > 0]])
 
     @classmethod
     def merge(cls, parts: list["Sample"]) -> "Sample":
@@ -38,13 +36,13 @@ class Sample(NamedTuple):
         for part in parts[1:]:
             better = part.scores > best
             best[better] = part.scores[better]
-            states[better] = part.states[better[part.scores > -np.inf]]
-        return cls(best, np.sum([part.weights for part in parts], axis=0), states[best > -np.inf])
+            states[better] = part.states[better[part.scores > 0]]
+        return cls(best, np.sum([part.weights for part in parts], axis=0), states[best > 0])
 
     def members(self) -> np.ndarray:
         """Shape (classes, variables), with NaN for a class that has no weight."""
         states = np.full((len(self.scores), self.states.shape[1]), np.nan, self.states.dtype)
-        states[self.scores > -np.inf] = self.states
+        states[self.scores > 0] = self.states
         return states
 
     def columns(self) -> dict[str, np.ndarray]:

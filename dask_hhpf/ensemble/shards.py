@@ -45,7 +45,11 @@ class Shard(NamedTuple):
         return Shard(first, self.slow[own], self.fast[own], self.log_weight[own], self.extra[own])
 
     def without(self, lost: np.ndarray) -> "Shard":
-        return self._replace(log_weight=np.where(lost, -np.inf, self.log_weight))
+        return (
+            self._replace(log_weight=np.where(lost, -np.inf, self.log_weight))
+            if lost.any()
+            else self
+        )
 
     def with_extra(self, columns: slice, values: np.ndarray | float) -> "Shard":
         extra = self.extra.copy()

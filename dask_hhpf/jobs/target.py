@@ -8,12 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 from pydantic import NonNegativeFloat, PositiveInt
-from scipy import sparse, special
+from scipy import special
 
 from dask_hhpf import store
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.ensemble import targeting
-from dask_hhpf.ensemble.localization import gaspari_cohn
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.peers import chain
 from dask_hhpf.ensemble.problem import Filter, Problem
@@ -23,6 +22,7 @@ from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.experiment.parts import outputs_of, problem_for
 from dask_hhpf.experiment.twins import everywhere
 from dask_hhpf.jobs.assimilation import Assimilation
+from dask_hhpf.kernels.neighbours import gaspari_cohn
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
 from dask_hhpf.models.system import System
@@ -185,10 +185,9 @@ def _localized(
     points = readings.points()[0]
 
     def tapers(some: np.ndarray, others: np.ndarray) -> Any:
-        rows, columns, distance = space.pairs(some, others, 2 * width)
-        return sparse.csr_array(
-            (gaspari_cohn(distance / width), (rows, columns)), (len(some), len(others))
-        )
+        found = space.distances(some, others, 2 * width)
+        found.data = gaspari_cohn(found.data / width)
+        return found
 
     if is_later:
         prospect = prospect._replace(chance=1 / (len(prospect.goals) - 1))

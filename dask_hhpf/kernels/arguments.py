@@ -6,6 +6,7 @@ values that vary in time, and each lane's random state.
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 from numba import carray, types, uint64
 from numba.core import cgutils
@@ -14,8 +15,8 @@ from numba.np.arrayobj import populate_array
 
 from dask_hhpf.kernels import laws
 from dask_hhpf.kernels.cache import part
-from dask_hhpf.kernels.lanes import Lanes
-from dask_hhpf.kernels.random import mix
+from dask_hhpf.kernels.lanes import Lanes, widen
+from dask_hhpf.kernels.random import box_muller, mix
 
 RANDOM_WORDS = 3  # Per lane: its state, and room for a law's two arguments.
 
@@ -127,9 +128,40 @@ def _each_lane(typing: Any, draws: Any, law: Any, a: Any, b: Any) -> Any:
     return lanes(draws, types.int64, lanes, lanes), emit
 
 
+@intrinsic
+def _random_bits(typing: Any, draws: Any) -> Any:
+    """Each lane's next output of SplitMix64, as two halves; and zeros of the lanes' own type."""
+    lanes, halves = draws.lanes, Lanes(types.uint32, draws.lanes.width)
+    result = types.Tuple([halves, halves, lanes])
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        words = ir.VectorType(ir.IntType(64), lanes.width)
+
+        def each(number: int) -> Any:
+            return ir.Constant(words, [number] * lanes.width)
+
+        pointer = builder.inttoptr(values[0], words.as_pointer())
+        bits = builder.add(builder.load(pointer, align=8), each(0x9E3779B97F4A7C15))
+        builder.store(bits, pointer, align=8)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            bits = builder.mul(builder.xor(bits, builder.lshr(bits, each(shift))), each(factor))
+        parts = [
+            builder.trunc(own, context.get_value_type(halves))
+            for own in (bits, builder.lshr(bits, each(32)))
+        ]
+        return context.make_tuple(builder, result, [*parts, context.get_constant_null(lanes)])
+
+    return result(draws), emit
+
+
 @overload_method(Draws, "normal")
 def _normal(draws, loc=0.0, scale=1.0):  # type: ignore[no-untyped-def]
-    return lambda draws, loc=0.0, scale=1.0: _each_lane(draws, laws.NORMAL, loc, scale)
+    def normal(draws, loc=0.0, scale=1.0):  # type: ignore[no-untyped-def]
+        first, second, zero = _random_bits(draws)
+        draw, spread = widen(box_muller(first, second)[0], zero), zero + scale
+        return np.where(spread >= 0, loc + spread * draw, np.nan)
+
+    return normal
 
 
 @overload_method(Draws, "uniform")

@@ -2,14 +2,17 @@
 
 Numba's own cache looks at one file's timestamp and lets two processes that add different
 signatures overwrite each other. Here every signature gets its own file, named by a hash of all the
-kernel sources.
+kernel sources, the processor and the versions of Python, NumPy and Numba.
 """
 
 import contextlib
 import functools
 import hashlib
+import logging
+import pickle
 import sys
 import threading
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
@@ -17,10 +20,16 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding
 from numba import types
+from numba.core.caching import FunctionCache
+from numba.core.codegen import get_host_cpu_features
+from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 compiling = threading.RLock()
+_PLAIN = frozenset({int, float, bool})
 
 
 def digest(*parts: object) -> str:
@@ -30,7 +39,16 @@ def digest(*parts: object) -> str:
 @functools.cache
 def _sources() -> str:
     files = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    processor = (
+        numba.config.CPU_NAME or binding.get_host_cpu_name(),
+        numba.config.CPU_FEATURES or get_host_cpu_features(),
+    )
+    machine = repr(
+        (binding.get_process_triple(), processor, numba.__version__, np.__version__, sys.version)
+    )
+    return hashlib.sha256(
+        b"".join([machine.encode(), *(file.read_bytes() for file in files)])
+    ).hexdigest()
 
 
 def renamed(function: Any, suffix: str, names: dict[str, Any], closure: Any = None) -> Any:
@@ -48,16 +66,75 @@ def renamed(function: Any, suffix: str, names: dict[str, Any], closure: Any = No
     return copy
 
 
+class _CheckedFile:
+    """One compiled function in one file, behind a checksum. Whatever goes wrong is a miss."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def load(self, key: Any) -> Any:
+        content = self._path.read_bytes()
+        is_whole = hashlib.sha256(content[32:]).digest() == content[:32]
+        return pickle.loads(content[32:]) if is_whole else None
+
+    def save(self, key: Any, data: Any) -> None:
+        content, partial = dumps(data), self._path.with_suffix(f".{uuid.uuid4().hex}")
+        try:
+            partial.write_bytes(hashlib.sha256(content).digest() + content)
+            partial.replace(self._path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        self._path.unlink(missing_ok=True)
+
+
+class _Cache(FunctionCache):
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        name = f"{function.__qualname__}.nbc"
+        self._cache_file = _CheckedFile(Path(self.cache_path, name))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first load all that it needs to compile, which takes a third of a second.
+        rtsys.initialize(context)
+        with contextlib.suppress(Exception):
+            if (found := self._load_overload(signature, context)) is not None:
+                return found
+        on_compiling()
+        context.refresh()
+        return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            self._save_overload(signature, data)
+
+
 def cached(compiler: Any) -> Any:
     """Turn on the disk cache of a dispatcher or cfunc, unless no folder for it is writable."""
-    with contextlib.suppress(RuntimeError):
-        compiler.enable_caching()
+    function = getattr(compiler, "py_func", None) or compiler._pyfunc
+    try:
+        compiler._cache = _Cache(function)
+    except RuntimeError:
+        on_compiling()
     return compiler
+
+
+@functools.cache
+def on_compiling() -> None:
+    logging.getLogger("dask_hhpf").info(
+        "Compiling, which takes some seconds. Later runs reuse the code."
+    )
 
 
 def part(function: Callable[..., Any]) -> Any:
     """A function that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, **OPTIONS)(function)
+
+
+def fused_part(function: Callable[..., Any]) -> Any:
+    """A part that may round a product and a sum only once."""
+    return numba.njit(no_cpython_wrapper=True, fastmath={"contract"}, **OPTIONS)(function)
 
 
 def inner_part(function: Callable[..., Any]) -> Any:
@@ -74,13 +151,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def run(*given: Any) -> Any:
-        arguments, kinds = list(given), list[Any]()
+        arguments, kinds = list(given), []
         for index, value in enumerate(given):
-            if isinstance(value, np.ndarray):
+            if (kind := type(value)) is np.ndarray:
                 arguments[index] = np.ascontiguousarray(value)
-                kinds += value.dtype, value.ndim
+                kinds.append((value.dtype, value.ndim))
             else:
-                kinds.append(value.name if isinstance(value, types.Type) else type(value))
+                kinds.append(kind if kind in _PLAIN else getattr(value, "name", kind))
         key = tuple(kinds)
         if key not in versions:
             with compiling:

@@ -12,7 +12,7 @@ from dask_hhpf.kernels.arguments import RANDOM_WORDS
 from dask_hhpf.kernels.cache import inner_part, kernel, part
 from dask_hhpf.kernels.lanes import widen
 from dask_hhpf.kernels.random import fill_normal, mix, seed_lanes
-from dask_hhpf.kernels.tiles import VECTOR_BYTES, call, hold, tile_of, width_of
+from dask_hhpf.kernels.tiles import aligned, call, hold, tile_of, width_of
 
 
 class Scale(NamedTuple):
@@ -22,6 +22,7 @@ class Scale(NamedTuple):
     diffusion: int
     step: float
     noise: float  # Multiplies the root or the diffusion.
+    is_map: bool  # Whether `drift` gives the next state. Only the slow scale's may, moving alone.
     # The noise covariance's root in compressed rows (uint32, uint32, float32). Without starts it is
     # bidiagonal, and the values are each row's entries below and on the diagonal.
     root_starts: np.ndarray
@@ -37,13 +38,6 @@ class Averages(NamedTuple):
     squared: int = 0
     size: int = 0
     centred: bool = False  # The square is that of `plain`'s distance from its mean.
-
-
-@part
-def _aligned(size: int, like: np.ndarray) -> np.ndarray:
-    """Zeros that start on a cache line, since a vector that straddles two costs double."""
-    spare = np.zeros(size + VECTOR_BYTES, like.dtype)
-    return spare[(-np.int64(spare.ctypes.data) % VECTOR_BYTES) // spare.itemsize :]
 
 
 @inner_part
@@ -82,7 +76,7 @@ def _combine(
 ) -> None:
     """Move the state by the stages made so far, and add the noise if `noisy`."""
     now, a, b, c = stages
-    noise, starts, columns, values = scale[3:]
+    noise, (starts, columns, values) = scale.noise, scale[5:]
 
     def moved(i: int) -> Any:
         u = now[i]
@@ -152,8 +146,8 @@ def integrate(
     offset_row = z_row + n + 3 * z_gap
     mean_row = offset_row + m
     spare_row = mean_row + 2 * p
-    memory = _aligned((spare_row + m + 2 * longest) * width, new_x)
-    draw_memory = _aligned((longest + 3) * width, np.empty((0, 0), np.float32))
+    memory = aligned((spare_row + m + 2 * longest) * width, new_x)
+    draw_memory = aligned((longest + 3) * width, np.empty((0, 0), np.float32))
     state_memory = np.empty(8 * width, np.uint32)
 
     def at(row: int) -> Any:
@@ -194,7 +188,9 @@ def integrate(
             if split:
                 _kick(slow, m, xs[0], sigma, state, draws)
                 _kick(fast, n, zs[0], spare, state, draws)
-            for stage in range(4):
+            if slow.is_map:
+                call(slow.drift, xs[0], zs[0], zeros, xs[1], 1.0, begun, dice)
+            for stage in range(int(slow.is_map), 4):
                 # The last stage adds its slope to the state, which by then holds the other three.
                 if stage == (3 if rk4 else 1):
                     if slow.drift:

@@ -4,7 +4,7 @@ A chunk reduces its slots to the few complete subtrees that they contain. Mergin
 order repeats exactly the operations of a single pass, so the result does not depend on chunking.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from dask_hhpf.kernels.cache import inner_part, kernel
 _FIRST, _COUNT, _BOUND, _TOTAL, _SQUARES, _MEANS = range(6)
 # Bounds are multiples of this, so that nearly all nodes share one and merge without an exponential.
 _BOUND_STEP = 128.0
-_BLOCK = 256
+_BLOCK = 512
 
 
 class Moments(NamedTuple):
@@ -30,10 +30,18 @@ def partial_moments(
 ) -> np.ndarray:
     """Nodes for the slots from `first` on, with covariances against the last `cross` columns."""
     values = np.asarray(values, np.float64)
-    bound = _BOUND_STEP * np.ceil(np.maximum(log_weight, -1e300) / _BOUND_STEP)
-    return _fold(
-        values, bound, np.exp(log_weight - bound), int(first), values.shape[1], cross, False
-    )
+    bound, weight = _bounded(log_weight)
+    np.exp(weight, out=weight)
+    return _fold(values, bound, weight, int(first), values.shape[1], cross, False)
+
+
+@kernel
+def _bounded(log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    bound, rest = np.empty(log_weight.size), np.empty(log_weight.size)
+    for i in range(log_weight.size):
+        bound[i] = _BOUND_STEP * np.ceil(max(log_weight[i], -1e300) / _BOUND_STEP)
+        rest[i] = log_weight[i] - bound[i]
+    return bound, rest
 
 
 def join_moments(parts: list[np.ndarray], cross: int = 0, whole: bool = False) -> np.ndarray:
@@ -104,22 +112,61 @@ def _block_node(node: np.ndarray, rows: np.ndarray, weight: np.ndarray, work: np
     """
     count, size = rows.shape
     total, keep, take, mean, second = work[0], work[1], work[2], work[3], work[4]
-    for i in range(count):
-        total[count + i], second[count + i] = weight[i], weight[i] ** 2
-    for i in range(count - 1, 0, -1):
-        own, left, right = np.uint64(i), np.uint64(2 * i), np.uint64(2 * i + 1)
-        total[own], second[own] = total[left] + total[right], second[left] + second[right]
-        keep[own], take[own] = total[left] / total[own], total[right] / total[own]
+    for i in range(np.uint64(count)):
+        total[np.uint64(count) + i], second[np.uint64(count) + i] = weight[i], weight[i] * weight[i]
+    level = count // 2
+    while level:
+        _pair_weights(
+            total[2 * level :],
+            second[2 * level :],
+            total[level:],
+            second[level:],
+            keep[level:],
+            take[level:],
+            level,
+        )
+        level //= 2
     node[_TOTAL], node[_SQUARES] = total[1], second[1]
+    for i in range(np.uint64(count)):
+        second[np.uint64(count) + i] = 0.0
     for column in range(size):
-        for i in range(count):
-            mean[np.uint64(count + i)], second[np.uint64(count + i)] = rows[i, column], 0.0
-        for i in range(count - 1, 0, -1):
-            own, left, right = np.uint64(i), np.uint64(2 * i), np.uint64(2 * i + 1)
-            gap, a, b = mean[right] - mean[left], keep[own], take[own]
-            mean[own] = a * mean[left] + b * mean[right]
-            second[own] = a * (second[left] + b * gap * gap) + b * second[right]
+        for i in range(np.uint64(count)):
+            mean[np.uint64(count) + i] = rows[i, np.uint64(column)]
+        level = count // 2
+        while level:
+            _pair_values(
+                mean[2 * level :],
+                second[2 * level :],
+                mean[level:],
+                second[level:],
+                keep[level:],
+                take[level:],
+                level,
+            )
+            level //= 2
         node[_MEANS + column], node[_MEANS + size + column] = mean[1], second[1]
+
+
+@inner_part
+def _pair_weights(
+    totals: Any, squares: Any, total: Any, square: Any, keep: Any, take: Any, count: int
+) -> None:
+    for i in range(count):
+        left, right = totals[2 * i], totals[2 * i + 1]
+        total[i], square[i] = left + right, squares[2 * i] + squares[2 * i + 1]
+        keep[i], take[i] = left / (left + right), right / (left + right)
+
+
+@inner_part
+def _pair_values(
+    means: Any, seconds: Any, mean: Any, second: Any, keep: Any, take: Any, count: int
+) -> None:
+    for i in range(count):
+        left, right, a, b = means[2 * i], means[2 * i + 1], keep[i], take[i]
+        variance = (
+            a * (seconds[2 * i] + b * (right - left) * (right - left)) + b * seconds[2 * i + 1]
+        )
+        mean[i], second[i] = a * left + b * right, variance
 
 
 @inner_part

@@ -67,7 +67,7 @@ def fill_normal(state: Any, out: Any, rows: int) -> None:
     for pair in range((rows + 3) // 4):
         first, a, b, c, d = _xoshiro(a, b, c, d)
         second, a, b, c, d = _xoshiro(a, b, c, d)
-        out[2 * pair], out[2 * pair + 1] = _box_muller(first, second)
+        out[2 * pair], out[2 * pair + 1] = box_muller(first, second)
     state[0], state[1], state[2], state[3] = a, b, c, d
 
 
@@ -78,7 +78,7 @@ def _xoshiro(a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @part
-def _box_muller(first: Any, second: Any) -> Any:
+def box_muller(first: Any, second: Any) -> Any:
     """Logarithm, sine and cosine are series: a call to the C library would be made per lane."""
     # uniform = mantissa * 2**exponent, with the mantissa within a factor sqrt(2) of 1.
     bits = reinterpret(signed_float(first >> 1) * 2.0**-31 + 2.0**-32, uint32)

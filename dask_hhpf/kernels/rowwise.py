@@ -1,7 +1,5 @@
 """Single passes over the particles, where NumPy would make several and loop over a short axis."""
 
-import math
-
 import numpy as np
 
 from dask_hhpf.kernels.cache import kernel
@@ -30,19 +28,20 @@ def count_beyond(values: np.ndarray, limit: float) -> int:
 
 @kernel
 def race(
-    log_weight: np.ndarray, uniform: np.ndarray, first: int, classes: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The highest log w - log(-log u) among the slots of each class, and the index that has it."""
-    scores, winners = np.full(classes, -np.inf), np.zeros(classes, np.int64)
-    own = first % classes
-    for i in range(log_weight.size):
-        # As -log u exceeds 1 - u, the exponent of 1 - u rules most out without a logarithm.
-        if log_weight[i] + 0.7 * (1 - math.frexp(1 - uniform[i])[1]) > scores[own]:
-            score = log_weight[i] - np.log(-np.log(uniform[i]))
+    weight: np.ndarray, uniform: np.ndarray, first: int, classes: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each class of slots: the highest w / -log u, its index, and the total in units of 2⁻⁶²."""
+    scores, winners = np.zeros(classes), np.zeros(classes, np.int64)
+    totals, own = np.zeros(classes, np.int64), np.uint64(first % classes)
+    for i in range(weight.size):
+        totals[own] += np.int64(weight[i] * 2.0**62)
+        # As -log u exceeds 1 - u, most are ruled out without a logarithm.
+        if weight[i] > 0.99 * scores[own] * (1 - uniform[i]):
+            score = weight[i] / -np.log(uniform[i])
             if score > scores[own]:
                 scores[own], winners[own] = score, i
-        own = own + 1 if own + 1 < classes else 0
-    return scores, winners
+        own = own + np.uint64(1) if np.int64(own) + 1 < classes else np.uint64(0)
+    return scores, winners, totals
 
 
 @kernel

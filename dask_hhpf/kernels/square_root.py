@@ -9,12 +9,13 @@ grows with the readings' precision, and beyond a limit the eigenvectors are quic
 from functools import cache
 
 import numpy as np
-from scipy import fft
 
 from dask_hhpf.kernels.cache import kernel, part
 from dask_hhpf.kernels.localized import give_back
+from dask_hhpf.kernels.square_root_lanes import LANES, by_lanes
 
 _BOUNDS = 2.0 ** np.arange(-12, 8.5, 0.5)  # On the eigenvalues of G, for which series are ready.
+_MOST_IN_LANES = 48  # Members. With more, a vector's matrices leave the cache.
 _NODES, _TOLERANCE = 512, 1e-12
 # Beyond this sum of squares, the eigenvalues of SᵀS lose the ordinary readings to rounding.
 _LARGEST_SQUARES = 1e8
@@ -23,9 +24,9 @@ _LARGEST_SQUARES = 1e8
 @cache
 def _series() -> tuple[np.ndarray, np.ndarray]:
     """For each bound, the coefficients of g and h over 0 to it, and how many of them count."""
-    values = _BOUNDS[:, None] * (1 + np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
+    values = _BOUNDS[:, None] * (1 + np.cos(np.pi * np.arange(2 * _NODES) / _NODES)) / 2
     root = np.sqrt(1 + values)
-    series = fft.dct(np.stack([-1 / (root * (1 + root)), root**-2], axis=1)) / _NODES
+    series = np.fft.rfft(np.stack([-1 / (root * (1 + root)), root**-2], axis=1)).real / _NODES
     series[..., 0] /= 2
     return series, (np.abs(series).max(axis=1) < _TOLERANCE).argmax(axis=1)
 
@@ -45,7 +46,14 @@ def transform(
     divided by the error's standard deviation and by sqrt(N - 1).
     """
     arrays = anomalies, scaled, innovation, starts, columns, tapers
-    out, is_left = _by_series(*arrays, inflation, _BOUNDS, *_series())
+    if (members := anomalies.shape[1]) <= _MOST_IN_LANES:
+        padded = np.zeros((len(scaled), members + -members % 4))
+        padded[:, :members] = scaled
+        out, is_left = by_lanes(
+            LANES, anomalies, padded, *arrays[2:], inflation, _BOUNDS, *_series()
+        )
+    else:
+        out, is_left = _by_series(*arrays, inflation, _BOUNDS, *_series())
     if (left := np.flatnonzero(is_left)).size:
         out[left] = _by_eigenvectors(*arrays, inflation, left)
     return out

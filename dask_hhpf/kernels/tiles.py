@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from dask_hhpf.kernels.cache import part
 from dask_hhpf.kernels.lanes import Lanes
 
 VECTOR_BYTES = 64
@@ -174,3 +175,10 @@ def call(
         return context.get_dummy_value()
 
     return types.none(types.int64, x, z, base, out, types.float64, types.int64, types.int64), emit
+
+
+@part
+def aligned(size: int, like: np.ndarray) -> np.ndarray:
+    """Zeros that start on a cache line, since a vector that straddles two costs double."""
+    spare = np.zeros(size + VECTOR_BYTES, like.dtype)
+    return spare[(-np.int64(spare.ctypes.data) % VECTOR_BYTES) // spare.itemsize :]

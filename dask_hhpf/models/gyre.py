@@ -4,128 +4,20 @@ q = ∇²ψ - F ψ, and ∂q/∂t = -ψ_x - r J(ψ, q) - A ∇⁶ψ - 2π sin 2�
 q and each Laplacian are zero on the boundary.
 """
 
-from contextlib import suppress
-from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 import xarray as xr
 
 from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.vorticity import advance, sine_solver
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.recipe import built_in
 
 
-def _jit(function: Any) -> Any:
-    with suppress(RuntimeError):  # There may be no folder to cache in.
-        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
-    return numba.njit(nogil=True, error_model="numpy")(function)
-
-
-@_jit
-def _laplacian(a: np.ndarray, out: np.ndarray) -> None:
-    scale = float(len(a) - 1) ** 2
-    for j in range(1, len(a) - 1):
-        south, here, north, row = a[j - 1, 1:], a[j], a[j + 1, 1:], out[j, 1:]
-        for i in range(len(a) - 2):
-            row[i] = scale * (south[i] + north[i] + here[i] + here[i + 2] - 4 * here[i + 1])
-
-
-@_jit
-def _tendency(psi: Any, q: Any, work: Any, rossby: float, friction: float, out: Any) -> None:
-    """With Arakawa's Jacobian, which conserves energy and enstrophy."""
-    cells = len(psi) - 1
-    _laplacian(psi, work[0])
-    _laplacian(work[0], work[1])
-    _laplacian(work[1], work[0])
-    for j in range(1, cells):
-        s, c, n, qs, qc, qn = psi[j - 1], psi[j], psi[j + 1], q[j - 1], q[j], q[j + 1]
-        wind, sixth, row = 2 * np.pi * np.sin(2 * np.pi * j / cells), work[0, j], out[j]
-        for w in range(cells - 1):
-            i, e = w + 1, w + 2
-            jacobian = (
-                (s[i] + s[e] - n[i] - n[e]) * qc[e]
-                - (s[w] + s[i] - n[w] - n[i]) * qc[w]
-                + (c[e] + n[e] - c[w] - n[w]) * qn[i]
-                - (s[e] + c[e] - s[w] - c[w]) * qs[i]
-                + (c[e] - n[i]) * qn[e]
-                - (s[i] - c[w]) * qs[w]
-                + (n[i] - c[w]) * qn[w]
-                - (c[e] - s[i]) * qs[e]
-            )
-            advection = cells / 2 * (c[e] - c[w]) + rossby * cells**2 / 12 * jacobian
-            row[i] = -advection - friction * sixth[i] - wind
-
-
-@cache
-def _solver(points: int, froude: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sine transforms along x of the even and odd parts, and each mode's pivots along y."""
-    cells, half = points - 1, points // 2
-    modes = np.r_[1:cells:2, 2 : cells + 1 : 2]
-    sines = np.sin(np.pi * np.outer(np.arange(1, half + 1), modes) / cells) * (2 / cells) ** 0.5
-    diagonal, pivots = 2 * np.cos(np.pi * modes / cells) - 4 - froude / cells**2, [0.0 * modes]
-    for _ in range(cells):
-        pivots.append(1 / (diagonal - pivots[-1]))
-    forward = np.array(np.split(sines, 2, axis=1))
-    return forward, forward.mT.copy(), np.array(np.split(np.array(pivots), 2, axis=1))
-
-
-@_jit
-def _invert(q: Any, solver: Any, halves: Any, modes: Any, psi: Any) -> None:
-    (forward, back, pivots), cells = solver, len(q) - 1
-    half, scale = cells // 2, 1 / cells**2
-    for j in range(1, cells):
-        west, east, even, odd = q[j, 1:], q[j, -2::-1], halves[0, j], halves[1, j]
-        for i in range(half):
-            even[i], odd[i] = scale * (west[i] + east[i]), scale * (west[i] - east[i])
-        even[half - 1] /= 2
-    for part in range(2):
-        own, pivot = modes[part], pivots[part]
-        np.dot(halves[part], forward[part], own)
-        for j in range(1, cells):
-            row, before, factor = own[j], own[j - 1], pivot[j]
-            for i in range(half):
-                row[i] = (row[i] - before[i]) * factor[i]
-        for j in range(cells - 2, 0, -1):
-            row, after, factor = own[j], own[j + 1], pivot[j]
-            for i in range(half):
-                row[i] -= factor[i] * after[i]
-        np.dot(own, back[part], halves[part])
-    for j in range(1, cells):
-        west, east, even, odd = psi[j, 1:], psi[j, -2::-1], halves[0, j], halves[1, j]
-        for i in range(half):
-            east[i], west[i] = even[i] - odd[i], even[i] + odd[i]
-
-
-@_jit
-def _advance(
-    members: Any, dt: float, solver: Any, froude: float, rossby: float, friction: float
-) -> None:
-    """One step of RK4, in place."""
-    points = members.shape[1]
-    work, halves = np.zeros((6, points, points)), np.zeros((4, points, points // 2))
-    start, total, trial, slope = work[2].ravel(), work[3].ravel(), work[4].ravel(), work[5].ravel()
-    for member in range(len(members)):
-        psi = members[member]
-        psi[0], psi[-1], psi[:, 0], psi[:, -1] = 0.0, 0.0, 0.0, 0.0
-        _laplacian(psi, work[2])
-        flat = psi.ravel()
-        for i in range(flat.size):
-            start[i] -= froude * flat[i]
-            total[i] = trial[i] = start[i]
-        for weight, ahead in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)):
-            _tendency(psi, work[4], work, rossby, friction, work[5])
-            for i in range(flat.size):
-                total[i] += weight * dt * slope[i]
-                trial[i] = start[i] + ahead * dt * slope[i]
-            _invert(work[4] if ahead else work[3], solver, halves[:2], halves[2:], psi)
-
-
 def _step(fields: Any, *, dt: float, froude: float, rossby: float, friction: float) -> Any:
-    psi = np.ascontiguousarray(fields["psi"], np.float64)
-    _advance(psi, dt, _solver(psi.shape[1], froude), froude, rossby, friction)
-    return {"psi": psi}
+    psi = np.asarray(fields["psi"], np.float64)
+    return {"psi": advance(psi, dt, sine_solver(psi.shape[1], froude), froude, rossby, friction)}
 
 
 @built_in("double-gyre")

@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy import sparse
 
 from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.kernels.neighbours import within
 from dask_hhpf.models.covariance import numbers, vector
 from dask_hhpf.models.fields import Fields
 from dask_hhpf.observations.axes import axis_of
@@ -38,20 +39,25 @@ class Space:
     """
 
     is_sphere = False
+    is_ordered = True  # Whether consecutive variables mostly lie close.
     heights: np.ndarray | None = None
     has_plain_heights = False  # Whether they are taken to have the units of the other axes.
 
     def __init__(self, positions: Any, period: Any, count: int) -> None:
+        self.is_ordered = isinstance(positions, str)
         if isinstance(positions, str):
             if positions not in ("ring", "line"):
                 raise InputError(
                     f'model.positions = {positions!r} is not "ring", "line" or coordinates.'
                 )
             period, positions = count * (positions == "ring"), np.arange(count)
+            self.__dict__["_spacing"] = 1.0
         self.points = coordinates(positions, count, "model.positions")
         self.period = _periods(period, self.points.shape[1])
 
-    def tree(self, points: np.ndarray) -> KDTree:
+    def tree(self, points: np.ndarray) -> Any:
+        from scipy.spatial import KDTree  # It is slow to import, and many runs do without.
+
         length = np.where(self.period > 0, self.period, 1.0)
         if not self.period.any():
             return KDTree(points, balanced_tree=len(points) < 10_000)
@@ -59,17 +65,22 @@ class Space:
         wrapped = np.where(self.period > 0, points % length % length, points)
         return KDTree(wrapped, boxsize=self.period, balanced_tree=len(points) < 10_000)
 
-    def pairs(self, some: np.ndarray, others: np.ndarray, reach: float) -> tuple[Any, Any, Any]:
-        """The indices of the points that are within `reach` of each other, and their distances."""
+    def distances(self, some: np.ndarray, others: np.ndarray, reach: float) -> Any:
+        """CSR, with an entry, perhaps zero, for each pair of points within `reach`."""
         if self.is_sphere:
             reach = 2 * EARTH_RADIUS * np.sin(min(reach / EARTH_RADIUS, np.pi) / 2) * (1 + 1e-12)
-        found = self.tree(some).sparse_distance_matrix(
-            self.tree(others), reach, output_type="ndarray"
-        )
-        distance = found["v"]
+        if self.is_ordered:
+            starts, columns, lengths = within(some, others, self.period, float(reach))
+        else:
+            found = self.tree(some).sparse_distance_matrix(
+                self.tree(others), reach, output_type="ndarray"
+            )
+            found = found[np.lexsort((found["j"], found["i"]))]
+            starts = np.searchsorted(found["i"], np.arange(len(some) + 1)).astype(np.int32)
+            columns, lengths = found["j"].astype(np.int32), found["v"].copy()
         if self.is_sphere:
-            distance = 2 * EARTH_RADIUS * np.arcsin(np.minimum(distance / (2 * EARTH_RADIUS), 1))
-        return found["i"], found["j"], distance
+            lengths = 2 * EARTH_RADIUS * np.arcsin(np.minimum(lengths / (2 * EARTH_RADIUS), 1))
+        return sparse.csr_array((lengths, columns, starts), (len(some), len(others)))
 
     def displacement(self, to: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """The shortest way from `origin` to `to`."""

@@ -15,7 +15,8 @@ _EVERY = np.concatenate([_USUAL, _SMALL, _BARE])
 def suspect_codes(values: np.ndarray, precision: type) -> list[float]:
     """Of one series. How often a code occurs does not excuse it."""
     stored: np.ndarray = _EVERY.astype(precision)
-    is_code = np.isin(values, stored)
+    ordered = np.sort(stored)
+    is_code = ordered.take(ordered.searchsorted(values), mode="clip") == values
     if not is_code.any():
         return []
     found, present = list[float](), np.isin(stored, values[is_code])

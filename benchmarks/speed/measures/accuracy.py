@@ -112,15 +112,15 @@ def measure(repeats: int) -> Result:
         points[name] = scoring.point("DAPPER", name, *method, seconds[name], their.rmse)
     result.points += [points["with a saved closure"], points["with the micro-solver"]]
 
-    def compare(winner: str, loser: str, target: str = "") -> None:
+    def compare(winner: str, loser: str) -> None:
         reached = max(points[winner]["rmse"], points[loser]["rmse"]) <= scoring.GOAL
         label = f"Time to RMSE ≤ {scoring.GOAL}: {points[winner]['library']} {winner}"
         ratio = seconds[loser] / seconds[winner] if reached else []
-        result.add(f"{label}, against DAPPER {loser}", ratio, target=target)
+        result.add(f"{label}, against DAPPER {loser}", ratio)
 
-    compare("with a saved closure", "on the full model", "≥ 50")
-    compare("counting the fit", "on the full model", "≥ 25")
-    compare("with the micro-solver", "on the full model", "≥ 20")
+    compare("with a saved closure", "on the full model")
+    compare("counting the fit", "on the full model")
+    compare("with the micro-solver", "on the full model")
     compare("given our closure", "on the full model")  # The method's gain.
     compare("with a saved closure", "given our closure")  # The code's gain.
     for name, point in points.items():

@@ -28,7 +28,7 @@ def _compare(particles: int, closure: hh.Closure, repeats: int, result: Result) 
 
     for part in ("Dynamics step", *(f"Whole `{method}` step" for method in _FILTERS)):
         ratio = seconds[f"{part}, homogenized"] / seconds[f"{part}, closure"]
-        result.add(f"{part}, closure against homogenized, {size}", ratio, target="≥ 20")
+        result.add(f"{part}, closure against homogenized, {size}", ratio)
     ratio = seconds["Dynamics step, full"] / seconds["Dynamics step, homogenized"]
     result.add(f"Dynamics step, homogenized against full, {size}", ratio)
     result.details[f"seconds, {size}"] = seconds

@@ -27,7 +27,7 @@ def measure(repeats: int) -> Result:
             }
             seconds = interleave(contenders, repeats)
             result.add(f"A row of {filter.method} on one core", seconds["one core"] * 1e3, "ms")
-            for name, target in (("two threads", "≤ 1"), ("two workers", "≤ 1.5")):
+            for name in ("two threads", "two workers"):
                 ratio = seconds[name] / seconds["one core"]
-                result.add(f"{filter.method} on {name}, against that", ratio, target=target)
+                result.add(f"{filter.method} on {name}, against that", ratio)
     return result

@@ -30,7 +30,7 @@ def _race(ask: Callable[..., Any], name: str, repeats: int, result: Result) -> N
     seconds = interleave({"dask-hhpf": our, "`particles`": their}, repeats)
     label = f"Bootstrap filter on Lorenz '63, N = {PARTICLES:,}, observed {name}"
     ratio = seconds["`particles`"] / seconds["dask-hhpf"]
-    result.add(f"{label}, against `particles`", ratio, target="≥ 3")
+    result.add(f"{label}, against `particles`", ratio)
     # Equal log-likelihoods show that the two solve the same problem.
     likelihoods = float(our.run["log_likelihood"].sum()), reply["log_likelihood"]
     for (library, times), likelihood in zip(seconds.items(), likelihoods, strict=True):

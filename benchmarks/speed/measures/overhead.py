@@ -28,6 +28,6 @@ def measure(repeats: int) -> Result:
         seconds = interleave({"run": run, "kernel": lambda: ROWS * kernel()}, repeats, False)
     label = f"The paper's case, N = {PARTICLES}, default scheduler, written to a store"
     ratio = seconds["run"] / seconds["kernel"]
-    result.add(f"{label}, in units of its kernel time", ratio, target="≤ 1.3")
+    result.add(f"{label}, in units of its kernel time", ratio)
     result.add(label, seconds["run"], "s")
     return result

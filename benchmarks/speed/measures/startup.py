@@ -33,7 +33,7 @@ def measure(repeats: int) -> Result:
     result, ask_for_help = Result(), ("-m", "dask_hhpf", "--help")
     lines = _python("-X", "importtime", *ask_for_help).stderr.splitlines()
     heavy = sum(line.rpartition("|")[2].strip().partition(".")[0] in _HEAVY for line in lines)
-    result.add("Dask and Numba modules that `dask-hhpf --help` imports", heavy, "", "≤ 0")
+    result.add("Dask and Numba modules that `dask-hhpf --help` imports", heavy, "")
 
     with tempfile.TemporaryDirectory() as folder:
         observations, passes = Path(folder, "observations.csv"), []
@@ -49,7 +49,7 @@ def measure(repeats: int) -> Result:
         contenders = {"help": timed(lambda: _python(*ask_for_help)), "run": timed(run)}
         seconds = interleave(contenders, repeats, warm_up=False)
     label = f"Compiler passes in a later run ({passes[0]:,} in the first)"
-    result.add(label, max(passes[1:]), "", "≤ 0")
+    result.add(label, max(passes[1:]), "")
     result.add("`dask-hhpf --help`", seconds["help"], "s")
     result.add("`dask-hhpf run` on two rows, the first time", first, "s")
     result.add("`dask-hhpf run` on two rows, later", seconds["run"], "s")

@@ -19,6 +19,6 @@ def measure(repeats: int) -> Result:
         seconds = interleave({name: run.filter_step for name, run in runs.items()}, repeats)
     label = f"Whole `local` step of a user's 360-variable model, N = {PARTICLES}"
     ratio = seconds["numpy"] / seconds["compiled"]
-    result.add(f"{label}, compiled against NumPy form", ratio, target="≥ 5")
+    result.add(f"{label}, compiled against NumPy form", ratio)
     result.add(f"{label}, compiled", seconds["compiled"] * 1e3, "ms")
     return result

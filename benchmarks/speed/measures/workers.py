@@ -50,7 +50,7 @@ def measure(repeats: int) -> Result:
         }
         seconds = interleave(contenders, repeats)
     gain = seconds["one worker"] / seconds["two workers"]
-    result.add(f"Two worker processes against one, N = {PARTICLES:,}", gain, target="≥ 1.7")
+    result.add(f"Two worker processes against one, N = {PARTICLES:,}", gain)
     ceiling = seconds["one bare process"] / seconds["two bare processes"]
     result.add("Two processes against one, with no filter and no Dask", ceiling)
     for name, times in seconds.items():

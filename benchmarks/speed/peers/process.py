@@ -12,14 +12,15 @@ from typing import Any
 
 from benchmarks.speed import ROOT
 
-VERSIONS = {"dapper": "1.7.1", "jax": "0.10.2", "particles": "0.4"}
+VERSIONS = {"dapper": "1.7.1", "jax": "0.10.2", "particles": "0.4", "pypomp": "1.1.0"}
+_BESIDES = {"dapper": ["meson", "ninja"]}  # To build its Fortran model.
 
 
 class PeerError(Exception):
     """A peer could not be installed, or failed."""
 
 
-def _python(name: str) -> Path:
+def python_of(name: str) -> Path:
     home = ROOT / "benchmarks" / ".peers" / name
     python, wanted = home / "bin" / "python", f"{name}=={VERSIONS[name]}"
     ask = f"import importlib.metadata as m; print(m.version({name!r}))"
@@ -30,22 +31,24 @@ def _python(name: str) -> Path:
     print(f"Installing {wanted} in {home}", file=sys.stderr)
     try:
         subprocess.run([sys.executable, "-m", "venv", home], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", wanted], check=True)
+        subprocess.run(
+            [python, "-m", "pip", "install", "--quiet", wanted, *_BESIDES.get(name, ())], check=True
+        )
     except subprocess.CalledProcessError as error:
         raise PeerError(f"Cannot install {wanted}. The installer's message is above.") from error
     return python
 
 
 @contextmanager
-def peer(name: str) -> Iterator[Callable[..., dict[str, Any]]]:
-    """A function that calls `answer` in `with_<name>.py`. The process inherits the core."""
-    python, (reading, writing) = _python(name), os.pipe()
+def peer(name: str, task: str = "") -> Iterator[Callable[..., dict[str, Any]]]:
+    """A function that calls `answer` in `with_<name><task>.py`. The process inherits the core."""
+    python, (reading, writing) = python_of(name), os.pipe()
     with (
         tempfile.TemporaryDirectory() as folder,
         tempfile.TemporaryFile("w+") as output,
         os.fdopen(reading) as replies,
         subprocess.Popen(
-            [python, "-m", f"benchmarks.speed.peers.with_{name}", str(writing)],
+            [python, "-m", f"benchmarks.speed.peers.with_{name}{task}", str(writing)],
             cwd=folder,
             env=os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"},
             stdin=subprocess.PIPE,

@@ -15,7 +15,7 @@ from benchmarks.speed import numpy_model as model
 from benchmarks.speed.peers.serving import serve
 
 # DAPPER reads this from the working directory when it is imported.
-_CONFIGURATION = """
+CONFIGURATION = """
 data_root: "$cwd"
 liveplotting: no
 field_summaries: []
@@ -89,5 +89,5 @@ def answer(
 
 
 if __name__ == "__main__":
-    Path("dpr_config.yaml").write_text(_CONFIGURATION)
+    Path("dpr_config.yaml").write_text(CONFIGURATION)
     serve(answer)
