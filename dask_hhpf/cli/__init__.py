@@ -1,5 +1,7 @@
 """The `dask-hhpf` command: thin wrappers that import the library only when they run."""
 
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -22,6 +24,10 @@ def _is_news(record: logging.LogRecord) -> bool:
 
 def main() -> None:
     """Exit with 0 on success, 2 on bad input and 1 on a failed or interrupted run."""
+    # Importing makes a million objects that last, which the collector would visit again and again,
+    # and once more at the exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     from dask_hhpf.cli.commands import app
 
     log = logging.getLogger("dask_hhpf")

@@ -87,7 +87,11 @@ def run(
     chunk_size: options.ChunkSize = None,
 ) -> None:
     """Filter the observations, writing the store as the run goes."""
+    from dask_hhpf.kernels import ahead
+
     c = hh.load_config(config, overrides or ())
+    if scheduler != "sync":
+        ahead.when_compiling(c.filter.method, c.filter.particles)
     with options.resumable("To go on from the last checkpoint"):
         result = hh.assimilate(
             **options.parts(c),

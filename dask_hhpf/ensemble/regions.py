@@ -87,7 +87,7 @@ def update_regions(
         if (whole := _to_regions(peers, parts)) is not None:
             own, halo, number = variables[peers.rank], halos[peers.rank], first + peers.rank
             ends = 1 + (1 + depth) * (own.stop - own.start) + len(halo) * np.arange(len(by_reading))
-            states, predicted, *others = np.split(whole, ends, axis=1)
+            states, predicted, *others = _columns(whole, [0, *ends, None])
             carried = others.pop() if carry is not None else predicted[:, :0]
             arrays = states[:, 1:].astype(slow.dtype), np.hstack([predicted, *others]), carried
             bounds, tapers = (
@@ -148,6 +148,10 @@ def mixed(
     return _to_particles(peers, own)
 
 
+def _columns(array: np.ndarray, edges: Iterable[int | None]) -> list[np.ndarray]:
+    return [array[:, start:stop] for start, stop in pairwise(edges)]
+
+
 def _to_regions(peers: Peers, parts: Iterable[np.ndarray]) -> np.ndarray | None:
     """Part r, with a row per particle, goes to rank r. A rank beyond the parts gets None."""
     with peers.phase("regroup"):
@@ -179,7 +183,7 @@ def _analyse(
     carried: np.ndarray,
     is_first: bool,
 ) -> tuple[np.ndarray, Summary]:
-    slow, *layers = np.split(states, states.shape[1] // tapers.shape[0], axis=1)
+    slow, *layers = _columns(states, range(0, states.shape[1] + 1, tapers.shape[0]))
     alive = log_weight > -np.inf
     count = int(alive.sum())
     if count < 2:
@@ -245,7 +249,8 @@ def join_regions(parts: list[RegionalPart], readings: Readings) -> Summary:
         "sample_weight": summaries[0]["sample_weight"],
     }
     for name in ("mean", "std", "ess", "inflation", "sample"):
-        joined[name] = np.concatenate([summary[name] for summary in summaries], axis=-1)
+        own = [summary[name] for summary in summaries]
+        joined[name] = np.concatenate(own, axis=-1) if len(own) > 1 else own[0]
     for name in ("innovation", "innovation_std"):
         joined[name] = np.empty(readings.size)
         for halo, summary in regions:

@@ -29,6 +29,7 @@ from numba.core.serialize import dumps
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 compiling = threading.RLock()
+at_first_miss: list[Callable[[], None]] = []  # To call when a kernel must be compiled.
 _PLAIN = frozenset({int, float, bool})
 
 
@@ -90,8 +91,9 @@ class _CheckedFile:
 
 
 class _Cache(FunctionCache):
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, is_kernel: bool) -> None:
         super().__init__(function)
+        self._is_kernel = is_kernel
         name = f"{function.__qualname__}.nbc"
         self._cache_file = _CheckedFile(Path(self.cache_path, name))
 
@@ -102,6 +104,9 @@ class _Cache(FunctionCache):
             if (found := self._load_overload(signature, context)) is not None:
                 return found
         on_compiling()
+        while self._is_kernel and at_first_miss:
+            with contextlib.suppress(OSError):
+                at_first_miss.pop()()
         context.refresh()
         return None
 
@@ -114,7 +119,7 @@ def cached(compiler: Any) -> Any:
     """Turn on the disk cache of a dispatcher or cfunc, unless no folder for it is writable."""
     function = getattr(compiler, "py_func", None) or compiler._pyfunc
     try:
-        compiler._cache = _Cache(function)
+        compiler._cache = _Cache(function, is_kernel=hasattr(compiler, "py_func"))
     except RuntimeError:
         on_compiling()
     return compiler

@@ -22,7 +22,7 @@ def _distance(some: np.ndarray, i: int, others: np.ndarray, j: int, period: np.n
 def within(
     some: np.ndarray, others: np.ndarray, period: np.ndarray, reach: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In compressed rows: where each of `some` starts, the ascending `others`, and the distances."""
+    """As compressed rows: the starts, the ascending indices of `others`, and the distances."""
     starts, near, total = np.zeros(len(some) + 1, np.int32), np.empty(len(others), np.int32), 0
     columns, distances = np.empty(0, np.int32), np.empty(0)
     for first in range(0, len(some), _GROUP):

@@ -25,7 +25,7 @@ class Stream(NamedTuple):
 
     def split(self, *purpose: int | str) -> "Stream":
         """An independent stream for the same slots."""
-        text = "/".join(map(str, (self.key, *purpose))).encode()
+        text = "/".join([str(self.key), *map(str, purpose)]).encode()
         key = int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little", signed=True)
         return Stream(key, self.first)
 

@@ -30,7 +30,7 @@ def count_beyond(values: np.ndarray, limit: float) -> int:
 def race(
     weight: np.ndarray, uniform: np.ndarray, first: int, classes: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each class of slots: the highest w / -log u, its index, and the total in units of 2⁻⁶²."""
+    """By class of slots: the highest w / -log u, its index, and the total in units of 2⁻⁶²."""
     scores, winners = np.zeros(classes), np.zeros(classes, np.int64)
     totals, own = np.zeros(classes, np.int64), np.uint64(first % classes)
     for i in range(weight.size):

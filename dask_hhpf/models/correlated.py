@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.products import multiply
@@ -86,10 +86,12 @@ class Correlated(Covariance):
             knots = np.hstack([knots.repeat(len(levels), axis=0), np.tile(levels, (len(knots), 1))])
             points, period = np.hstack([points, heights]), np.append(period, 0)
 
-        def tree(own: np.ndarray) -> KDTree:
+        def tree(own: np.ndarray) -> Any:
             size = np.where(period > 0, period, 1.0)
             wrapped = np.where(period > 0, own % size % size, own)
-            return KDTree(wrapped, balanced_tree=False, boxsize=period if period.any() else None)
+            return scipy.spatial.KDTree(
+                wrapped, balanced_tree=False, boxsize=period if period.any() else None
+            )
 
         knot_tree, blocks = tree(knots), []
         for first in range(0, len(points), _BLOCK):

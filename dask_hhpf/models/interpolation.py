@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.models.fields import Field
@@ -126,12 +126,12 @@ class Interpolator:
         return np.column_stack([places[axis] for axis in axes])
 
     @cached_property
-    def _tree(self) -> tuple[KDTree, np.ndarray]:
+    def _tree(self) -> tuple[Any, np.ndarray]:
         dims, axes = next(group for group in self._groups.items() if len(group[1]) > 1)
         coords = {axis: self.field.coords[self.field.axes[axis]].transpose(*dims) for axis in axes}
         points = self._embedded({axis: c.values.ravel() for axis, c in coords.items()})
         known = np.flatnonzero(np.isfinite(points).all(axis=1))
-        return KDTree(points[known]), known
+        return scipy.spatial.KDTree(points[known]), known
 
     def _triangle(self, places: Mapping[str, np.ndarray]) -> Stencil:
         """The triangle of near cells that holds each reading most snugly."""

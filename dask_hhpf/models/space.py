@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
 
 from dask_hhpf.errors import InputError, nearest
@@ -56,14 +57,14 @@ class Space:
         self.period = _periods(period, self.points.shape[1])
 
     def tree(self, points: np.ndarray) -> Any:
-        from scipy.spatial import KDTree  # It is slow to import, and many runs do without.
-
         length = np.where(self.period > 0, self.period, 1.0)
         if not self.period.any():
-            return KDTree(points, balanced_tree=len(points) < 10_000)
+            return scipy.spatial.KDTree(points, balanced_tree=len(points) < 10_000)
         # Twice, because a tiny negative number wraps to the period itself.
         wrapped = np.where(self.period > 0, points % length % length, points)
-        return KDTree(wrapped, boxsize=self.period, balanced_tree=len(points) < 10_000)
+        return scipy.spatial.KDTree(
+            wrapped, boxsize=self.period, balanced_tree=len(points) < 10_000
+        )
 
     def distances(self, some: np.ndarray, others: np.ndarray, reach: float) -> Any:
         """CSR, with an entry, perhaps zero, for each pair of points within `reach`."""

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import special
 
 from dask_hhpf.ensemble import ancestors
-from dask_hhpf.ensemble.localization import gaspari_cohn
 from dask_hhpf.ensemble.resampling import SCHEMES
 from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.kernels.neighbours import gaspari_cohn
 from dask_hhpf.kernels.random import Stream
 from tests.support.ranks import on_ranks
 

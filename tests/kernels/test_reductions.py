@@ -60,8 +60,10 @@ def test_row_passes():
     expected = rows.mean(axis=0), rows.var(axis=0, ddof=1), (rows - rows.mean(axis=0)).T
     for value, truth in zip(centred(rows), expected, strict=True):
         np.testing.assert_allclose(value, truth, atol=1e-14)
-    scores = (rows[:, 0] - np.log(-np.log(uniform))).reshape(-1, 30)
-    best, winners = race(rows[:, 0], uniform, 2, 30)
+    weights = special.softmax(rows[:, 0])
+    scores = (weights / -np.log(uniform)).reshape(-1, 30)
+    best, winners, totals = race(weights, uniform, 2, 30)
+    np.testing.assert_allclose(totals / 2**62, np.roll(weights.reshape(-1, 30).sum(axis=0), 2))
     np.testing.assert_allclose(best, np.roll(scores.max(axis=0), 2))
     assert (winners == np.roll(30 * scores.argmax(axis=0) + np.arange(30), 2)).all()
 

@@ -5,9 +5,11 @@ the fact: each of its methods is run with larger and larger ensembles until it r
 the scored twin, and the fastest of those is raced. Both integrate the fast scale in float32.
 """
 
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +20,16 @@ import dask_hhpf as hh
 from benchmarks.speed import ours, scoring
 from benchmarks.speed.peers.process import VERSIONS, peer
 from benchmarks.speed.results import Result
-from benchmarks.speed.timing import interleave, one_core
+from benchmarks.speed.timing import Contender, interleave, one_core, timed
 
 _MOST_REPEATS = 3  # A round takes DAPPER long.
+_CONFIGURATION = """
+seed = 1
+model = {name = "lorenz96-two-scale"}
+dynamics = {kind = "closure", precision = "float32", trajectories = 16, training_steps = 24}
+sensor = {variance = 1.0}
+filter = {method = "letkf", particles = 16, half_width = 4}
+"""
 _LETKF = [
     {"N": 6, "loc_rad": 1.2, "infl": 1.08, "batch": 2},
     {"N": 8, "loc_rad": 1.5, "infl": 1.06, "batch": 2},
@@ -68,7 +77,7 @@ def _best_of_dapper(
 
 
 def _our_runs(twin: xr.Dataset, closure: Path) -> dict[str, ours.WholeRun]:
-    local, short = hh.Local(particles=32), {"trajectories": 16, "training_steps": 24}
+    local, short = hh.LETKF(particles=16, half_width=4), {"trajectories": 16, "training_steps": 24}
     choices = {
         "with a saved closure": (hh.Closure(path=str(closure), precision="float32"), local),
         "counting the fit": (hh.Closure(precision="float32", **short), local),
@@ -92,6 +101,24 @@ def _export(twin: xr.Dataset, closure: Path) -> dict[str, str | None]:
     return {"observations": str(observations), "closure": str(fit)}
 
 
+def _commands(their: _Dapper, closure: Path) -> dict[str, Contender]:
+    """Each from a cold process, with warm caches."""
+    config, table = closure.with_name("case.toml"), closure.with_name("observations.csv")
+    config.write_text(_CONFIGURATION)
+    their.twin["observation"].to_pandas().to_csv(table)
+    words = "run", config, "--obs", table, "--out", closure.with_name("run.zarr"), "--overwrite"
+
+    def dapper() -> None:
+        with peer("dapper") as ask:
+            replace(their, ask=ask)()
+
+    command = [sys.executable, "-m", "dask_hhpf", *words]
+    return {
+        "DAPPER": timed(dapper),
+        "dask-hhpf": timed(lambda: subprocess.run(command, check=True, capture_output=True)),
+    }
+
+
 def measure(repeats: int) -> Result:
     twin, result = scoring.scored_twin(), Result(details={"DAPPER": VERSIONS["dapper"]})
     with tempfile.TemporaryDirectory() as folder, one_core(), peer("dapper") as ask:
@@ -105,6 +132,10 @@ def measure(repeats: int) -> Result:
             "on the full model": _best_of_dapper(ask, twin, files | {"closure": None}, result),
         }
         seconds = interleave({**their_runs, **our_runs}, min(repeats, _MOST_REPEATS), False)
+
+        whole = interleave(
+            _commands(their_runs["on the full model"], closure), min(repeats, _MOST_REPEATS)
+        )
 
     points = {name: scoring.our_point(run, seconds[name]) for name, run in our_runs.items()}
     for name, their in their_runs.items():
@@ -123,6 +154,9 @@ def measure(repeats: int) -> Result:
     compare("with the micro-solver", "on the full model")
     compare("given our closure", "on the full model")  # The method's gain.
     compare("with a saved closure", "given our closure")  # The code's gain.
+    result.add("The same as whole commands, counting the fit", whole["DAPPER"] / whole["dask-hhpf"])
+    for name, times in whole.items():
+        result.add(f"The whole command of {name}", times, "s")
     for name, point in points.items():
         label = "{library} {name}: {method}, N = {particles}, RMSE {rmse:.3f}"
         result.add(label.format(name=name, **point), seconds[name], "s")

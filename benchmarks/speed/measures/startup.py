@@ -45,12 +45,19 @@ def measure(repeats: int) -> Result:
             done = _python("-c", _COUNTED, *command, *output, NUMBA_CACHE_DIR=str(cache))
             passes.append(int(done.stdout.split()[-1]))
 
-        first = timed(run)()
-        contenders = {"help": timed(lambda: _python(*ask_for_help)), "run": timed(run)}
+        def plain_run() -> None:
+            _python("-m", "dask_hhpf", *command, *output, NUMBA_CACHE_DIR=str(cache))
+
+        first = timed(plain_run)()
+        run()
+        contenders = {"help": timed(lambda: _python(*ask_for_help)), "run": timed(plain_run)}
+        contenders["imports"] = timed(lambda: _python("-c", "import numpy, xarray, numba"))
         seconds = interleave(contenders, repeats, warm_up=False)
-    label = f"Compiler passes in a later run ({passes[0]:,} in the first)"
-    result.add(label, max(passes[1:]), "")
+    result.add("Compiler passes in a later run", passes, "")
     result.add("`dask-hhpf --help`", seconds["help"], "s")
     result.add("`dask-hhpf run` on two rows, the first time", first, "s")
     result.add("`dask-hhpf run` on two rows, later", seconds["run"], "s")
+    result.add(
+        "That, against importing NumPy, xarray and Numba", seconds["run"] / seconds["imports"]
+    )
     return result
