@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test test-system lint
+.PHONY: demo test test-system lint docs smoke
 
 demo: $(VENV)/base.installed
 	$(BIN)/dask-hhpf demo --out demo
@@ -21,6 +21,13 @@ lint: $(VENV)/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/dev.installed
+	$(BIN)/mkdocs build --strict
+
+smoke: $(VENV)/dev.installed
+	$(BIN)/python tests/smoke.py lowest-direct
+	$(BIN)/python tests/smoke.py highest
+
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
@@ -28,7 +35,7 @@ $(BIN)/python:
 # The tests import a small part of what they install, and compile that part as they go.
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL_base := --editable .
-INSTALL_dev := --no-compile --editable ".[dev,notebooks]"
+INSTALL_dev := --no-compile --editable ".[dev,docs,notebooks]"
 
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python
 	$(PIP) $(INSTALL_$*)

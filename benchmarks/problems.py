@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 import dask_hhpf as hh
 
@@ -59,3 +60,20 @@ def one_extra_reading(choice: str, seed: int, rows: int = 600) -> float:
             live.update(twin.isel(time=[row]).sel(observed=[site, *names[20:]]))
         error = (live.result()["mean"] - twin["truth"]).values[rows // 3 :, :20]
     return float(np.sqrt((error**2).mean(axis=1)).mean())
+
+
+def gyre_twin(rows: int) -> tuple[hh.Model, hh.Sensor, xr.Dataset]:
+    """Sakov and Oke's ocean, with 300 readings a row. Members and truth come from one long run."""
+    sensor = hh.Sensor(variance=4.0)
+    free = hh.simulate(
+        hh.models.double_gyre(), sensor, duration=2e4, interval=250, places=1, seed=1
+    )
+    states = free[["psi"]].rename(time="member").drop_vars("member")
+    truth, model = (
+        hh.models.double_gyre(prior=states.isel(member=own)) for own in ([79], slice(25, 75, 2))
+    )
+    return (
+        model,
+        sensor,
+        hh.simulate(truth, sensor, duration=5 * rows, interval=5, places=300, seed=2),
+    )

@@ -1,3 +1,3 @@
 """The release's number, which the package's metadata is built from."""
 
-VERSION = "0.1.2"
+VERSION = "0.2.0"

@@ -26,10 +26,9 @@ def pytest_configure():
 @pytest.fixture(scope="session")
 def shared():
     """Public data sets with known answers, which are not a part of the repository."""
-    folder = Path(__file__).parents[2] / "shared"
-    if not (folder / "data").is_dir():
-        pytest.skip("the data with known answers are not in ../shared")
-    return folder
+    if not (folder := os.environ.get("DASK_HHPF_TEST_DATA")):
+        pytest.skip("DASK_HHPF_TEST_DATA does not name the data with known answers")
+    return Path(folder)
 
 
 @pytest.fixture(scope="session")

@@ -28,7 +28,7 @@ LEVELS = [
         "config",
         "stored",
     ),
-    *("jobs", "__init__", "paper", "cli", "__main__"),
+    *("jobs", "__init__", "paper starters", "cli", "__main__"),
 ]
 LEVEL = {layer: level for level, line in enumerate(LEVELS) for layer in line.split()}
 FILES = {path: ast.parse(path.read_text()) for path in ROOT.rglob("*.py")}
@@ -90,4 +90,5 @@ def test_filters_and_jobs_hold_one_of_theirs_to_a_file():
 @pytest.mark.parametrize("name", dask_hhpf.__all__)
 def test_every_public_name_is_documented(name):
     assert getattr(dask_hhpf, name).__doc__
+    assert f"::: dask_hhpf.{name}\n" in (ROOT.parent / "docs/api.md").read_text()
     assert f"`{name}" in (ROOT.parent / "docs/reference.md").read_text()

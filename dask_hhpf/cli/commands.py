@@ -1,6 +1,8 @@
 """One function per command."""
 
 import json
+import os
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +17,26 @@ app = Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+@app.command()
+def init(
+    kind: Annotated[str, Argument(help="pendulum, epidemic, slow-fast or ocean.")] = "pendulum",
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("."),
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a small working model, configuration and data to start from."""
+    from dask_hhpf.starters.writing import write_starter
+
+    names = write_starter(kind, out, overwrite)
+    print(f"Wrote {', '.join(names)}. Next:")
+    for words in (
+        *([["cd", os.path.abspath(out)]] if out != Path(".") else []),
+        ["dask-hhpf", "check", "config.toml"],
+        ["dask-hhpf", "run", "config.toml", "--obs", names[-2], "--out", "run.zarr"],
+        ["dask-hhpf", "report", "run.zarr", "--truth", names[-1], "--out", "report.html"],
+    ):
+        print(f"  {shlex.join(words)}")
 
 
 @app.command()

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hhpf.ensemble.peers import Peers
-from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.propagation import Forecast
 from dask_hhpf.ensemble.readings import Predicted, Readings
 from dask_hhpf.ensemble.shards import Shard
@@ -90,16 +89,3 @@ def summary_of(total: Estimate, readings: Readings, unbiased: bool) -> Summary:
         "innovation": readings.residual(predicted.mean[: readings.size]),
         "innovation_std": np.sqrt(variance),
     }
-
-
-def delivered(problem: Problem, number: int, summary: Summary) -> Summary:
-    """A row's summary as the client gets it: fields on their grids, or already in the store."""
-    if revised := summary.get("revised"):
-        summary["revised"] = {row: delivered(problem, row, own) for row, own in revised.items()}
-    if fields := problem.stepper.system.fields:
-        for name in summary.keys() & {"mean", "std", "quantiles", "smoothed_mean", "smoothed_std"}:
-            grids = fields.unpack(summary[name] if name == "mean" else summary.pop(name))
-            summary |= {f"{field}_{name}": grid for field, grid in grids.items()}
-        if problem.has_large_fields and "mean" in summary:
-            summary["mean"] = np.empty(0)
-    return problem.sink(number, summary) if problem.sink else summary

@@ -1,19 +1,18 @@
 """The ensemble as a filter sees it: one worker's particles, and operations over everyone's."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dask_hhpf.ensemble import ancestors, regions, smoothing
-from dask_hhpf.ensemble.estimate import Estimate, Summary, delivered, estimate, summary_of
+from dask_hhpf.ensemble.delivery import delivered, innovations
+from dask_hhpf.ensemble.estimate import Estimate, Summary, estimate, summary_of
 from dask_hhpf.ensemble.localization import Reach
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.propagation import Forecast, Proposal, folded, propagate
 from dask_hhpf.ensemble.readings import Predicted, Readings
 from dask_hhpf.ensemble.resampling import SCHEMES
-from dask_hhpf.ensemble.residuals import nearest_residuals
 from dask_hhpf.ensemble.rotation import rotated
 from dask_hhpf.ensemble.sample import Sample
 from dask_hhpf.ensemble.screening import Screened, screen
@@ -395,28 +394,14 @@ class Ensemble:
             usual["input"] = forcing.clock(np.array(readings.row.time), 0.0)[2:]
         if problem.lag:
             usual |= {"smoothed_mean": summary["mean"], "smoothed_std": summary["std"]}
-        summary = usual | summary | self._innovations(summary) | self._as_given | self.recorded
-        return delivered(problem, readings.row.number, summary)
-
-    def _innovations(self, summary: Summary) -> Summary:
-        """With a column for every observed output."""
-        readings, row = self.readings, self.readings.row
-        miss, std = summary["innovation"], summary["innovation_std"]
-        # Neither a limit, nor a reading whose law has no variance, is so far from its forecast.
-        is_unknown = np.isnan(readings.variance) | (
-            False if readings.censored is None else readings.censored != 0
+        summary = (
+            usual
+            | summary
+            | innovations(summary, readings, self._screened)
+            | self._as_given
+            | self.recorded
         )
-        miss, std = (readings.widen(np.where(is_unknown, np.nan, own)) for own in (miss, std))
-        if callable(error := self.problem.observer.error) and self.problem.filter.uses_error_law:
-            law = partial(error, time=row.time, interval=row.interval)
-            miss = nearest_residuals(law, miss, row.variance)
-        if (screened := self._screened) is None:
-            return {"innovation": miss, "innovation_std": std}
-        return {
-            "innovation": np.where(screened.rejected, screened.innovation, miss),
-            "innovation_std": np.where(screened.rejected, screened.innovation_std, std),
-            "rejected": screened.rejected,
-        }
+        return delivered(problem, readings.row.number, summary)
 
     def _own_forecast(self) -> Forecast:
         if self.recorded["resampled"]:

@@ -6,20 +6,16 @@ import math
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from scipy import sparse
 
 from dask_hhpf import store
 from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.dynamics import learning
 from dask_hhpf.dynamics.closure import ClosureStepper, Fit
-from dask_hhpf.dynamics.fluctuation import Fluctuation
 from dask_hhpf.dynamics.homogenizing import Homogenizer
 from dask_hhpf.dynamics.mixing import Mixing, measure_mixing
-from dask_hhpf.dynamics.regression import Polynomial
 from dask_hhpf.engine.blas import one_blas_thread
 from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.experiment import identity
+from dask_hhpf.experiment import identity, saved_closures
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.system import System
@@ -42,13 +38,15 @@ def provide_fit(
         stepper.require_timeless(sensor)
     path, basis = stepper.settings.path, _basis(problem, model)
     if path and store.exists(path, "closure"):
-        fit, verb = _read(path, basis, stepper), f"read from {path}"
+        fit, verb = saved_closures.read(path, basis, stepper), f"read from {path}"
     else:
         if path:
             store.check_writable(path, overwrite=False)
         fit, verb = _learn(problem, stepper, compute), "fitted"
         if path:
-            store.write_dataset(_dataset(fit, basis), path, overwrite=False, kind="closure")
+            store.write_dataset(
+                saved_closures.as_dataset(fit, basis), path, overwrite=False, kind="closure"
+            )
     stepper.adopt(fit)
     for name, errors in fit.errors.items() if is_told else ():
         log.info(
@@ -167,64 +165,3 @@ def _homogenize(problem: Problem, mixing: Mixing, compute: Compute) -> Fit:
         return Homogenizer(trainer, observer.function, observer.all_points, each).fit(
             mixing.lag, diffusion
         )
-
-
-def _dataset(fit: Fit, basis: dict[str, Any]) -> xr.Dataset:
-    variables: dict[str, Any] = {"low": ("slow", fit.low), "high": ("slow", fit.high)}
-    for name, polynomial in fit.polynomials.items():
-        output, term = f"{name}_output", f"{name}_term"
-        dimensions = (output, f"{name}_input"), term, term, (output, term)
-        for field, dims, values in zip(Polynomial._fields, dimensions, polynomial, strict=True):
-            variables[f"{name}_{field}"] = dims, values
-    attrs: dict[str, Any] = {"basis": json.dumps(basis), "errors": json.dumps(fit.errors)}
-    attrs |= {"lengths": list(fit.lengths or ()), "caution": fit.caution}
-    if own := fit.fluctuation:
-        attrs["format_version"] = store.FORMAT_VERSION
-        variables |= {"floor": ("slow", own.floor), "memory": ("slow", own.memory)}
-        if own.mixer is not None:
-            entries = own.mixer.tocoo()
-            variables |= {
-                f"mixer_{part}": ("entry", getattr(entries, part))
-                for part in ("row", "col", "data")
-            }
-    return xr.Dataset(variables, attrs=attrs)
-
-
-def _read(path: str, basis: dict[str, Any], stepper: ClosureStepper) -> Fit:
-    saved = store.open_run(path)
-    stored, errors = json.loads(saved.attrs["basis"]), json.loads(saved.attrs["errors"])
-    if "sensor.function" not in basis["behaviour"]:  # A fitted sensor may go unused.
-        stored["behaviour"].pop("sensor.function", None)
-    changes = identity.changed_behaviour(stored["behaviour"], basis["behaviour"])
-    changes += identity.changed_sources(stored["sources"], basis["sources"])
-    for key, value in stored["settings"].items():
-        changes += [f"dynamics.{key} was {value}"] * (basis["settings"][key] != value)
-    identity.refuse(
-        changes,
-        f"The closure in {path} was fitted to something else",
-        "Give another dynamics.path, or delete that one, to fit anew.",
-    )
-    polynomials = {
-        name: Polynomial(*(saved[f"{name}_{field}"].values for field in Polynomial._fields))
-        for name in (
-            str(key).removesuffix("_stencils") for key in saved if str(key).endswith("_stencils")
-        )
-    }
-    fit = Fit(saved["low"].values, saved["high"].values, polynomials, errors)
-    if "lengths" not in saved.attrs:  # It is of a release that only averaged.
-        if not (stepper.settings.fluctuations and measure_mixing(stepper).matters):
-            return fit
-        return fit._replace(
-            caution=f"The closure in {path} has none of the noise that the fast scale leaves in "
-            "the slow variables, so spreads are too small: give another dynamics.path to fit anew."
-        )
-    fit = fit._replace(lengths=tuple(saved.attrs["lengths"]), caution=saved.attrs["caution"])
-    if "memory" not in saved:
-        return fit
-    mixer = None
-    if "mixer_data" in saved:
-        places = saved["mixer_row"].values, saved["mixer_col"].values
-        mixer = sparse.csr_array((saved["mixer_data"].values, places), (len(fit.low),) * 2)
-    return fit._replace(
-        fluctuation=Fluctuation(saved["floor"].values, saved["memory"].values, mixer)
-    )

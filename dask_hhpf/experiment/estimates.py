@@ -8,7 +8,7 @@ import xarray as xr
 from dask_hhpf.estimation import convergence
 from dask_hhpf.estimation.maximum import Maximum
 from dask_hhpf.estimation.posterior import Chains
-from dask_hhpf.experiment.likelihoods import Ledger
+from dask_hhpf.experiment.ledger import Ledger
 from dask_hhpf.experiment.unknowns import Unknowns
 
 _VAGUE = 0.25  # A standard error, as a share of the range.

@@ -1,10 +1,8 @@
-"""The log-likelihoods of many values of the unknowns: shared out, and written down as they come."""
+"""The log-likelihoods of many values of the unknowns, each from a run of its own."""
 
-import json
 import logging
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +19,7 @@ from dask_hhpf.experiment import series
 from dask_hhpf.experiment.candidates import columns_of
 from dask_hhpf.experiment.closures import effect_of, provide_fit
 from dask_hhpf.experiment.identity import changed_behaviour
+from dask_hhpf.experiment.ledger import Ledger
 from dask_hhpf.experiment.parts import outputs_of, problem_for
 from dask_hhpf.experiment.rehearsal import trial
 from dask_hhpf.experiment.unknowns import Unknowns
@@ -31,44 +30,6 @@ from dask_hhpf.models.sensor import Observer
 
 _PARTS = 32  # Stretches of rows, whose log-likelihoods are kept apart.
 _LEAST_FOR_THREADS, _TASK_SECONDS = 3e-3, 1.0  # Seconds: of a row, and of a task.
-
-
-class Ledger:
-    """The runs so far. With a `path`, each is appended there, so that a search can be replayed."""
-
-    def __init__(self, path: Path | None, identity: Any, resume: bool) -> None:
-        self.path, self.points, self.parts = path, list[list[float]](), list[list[float]]()
-        if path is None:
-            return
-        lines = path.read_text().split("\n")[:-1] if resume and path.exists() else []  # Whole ones.
-        if lines and json.loads(lines[0]) != identity:
-            raise InputError(
-                f"{path} is of a fit with another model, data or settings. Undo the change, or "
-                "start anew with --overwrite."
-            )
-        for point, parts in map(json.loads, lines[1:]):
-            self.points.append(point)
-            self.parts.append(parts)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("a") as file:
-            file.truncate(sum(len(line) + 1 for line in lines))
-            file.write("" if lines else json.dumps(identity) + "\n")
-
-    def add(self, point: np.ndarray, parts: np.ndarray) -> None:
-        self.points.append(point.tolist())
-        self.parts.append(parts.tolist())
-        if self.path:
-            with self.path.open("a") as file:
-                file.write(json.dumps([self.points[-1], self.parts[-1]]) + "\n")
-
-    def has(self, number: int, point: np.ndarray) -> bool:
-        """A search that takes another way, as on another processor, forgets the rest."""
-        if number < len(self.points) and not np.allclose(self.points[number], point, 0, 1e-9):
-            del self.points[number:], self.parts[number:]
-            if self.path:
-                lines = self.path.read_text().split("\n")[: number + 1]
-                self.path.write_text("\n".join([*lines, ""]))
-        return number < len(self.points)
 
 
 class Likelihoods:

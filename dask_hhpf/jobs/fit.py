@@ -22,7 +22,8 @@ from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.estimation import posterior
 from dask_hhpf.estimation.maximum import NoLikelihood, maximise
 from dask_hhpf.experiment import estimates, identity, series, template, timing
-from dask_hhpf.experiment.likelihoods import Ledger, Likelihoods
+from dask_hhpf.experiment.ledger import Ledger
+from dask_hhpf.experiment.likelihoods import Likelihoods
 from dask_hhpf.experiment.parts import outputs_of, problem_for
 from dask_hhpf.experiment.unknowns import Unknowns
 from dask_hhpf.jobs.assimilate import assimilate

@@ -20,7 +20,8 @@ def when_compiling(method: str, particles: int) -> None:
         quiet = subprocess.DEVNULL
         command = [sys.executable, "-m", __name__, method, str(min(particles, 64))]
         helper = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
-        atexit.register(lambda: (helper.kill(), helper.wait()))
+        atexit.register(helper.wait)
+        atexit.register(helper.kill)  # This comes first.
 
     if (os.cpu_count() or 1) > 1:
         cache.at_first_miss.append(start)

@@ -156,7 +156,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def run(*given: Any) -> Any:
-        arguments, kinds = list(given), []
+        arguments, kinds = list(given), list[Any]()
         for index, value in enumerate(given):
             if (kind := type(value)) is np.ndarray:
                 arguments[index] = np.ascontiguousarray(value)

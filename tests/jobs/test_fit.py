@@ -9,7 +9,7 @@ from scipy import optimize
 
 import dask_hhpf as hh
 from dask_hhpf.cli.commands import app
-from dask_hhpf.experiment.likelihoods import Ledger
+from dask_hhpf.experiment.ledger import Ledger
 
 SENSOR = hh.Sensor(variance=0.3)
 TWIN = hh.simulate(hh.models.linear(drift=-0.5), SENSOR, duration=30, interval=0.5, seed=1)

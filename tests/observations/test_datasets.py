@@ -1,7 +1,5 @@
 """NetCDF, Zarr, xarray and pandas sources."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +10,6 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.observations import FileFormat, read_observations, read_truth
 from tests.support.s3 import s3_bucket, s3_server  # noqa: F401
 
-SHARED = Path(__file__).parents[3] / "shared" / "data"
 VARIABLES = ["a", "b", "c"]
 TIMES = np.array(["2024-01-01", "2024-01-02T06", "2024-03-01"], dtype="datetime64[ns]")
 VALUES = np.array([[1, 4], [np.nan, 5], [3, 6]])
@@ -149,14 +146,17 @@ def test_an_array_too_large_for_memory_is_refused_before_loading():
         read_observations(source, names)
 
 
-@pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data in ../shared is absent")
-def test_reference_files():
-    nile = read_observations(SHARED / "nile.csv", ["volume"])
+def test_reference_files(shared):
+    nile = read_observations(shared / "data" / "nile.csv", ["volume"])
     assert_array_equal(nile.time, np.arange(1871, 1971))
-    odd = read_observations(SHARED / "twin_odd.csv", [f"x{index}" for index in range(1, 37)])
-    plain = np.loadtxt(SHARED / "twin_odd.csv", delimiter=",", skiprows=1)
+    odd = read_observations(
+        shared / "data" / "twin_odd.csv", [f"x{index}" for index in range(1, 37)]
+    )
+    plain = np.loadtxt(shared / "data" / "twin_odd.csv", delimiter=",", skiprows=1)
     assert_array_equal(odd.observation, plain[:, 1:])
-    enso = read_observations(SHARED / "enso_oras5.nc", ["Nino34", "WWV"], observe=["Nino34"])
-    with xr.open_dataset(SHARED / "enso_oras5.nc") as original:
+    enso = read_observations(
+        shared / "data" / "enso_oras5.nc", ["Nino34", "WWV"], observe=["Nino34"]
+    )
+    with xr.open_dataset(shared / "data" / "enso_oras5.nc") as original:
         assert_array_equal(enso.observation[:, 0], original.Nino34)
         assert_array_equal(enso.time, original.time)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import dask_hhpf as hh
+from benchmarks.problems import gyre_twin
 from benchmarks.speed.peers.process import VERSIONS, peer
 from benchmarks.speed.results import Result
 from benchmarks.speed.timing import interleave, one_core, timed
@@ -14,15 +15,8 @@ _ROWS, _TIMED_ROWS, _THEIR_ROWS = 200, 40, 2
 
 
 def measure(repeats: int) -> Result:
-    sensor, result = hh.Sensor(variance=4.0), Result(details={"DAPPER": VERSIONS["dapper"]})
-    free = hh.simulate(
-        hh.models.double_gyre(), sensor, duration=2e4, interval=250, places=1, seed=1
-    )
-    states = free[["psi"]].rename(time="member").drop_vars("member")
-    truth, model = (
-        hh.models.double_gyre(prior=states.isel(member=own)) for own in ([79], slice(25, 75, 2))
-    )
-    twin = hh.simulate(truth, sensor, duration=5 * _ROWS, interval=5, places=300, seed=2)
+    model, sensor, twin = gyre_twin(_ROWS)
+    result = Result(details={"DAPPER": VERSIONS["dapper"]})
     settings = {
         "filter": hh.LETKF(particles=25, half_width=0.142, inflation=1.04),
         "scheduler": "sync",
@@ -35,7 +29,7 @@ def measure(repeats: int) -> Result:
     short = twin.isel(time=slice(_TIMED_ROWS), reading=slice(300 * _TIMED_ROWS))
     our = timed(lambda: hh.assimilate(model, sensor, short, **settings))
     with tempfile.TemporaryDirectory() as folder, one_core(), peer("dapper", "_gyre") as ask:
-        np.save(members := str(Path(folder, "members.npy")), states["psi"].values[25:])
+        np.save(members := str(Path(folder, "members.npy")), twin["psi"].values[::4])
         contenders = {
             "dask-hhpf": lambda: our() / _TIMED_ROWS,
             "DAPPER": lambda: ask(members=members, rows=_THEIR_ROWS)["seconds"],
