@@ -12,7 +12,7 @@ demo: $(VENV)/base.installed
 test: $(VENV)/dev.installed
 	$(BIN)/pytest -n 2 --dist worksteal -m "not system"
 
-# Needs SLURM, MPI, Chromium and a C compiler; .ci/run lists the Debian packages.
+# The long tests, and those that need SLURM, MPI, Chromium or a C compiler (.ci/run installs them).
 test-system: $(VENV)/system.installed
 	$(BIN)/pytest -n 2 --dist loadfile -m system
 

@@ -53,6 +53,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_notebook_runs(path, tmp_path):
     client = NotebookClient(nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}})

@@ -10,6 +10,8 @@ from dask_hhpf.errors import InputError, nearest
 
 
 def _one(result: xr.Dataset, name: str | None, ax: Axes | None) -> tuple[xr.Dataset, Axes]:
+    if "estimate" not in result:
+        raise InputError("That is not a fit. Pass what `fit` returned.")
     names = access.names(result, "parameter")
     if (name := name or names[0]) not in names:
         raise InputError(f"The fit has no {name!r}. {nearest(name, names)}")

@@ -102,7 +102,8 @@ def parameter(run: xr.Dataset, name: str | None = None, *, ax: Axes | None = Non
     """A tracked parameter (by default the first) over time, with its 95% band."""
     names = access.names(run, "parameter") if "parameter_mean" in run else []
     if (name := name or next(iter(names), "")) not in names:
-        raise InputError(f"The run tracks no {name!r}. Give `assimilate` that key in `track`.")
+        what = repr(name) if name else "parameter"
+        raise InputError(f"The run tracks no {what}. Give `assimilate` its key in `track`.")
     mean, std = (run[f"parameter_{kind}"].sel(parameter=name).values for kind in ("mean", "std"))
     ax, time = drawing.time_axes(run, ax)
     ax.fill_between(time, mean - 1.96 * std, mean + 1.96 * std, color=BLUE, alpha=0.22, lw=0)

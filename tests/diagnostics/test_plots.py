@@ -113,8 +113,17 @@ def test_names_are_not_mathtext(case, ax, plot):
     assert r"$\nope$" in [ax.get_ylabel(), *(label.get_text() for label in ax.get_yticklabels())]
 
 
+OF_OTHER_RESULTS = {"field_map", "gain", "spectrum", "parameter", "profile", "marginal"}
+
+
+@pytest.mark.parametrize("name", ["parameter", "profile", "marginal"])
+def test_a_plot_of_parameters_refuses_a_plain_run(case, ax, name):
+    with pytest.raises(InputError, match="`fit`|`track`"):
+        getattr(plots, name)(case[0], ax=ax)
+
+
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", sorted({*plots.__all__} - {"field_map", "gain", "spectrum"}))
+@pytest.mark.parametrize("name", sorted({*plots.__all__} - OF_OTHER_RESULTS))
 def test_a_run_without_rows_gives_empty_axes(case, ax, name):
     arguments = [case[1]] if name in ("error_map", "rank_histogram") else []
     assert getattr(plots, name)(case[0].isel(time=slice(0)), *arguments, ax=ax) is ax

@@ -11,6 +11,7 @@ from tests.support import traps
 from tests.support.processes import Cluster
 from tests.support.unbroken import PAPER, Case, checkpoint_rows
 
+pytestmark = pytest.mark.system
 INTERVAL = 3
 
 

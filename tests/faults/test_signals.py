@@ -16,6 +16,8 @@ from tests.support.processes import PATIENCE, Cluster, is_alive, wait_until
 from tests.support.stores import open_plainly
 from tests.support.unbroken import LORENZ63, Case, checkpoint_rows
 
+pytestmark = pytest.mark.system
+
 
 @pytest.fixture(scope="module")
 def case(tmp_path_factory):

@@ -251,9 +251,8 @@ def test_localized_filters_are_exact_on_independent_sites(method):
     model = hh.models.linear(drift=drift, positions="line")
     localized = method(particles=5000, half_width=0.4, inflation=1.0)
     run = filtered(hh.Sensor(variance=1.0), table(TIMES, values), localized, model)
-    assert run["log_likelihood"].isnull().all()
     exact = kalman(stepped(drift, np.eye(2), STEP), np.eye(2), np.eye(2), TIMES, values)
-    assert_matches(run.assign(log_likelihood=("time", exact.log_likelihood)), exact)
+    assert_matches(run, exact)
 
 
 def test_the_stored_sample_is_drawn_from_the_posterior():

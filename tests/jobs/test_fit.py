@@ -63,6 +63,7 @@ def test_every_likelihood_has_the_kalman_filters_peak(method):
     assert found["standard_error"].item() == pytest.approx(error, rel=0.4)
 
 
+@pytest.mark.system
 def test_the_posterior_matches_a_grid(tmp_path):
     own = QUICK | {"filter": hh.Optimal(), "method": "posterior", "draws": 150}
     found, grid = (
