@@ -9,6 +9,7 @@ import json
 import math
 import platform
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -260,6 +261,19 @@ def _short(value: Any) -> str:
 def changed_sources(stored: dict[str, str], current: dict[str, str]) -> list[str]:
     edited = (key for key in stored if current.get(key, stored[key]) != stored[key])
     return [f"the file that {key} names has been edited" for key in edited]
+
+
+def changed_description(stored: Mapping[Any, Any], current: Mapping[Any, Any]) -> list[str]:
+    """Of the attributes `configuration` and `fingerprint`."""
+    old, new = (json.loads(attrs["configuration"]) for attrs in (stored, current))
+    if changes := changed_settings(old, new):
+        return changes
+    old, new = (json.loads(attrs["fingerprint"]) for attrs in (stored, current))
+    return [
+        *changed_sources(old["sources"], new["sources"]),
+        *changed_constants(old.get("constants", {}), new["constants"]),
+        *changed_behaviour(old["behaviour"], new["behaviour"]),
+    ]
 
 
 def refuse(changes: list[str], what: str, cure: str) -> None:

@@ -6,29 +6,35 @@ from typing import Any
 
 import numpy as np
 
-from dask_hhpf.errors import InputError
+from dask_hhpf.experiment import identity
+
+
+def require_same_fit(stored: dict[Any, Any], current: dict[str, str], where: str | Path) -> None:
+    changes = identity.changed_description(stored, current)
+    old, new = (json.loads(attrs["configuration"])["fit"] for attrs in (stored, current))
+    changes += [f"fit.{key} has changed" for key in old if str(old[key]) != str(new.get(key))]
+    if stored["observations_digest"] != current["observations_digest"]:
+        changes.append("the observations have changed")
+    identity.refuse(changes, f"{where} is of another fit", "Undo that, or choose another --out.")
 
 
 class Ledger:
     """The runs so far. With a `path`, each is appended there, so that a search can be replayed."""
 
-    def __init__(self, path: Path | None, identity: Any, resume: bool) -> None:
+    def __init__(self, path: Path | None, description: dict[str, str], resume: bool) -> None:
         self.path, self.points, self.parts = path, list[list[float]](), list[list[float]]()
         if path is None:
             return
         lines = path.read_text().split("\n")[:-1] if resume and path.exists() else []  # Whole ones.
-        if lines and json.loads(lines[0]) != identity:
-            raise InputError(
-                f"{path} is of a fit with another model, data or settings. Undo the change, or "
-                "start anew with --overwrite."
-            )
+        if lines:
+            require_same_fit(json.loads(lines[0]), description, path)
         for point, parts in map(json.loads, lines[1:]):
             self.points.append(point)
             self.parts.append(parts)
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("a") as file:
             file.truncate(sum(len(line) + 1 for line in lines))
-            file.write("" if lines else json.dumps(identity) + "\n")
+            file.write("" if lines else json.dumps(description) + "\n")
 
     def add(self, point: np.ndarray, parts: np.ndarray) -> None:
         self.points.append(point.tolist())

@@ -55,13 +55,8 @@ def read_so_far(rows: Sequence[Row], names: list[str]) -> list[str]:
 
 
 def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
-    old, new = (json.loads(run.attrs["configuration"]) for run in (stored, template))
-    changes = identity.changed_settings(old, new)
-    if not changes:
+    if not (changes := identity.changed_description(stored.attrs, template.attrs)):
         old, new = (json.loads(run.attrs["fingerprint"]) for run in (stored, template))
-        changes += identity.changed_sources(old["sources"], new["sources"])
-        changes += identity.changed_constants(old.get("constants", {}), new["constants"])
-        changes += identity.changed_behaviour(old["behaviour"], new["behaviour"])
         if old.get("traits", {}).get("program") != new["traits"].get("program"):
             logging.getLogger("dask_hhpf").warning(
                 "The files of model.program have changed. The run goes on with the new ones."

@@ -22,7 +22,7 @@ from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.estimation import posterior
 from dask_hhpf.estimation.maximum import NoLikelihood, maximise
 from dask_hhpf.experiment import estimates, identity, series, template, timing
-from dask_hhpf.experiment.ledger import Ledger
+from dask_hhpf.experiment.ledger import Ledger, require_same_fit
 from dask_hhpf.experiment.likelihoods import Likelihoods
 from dask_hhpf.experiment.parts import outputs_of, problem_for
 from dask_hhpf.experiment.unknowns import Unknowns
@@ -75,11 +75,8 @@ def fit(
     timing.warn_of_a_late_start(series.times_of(data), rows, model.system)
     tables = template.configuration(model, sensor, problem, file_format, Output())
     tables["fit"] = identity.plain(dict(request) | {"between": ranges})
-    attrs = {
-        "configuration": json.dumps(tables),
-        "identity": _identity(model, problem, tables, rows),
-    }
-    if finished := _finished(out, resume, overwrite, attrs["identity"]):
+    attrs = template.description(model, problem, tables) | {"observations_digest": _digest(rows)}
+    if finished := _finished(out, resume, overwrite, attrs):
         return finished
 
     size, generator = len(ranges), np.random.default_rng(problem.seed)
@@ -91,7 +88,7 @@ def fit(
         _counter(progress) as advance,
     ):
         compute.require_memory(problem)
-        ledger = Ledger(_ledger_path(out), attrs["identity"], resume)
+        ledger = Ledger(_ledger_path(out), attrs, resume)
         evaluate = Likelihoods(
             unknowns, model, problem, data, rows, compute, ledger, expected, advance
         )
@@ -144,9 +141,8 @@ def _require_likelihood(problem: Problem, request: Fitting) -> bool:
     return isinstance(method, LocalizedFilter)
 
 
-def _identity(model: Model, problem: Problem, tables: dict[str, Any], rows: list[Row]) -> str:
-    described = template.description(model, problem, tables)
-    digest = hashlib.sha256(json.dumps(described).encode())
+def _digest(rows: list[Row]) -> str:
+    digest = hashlib.sha256()
     for row in rows:
         digest.update(np.r_[row.time, row.values, row.variance].tobytes())
     return digest.hexdigest()
@@ -156,18 +152,17 @@ def _ledger_path(out: str | Path | None) -> Path | None:
     return None if out is None or "://" in str(out) else Path(f"{os.path.normpath(out)}.runs")
 
 
-def _finished(out: str | Path | None, resume: bool, overwrite: bool, own: str) -> xr.Dataset | None:
+def _finished(
+    out: str | Path | None, resume: bool, overwrite: bool, own: dict[str, str]
+) -> xr.Dataset | None:
     """Refuses now what could not be written later."""
     if resume and (overwrite or not _ledger_path(out)):
         raise InputError("To resume, give `out` as a local path, and leave out overwrite.")
     if out is None:
         return None
     if resume and store.exists(out, "fit"):
-        if (stored := store.open_run(out)).attrs["identity"] == own:
-            return stored.load()
-        raise InputError(
-            f"{out} holds a fit with another model, data or settings. Choose another --out."
-        )
+        require_same_fit((stored := store.open_run(out)).attrs, own, out)
+        return stored.load()
     store.check_writable(out, overwrite=overwrite)
     if (path := _ledger_path(out)) and path.exists() and not (resume or overwrite):
         raise InputError(

@@ -121,8 +121,12 @@ def test_a_stopped_fit_resumes_on_workers_to_the_same_numbers(tmp_path, monkeypa
         file.write("[[0.1")  # As a kill leaves it.
     with pytest.raises(hh.InputError, match="--resume"):
         hh.fit(model, SENSOR, TWIN, out=out, **QUICK)
-    with pytest.raises(hh.InputError, match="another model"):
+    with pytest.raises(hh.InputError, match="seed was 0 and is now 1"):
         hh.fit(model, SENSOR, TWIN, out=out, resume=True, seed=1, **QUICK)
+    with pytest.raises(hh.InputError, match="observations have changed"):
+        hh.fit(model, SENSOR, TWIN.isel(time=slice(-1)), out=out, resume=True, **QUICK)
+    with pytest.raises(hh.InputError, match="fit.draws has changed"):
+        hh.fit(model, SENSOR, TWIN, out=out, resume=True, draws=500, **QUICK)
     resumed = hh.fit(
         model, SENSOR, TWIN, out=out, resume=True, workers=2, **QUICK | {"scheduler": "local"}
     )
