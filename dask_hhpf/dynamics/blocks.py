@@ -43,9 +43,14 @@ def in_blocks(
             )
             results.append(list(function(max(slot, first), *blocks)))
             continue
-        rows = np.arange(slot - first, slot - first + size)
-        blocks = (array.take(rows, axis=0, mode="clip") for array in arrays)
+        blocks = (_padded(array, slot - first, size) for array in arrays)
         own = slice(max(first - slot, 0), first + count - slot)
         results.append([None if part is None else part[own] for part in function(slot, *blocks)])
     columns = zip(*results, strict=True)
     return [None if parts[0] is None else np.concatenate(parts) for parts in columns]
+
+
+def _padded(array: np.ndarray, start: int, size: int) -> np.ndarray:
+    if 0 <= start <= len(array) - size:
+        return array[start : start + size].copy()
+    return array.take(np.arange(start, start + size), axis=0, mode="clip")
