@@ -22,12 +22,18 @@ def _is_news(record: logging.LogRecord) -> bool:
     return not (record.exc_info and type(record.exc_info[1]).__name__ == "CancelledError")
 
 
+def _spare_last_collection() -> None:
+    """Unless it has work: closing a model's files, or removing a launched cluster's keys."""
+    files_run = getattr(sys.modules.get("dask_hhpf.models.loading"), "files_run", ())
+    if not files_run and "distributed" not in sys.modules:
+        gc.freeze()
+
+
 def main() -> None:
     """Exit with 0 on success, 2 on bad input and 1 on a failed or interrupted run."""
-    # Importing makes a million objects that last, which the collector would visit again and again,
-    # and once more at the exit.
+    # Importing makes a million objects that last, which the collector would visit again and again.
     gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    atexit.register(_spare_last_collection)
     from dask_hhpf.cli.commands import app
 
     log = logging.getLogger("dask_hhpf")

@@ -18,6 +18,7 @@ _INSTALLED = (
     str(Path(__file__).parents[1]) + "/",
 )
 _imported_by_files: set[str] = set()
+files_run: set[Path] = set()
 
 
 def is_users_own(module: Any) -> bool:
@@ -79,6 +80,7 @@ def _run(path: Path) -> ModuleType:
     for name in _imported_by_files:
         sys.modules.pop(name, None)
     _imported_by_files.clear()
+    files_run.add(path)
     module = ModuleType("_dask_hhpf_users_file")
     module.__file__ = str(path)
     before, settings = set(sys.modules), (sys.path[:], sys.dont_write_bytecode)

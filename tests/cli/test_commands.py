@@ -107,3 +107,17 @@ def test_help_imports_neither_dask_nor_numba():
     assert "forecast" in done.stdout
     assert "typer" in imported
     assert not imported & {"dask", "distributed", "numba", "numpy"}
+
+
+def test_a_file_that_the_model_leaves_open_is_written_at_the_exit(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import dask_hhpf as hh\n"
+        "log = open('own.log', 'w')\n"
+        "def build():\n"
+        "    log.write('built')\n"
+        "    return hh.models.lorenz63()\n"
+    )
+    (tmp_path / "case.toml").write_text(CONFIG.replace('"lorenz63"', '"model.py:build"'))
+    words = "-m", "dask_hhpf", "simulate", "case.toml", "--out", "twin.zarr"
+    subprocess.run([sys.executable, *words], cwd=tmp_path, check=True)
+    assert (tmp_path / "own.log").read_text() == "built"
