@@ -2,16 +2,10 @@
 
 import copy
 import logging
-import os
-import re
-import tomllib
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-
-import tomli_w
 
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.closure import Closure
@@ -29,27 +23,25 @@ from dask_hhpf.filters.local import Local
 from dask_hhpf.filters.optimal import Optimal
 from dask_hhpf.models import loading, recipe
 from dask_hhpf.models.model import Model
-from dask_hhpf.models.program import is_file_name
 from dask_hhpf.models.sensor import Sensor
 from dask_hhpf.observations import FileFormat
 from dask_hhpf.sections import (
-    CODE_KEYS,
-    FILE_KEYS,
     Fitting,
+    Lyapunov,
     Output,
     Seed,
     Smoother,
+    Target,
     Twin,
     ranges_of,
 )
-from dask_hhpf.store.text import write_text
+from dask_hhpf.tables import anchor, apply_override, parsed
 
 # The first of each is the default.
 DYNAMICS: dict[str, type[Dynamics]] = {kind.kind: kind for kind in (Homogenized, Full, Closure)}
 FILTERS: dict[str, type[Filter]] = {
     method.method: method for method in (Optimal, Direct, Control, EqualWeights, EnKF, LETKF, Local)
 }
-_LOOKALIKE = re.compile("[\u00a0\u2000-\u200d\u202f\u3000\ufeff\u2013\u2014\u2212\u2018-\u201e]")
 SECTIONS = (
     "model",
     "dynamics",
@@ -61,12 +53,18 @@ SECTIONS = (
     "smoother",
     "track",
     "fit",
+    "lyapunov",
+    "target",
 )
 
 
 @dataclass(frozen=True)
 class Configuration:
-    """`output`, `twin` and `fit` are keyword arguments for `assimilate`, `simulate` and `fit`."""
+    """A configuration's objects.
+
+    `output` and `twin` are keyword arguments for `assimilate` and `simulate`; `fit`, `lyapunov` and
+    `target` are for the functions of those names.
+    """
 
     seed: int
     model: Model
@@ -79,6 +77,8 @@ class Configuration:
     lag: int = 0
     track: dict[str, tuple[float, float]] = field(default_factory=dict)
     fit: dict[str, Any] = field(default_factory=dict)
+    lyapunov: dict[str, Any] = field(default_factory=dict)
+    target: dict[str, Any] = field(default_factory=dict)
 
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Configuration:
@@ -88,35 +88,14 @@ def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Configuratio
 
 def read_tables(path: str | Path | None, overrides: Iterable[str] = ()) -> dict[str, Any]:
     """The file's values with the overrides applied, and paths made absolute."""
-    tables = {} if path is None else _parsed(path)
+    tables = {} if path is None else parsed(path)
     _require_sections(tables)
-    _anchor(tables, Path(path or "").parent)
+    anchor(tables, Path(path or "").parent)
     for override in overrides:
-        _override(tables, override)
+        apply_override(tables, override)
     _require_sections(tables)
-    _anchor(tables, Path.cwd())
+    anchor(tables, Path.cwd())
     return tables
-
-
-def _parsed(path: str | Path) -> dict[str, Any]:
-    text = ""
-    try:
-        data = Path(path).read_bytes()
-        is_wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-        return tomllib.loads(text := data.decode("utf-16" if is_wide else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"Cannot read the configuration {path}: {error.strerror}.") from None
-    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
-        cure = "Correct it."
-        place = re.search(r"line (\d+), column (\d+)", str(error))
-        rest = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :] if place else ""
-        if odd := _LOOKALIKE.search(rest[:2]):
-            name = unicodedata.name(odd[0]).lower().replace("no-break", "non-breaking")
-            cure = (
-                f"There is a {name} there, as when text is copied from a page. Type it again "
-                "plainly."
-            )
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}. {cure}") from None
 
 
 def build(tables: dict[str, Any]) -> Configuration:
@@ -131,6 +110,8 @@ def build(tables: dict[str, Any]) -> Configuration:
         "lag": Smoother(**tables["smoother"]).lag,
         "track": ranges_of(tables["track"], "track"),
         "fit": dict(Fitting(**tables["fit"])),
+        "lyapunov": dict(Lyapunov(**tables["lyapunov"])),
+        "target": dict(Target(**tables["target"])),
     }
     model = build_model(tables["model"])
     usual = {"method": default_filter(model, quick["sensor"]).method}
@@ -195,67 +176,10 @@ def _require_sections(tables: dict[str, Any]) -> None:
             raise InputError(f"{key} is a section. Write [{key}] and its keys below, or {key}.KEY.")
         if key not in (*SECTIONS, "seed"):
             sections: Any = (
-                Sensor,
-                Output,
-                Twin,
-                Smoother,
-                Fitting,
+                *(Sensor, Output, Twin, Smoother, Fitting, Lyapunov, Target),
                 *DYNAMICS.values(),
                 *FILTERS.values(),
             )
             full = [f"{s.section}.{key}" for s in sections if key in s.model_fields]
             hint = nearest(full[0], full) if full else nearest(key, [*SECTIONS, "seed"])
             raise InputError(f"{key} is not a section or a setting. {hint}")
-
-
-def _override(tables: dict[str, Any], override: str) -> None:
-    key, equals, text = (part.strip() for part in override.partition("="))
-    if not equals or not key:
-        raise InputError(f"--set {override!r} needs the form section.key=value.")
-    *parents, last = key.replace('"', "").split(".")
-    for start in (["track"], ["fit", "between"]):  # Their own keys have dots in them.
-        if parents[: len(start)] == start:
-            parents, last = start, ".".join([*parents[len(start) :], last])
-    table = tables
-    for parent in parents:
-        table = table.setdefault(parent, {})
-        if not isinstance(table, dict):
-            raise InputError(f"--set {key}: {parent} is a value, not a section. Set it whole.")
-    try:
-        table[last] = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:  # The shell has eaten the quotes.
-        is_list = text.startswith("[") and text.endswith("]")
-        table[last] = [word.strip() for word in text[1:-1].split(",")] if is_list else text
-
-
-def _anchor(tables: dict[str, Any], folder: Path) -> None:
-    for section, key in CODE_KEYS:
-        if isinstance(reference := tables.get(section, {}).get(key), str):
-            tables[section][key] = loading.absolute(reference, folder)
-
-    def anchored(word: Any) -> Any:
-        if not isinstance(word, str) or not word:
-            return word
-        path = folder / Path(word).expanduser()
-        is_there = is_file_name(word, folder) or os.path.isfile(path / "zarr.json")
-        return os.path.abspath(path) if is_there or os.path.isfile(path / ".zgroup") else word
-
-    if "places" in (twin := tables.get("twin", {})):
-        twin["places"] = anchored(twin["places"])
-    model = tables.get("model", {})
-    for key in model.keys() & FILE_KEYS:
-        is_command = key == "program" and isinstance(model[key], list)
-        model[key] = list(map(anchored, model[key])) if is_command else anchored(model[key])
-    if isinstance(path := tables.get("dynamics", {}).get("path"), str) and "://" not in path:
-        tables["dynamics"]["path"] = str((folder / Path(path).expanduser()).resolve())
-
-
-def write_tables(tables: dict[str, Any], path: Path, overwrite: bool) -> None:
-    """Files in or below the configuration's folder are named relative to it, so it can move."""
-    tables, folder = copy.deepcopy(tables), f"{path.resolve().parent}{os.sep}"
-    for section, key in (*CODE_KEYS, ("dynamics", "path"), *(("model", key) for key in FILE_KEYS)):
-        if isinstance(reference := tables.get(section, {}).get(key), str):
-            tables[section][key] = reference.removeprefix(folder)
-        elif key == "program" and reference:
-            tables[section][key] = [word.removeprefix(folder) for word in reference]
-    write_text(path, tomli_w.dumps(tables), overwrite=overwrite)

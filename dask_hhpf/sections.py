@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.settings import Settings
@@ -51,6 +51,28 @@ class Fitting(Settings):
     method: Literal["maximum", "posterior"] = "maximum"
     chains: int = Field(default=4, ge=2)
     draws: int = Field(default=400, ge=20)
+
+
+class Lyapunov(Settings):
+    """`count` exponents, as means over `duration` after `spin_up`, and over each `interval`."""
+
+    section: ClassVar[str] = "lyapunov"
+
+    duration: PositiveFloat | None = None
+    count: PositiveInt | None = None
+    interval: PositiveFloat | None = None
+    spin_up: NonNegativeFloat | None = None
+
+
+class Target(Settings):
+    """The `count` readings `after` the last row that tell most of `variables` a `lead` later."""
+
+    section: ClassVar[str] = "target"
+
+    after: NonNegativeFloat | None = None
+    lead: NonNegativeFloat = 0.0
+    variables: Any = None
+    count: PositiveInt = 1
 
 
 def ranges_of(table: Any, setting: str) -> dict[str, tuple[float, float]]:

@@ -24,7 +24,7 @@ LEVELS = [
         "ensemble",
         "engine filters",
         "cluster",
-        "experiment",
+        "experiment tables",
         "config",
         "stored",
     ),

@@ -195,8 +195,9 @@ def tune(
     workers: options.Workers = None,
 ) -> None:
     """Choose inflation and localization from the observations alone."""
-    from dask_hhpf.config import build, read_tables, write_tables
+    from dask_hhpf.config import build, read_tables
     from dask_hhpf.store.text import require_free
+    from dask_hhpf.tables import write_tables
 
     require_free(out, overwrite)
     tables = read_tables(config, overrides or ())

@@ -17,7 +17,7 @@ def fit(
         Path,
         Option(
             metavar="FILE",
-            help="The fitted configuration to write. The store and the report go beside it.",
+            help="The fitted configuration, or a folder for it. The store and report go beside it.",
         ),
     ],
     overrides: options.Set = None,
@@ -28,12 +28,13 @@ def fit(
     workers: options.Workers = None,
 ) -> None:
     """Estimate the numbers that the configuration's fit.between names."""
-    from dask_hhpf.config import build, read_tables, write_tables
+    from dask_hhpf.config import build, read_tables
     from dask_hhpf.diagnostics.fits import as_text
     from dask_hhpf.store.text import require_free
+    from dask_hhpf.tables import write_tables
 
-    if out.suffix != ".toml":
-        out = out.with_suffix(".toml") if out.suffix == ".zarr" else out / "fitted.toml"
+    is_file = out.suffix in (".toml", ".zarr", ".html", ".nc")
+    out = out.with_suffix(".toml") if is_file else out / "fitted.toml"
     tables = read_tables(config, overrides or ())
     c, page, draws = build(tables), out.with_suffix(".html"), out.with_suffix(".nc")
     is_done = resume and out.with_suffix(".zarr").exists()

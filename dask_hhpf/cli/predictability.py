@@ -21,6 +21,10 @@ def _require_free(plot: Path | None, overwrite: bool) -> None:
             raise hh.InputError(f"{plot} must end in .png, .pdf or .svg.")
 
 
+def _given(**flags: Any) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
 def _save(draw: Any, result: Any, plot: Path | None) -> None:
     from matplotlib.figure import Figure
 
@@ -37,6 +41,12 @@ def lyapunov(
         float | None, Option(metavar="TIME", help="Model time to average over.")
     ] = None,
     count: Annotated[int | None, Option(help="How many exponents.")] = None,
+    interval: Annotated[
+        float | None, Option(metavar="TIME", help="The span of each finite-time exponent.")
+    ] = None,
+    spin_up: Annotated[
+        float | None, Option(metavar="TIME", help="Model time to leave out at the start.")
+    ] = None,
     out: _Result = None,
     plot: _Plot = None,
     overrides: options.Set = None,
@@ -47,8 +57,7 @@ def lyapunov(
     c = hh.load_config(config, overrides or ())
     found = hh.lyapunov(
         c.model,
-        duration=duration,
-        count=count,
+        **c.lyapunov | _given(duration=duration, count=count, interval=interval, spin_up=spin_up),
         dynamics=c.dynamics,
         seed=c.seed,
         out=out,
@@ -67,15 +76,17 @@ def lyapunov(
 def target(
     run: options.Run,
     config: options.Config,
-    after: Annotated[float, Option(metavar="TIME", help="When to read, after the last row.")],
+    after: Annotated[
+        float | None, Option(metavar="TIME", help="When to read, after the last row.")
+    ] = None,
     lead: Annotated[
-        float, Option(metavar="TIME", help="How much later the variance counts.")
-    ] = 0.0,
+        float | None, Option(metavar="TIME", help="How much later the variance counts.")
+    ] = None,
     variables: Annotated[
         list[str] | None,
         Option("--variables", metavar="NAME", help="Whose variance counts. Repeatable."),
     ] = None,
-    count: Annotated[int, Option(help="How many outputs to choose.")] = 1,
+    count: Annotated[int | None, Option(help="How many outputs to choose.")] = None,
     out: _Result = None,
     plot: _Plot = None,
     overrides: options.Set = None,
@@ -93,10 +104,7 @@ def target(
     found = hh.target(
         run,
         c.sensor,
-        after=after,
-        lead=lead,
-        variables=variables or None,
-        count=count,
+        **c.target | _given(after=after, lead=lead, variables=variables or None, count=count),
         model=c.model,
         out=out,
         overwrite=overwrite,

@@ -10,41 +10,41 @@ from dask_hhpf.diagnostics.drawing import BLUE, GREY, INK, ORANGE
 from dask_hhpf.diagnostics.maps import drawing_order
 
 
-def spectrum(exponents: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+def spectrum(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The result of `lyapunov`, with the middle 80% of each exponent's finite-time values."""
-    ax, index = drawing.axes(ax), exponents["index"].values
-    low, high = exponents["finite_time_exponents"].quantile([0.1, 0.9], "time").values
+    ax, index = drawing.axes(ax), result["index"].values
+    low, high = result["finite_time_exponents"].quantile([0.1, 0.9], "time").values
     ax.vlines(index, low, high, BLUE, alpha=0.25, lw=4, label="finite time")
-    ax.plot(index, exponents["exponents"].values, "o", color=BLUE, ms=4, label="exponent")
+    ax.plot(index, result["exponents"].values, "o", color=BLUE, ms=4, label="exponent")
     ax.axhline(0, color=INK, lw=0.8)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="index", ylabel="growth per unit time")
     return drawing.finish(ax)
 
 
-def gain(targets: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+def gain(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The result of `target`: each output's gain, or a map of it, with those chosen marked."""
     ax = drawing.axes(ax)
-    if not (fields := flat.fields_of(targets)):
-        names, chosen = access.names(targets, "observed"), set(targets["chosen"].values.tolist())
+    if not (fields := flat.fields_of(result)):
+        names, chosen = access.names(result, "observed"), set(result["chosen"].values.tolist())
         ax.bar(
             range(len(names)),
-            targets["gain"].values,
+            result["gain"].values,
             color=[ORANGE if n in chosen else GREY for n in names],
         )
         ticks = range(0, len(names), 1 + len(names) // 20)
         ax.set_xticks(ticks, [drawing.shortened(names[tick]) for tick in ticks], parse_math=False)
         ax.set_ylabel("variance removed")
         return drawing.finish(ax)
-    field = str(targets["chosen"].values[0])
-    array, axes = targets[f"{field}_gain"], fields[field]
+    field = str(result["chosen"].values[0])
+    array, axes = result[f"{field}_gain"], fields[field]
     across = sorted(axes, key=drawing_order)[:2]
     shown = {dim for axis in across for dim in array[axes[axis]].dims}
     array = array.max(set(array.dims) - shown)  # The best level of each column.
     places = [
         array[axes[axis]].broadcast_like(array).transpose(*array.dims).values for axis in across
     ]
-    picks = [targets[f"chosen_{axis}"].values for axis in across]
+    picks = [result[f"chosen_{axis}"].values for axis in across]
     if len(across) == 1:
         ax.plot(places[0], array.values, color=BLUE)
         picks.append(np.zeros(len(picks[0])))

@@ -16,7 +16,14 @@ def _one(result: xr.Dataset, name: str | None, ax: Axes | None) -> tuple[xr.Data
     if (name := name or names[0]) not in names:
         raise InputError(f"The fit has no {name!r}. {nearest(name, names)}")
     ax, one = drawing.axes(ax), result.sel(parameter=name)
-    ax.axvspan(one["lower"].item(), one["upper"].item(), color=GREY, alpha=0.15, lw=0, label="95%")
+    ax.axvspan(
+        one["interval_lower"].item(),
+        one["interval_upper"].item(),
+        color=GREY,
+        alpha=0.15,
+        lw=0,
+        label="95%",
+    )
     ax.set_xlabel(drawing.shortened(name), parse_math=False, usetex=False)
     return one, ax
 

@@ -6,8 +6,8 @@ _COLUMNS = {
     "estimate": "Estimate",
     "standard_error": "Standard error",
     "monte_carlo_error": "Monte Carlo error",
-    "lower": "95% from",
-    "upper": "to",
+    "interval_lower": "95% from",
+    "interval_upper": "to",
     "r_hat": "R-hat",
     "effective_draws": "Effective draws",
 }

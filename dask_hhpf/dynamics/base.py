@@ -177,11 +177,11 @@ class Stepper(ABC):
     @abstractmethod
     def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction: ...
 
-    @abstractmethod
     def sense(
         self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """A sensor's value, and its variance if the fast scale is averaged out."""
+        return self.solver.sample(function, x, z[:, 0], stream), None
 
     def run(
         self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream

@@ -9,7 +9,6 @@ import numpy as np
 
 from dask_hhpf.dynamics.base import Prediction, Stepper
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.functions import StateFunction
 from dask_hhpf.models.program import MemberFailed
 
 
@@ -58,8 +57,3 @@ class ProgramStepper(Stepper):
             except MemberFailed as failure:
                 failures.append(f"From t = {now[0]:g}, the program of member {member} {failure}")
         return Prediction(mean, z, self.noise_at(x, z[:, 0], step, stream.first), z[:, 0])
-
-    def sense(
-        self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream
-    ) -> tuple[np.ndarray, None]:
-        return self.solver.sample(function, x, z[:, 0], stream), None

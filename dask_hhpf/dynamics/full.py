@@ -11,7 +11,6 @@ from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.dynamics.transitions import Transitions, rounded
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.functions import StateFunction
 from dask_hhpf.models.system import System
 
 
@@ -81,11 +80,6 @@ class FullStepper(Stepper):
             x, z = timed._solve(x, z, step, 1, self.noise_inflation, stream.split(index))
             x = self.confine(x)
         return x, z, False
-
-    def sense(
-        self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream
-    ) -> tuple[np.ndarray, None]:
-        return self.solver.sample(function, x, z[:, 0], stream), None
 
 
 class ExactStepper(FullStepper):

@@ -11,7 +11,23 @@ from dask_hhpf.ensemble.residuals import nearest_residuals
 from dask_hhpf.ensemble.screening import Screened
 
 
-def innovations(summary: Summary, readings: Readings, screened: Screened | None) -> Summary:
+def completed(
+    summary: Summary, readings: Readings, log_evidence: float | None, screened: Screened | None
+) -> Summary:
+    """The statistics of a row's particles, with what every row has besides."""
+    problem = readings.problem
+    log_likelihood = summary.pop("predictive", log_evidence) if readings.size else 0.0
+    if log_likelihood is None or not problem.filter.has_likelihood:
+        log_likelihood = np.nan
+    usual: Summary = {"rescued": 0, "log_likelihood": log_likelihood + readings.log_jacobian}
+    if (forcing := problem.stepper.system.forcing).inputs:
+        usual["input"] = forcing.clock(np.array(readings.row.time), 0.0)[2:]
+    if problem.lag:
+        usual |= {"smoothed_mean": summary["mean"], "smoothed_std": summary["std"]}
+    return usual | summary | _innovations(summary, readings, screened)
+
+
+def _innovations(summary: Summary, readings: Readings, screened: Screened | None) -> Summary:
     """With a column for every observed output."""
     problem, row = readings.problem, readings.row
     miss, std = summary["innovation"], summary["innovation_std"]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.ensemble import ancestors, regions, smoothing
-from dask_hhpf.ensemble.delivery import delivered, innovations
+from dask_hhpf.ensemble.delivery import completed, delivered
 from dask_hhpf.ensemble.estimate import Estimate, Summary, estimate, summary_of
 from dask_hhpf.ensemble.localization import Reach
 from dask_hhpf.ensemble.peers import Peers, chain
@@ -294,10 +294,10 @@ class Ensemble:
             return np.empty((first.shape[1], 0))
         return self.moments(np.hstack([first, second]), size).variance[:-size]
 
-    def normal(self, size: int) -> np.ndarray:
-        """Fresh standard normals, shape (particles, size)."""
+    def normal(self, columns: int) -> np.ndarray:
+        """Fresh standard normals, shape (particles, columns)."""
         stream = self.problem.stream("filter", self.readings.row.number, self.shard.first)
-        return stream.split(self._next_draw()).normal(len(self.shard.slow), size)
+        return stream.split(self._next_draw()).normal(len(self.shard.slow), columns)
 
     @staticmethod
     def multiply(matrix: Any, rows: np.ndarray) -> np.ndarray:
@@ -310,8 +310,9 @@ class Ensemble:
         self,
         update: Callable[[regions.Region], np.ndarray],
         half_width: Any,
-        carry: np.ndarray | None = None,
         vertical_half_width: float | None = None,
+        *,
+        carry: np.ndarray | None = None,
     ) -> None:
         """Replace the slow states of each `Region` by what `update` gives for it.
 
@@ -386,22 +387,8 @@ class Ensemble:
             )
         if not summary:
             return None
-        log_likelihood = summary.pop("predictive", self.log_evidence) if readings.size else 0.0
-        if log_likelihood is None or not method.has_likelihood:
-            log_likelihood = np.nan
-        usual: Summary = {"rescued": 0, "log_likelihood": log_likelihood + readings.log_jacobian}
-        if (forcing := problem.stepper.system.forcing).inputs:
-            usual["input"] = forcing.clock(np.array(readings.row.time), 0.0)[2:]
-        if problem.lag:
-            usual |= {"smoothed_mean": summary["mean"], "smoothed_std": summary["std"]}
-        summary = (
-            usual
-            | summary
-            | innovations(summary, readings, self._screened)
-            | self._as_given
-            | self.recorded
-        )
-        return delivered(problem, readings.row.number, summary)
+        summary = completed(summary, readings, self.log_evidence, self._screened)
+        return delivered(problem, readings.row.number, summary | self._as_given | self.recorded)
 
     def _own_forecast(self) -> Forecast:
         if self.recorded["resampled"]:

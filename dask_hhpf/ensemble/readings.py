@@ -33,7 +33,8 @@ class Row(NamedTuple):
     values: np.ndarray  # NaN where missing.
     variance: np.ndarray  # NaN there too, and where the law has none.
     time: float = 0.0  # The model's `t`.
-    censored: np.ndarray | None = None  # Flags, if any reading is only a limit.
+    # If any reading is only a limit: -1 below and 1 above, doubled if the limit is included.
+    censored: np.ndarray | None = None
     places: Places | None = None
     fetch: Callable[["Row"], "Row"] | None = None  # Gives the whole of a row that is still on disk.
     to_fetch: int = 0  # How many readings that is, at most.

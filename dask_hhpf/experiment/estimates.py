@@ -24,8 +24,8 @@ def of_maximum(unknowns: Unknowns, found: Maximum, ledger: Ledger, runs: int) ->
         "estimate": unknowns.values(found.point),
         "standard_error": slopes * spread,
         "monte_carlo_error": slopes * np.sqrt(found.monte_carlo.diagonal()),
-        "lower": unknowns.values((found.point - 1.96 * spread).clip(0, 1)),
-        "upper": unknowns.values((found.point + 1.96 * spread).clip(0, 1)),
+        "interval_lower": unknowns.values((found.point - 1.96 * spread).clip(0, 1)),
+        "interval_upper": unknowns.values((found.point + 1.96 * spread).clip(0, 1)),
     }
     points, totals = np.array(ledger.points[:runs]), np.sum(ledger.parts[:runs], axis=1)
     # Each run as it would be with the other numbers at their best, by the fitted quadratic.
@@ -39,7 +39,10 @@ def of_maximum(unknowns: Unknowns, found: Maximum, ledger: Ledger, runs: int) ->
     profile, at_runs = np.split(np.transpose(own), [_PROFILE_POINTS])
     is_near = fitted > found.log_likelihood - 15 - 10 * found.noise
     variables = {name: ("parameter", values) for name, values in by_parameter.items()} | {
-        "correlation": (("parameter", "other"), found.covariance / np.outer(spread, spread)),
+        "correlation": (
+            ("parameter", "other_parameter"),
+            found.covariance / np.outer(spread, spread),
+        ),
         "profile_value": (("point", "parameter"), unknowns.values(grid)),
         "profile": (("point", "parameter"), profile),
         "run_value": (("run", "parameter"), unknowns.values(points)),
@@ -55,7 +58,7 @@ def of_maximum(unknowns: Unknowns, found: Maximum, ledger: Ledger, runs: int) ->
     }
     return xr.Dataset(
         {**variables, **numbers, "run_noise": found.noise},
-        {"parameter": unknowns.keys, "other": unknowns.keys},
+        {"parameter": unknowns.keys, "other_parameter": unknowns.keys},
     )
 
 
@@ -69,8 +72,8 @@ def with_posterior(result: xr.Dataset, unknowns: Unknowns, chains: Chains) -> xr
         "estimate": draws.mean(axis=(0, 1)),
         "standard_error": spread,
         "monte_carlo_error": spread / np.sqrt(effective),
-        "lower": np.quantile(draws, 0.025, axis=(0, 1)),
-        "upper": np.quantile(draws, 0.975, axis=(0, 1)),
+        "interval_lower": np.quantile(draws, 0.025, axis=(0, 1)),
+        "interval_upper": np.quantile(draws, 0.975, axis=(0, 1)),
         "r_hat": [convergence.r_hat(own) for own in each],
         "effective_draws": effective,
     }
@@ -78,7 +81,7 @@ def with_posterior(result: xr.Dataset, unknowns: Unknowns, chains: Chains) -> xr
     return result.assign(
         draws=(("chain", "draw", "parameter"), draws),
         correlation=(
-            ("parameter", "other"),
+            ("parameter", "other_parameter"),
             np.atleast_2d(np.corrcoef(each.reshape(len(each), -1))),
         ),
         acceptance=chains.acceptance,

@@ -51,10 +51,11 @@ def assimilate(
     """Estimate the slow variables at each row of `observations`: a file, Dataset or DataFrame.
 
     The defaults are `Homogenized()` dynamics and the `Optimal()` filter, or `Direct()` for a sensor
-    that it cannot use. With `out`, rows and checkpoints go to that Zarr store as the run goes, and
-    the result is read from it lazily.
-    Without, the result and the final particles are kept in memory. The numbers depend on `seed`,
-    and never on `scheduler`, `workers` or `chunk_size`.
+    that it cannot use. Fields get `LETKF()`, or `Local()` if the errors are not Gaussian.
+
+    With `out`, rows and checkpoints go to that Zarr store as the run goes, and the result is read
+    from it lazily. Without, the result and the final particles are kept in memory. The numbers
+    depend on `seed`, and never on `scheduler`, `workers` or `chunk_size`.
 
     With a `lag`, each row is also smoothed, given so many later rows. `track` names numbers of the
     model to estimate too, each with its range, as in {"model.forcing": (5, 15)}.

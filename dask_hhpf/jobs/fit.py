@@ -116,7 +116,9 @@ def fit(
         log.warning("%s", finding)
     parts = unknowns.parts(result["estimate"].values)
     chosen: dict[str, Any] = {"dynamics": evaluate.dynamics, "filter": problem.filter, "seed": seed}
-    run = assimilate(*parts, observations, file_format=file_format, scheduler="threads", **chosen)
+    is_here = scheduler in ("sync", "threads")
+    chosen |= {"scheduler": scheduler, "workers": workers} if is_here else {"scheduler": "threads"}
+    run = assimilate(*parts, observations, file_format=file_format, **chosen)
     findings += [f"At the estimate: {finding}" for finding in score(run).attrs["findings"]]
     changes = identity.plain(unknowns.changes(result["estimate"].values))
     result.attrs = attrs | {"kind": "fit", "versions": identity.versions(), "runs": evaluate.runs}

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from dask_hhpf import store
 from dask_hhpf.cluster.compute import Compute
@@ -24,17 +23,10 @@ from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.models.model import Model
 from dask_hhpf.models.sensor import Observer, Sensor
-from dask_hhpf.settings import Settings
+from dask_hhpf.sections import Lyapunov
 
 _USUAL_STEPS, _USUAL_ROWS, _BATCHES = 20_000, 1000, 10
 _MOST_BY_DEFAULT, _MOST_VALUES = 100, 10**8
-
-
-class _Request(Settings):
-    duration: PositiveFloat | None
-    count: PositiveInt | None
-    interval: PositiveFloat | None
-    spin_up: NonNegativeFloat | None
 
 
 def lyapunov(
@@ -54,7 +46,7 @@ def lyapunov(
     They are means over `duration`, after `spin_up`; `finite_time_exponents` are over each
     `interval`. With a fast scale they are the averaged model's, unless `dynamics` is `Full()`.
     """
-    request = _Request(duration=duration, count=count, interval=interval, spin_up=spin_up)
+    request = Lyapunov(duration=duration, count=count, interval=interval, spin_up=spin_up)
     observer, system = Observer(outputs_of(model, Sensor()), []), model.system
     require("dynamics", dynamics := dynamics or Homogenized(), Dynamics, "Full()")
     if out is not None:
@@ -107,7 +99,7 @@ def lyapunov(
     times = system.forcing.origin + stepper.step * (before + each * np.arange(1, len(rates) + 1))
     result = _spectrum(rates, times, is_whole=count == size)
     if out is not None:
-        store.write_dataset(result, out, overwrite=overwrite, kind="spectrum")
+        store.write_dataset(result, out, overwrite=overwrite, kind="lyapunov")
     return result
 
 

@@ -1,6 +1,7 @@
 """Fill a user's function's keyword-only arguments by name."""
 
 import inspect
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,13 @@ class Keywords:
         self.draws = False
         self._optional = [p for p in every if p.kind == p.KEYWORD_ONLY or p.default is not p.empty]
         self._has_keywords = any(p.kind == p.KEYWORD_ONLY for p in every)
+        bound = function.keywords if isinstance(function, partial) else {}
+        is_rate = name.endswith(("drift", "diffusion"))
         for parameter in self._optional:
             key, is_needed = parameter.name, parameter.default is parameter.empty
+            is_own = key in bound or (key == "dt" and is_rate and not is_needed)
+            if is_own and key not in forcing.parameters and key not in forcing.inputs:
+                continue
             if parameter.kind != parameter.KEYWORD_ONLY:
                 if key in forcing.parameters:
                     raise InputError(

@@ -14,9 +14,6 @@ ADDITIVE = ("gaussian", "student-t", "laplace")
 COUNTS = ("poisson", "negative-binomial")
 LAWS = (*ADDITIVE, "lognormal", *COUNTS)
 
-# A censored reading's flag: its sign is the side, and it is doubled if the limit is included.
-BELOW, ABOVE = -1, 1
-
 
 def additive_log_density(law: str, residual: np.ndarray, variance: Any, shape: float) -> np.ndarray:
     if law == "laplace":

@@ -12,8 +12,8 @@ from dask_hhpf.models.system import GAUSSIAN_PRIOR
 
 BUILT_IN: dict[str, Callable[..., Model]] = {}
 
-# Any factory's model may have these replaced.
-_COMMON = [
+# A factory's **keywords never get these, which replace its model's own.
+_WITHHELD = [
     "variables",
     "noise_covariance",
     "prior_mean",
@@ -26,6 +26,10 @@ _COMMON = [
     "period",
     "start",
     "time_unit",
+]
+# Any factory's model may have these replaced.
+_COMMON = [
+    *_WITHHELD,
     *("prior", "lower", "upper", "accumulate", "timeout", "prior_length", "noise_length"),
     *("parameters", "inputs", "interpolation", "input_format"),
 ]
@@ -36,7 +40,7 @@ def build(name: str, factory: Callable[..., Model], keywords: dict[str, Any]) ->
     signature = inspect.signature(factory)
     named = [key for key, p in signature.parameters.items() if p.kind != p.VAR_KEYWORD]
     takes_any = len(named) < len(signature.parameters)
-    own = {k: v for k, v in keywords.items() if k in named or (takes_any and k not in _COMMON)}
+    own = {k: v for k, v in keywords.items() if k in named or (takes_any and k not in _WITHHELD)}
     others = {key: value for key, value in keywords.items() if key not in own}
     if "macro_step" in others:
         raise InputError(f"model.macro_step is not a setting of {name}. Set dynamics.macro_step.")

@@ -99,10 +99,20 @@ def test_places_in_a_field_lie_where_nothing_was_read_and_apart():
     assert hh.plots.gain(found).collections
 
 
+def test_a_live_assimilation_refuses_another_model():
+    model, sensor = hh.models.lorenz63(), hh.Sensor(variance=1.0)
+    with (
+        hh.Assimilation(model, sensor, scheduler="sync") as live,
+        pytest.raises(hh.InputError, match="keeps its own model"),
+    ):
+        hh.target(live, sensor, after=0.1, model=hh.models.lorenz63(rho=20))
+
+
 def test_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "c.toml").write_text(
         '[model]\nname = "lorenz63"\n[sensor]\nvariance = 1.0\n[twin]\nduration = 0.1\n'
+        "[lyapunov]\nduration = 9.0\ninterval = 0.5\n[target]\ncount = 2\n"
     )
     for line in (
         "lyapunov c.toml --duration 2 --count 2 --plot a.png --out spectrum",
@@ -112,5 +122,8 @@ def test_commands(tmp_path, monkeypatch, capsys):
     ):
         assert not app(line.split(), standalone_mode=False)
     assert xr.open_zarr("target")["chosen"].values[0] in capsys.readouterr().out.split()
-    assert xr.open_zarr("spectrum").sizes["index"] == 2
+    assert xr.open_zarr("target").sizes["pick"] == 2
+    assert xr.open_zarr("spectrum").sizes == {"index": 2, "time": 4}
+    with pytest.raises(hh.InputError, match=r"set target\.after"):
+        app(["target", "run", "c.toml"], standalone_mode=False)
     assert all((tmp_path / name).stat().st_size for name in ("a.png", "b.png"))

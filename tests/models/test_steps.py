@@ -1,5 +1,7 @@
 """Maps and steppers, with time, parameters and inputs."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -270,3 +272,25 @@ def test_cholera_in_dacca():
     own = example("dacca")
     run = hh.assimilate(own.dacca(), own.SENSOR, own.data()[0], filter=hh.Direct(particles=5000))
     assert run["log_likelihood"].sum() == pytest.approx(-3748.6, abs=2.5)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [partial(lambda x, *, t: 0 * x + t, t=5.0), lambda x, *, dt=5.0: 0 * x + dt],
+    ids=["partial", "default"],
+)
+def test_a_functions_own_t_or_dt_is_left_alone(drift):
+    model = hh.Model(variables=1, drift=drift, prior_covariance=0, macro_step=0.1)
+    twin = hh.simulate(model, hh.Sensor(variance=1.0), duration=1.0)
+    assert twin["truth"][-1].item() == pytest.approx(5.0)
+
+
+def test_a_factory_with_any_keywords_gets_those_that_share_a_name_with_a_setting(tmp_path):
+    (tmp_path / "m.py").write_text(
+        "import dask_hhpf as hh\n"
+        "def make(**own):\n"
+        "    return hh.Model(variables=1, drift=lambda x: -x, prior_mean=own['upper'])\n"
+    )
+    (tmp_path / "c.toml").write_text('[model]\nname = "m.py:make"\nupper = 3.0\n')
+    model = hh.load_config(tmp_path / "c.toml").model
+    assert (model.prior_mean, model.upper) == (3.0, None)
