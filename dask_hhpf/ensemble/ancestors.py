@@ -4,6 +4,7 @@ Copies and empty slots both ascend, so a rank mostly trades with its neighbours,
 travels once to each rank that needs it.
 """
 
+from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.resampling import SCHEMES
 from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.kernels.offspring import copies_and_vacancies, parent_of_each, refilled
 from dask_hhpf.kernels.random import Stream
 
 
@@ -38,47 +40,50 @@ def resample(
         every = peers.reduce([own], chain, np.array)
         return int(every[: peers.rank].sum()), int(every.sum())
 
-    counts = offspring(np.exp(shard.log_weight), size, stream, scan)
-    own = int(np.maximum(counts - 1, 0).sum()), int(np.count_nonzero(counts == 0))
-    return move(peers, shard, counts, peers.reduce([own], chain, np.array))
+    return move(peers, shard, offspring(np.exp(shard.log_weight), size, stream, scan))
 
 
-def move(peers: Peers, shard: Shard, counts: np.ndarray, table: np.ndarray) -> Shard:
+def move(peers: Peers, shard: Shard, counts: np.ndarray, table: np.ndarray | None = None) -> Shard:
     """`counts` are the shard's offspring, and `table` each rank's extra copies and empty slots."""
-    copy_edges, empty_edges = np.vstack([[0, 0], table.cumsum(axis=0)]).T
-    rank, parents = peers.rank, np.flatnonzero(counts > 1)
-    parent_edges = copy_edges[rank] + np.concatenate([[0], np.cumsum(counts[parents] - 1)])
-
-    def serving(destination: int) -> tuple[np.ndarray, np.ndarray]:
-        copies = np.diff(parent_edges.clip(*empty_edges[destination : destination + 2]))
-        return parents[copies > 0], copies[copies > 0]
+    rank, (parents, parent_edges, vacant) = peers.rank, copies_and_vacancies(counts)
+    if table is None:
+        table = peers.reduce([(int(parent_edges[-1]), len(vacant))], chain, np.array)
+    copy_edges, empty_edges = ([0, *column] for column in np.cumsum(table, axis=0).T.tolist())
+    own_copies, own_empty = copy_edges[rank : rank + 2], empty_edges[rank : rank + 2]
 
     outgoing = {}
-    for destination in _overlapping(empty_edges, *copy_edges[rank : rank + 2]):
+    for destination in _overlapping(empty_edges, *own_copies):
         if destination != rank:
-            slots, copies = serving(destination)
+            wanted = empty_edges[destination : destination + 2]
+            copies = np.diff((own_copies[0] + parent_edges).clip(*wanted))
+            slots = parents[copies > 0]
             outgoing[destination] = Ancestors(
-                copies, shard.slow[slots], shard.fast[slots], shard.extra[slots]
+                copies[copies > 0], shard.slow[slots], shard.fast[slots], shard.extra[slots]
             )
-    sources = _overlapping(copy_edges, *empty_edges[rank : rank + 2])
-    foreign = [source for source in sources if source != rank]
-    arrived = dict(zip(foreign, peers.swap(outgoing, foreign), strict=True))
+    foreign = [source for source in _overlapping(copy_edges, *own_empty) if source != rank]
+    arrived = peers.swap(outgoing, foreign)
 
-    cuts = (copy_edges[sources[1:]] - empty_edges[rank]).tolist()
-    filled = dict(zip(sources, np.split(np.flatnonzero(counts == 0), cuts), strict=False))
-    ancestors = np.arange(len(counts))
-    if rank in filled:
-        ancestors[filled[rank]] = np.repeat(*serving(rank))
+    def filled_by(source: int) -> np.ndarray:
+        first, stop = (max(edge - own_empty[0], 0) for edge in copy_edges[source : source + 2])
+        return vacant[first:stop]
+
+    slots, first = filled_by(rank), max(own_empty[0] - own_copies[0], 0)
+    ancestors = parent_of_each(parents, parent_edges, first, first + len(slots))
     slow, fast, extra = (
-        own.take(ancestors, axis=0) for own in (shard.slow, shard.fast, shard.extra)
+        refilled(own.reshape(len(own), -1), slots, ancestors).reshape(own.shape)
+        if own.size
+        else own
+        for own in (shard.slow, shard.fast, shard.extra)
     )
-    for source, sent in arrived.items():
-        rows = np.repeat(np.arange(len(sent.copies)), sent.copies)
-        slow[filled[source]], fast[filled[source]] = sent.slow[rows], sent.fast[rows]
-        extra[filled[source]] = sent.extra[rows]
+    for source, sent in zip(foreign, arrived, strict=True):
+        slots, rows = filled_by(source), np.repeat(np.arange(len(sent.copies)), sent.copies)
+        for own, theirs in zip((slow, fast, extra), sent[1:], strict=True):
+            if own.size:
+                own[slots] = theirs[rows]
     return Shard(shard.first, slow, fast, np.full(len(counts), -np.log(peers.edges[-1])), extra)
 
 
-def _overlapping(edges: np.ndarray, first: int, stop: int) -> list[int]:
+def _overlapping(edges: list[int], first: int, stop: int) -> list[int]:
     """The ranks whose range between `edges` shares a number with that from `first` to `stop`."""
-    return np.flatnonzero(np.diff(edges.clip(first, stop))).tolist()
+    near = range(bisect_right(edges, first) - 1, bisect_left(edges, stop))
+    return [rank for rank in near if max(edges[rank], first) < min(edges[rank + 1], stop)]

@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from dask_hhpf.kernels.offspring import one_per_stratum
 from dask_hhpf.kernels.random import Stream
 
 Scheme = Literal["systematic", "stratified", "residual", "multinomial"]
@@ -30,12 +31,6 @@ def _edges(weights: np.ndarray, scan: Scan) -> np.ndarray:
     return (before + own) / np.float64(total)
 
 
-def _one_per_stratum(edges: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Count the points k + offset in each particle's share of [0, N), without rounding."""
-    whole = edges.astype(np.int64)
-    return np.diff(whole + (edges - whole > offsets.take(whole - whole[0], mode="clip")))
-
-
 def _independent(edges: np.ndarray, count: int, stream: Stream) -> np.ndarray:
     """Every rank makes all `count` draws, and counts those between its own edges."""
     counts = np.zeros(len(edges) - 1, np.int64)
@@ -47,13 +42,16 @@ def _independent(edges: np.ndarray, count: int, stream: Stream) -> np.ndarray:
 
 
 def systematic(weights: np.ndarray, size: int, stream: Stream, scan: Scan) -> np.ndarray:
-    return _one_per_stratum(size * _edges(weights, scan), stream.uniform(1))
+    whole = whole_weights(weights)
+    return one_per_stratum(whole, *scan(int(whole.sum())), size, stream.uniform(1))
 
 
 def stratified(weights: np.ndarray, size: int, stream: Stream, scan: Scan) -> np.ndarray:
-    edges = size * _edges(weights, scan)
-    first, last = int(edges[0]), int(edges[-1])
-    return _one_per_stratum(edges, Stream(stream.key, first).uniform(last - first + 1))
+    whole = whole_weights(weights)
+    before, total = scan(own := int(whole.sum()))
+    first, last = (int(size * (float(edge) / float(total))) for edge in (before, before + own))
+    offsets = Stream(stream.key, first).uniform(last - first + 1)
+    return one_per_stratum(whole, before, total, size, offsets)
 
 
 def multinomial(weights: np.ndarray, size: int, stream: Stream, scan: Scan) -> np.ndarray:

@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr, softmax
 
 from dask_hhpf.ensemble.estimate import innovation_variance
 from dask_hhpf.ensemble.gaussian import Gaussian
@@ -106,9 +106,11 @@ def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float)
     every other variable follows by regression, the fast ones too.
     """
     problem, observer = readings.problem, readings.observer
-    alive = shard.log_weight > -np.inf
-    weight = np.exp(shard.log_weight[alive] - logsumexp(shard.log_weight))
-    effective, slow = 1 / (weight @ weight), shard.slow[alive].astype(np.float64)
+    is_alive = shard.log_weight > -np.inf
+    alive = slice(None) if is_alive.all() else is_alive
+    weight = softmax(shard.log_weight[alive])
+    # By columns, since NumPy is slow along a short last axis.
+    effective, slow = 1 / (weight @ weight), np.asfortranarray(shard.slow[alive], np.float64)
     function = observer.function
     if (slow == np.round(slow)).all(axis=0)[np.ptp(slow, axis=0) > 0].any():
         return None  # No Gaussian stands in for a count.
@@ -116,14 +118,14 @@ def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float)
     is_curved &= readings.lags is None and not (
         observer.increments or (function and (function.reads_fast or function.keywords.draws))
     )
-    read = _whiten(slow if is_curved else predicted.mean[alive], weight)
+    read = _whiten(slow if is_curved else np.asfortranarray(predicted.mean[alive]), weight)
     in_closed_form = observer.is_gaussian and not is_curved
     in_closed_form &= readings.periods is None and readings.censored is None
     rank = read.normal.shape[1]
     if not 0 < rank * (2 if in_closed_form else 4) <= effective:
         return None
     is_gaussian = _looks_gaussian(np.hstack([slow, read.normal]), weight)
-    if not is_gaussian and ess >= collapsed_below(len(alive)):
+    if not is_gaussian and ess >= collapsed_below(len(is_alive)):
         return None
 
     unexplained = None if predicted.unexplained is None else weight @ predicted.unexplained[alive]
@@ -141,7 +143,7 @@ def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float)
     normal, log_evidence = posterior
     states = []
     for old in (shard.slow, shard.fast, shard.extra):
-        values = old[alive].reshape(len(slow), -1).astype(np.float64)
+        values = np.asfortranarray(old[alive].reshape(len(slow), -1), np.float64)
         slopes = (weight * read.normal.T) @ (values - weight @ values)
         new = old.copy()
         new[alive] = (values + (normal - read.normal) @ slopes).reshape(len(slow), *old.shape[1:])
@@ -170,14 +172,18 @@ def _whiten(values: np.ndarray, weight: np.ndarray) -> _Whitened:
 
 
 def _looks_gaussian(values: np.ndarray, weight: np.ndarray) -> bool:
-    """Lilliefors's test of each column, which a Gaussian fails about once in 10,000 times."""
-    limit = max(1.4 * np.sqrt(weight @ weight), 0.06)
-    for column in values.T:
-        mean, order = weight @ column, np.argsort(column)
-        std = np.sqrt(weight @ (column - mean) ** 2)
+    """Lilliefors's test of each column, which a Gaussian fails about once in 10,000 times.
+
+    Bins spare the sorting, and move its statistic by under 0.001.
+    """
+    limit, width = max(1.4 * np.sqrt(weight @ weight), 0.06), 1 / 400
+    expected = ndtr(width * np.arange(-1999, 2001))
+    for column in np.ascontiguousarray(values.T):
+        anomalies = column - (mean := weight @ column)
+        std = np.sqrt(weight @ anomalies**2)
         if std > 1e-14 * abs(mean):
-            gap = np.cumsum(weight[order]) - ndtr((column[order] - mean) / std)
-            if max(gap.max(), (weight[order] - gap).max()) > limit:
+            bins = (anomalies / (std * width) + 2000).clip(0, 3999).astype(int)
+            if np.abs(np.bincount(bins, weight, 4000).cumsum() - expected).max() > limit:
                 return False
     return True
 

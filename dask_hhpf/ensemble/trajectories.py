@@ -98,7 +98,8 @@ class Trajectories:
 
     def _arrive(self, steps: int, slow: np.ndarray, fast: np.ndarray, out_of_range: Any) -> None:
         self.slow, self.fast, self.done = slow, fast, self.done + steps
-        self.out_of_range |= out_of_range
+        if out_of_range is not False:
+            self.out_of_range |= out_of_range
         self._gather()
         if self.observer.increments:
             self._integral = self._integral + self.step * self._sense(slow, fast, self.done).mean

@@ -43,18 +43,19 @@ class Averages(NamedTuple):
 @inner_part
 def _load(memory: np.ndarray, row: int, width: int, source: np.ndarray, start: int) -> None:
     """Transpose particles into a tile. Lanes past the last particle repeat it."""
-    for lane in range(width):
-        particle = source[min(start + lane, len(source) - 1)]
-        for i in range(particle.size):
-            memory[np.uint64((row + i) * width + lane)] = particle[i]
+    last = len(source) - 1
+    for i in range(source.shape[1]):
+        for lane in range(width):
+            value = source[np.uint64(min(start + lane, last)), np.uint64(i)]
+            memory[np.uint64((row + i) * width + lane)] = value
 
 
 @inner_part
 def _save(memory: np.ndarray, row: int, width: int, target: np.ndarray, start: int) -> None:
-    for lane in range(min(width, len(target) - start)):
-        particle = target[start + lane]
-        for i in range(particle.size):
-            particle[i] = memory[np.uint64((row + i) * width + lane)]
+    for i in range(target.shape[1]):
+        for lane in range(min(width, len(target) - start)):
+            value = memory[np.uint64((row + i) * width + lane)]
+            target[np.uint64(start + lane), np.uint64(i)] = value
 
 
 @part

@@ -4,7 +4,7 @@ A chunk reduces its slots to the few complete subtrees that they contain. Mergin
 order repeats exactly the operations of a single pass, so the result does not depend on chunking.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _FIRST, _COUNT, _BOUND, _TOTAL, _SQUARES, _MEANS = range(6)
 # Bounds are multiples of this, so that nearly all nodes share one and merge without an exponential.
 _BOUND_STEP = 128.0
 _BLOCK = 512
+_REVERSED = np.array([int(f"{i:09b}"[::-1], 2) for i in range(_BLOCK)], np.uint16)
 
 
 class Moments(NamedTuple):
@@ -108,75 +109,51 @@ def _merge(stack: np.ndarray, top: int, size: int, cross: int) -> None:
 def _block_node(node: np.ndarray, rows: np.ndarray, weight: np.ndarray, work: np.ndarray) -> None:
     """The node of a whole subtree whose weights are positive and share a bound.
 
-    This is the arithmetic of `_merge`, a level at a time. Entry i's children are 2i and 2i + 1.
+    This is the arithmetic of `_merge`, a level at a time. With the leaves in the order of their
+    reversed bits, the siblings of a level lie in its two halves, and the loops vectorise.
     """
-    count, size = rows.shape
-    total, keep, take, mean, second = work[0], work[1], work[2], work[3], work[4]
-    for i in range(np.uint64(count)):
-        total[np.uint64(count) + i], second[np.uint64(count) + i] = weight[i], weight[i] * weight[i]
-    level = count // 2
-    while level:
-        _pair_weights(
-            total[2 * level :],
-            second[2 * level :],
-            total[level:],
-            second[level:],
-            keep[level:],
-            take[level:],
-            level,
-        )
-        level //= 2
-    node[_TOTAL], node[_SQUARES] = total[1], second[1]
-    for i in range(np.uint64(count)):
-        second[np.uint64(count) + i] = 0.0
+    count, size = np.uint64(len(rows)), rows.shape[1]
+    keep, take, first, second = work[0], work[1], work[2], work[3]
+    two, stride = np.uint64(2), np.uint64(_BLOCK) // count
+    for i in range(count):
+        own = weight[_REVERSED[i * stride]]
+        first[i], second[i] = own, own * own
+    half = count // two
+    while half:
+        for i in range(half):
+            keep[half + i] = first[i] / (first[i] + first[half + i])
+        for i in range(half):
+            take[half + i] = first[half + i] / (first[i] + first[half + i])
+        for i in range(half):
+            first[i] += first[half + i]
+        for i in range(half):
+            second[i] += second[half + i]
+        half //= two
+    node[_TOTAL], node[_SQUARES] = first[0], second[0]
     for column in range(size):
-        for i in range(np.uint64(count)):
-            mean[np.uint64(count) + i] = rows[i, np.uint64(column)]
-        level = count // 2
-        while level:
-            _pair_values(
-                mean[2 * level :],
-                second[2 * level :],
-                mean[level:],
-                second[level:],
-                keep[level:],
-                take[level:],
-                level,
-            )
-            level //= 2
-        node[_MEANS + column], node[_MEANS + size + column] = mean[1], second[1]
-
-
-@inner_part
-def _pair_weights(
-    totals: Any, squares: Any, total: Any, square: Any, keep: Any, take: Any, count: int
-) -> None:
-    for i in range(count):
-        left, right = totals[2 * i], totals[2 * i + 1]
-        total[i], square[i] = left + right, squares[2 * i] + squares[2 * i + 1]
-        keep[i], take[i] = left / (left + right), right / (left + right)
-
-
-@inner_part
-def _pair_values(
-    means: Any, seconds: Any, mean: Any, second: Any, keep: Any, take: Any, count: int
-) -> None:
-    for i in range(count):
-        left, right, a, b = means[2 * i], means[2 * i + 1], keep[i], take[i]
-        variance = (
-            a * (seconds[2 * i] + b * (right - left) * (right - left)) + b * seconds[2 * i + 1]
-        )
-        mean[i], second[i] = a * left + b * right, variance
+        for i in range(count):
+            first[i], second[i] = rows[_REVERSED[i * stride], np.uint64(column)], 0.0
+        half = count // two
+        while half:
+            for i in range(half):
+                a, b, gap = keep[half + i], take[half + i], first[half + i] - first[i]
+                second[i] = a * (second[i] + b * gap * gap) + b * second[half + i]
+            for i in range(half):
+                first[i] = keep[half + i] * first[i] + take[half + i] * first[half + i]
+            half //= two
+        node[_MEANS + column], node[_MEANS + size + column] = first[0], second[0]
 
 
 @inner_part
 def _block_length(bound: np.ndarray, weight: np.ndarray, slot: int) -> int:
     """The longest subtree that starts at `slot` and suits `_block_node`; at least 1."""
-    most, alike = min(slot & -slot if slot else _BLOCK, _BLOCK, weight.size), 0
-    while alike < most and weight[alike] > 0 and bound[alike] == bound[0]:
-        alike += 1
-    length = 1
-    while 2 * length <= alike:
+    most, length = min(slot & -slot if slot else _BLOCK, _BLOCK, weight.size), 1
+    while 2 * length <= most and weight[0] > 0:
+        unlike = 0
+        for i in range(np.uint64(length), np.uint64(2 * length)):
+            unlike += (not weight[i] > 0) | (bound[i] != bound[0])
+        if unlike:
+            break
         length *= 2
     return length
 
@@ -194,7 +171,7 @@ def _fold(
     """Push particles on a stack, merging siblings. Without weights, `rows` are nodes."""
     slots = float(len(rows)) if weight.size else rows[-1, _FIRST] + rows[-1, _COUNT]
     stack = np.empty((2 * int(np.log2(slots)) + 3, _MEANS + size * (1 + max(cross, 1))))
-    work, top, index = np.empty((5, 2 * _BLOCK)), -1, 0
+    work, top, index = np.empty((4, _BLOCK)), -1, 0
     while index < len(rows):
         top += 1
         node, length = stack[top], 1
