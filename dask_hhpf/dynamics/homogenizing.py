@@ -27,12 +27,17 @@ from dask_hhpf.models.functions import StateFunction
 Each = Callable[[Callable[..., probes.Arrays], ClosureStepper, np.ndarray, Stream], probes.Arrays]
 
 _SCOUTS, _ROUGH_ROUNDS, _BLOCKS = 8, 3, 8  # Scouts are for each of `trajectories`.
+_WARY_ROUNDS, _WARY_REACH = 16, 2.0
 _ROUGH_LAG = 128  # Micro-steps.
 _MOST_VALUES = 2**21  # States times variables.
 _LONGEST_WINDOW, _MOST_WORK = 4096, 2**29  # The work is in fast variables times micro-steps.
 _AIMED_ERROR, _WORST_ERROR = 0.03, 0.2  # Of the drift, beside the slow state's usual speed.
 _WHITE = 0.8  # The least share of its long-run variance that a white noise has in one step.
 _MOST_PAIRED, _MOST_DENSE = 32, 1024  # Variables.
+
+
+class _Runaway(Exception):
+    """A rough closure's free runs grow without end."""
 
 
 class Homogenizer:
@@ -47,15 +52,10 @@ class Homogenizer:
         """`lag` and each variable's `diffusion` are first guesses, from the prior."""
         trainer, settings, size = self._trainer, self._settings, self._trainer.system.slow.size
         scouts = min(_SCOUTS * settings.trajectories, max(_MOST_VALUES // size // 16, 16))
-        visited = trainer.slow_prior(self._stream, scouts)[:, None]
-        for number in range(_ROUGH_ROUNDS):
-            brief = min(lag, _ROUGH_LAG)
-            rough = self._fitted(
-                visited, scouts, brief, 2 * brief, self._stream.split(number), True
-            )
-            visited = self._explored(rough, scouts)
-            if np.mean(np.abs(rough.scale(visited)) > 1) < 0.01:
-                break
+        try:
+            rough, visited = self._scouted(scouts, lag, _ROUGH_ROUNDS, np.inf)
+        except _Runaway:
+            rough, visited = self._scouted(scouts, lag, _WARY_ROUNDS, _WARY_REACH)
         count = min(settings.trajectories * settings.training_steps, max(_MOST_VALUES // size, 128))
         speed = self._speed(rough, visited, diffusion)
         moving = np.median(visited.std(axis=(0, 1)) / speed) / settings.micro_step
@@ -74,22 +74,44 @@ class Homogenizer:
             )
         return fit
 
-    def _explored(self, fit: Fit, scouts: int) -> np.ndarray:
-        """Free runs of a closure, (runs, steps, variables), for as long as their range grows."""
+    def _scouted(self, scouts: int, lag: int, rounds: int, reach: float) -> tuple[Fit, np.ndarray]:
+        """A rough closure and the states that it visits, each found from the other in turn."""
+        visited = self._trainer.slow_prior(self._stream, scouts)[:, None]
+        brief = min(lag, _ROUGH_LAG)
+        for number in range(rounds):
+            stream = self._stream.split(number)
+            rough = self._fitted(visited, scouts, brief, 2 * brief, stream, True)
+            visited = self._explored(rough, scouts, reach)
+            if np.mean(np.abs(rough.scale(visited)) > 1) < 0.01:
+                break
+        return rough, visited
+
+    def _explored(self, fit: Fit, scouts: int, reach: float) -> np.ndarray:
+        """Free runs of a closure, (runs, steps, variables), for as long as their range grows.
+
+        Beyond its range a closure lacks any damping that grows with the state. So a run waits
+        once it is `reach` half-ranges from the middle.
+        """
         stepper, steps = copy.copy(self._trainer), 2 * self._settings.training_steps
         stepper.adopt(fit)
         stepper.falls_back = False
         x, z = stepper.prior(self._stream, scouts)
         visited, every = [x], 1 + steps * x.size // _MOST_VALUES
+        is_settled = False
         for part in range(8):
             before = np.nanstd(visited[-1], axis=0) + np.nanstd(visited, axis=(0, 1))
             for index in range(0, steps, every):
-                x, z, _ = stepper.run(x, z, stepper.step, every, self._stream.split(part, index))
+                new, z, _ = stepper.run(x, z, stepper.step, every, self._stream.split(part, index))
+                x = np.where((np.abs(fit.scale(x)) > reach).any(axis=1, keepdims=True), x, new)
                 visited.append(np.where(np.abs(x) < 1e100, x, np.nan))
             if (np.nanstd(x, axis=0) + np.nanstd(visited, axis=(0, 1)) <= 1.25 * before).all():
+                is_settled = True
                 break
         runs = np.stack(visited, axis=1)
-        if (finite := np.isfinite(runs).all(axis=(1, 2))).mean() < 0.5:
+        finite = np.isfinite(runs).all(axis=(1, 2))
+        if reach == np.inf and not (is_settled and finite.mean() >= 0.5):
+            raise _Runaway
+        if finite.mean() < 0.5:
             raise InputError(
                 "The closure's training runs are not finite. Lower dynamics.macro_step, or narrow "
                 "the prior."

@@ -50,8 +50,8 @@ def provide_fit(
     stepper.adopt(fit)
     for name, errors in fit.errors.items() if is_told else ():
         log.info(
-            "Closure for the %s %s: error %.3g on held-out states, of which %.3g is the "
-            "micro-solver's sampling noise; it varies by %.3g.",
+            "Closure for the %s %s: error %.3g on held-out states, where the micro-solver's "
+            "sampling noise alone is about %.3g; it varies by %.3g.",
             *(name, verb, errors["held_out_error"], errors["sampling_noise"], errors["spread"]),
         )
     return fit

@@ -194,7 +194,10 @@ def _order(problem: Problem, name: str) -> str:
 def _window(stepper: HomogenizedStepper, problem: Problem) -> Finding:
     if stepper.is_coupled:
         return Finding(
-            "mixing", True, "the window covers a macro-step, so both scales move together."
+            "mixing",
+            True,
+            "the window covers a macro-step, so both scales move together. That saves no time "
+            'over dynamics.kind = "full", as "closure" would.',
         )
     if warning := stepper.variance_warning():
         return Finding("fluctuations", False, warning[0].lower() + warning[1:])
@@ -219,11 +222,12 @@ def _reduction(stepper: HomogenizedStepper, problem: Problem, model: Model) -> F
     told = (
         f"after {found.steps} macro-steps, the mean of {model.system.names[found.variable]} is "
         f"{found.mean:.2g} spreads from the full model's, and its spread is {found.spread:.2g} "
-        "times its error"
+        "times its distance from the full model's members"
     )
     if found.excess <= 1:
         return Finding("reduction", True, f"{told}.")
     cures = [] if settings.fluctuations else ["set dynamics.fluctuations = true"]
+    cures += ["raise dynamics.trajectories"] * isinstance(stepper, ClosureStepper)
     cures += ["lower dynamics.macro_step", 'set dynamics.kind = "full"']
     return Finding(
         "reduction", False, f"it does not hold: {told}. To cure that, {', or '.join(cures)}."

@@ -13,6 +13,7 @@ from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.closure import Closure, ClosureStepper
 from dask_hhpf.dynamics.homogenized import Homogenized
 from dask_hhpf.dynamics.mixing import Mixing
+from dask_hhpf.dynamics.reduction import compare
 from dask_hhpf.dynamics.tangents import Bundle, kaplan_yorke
 from dask_hhpf.engine.blas import one_blas_thread
 from dask_hhpf.errors import InputError, RunError
@@ -81,6 +82,7 @@ def lyapunov(
     with Compute("threads") as compute:
         provide_fit(problem, model, compute)
     if isinstance(stepper, ClosureStepper):
+        _warn_if_doubtful(stepper)
         stepper.adopt(stepper.fit._replace(fluctuation=None))
         stepper.falls_back, stepper.mixing = False, Mixing.none()
 
@@ -101,6 +103,21 @@ def lyapunov(
     if out is not None:
         store.write_dataset(result, out, overwrite=overwrite, kind="lyapunov")
     return result
+
+
+def _warn_if_doubtful(stepper: ClosureStepper) -> None:
+    log = logging.getLogger("dask_hhpf")
+    if warning := stepper.variance_warning():
+        log.warning("%s", warning)
+    with np.errstate(all="ignore"):
+        comparison = compare(stepper)
+    if comparison and comparison.excess > 1:
+        log.warning(
+            "The closure parts from the full model in %s within %d steps, so its exponents may "
+            'say little of that. Raise dynamics.trajectories, or set dynamics.kind = "full".',
+            stepper.system.names[comparison.variable],
+            comparison.steps,
+        )
 
 
 def _spectrum(rates: np.ndarray, times: np.ndarray, is_whole: bool) -> xr.Dataset:

@@ -99,6 +99,34 @@ def test_places_in_a_field_lie_where_nothing_was_read_and_apart():
     assert hh.plots.gain(found).collections
 
 
+@hh.compiled
+def damped_by_the_fast_scale(x, z, out):
+    out[0] = x[1]
+    out[1] = (1.5 - z[0] ** 2) * x[1] - x[0] + 3 * (z[0] - x[0])
+
+
+@hh.compiled
+def following(x, z, out):
+    out[0] = x[0] - z[0]
+
+
+def test_a_closure_is_learned_where_only_the_fast_scale_bounds_the_state():
+    """Averaged, this is van der Pol's oscillator with μ = 1, whose exponents are 0 and -1.06."""
+    model = hh.Model(
+        variables=2,
+        drift=damped_by_the_fast_scale,
+        fast_variables=1,
+        fast_drift=following,
+        fast_noise_covariance=1.0,
+        epsilon=0.01,
+        prior_mean=[1, 0],
+        prior_covariance=0.25,
+        macro_step=0.05,
+    )
+    # The closure's drift is known to about 3%, and the damping is a third of the drift.
+    np.testing.assert_allclose(hh.lyapunov(model, duration=100)["exponents"], [0, -1.06], atol=0.2)
+
+
 def test_a_live_assimilation_refuses_another_model():
     model, sensor = hh.models.lorenz63(), hh.Sensor(variance=1.0)
     with (
