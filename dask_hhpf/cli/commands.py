@@ -138,8 +138,8 @@ def score(
     skip: options.Skip = 0,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Print a run's accuracy, calibration and health."""
-    from dask_hhpf.diagnostics.scores import as_dict, as_text
+    """Print a run's accuracy, calibration and health, or a forecast's accuracy."""
+    from dask_hhpf.diagnostics.score_tables import as_dict, as_text
 
     scores = hh.score(run, truth, skip=skip)
     print(json.dumps(as_dict(scores), indent=2) if as_json else as_text(scores))
@@ -153,7 +153,7 @@ def report(
     skip: options.Skip = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write one self-contained HTML page about a run, finished or not."""
+    """Write one self-contained HTML page about a run, finished or not, a forecast or a fit."""
     print(f"Wrote {hh.report(run, truth, out=out, skip=skip, overwrite=overwrite)}")
 
 

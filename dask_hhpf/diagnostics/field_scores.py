@@ -23,14 +23,14 @@ def score(run: xr.Dataset, truth: xr.Dataset | None = None, *, skip: int = 0) ->
         exact[name] = scored[name].values.sum()
     truth = None if truth is None else flat.on_grid(run, truth)
     if "ancestors" in run:
-        smoothed = _state_scores(scored, truth, "smoothed_")
-        exact |= {
-            f"smoothed_{name}": smoothed[name] for name in ("rmse", "spread") if name in smoothed
-        }
-    return view.assign(exact | _state_scores(scored, truth))
+        smoothed = state_scores(scored, truth, "smoothed_")
+        for name in (name for name in ("rmse", "spread") if name in smoothed):
+            exact[f"smoothed_{name}"] = smoothed[name]
+            exact[f"field_smoothed_{name}"] = smoothed[f"field_{name}"]
+    return view.assign(exact | state_scores(scored, truth))
 
 
-def _state_scores(run: xr.Dataset, truth: xr.Dataset | None, prefix: str = "") -> dict[str, Any]:
+def state_scores(run: xr.Dataset, truth: xr.Dataset | None, prefix: str = "") -> dict[str, Any]:
     rows = np.flatnonzero(access.is_last(run))
     names = [name for name in flat.fields_of(run) if truth is None or name in truth]
     if not len(rows):
@@ -68,7 +68,7 @@ def _state_scores(run: xr.Dataset, truth: xr.Dataset | None, prefix: str = "") -
             return statistics.mean_where(np.sqrt(squares / counts), counts > 0, -1)
 
     def by_field(values: np.ndarray) -> xr.DataArray:
-        return xr.DataArray(values, {"field": names})
+        return xr.DataArray(values, {"field": names}).reindex(field=list(flat.fields_of(run)))
 
     found = {
         "spread": mean_rms(spreads.sum(axis=0), cells.sum(axis=0)),

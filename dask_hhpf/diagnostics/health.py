@@ -64,7 +64,10 @@ def assess(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0)
     if rows < _FEW_ROWS:
         return Health("unknown", f"It takes more than {count(rows, 'row')} to judge a run.")
     evidence = "the observations" if truth is None else "the observations and the truth"
-    return Health("healthy", f"No sign of trouble in {count(rows, 'row')}, judged by {evidence}.")
+    verdict = f"No sign of trouble in {count(rows, 'row')}, judged by {evidence}."
+    if truth is not None:
+        verdict += confidence.doubt(scored, access.aligned_truth(scored, truth), Advice(run))
+    return Health("healthy", verdict)
 
 
 def _faults(run: xr.Dataset, scored: xr.Dataset, truth: xr.DataArray | None) -> list[Fault]:

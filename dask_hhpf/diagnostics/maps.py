@@ -121,14 +121,14 @@ def _draw_readings(
     span: Any,
     style: Any,
 ) -> Any:
-    """In the colours of the estimate, if they are of this field itself."""
+    """Those that were used, in the colours of the estimate if they are of this field itself."""
     ends = np.cumsum(np.r_[0, run["readings"].values])
     rows = np.arange(run.sizes["time"])[rows]
     part = run.drop_dims("time").isel(reading=slice(ends[rows[0]], ends[rows[-1] + 1]))
     outputs = access.names(run, "output")
-    chosen = np.flatnonzero(
-        part["reading_output"].values == (outputs.index(field) if field in outputs else 0)
-    )
+    is_own = part["reading_output"].values == (outputs.index(field) if field in outputs else 0)
+    is_used = np.isfinite(part["innovation"].values) | (part["censored"].values != 0)
+    chosen = np.flatnonzero(is_own & (is_used if is_used.any() else True))
     chosen = chosen[:: 1 + len(chosen) // 20_000]
     x, y = (part[f"reading_{axis}"].values[chosen] for axis in ["time", *across][-2:])
     if across[0] == "lon" and len(across) == 2:

@@ -34,6 +34,7 @@ __all__ = [
     "parameter",
     "profile",
     "rank_histogram",
+    "readings",
     "spectrum",
     "state_map",
 ]
@@ -95,6 +96,30 @@ def estimate(
             shown = read[left_out[:, 0]].clip(*ax.get_ylim())
             ax.plot(row_time[left_out[:, 0]], shown, "x", color=GREY, label="rejected")
     ax.set_ylabel(drawing.shortened(variable), parse_math=False, usetex=False)
+    return drawing.finish(ax)
+
+
+def readings(run: xr.Dataset, *, output: str | None = None, ax: Axes | None = None) -> Axes:
+    """One output's readings (by default the first's), beside their forecasts and 95% bands."""
+    if flat.fields_of(run):
+        raise InputError('Readings of fields have places. Use field_map(quantity="readings").')
+    names = access.names(run, "observed")
+    if (output := output or names[0]) not in names:
+        raise InputError(f"The run has no output {output!r}. {nearest(output, names)}")
+    read, miss, std = (
+        access.values(run.isel(observed=[names.index(output)]), name)[:, 0]
+        for name in ("observation", "innovation", "innovation_std")
+    )
+    law, offsets = access.settings(run, "sensor").get("error"), np.outer([-1.96, 0, 1.96], std)
+    with np.errstate(over="ignore"):
+        curves = read * np.exp(offsets - miss) if law == "lognormal" else read - miss + offsets
+    low, mean, high = curves.clip(0) if law in ("poisson", "negative-binomial") else curves
+    (ax, time), known = drawing.time_axes(run, ax), np.isfinite(mean)
+    band = time[known], low[known], high[known]
+    ax.fill_between(*band, color=BLUE, alpha=0.22, lw=0, label="95% band")
+    drawing.line(ax, time, mean, BLUE, "forecast", width=1.4)
+    drawing.dots(ax, time, read, ORANGE, "observations")
+    ax.set_ylabel(drawing.shortened(output), parse_math=False, usetex=False)
     return drawing.finish(ax)
 
 

@@ -15,11 +15,22 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from dask_hhpf.diagnostics import access, drawing, field_scores, fits, flat, plots, scores
+from dask_hhpf.diagnostics import (
+    access,
+    drawing,
+    field_scores,
+    fits,
+    flat,
+    forecast_scores,
+    plots,
+    score_tables,
+    scores,
+)
 from dask_hhpf.diagnostics.findings.advice import KALMAN_METHODS
 
 _HEADLINES = ("rmse", "spread", "smoothed_rmse", "observation_rmse", "mean_ess", "log_likelihood")
 _LONGEST_SETTING = 240
+_MOST_SERIES = 6
 
 
 @dataclass(frozen=True)
@@ -44,26 +55,46 @@ def render(run: xr.Dataset, truth: Any = None, *, skip: int = 0) -> str:
     if len(times):
         sections |= {
             "Estimates": [] if fields else list(_estimates(run, truth)),
+            "Readings": [] if fields else list(_readings(run)),
             "Parameters": [
                 _picture(name, "With its 95% band.", partial(plots.parameter, run, name))
                 for name in (access.names(run, "parameter") if "parameter_mean" in run else ())
             ],
             "Space and time": [] if fields else list(_maps(run, truth)),
-            "Over time": list(_histories(run, truth)),
+            "Over time": list(_histories(run, truth, list(fields))),
             "Calibration": list(_calibration(run, truth, scored, skip)),
         }
-    table = scores.table(scored)
-    headlines = {scores.LABELS[name] for name in _HEADLINES}
-    return _page(
-        run,
-        facts=facts,
-        progress=_progress(run),
-        health=scored.attrs,
-        headlines=[entry for entry in table if entry[0] in headlines],
-        sections=sections,
-        scores=table if len(times) else [],
-        worst=scores.worst_variables(scored),
-    )
+    return _page(run, facts=facts, progress=_progress(run), sections=sections, **_tables(scored))
+
+
+def render_forecast(forecast: xr.Dataset, truth: Any = None, *, skip: int = 0) -> str:
+    fields, times = flat.fields_of(forecast), forecast["time"].values
+    sections = {
+        f"Maps of {name}": list(_field_maps(forecast, truth, name))
+        for name, axes in fields.items()
+        if axes
+    }
+    sections["Forecasts"] = [
+        _picture(name, "", partial(plots.estimate, forecast, truth, variable=name))
+        for name in ([] if fields else access.names(forecast, "slow")[:_MOST_SERIES])
+    ]
+    facts = ["a forecast", f"{access.count(len(times), 'row')}, to {access.time_text(times[-1])}"]
+    tables = _tables(forecast_scores.score(forecast, truth, skip=skip))
+    return _page(forecast, facts=facts, progress="", sections=sections, **tables)
+
+
+def _tables(scored: xr.Dataset) -> dict[str, Any]:
+    """Several fields have their own headlines, since their units differ."""
+    table, by_field = score_tables.table(scored), score_tables.by_field(scored)
+    names = ("mean_ess", "log_likelihood") if by_field else _HEADLINES
+    labels = {score_tables.LABELS[name] for name in names}
+    own = [entry for entry in by_field if not entry[0].endswith("smoothed")]
+    return {
+        "health": scored.attrs,
+        "headlines": own + [entry for entry in table if entry[0] in labels],
+        "scores": table if scored["rows"] else [],
+        "worst": score_tables.worst_variables(scored),
+    }
 
 
 def render_fit(result: xr.Dataset) -> str:
@@ -131,17 +162,25 @@ def _progress(run: xr.Dataset) -> str:
 
 
 def _estimates(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture]:
-    """An observed and a hidden variable, or two of one kind; those with a truth come first."""
+    """All of a few variables, or else an observed and a hidden one, with a truth if possible."""
     slow = access.names(run, "slow")
     observed = ~np.isnan(access.state_observations(run)).all(axis=0)
     order = np.arange(len(slow))
     if truth is not None:
         order = np.argsort(np.isnan(access.aligned_truth(run, truth)).all(axis=0), stable=True)
     chosen = [*order[observed[order]][:1], *order[~observed[order]][:1]]
-    for column in chosen if len(chosen) == 2 else order[:2]:
+    chosen = chosen if len(chosen) == 2 else list(order[:2])
+    for column in order if len(slow) <= _MOST_SERIES else chosen:
         caption = "Observed." if observed[column] else "Not observed directly."
         draw = partial(plots.estimate, run, truth, variable=slow[column])
         yield _picture(slow[column], caption, draw)
+
+
+def _readings(run: xr.Dataset) -> Iterator[_Picture]:
+    """Those of the state itself are with its estimate."""
+    for name in [] if run.attrs.get("observes_state") else access.names(run, "observed")[:3]:
+        draw = partial(plots.readings, run, output=name)
+        yield _picture(name, "Each beside its forecast from the row before.", draw)
 
 
 def _maps(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture]:
@@ -163,18 +202,40 @@ def _field_maps(run: xr.Dataset, truth: Any, field: str) -> Iterator[_Picture]:
         "spread": "The error that the filter believes it makes.",
         "error": "Estimate minus truth.",
     }
+    if "reading_output" not in run or not _is_read(run, field):
+        del captions["readings"]
     for quantity, caption in captions.items():
         if quantity != "error" or (truth is not None and field in truth):
             draw = partial(plots.field_map, run, truth, field=field, quantity=quantity)
             yield _picture(quantity.capitalize(), caption, draw, (5, 4))
 
 
-def _histories(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture]:
+def _is_read(run: xr.Dataset, field: str) -> bool:
+    """Itself, or through a function."""
+    outputs = access.names(run, "output")
+    if field not in outputs:
+        return outputs[0] not in flat.fields_of(run)
+    return bool((run["reading_output"].values == outputs.index(field)).any())
+
+
+def _histories(
+    run: xr.Dataset, truth: xr.DataArray | None, fields: list[str]
+) -> Iterator[_Picture]:
     size = (10, 2.3)
-    title, caption = "Error and spread", "A calibrated filter's spread is as large as its error."
-    if truth is None:
-        title, caption = "Spread", "The error that the filter believes it makes."
-    yield _picture(title, caption, partial(plots.error_and_spread, run, truth), size)
+    for field in fields if len(fields) > 1 else [""]:
+        own, known = run, truth
+        if field:
+            cells = [name for name in access.names(run, "slow") if name.rpartition("[")[0] == field]
+            own = run.sel(slow=cells)
+            known = truth if truth is not None and cells[0] in truth["slow"] else None
+        title, caption = (
+            "Error and spread",
+            "A calibrated filter's spread is as large as its error.",
+        )
+        if known is None:
+            title, caption = "Spread", "The error that the filter believes it makes."
+        draw = partial(plots.error_and_spread, own, known)
+        yield _picture(f"{title} of {field}" if field else title, caption, draw, size)
 
     caption = "Observation minus forecast. A lasting rise means that the signal is lost."
     yield _picture("Innovations", caption, partial(plots.innovations, run), size)

@@ -9,31 +9,8 @@ import xarray as xr
 from dask_hhpf.diagnostics import access, health, statistics
 from dask_hhpf.diagnostics.statistics import mean_where, root_mean_square
 
-LABELS = {
-    "rows": "Rows scored",
-    "truth_rows": "Rows with a truth",
-    "rmse": "RMSE",
-    "spread": "Spread",
-    "smoothed_rmse": "RMSE, smoothed",
-    "smoothed_spread": "Spread, smoothed",
-    "observation_rmse": "RMSE of the raw observations",
-    "crps": "CRPS",
-    "log_likelihood": "Log-likelihood",
-    "mean_ess": "Mean effective sample size",
-    "readings": "Readings",
-    "outside": "Readings outside the domain",
-    "on_land": "Readings on land",
-    "rejected": "Readings rejected",
-    "censored": "Readings that are limits",
-    "innovation_bias": "Innovation bias",
-    "innovation_rms": "Innovation RMS",
-    "innovation_variance_ratio": "Innovation variance / predicted",
-    "innovation_autocorrelation": "Innovation lag-1 autocorrelation",
-}
-
 # The sample is up to 32 times the size of the mean, so it is read this many values at a time.
 _BLOCK_VALUES = 2_000_000
-_LISTED_VARIABLES = 8
 _COARSEST_SAMPLE = 0.02  # Rounding, as a share of the spread, that the scores do not feel.
 
 
@@ -49,7 +26,7 @@ def score(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) 
     std = access.values(scored, "std")[access.is_last(scored)]
     scores: dict[str, Any] = {
         "rows": scored.sizes["time"],
-        "spread": _time_mean_rms(std, np.ones(std.shape, dtype=bool)),
+        "spread": time_mean_rms(std, np.ones(std.shape, dtype=bool)),
         "log_likelihood": _log_likelihood(increments, access.values(run, "observation")),
         "mean_ess": mean_where(ess, ~np.isnan(ess)),
         **innovation_scores(scored),
@@ -58,7 +35,7 @@ def score(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) 
         if (flags := access.flagged(scored, name)).any() or (name == "rejected" and name in run):
             scores[name] = flags.sum()
     if truth is not None:
-        scores |= _truth_scores(scored, access.aligned_truth(scored, truth))
+        scores |= truth_scores(scored, access.aligned_truth(scored, truth))
     if "smoothed_mean" in run:
         scores |= _smoothed_scores(scored, truth)
     if "parameter_mean" in run and run.sizes["time"]:
@@ -82,69 +59,6 @@ def predictive_score(run: xr.Dataset, *, skip: int = 0) -> float:
     variance = access.values(scored, "observation_variance")
     unit = np.sqrt(np.where(variance > 0, variance, 1.0))
     return float(mean_where(crps / unit, ~np.isnan(innovation)))
-
-
-def as_dict(scores: xr.Dataset) -> dict[str, Any]:
-    """The scores as strict JSON values; a number that is not finite becomes None."""
-    plain: dict[str, Any] = {}
-    for name, variable in scores.data_vars.items():
-        numbers = [x if np.isfinite(x) else None for x in variable.values.ravel().tolist()]
-        if not variable.dims:
-            plain[str(name)] = numbers[0]
-        elif variable.dims == ("rank",):
-            plain[str(name)] = numbers
-        else:
-            labels = access.names(variable, str(variable.dims[0]))
-            plain[str(name)] = dict(zip(labels, numbers, strict=True))
-    return plain | scores.attrs
-
-
-def as_text(scores: xr.Dataset) -> str:
-    """The verdict and the scores as lines for a terminal."""
-    lines = [f"{scores.attrs['health'].capitalize()}: {scores.attrs['verdict']}"]
-    lines += [f"- {finding}" for finding in scores.attrs["findings"]]
-    entries = table(scores)
-    width = max(len(label) for label, _ in entries)
-    lines += ["", *(f"{label:<{width}}  {text}" for label, text in entries)]
-    if worst := worst_variables(scores):
-        entries_by_variable = [("Largest errors", "RMSE", "Correlation"), *worst]
-        width = max(width, *(len(name) for name, _, _ in worst))
-        lines += ["", *(f"{a:<{width}}  {b:<9}  {c}" for a, b, c in entries_by_variable)]
-    return "\n".join(lines)
-
-
-def table(scores: xr.Dataset) -> list[tuple[str, str]]:
-    """A label and a formatted value for each overall score."""
-    entries = [
-        (label, f"{scores[name].item():,.2f}" if name == "log_likelihood" else _text(scores[name]))
-        for name, label in LABELS.items()
-        if name in scores and not np.isnan(scores[name])
-    ]
-    for name, label in (("field_rmse", "RMSE"), ("field_spread", "Spread")):
-        if name in scores and scores.sizes["field"] > 1:
-            entries += [(f"{label} of {k}", _text(v)) for k, v in scores[name].to_series().items()]
-    if "parameter_mean" in scores:
-        columns = (scores[name].values for name in ("parameter", "parameter_mean", "parameter_std"))
-        entries += [
-            (str(key), f"{mean:.6g} ± {std:.2g}") for key, mean, std in zip(*columns, strict=True)
-        ]
-    if "coverage" in scores:
-        entries += [
-            (f"Truth inside the {level:.0%} interval", f"{share:.1%}")
-            for level, share in scores["coverage"].to_series().dropna().items()
-        ]
-    return entries
-
-
-def worst_variables(scores: xr.Dataset) -> list[tuple[str, str, str]]:
-    """Name, RMSE and correlation, formatted, of the few variables with the largest errors."""
-    if "variable_rmse" not in scores:
-        return []
-    rmse = scores["variable_rmse"].to_series().dropna().nlargest(_LISTED_VARIABLES)
-    return [
-        (name, _text(error), _text(scores["correlation"].sel(slow=name)))
-        for name, error in rmse.items()
-    ]
 
 
 def in_memory(run: xr.Dataset) -> xr.Dataset:
@@ -222,15 +136,15 @@ def innovation_scores(run: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
+def truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
     mean, std, known = access.values(run, "mean"), access.values(run, "std"), ~np.isnan(truth)
     error = statistics.difference(mean, truth)
     slow = {"slow": access.names(run, "slow")}
     scores = {
         "truth_rows": known.any(axis=1).sum(),
-        "rmse": _time_mean_rms(error, known),
+        "rmse": time_mean_rms(error, known),
         # Over the same times and variables as the error, so that the two can be compared.
-        "spread": _time_mean_rms(std, known),
+        "spread": time_mean_rms(std, known),
         "coverage": xr.DataArray(
             statistics.coverage(error, std, known), {"level": statistics.LEVELS}
         ),
@@ -242,7 +156,7 @@ def _truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
         scores["rank_histogram"] = xr.DataArray(counts, {"rank": np.arange(len(counts))})
     else:
         scores["crps"] = mean_where(statistics.gaussian_crps(error, std), known)
-    if not np.isnan(raw := _observation_rmse(run, truth)):
+    if "observation" in run and not np.isnan(raw := _observation_rmse(run, truth)):
         scores["observation_rmse"] = raw
     return scores
 
@@ -251,15 +165,15 @@ def _smoothed_scores(run: xr.Dataset, truth: xr.DataArray | None) -> dict[str, A
     mean, std = access.values(run, "smoothed_mean"), access.values(run, "smoothed_std")
     if truth is None:
         return {
-            "smoothed_spread": _time_mean_rms(
+            "smoothed_spread": time_mean_rms(
                 std, np.broadcast_to(access.is_last(run)[:, None], std.shape)
             )
         }
     known = ~np.isnan(actual := access.aligned_truth(run, truth))
     error = statistics.difference(mean, actual)
     return {
-        "smoothed_rmse": _time_mean_rms(error, known),
-        "smoothed_spread": _time_mean_rms(std, known),
+        "smoothed_rmse": time_mean_rms(error, known),
+        "smoothed_spread": time_mean_rms(std, known),
     }
 
 
@@ -277,12 +191,5 @@ def _observation_rmse(run: xr.Dataset, truth: np.ndarray) -> float:
         return float(mean_where(np.sqrt(squares / readings), readings > 0))
 
 
-def _time_mean_rms(numbers: np.ndarray, known: np.ndarray) -> float:
+def time_mean_rms(numbers: np.ndarray, known: np.ndarray) -> float:
     return float(mean_where(root_mean_square(numbers, known, 1), known.sum(axis=1) > 0))
-
-
-def _text(value: float | xr.DataArray) -> str:
-    number = float(value)
-    if np.isnan(number):
-        return "n/a"
-    return f"{number:,.0f}" if 1e3 <= abs(number) < 1e9 else f"{number:.4g}"

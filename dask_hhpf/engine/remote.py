@@ -199,7 +199,7 @@ class ClusterRunner:
                 if stop():
                     raise WorkersLost("Stopped before the workers had begun.")
                 if not is_told and (is_told := time.monotonic() - began > _START_SECONDS):
-                    log.warning("Waiting for a free thread on each worker: other tasks hold them.")
+                    log.warning("Waiting for a free thread on each worker: some are still busy.")
 
     def _could_grow(self, ranks: int) -> bool:
         threads = len(self._workforce.threads())

@@ -64,7 +64,7 @@ def open_journal(
     times, rows = empty["time"].values, []
     if whole is not None:
         times, rows = series.times_of(whole), series.rows_of(whole, problem)
-        timing.warn_of_a_late_start(times, rows, model.system)
+        timing.warn_of_odd_times(times, rows, problem)
     row_bytes = sum(v.dtype.itemsize * np.prod(v.shape[1:]) for v in empty.data_vars.values())
     readings = _READING_BYTES * sum(row.to_fetch for row in rows)
     in_memory = float(2 * (len(rows) * row_bytes + readings) + problem.ensemble_bytes)

@@ -1,5 +1,6 @@
 """Check the user's model, sensor, dynamics and filter against each other, and bind them."""
 
+import logging
 from typing import Any
 
 from dask_hhpf.dynamics.base import Dynamics
@@ -13,6 +14,7 @@ from dask_hhpf.filters.local import Local
 from dask_hhpf.filters.optimal import Optimal
 from dask_hhpf.models.field_outputs import FieldOutputs
 from dask_hhpf.models.model import Model
+from dask_hhpf.models.priors import Members
 from dask_hhpf.models.sensor import Observer, Outputs, Sensor
 from dask_hhpf.models.space import GridSpace
 from dask_hhpf.sections import Seed
@@ -75,3 +77,13 @@ def problem_for(
     problem.filter = filter.bound_to(problem)
     problem.tracked = tracked_in(problem, track or {})
     return problem
+
+
+def warn_of_few_members(problem: Problem) -> None:
+    members, particles = problem.stepper.system.slow.members, problem.filter.particles
+    if isinstance(members, Members) and 1 < (count := len(members.slow)) < particles:
+        logging.getLogger("dask_hhpf").warning(
+            "model.prior has %d members, so the %d particles start as copies of them. Set "
+            "filter.particles = %d to use them as they are.",
+            *(count, particles, count),
+        )

@@ -9,6 +9,7 @@ import xarray as xr
 from dask_hhpf import store
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations import FileFormat, read_fields, read_truth
+from dask_hhpf.observations.axes import axis_of
 
 
 def as_run(run: xr.Dataset | str | Path) -> xr.Dataset:
@@ -23,13 +24,19 @@ def as_run(run: xr.Dataset | str | Path) -> xr.Dataset:
     return run
 
 
+def as_run_or_forecast(result: xr.Dataset | str | Path) -> xr.Dataset:
+    if isinstance(result, (str, Path)) and store.exists(result, "forecast"):
+        return store.open_run(result)
+    return result if isinstance(result, xr.Dataset) and "lead" in result.coords else as_run(result)
+
+
 def as_truth(run: xr.Dataset, truth: Any, file_format: FileFormat | None) -> Any:
     """A truth file that is ambiguous on its own is read as the run's observations were."""
     if truth is None:
         return None
     stored = json.loads(run.attrs.get("configuration", "{}")).get("observations", {})
     if "fields" in run.attrs:
-        return read_fields(truth, list(json.loads(run.attrs["fields"])), file_format)
+        return _true_fields(run, truth, file_format, stored.get("rename", {}))
     names = run["slow"].values.tolist()
     if file_format is None and stored:
         try:
@@ -37,3 +44,18 @@ def as_truth(run: xr.Dataset, truth: Any, file_format: FileFormat | None) -> Any
         except InputError:
             file_format = FileFormat(**stored)
     return read_truth(truth, names, format=file_format)
+
+
+def _true_fields(
+    run: xr.Dataset, truth: Any, file_format: FileFormat | None, rename: dict[str, str]
+) -> xr.Dataset:
+    """With the run's names for its fields and their coordinates."""
+    axes = json.loads(run.attrs["fields"])
+    units = {name: run[f"{name}_mean"].attrs.get("units") for name in axes}
+    found = read_fields(truth, units, file_format or FileFormat(), rename)
+    for own in (own for name, own in axes.items() if name in found):
+        for dim in found.dims:
+            name = own.get(axis_of(str(dim), found[dim].attrs), dim)
+            if name in run.dims and name not in found.dims and dim not in run.dims:
+                found = found.rename({dim: name})
+    return found

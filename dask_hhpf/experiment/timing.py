@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.dynamics.base import Stepper
+from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Row
 from dask_hhpf.errors import InputError
 from dask_hhpf.experiment.parts import MOST_STEPS
-from dask_hhpf.models.system import System
 from dask_hhpf.observations import model_times
+
+log = logging.getLogger("dask_hhpf")
+
+_MANY_ROWS = 200
 
 
 def timed_rows(times: np.ndarray, stepper: Stepper, earlier: Sequence[Any] = ()) -> list[Row]:
@@ -54,12 +58,35 @@ def require_whole_steps(stepper: Stepper, elapsed: np.ndarray, times: np.ndarray
         )
 
 
-def warn_of_a_late_start(times: np.ndarray, rows: list[Row], system: System) -> None:
-    gaps = [row.interval for row in rows[1:] if row.interval]
-    if len(gaps) > 1 and rows[0].number == 0 and rows[0].interval > 100 * max(gaps):
-        logging.getLogger("dask_hhpf").warning(
+def warn_of_odd_times(
+    times: np.ndarray, rows: list[Row], problem: Problem, earlier: Sequence[Row] = ()
+) -> None:
+    """Times that are valid, but seldom meant."""
+    stepper, system = problem.stepper, problem.stepper.system
+    gaps = [row.interval for row in (*earlier[-_MANY_ROWS:], *rows) if row.interval and row.number]
+    if len(gaps) < 2 or not rows:
+        return
+    if rows[0].number == 0 and rows[0].interval > 100 * max(gaps):
+        log.warning(
             "The first row, at time %s, is long after model.start = %s, where the prior holds. "
             "Is model.start set?",
             times[0],
             system.start,
+        )
+    usual, intervals = float(np.median(gaps)), np.array([row.interval for row in rows])
+    is_regular = np.mean(np.abs(np.array(gaps) / usual - 1) < 0.15) > 0.5
+    if system.accumulated and is_regular and (late := np.flatnonzero(intervals > 1.5 * usual)).size:
+        log.warning(
+            "Rows are mostly %g apart, with a longer gap before %d of them, first at time %s. "
+            "model.accumulate sums over the whole gap. If the reading after it covers less, add "
+            "the absent rows, with blank values.",
+            *(usual, len(late), str(times[late[0]]).removesuffix(".000000000")),
+        )
+    is_crowded = len(rows) > _MANY_ROWS and 4 * usual < stepper.settings.macro_step
+    if system.fields and is_crowded and not problem.observer.window:
+        log.warning(
+            "The readings make %d rows, mostly far less than a step apart, and each costs a step "
+            "and an update. Set sensor.window = %g or more to gather them.",
+            len(rows),
+            stepper.settings.macro_step,
         )

@@ -24,7 +24,9 @@ def read(outputs: Outputs, source: Any, file_format: FileFormat | None) -> Catal
         return add_time(system.start, window * np.ceil(windows - 1e-9).clip(0), system.time_unit)
 
     axes = {name: list(own.field.axes) for name, own in every.items()}
-    return Catalogue(source, axes, axes_of(system), outputs.sensor.observe, file_format, row_time)
+    units = {name: own.field.attrs.get("units") for name, own in every.items()}
+    observe, units = outputs.sensor.observe, {} if outputs.function else units
+    return Catalogue(source, axes, axes_of(system), observe, file_format, row_time, units)
 
 
 def axes_of(system: System) -> list[str]:

@@ -23,7 +23,7 @@ from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.experiment import rehearsal, resuming, series, template, timing
 from dask_hhpf.experiment.continuation import Ending
 from dask_hhpf.experiment.destination import Destination, open_journal
-from dask_hhpf.experiment.parts import chosen, outputs_of, problem_for
+from dask_hhpf.experiment.parts import chosen, outputs_of, problem_for, warn_of_few_members
 from dask_hhpf.experiment.session import Session
 from dask_hhpf.experiment.trackable import suited_sensor
 from dask_hhpf.models.model import Model
@@ -82,6 +82,8 @@ class Assimilation:
         problem.lag = lag
         if begun is not None:
             problem.keeps_sample = "sample" in begun
+        elif "particles" not in filter.model_fields_set:
+            warn_of_few_members(problem)
         problem.reports_fast = report_fast or (begun is not None and "fast_mean" in begun)
         if report_fast and not (model.system.fast and problem.stepper.tracks_fast):
             raise InputError(
@@ -120,7 +122,7 @@ class Assimilation:
             skip = resuming.repeated_rows(data, self._problem, journal.times, journal.expected)
         rows = series.rows_of(data, self._problem, journal.times, skip)
         series.require_storable(rows, journal.template)
-        timing.warn_of_a_late_start(times[skip:], rows, self._model.system)
+        timing.warn_of_odd_times(times[skip:], rows, self._problem, journal.expected)
         journal.expect(times[skip:], rows)
         self._seen |= set(series.names_in(data))
         self._may_repeat &= not rows

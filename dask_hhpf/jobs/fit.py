@@ -72,7 +72,7 @@ def fit(
     problem = problem_for(model, Observer(outputs, series.names_in(data)), dynamics, filter, seed)
     is_composite = _require_likelihood(problem, request)
     rows = [row.loaded() for row in series.rows_of(data, problem)]
-    timing.warn_of_a_late_start(series.times_of(data), rows, model.system)
+    timing.warn_of_odd_times(series.times_of(data), rows, problem)
     tables = template.configuration(model, sensor, problem, file_format, Output())
     tables["fit"] = identity.plain(dict(request) | {"between": ranges})
     attrs = template.description(model, problem, tables) | {"observations_digest": _digest(rows)}

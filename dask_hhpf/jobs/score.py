@@ -1,12 +1,12 @@
-"""Score a run, given as a Dataset or a store."""
+"""Score a run or a forecast, given as a Dataset or a store."""
 
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from dask_hhpf.diagnostics import field_scores, scores
-from dask_hhpf.experiment.results import as_run, as_truth
+from dask_hhpf.diagnostics import field_scores, forecast_scores, scores
+from dask_hhpf.experiment.results import as_run_or_forecast, as_truth
 from dask_hhpf.observations import FileFormat
 
 
@@ -20,9 +20,10 @@ def score(
     """Accuracy and calibration after the first `skip` rows, with a verdict in the attributes.
 
     `truth` is a twin or anything that observations can be. Without it, the scores are those of the
-    innovations.
+    innovations. `run` may also be a forecast.
     """
-    run = as_run(run)
-    return (field_scores if "fields" in run.attrs else scores).score(
-        run, as_truth(run, truth, file_format), skip=skip
-    )
+    run = as_run_or_forecast(run)
+    truth = as_truth(run, truth, file_format)
+    if "innovation" not in run:
+        return forecast_scores.score(run, truth, skip=skip)
+    return (field_scores if "fields" in run.attrs else scores).score(run, truth, skip=skip)

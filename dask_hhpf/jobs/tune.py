@@ -59,7 +59,7 @@ def tune(
     observer = Observer(outputs, series.names_in(data))
     problem = problem_for(model, observer, dynamics, filter, seed)
     rows = [row.loaded() for row in series.rows_of(data, problem)]
-    timing.warn_of_a_late_start(series.times_of(data), rows, model.system)
+    timing.warn_of_odd_times(series.times_of(data), rows, problem)
     if sum(not np.isnan(row.values).all() for row in rows[int(_SPIN_UP * len(rows)) :]) < 10:
         raise InputError("Tuning needs at least 10 observed rows after the first fifth. Give more.")
     grids, best = _grids(problem)

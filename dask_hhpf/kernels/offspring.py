@@ -21,7 +21,8 @@ def one_per_stratum(
         before += weights[i]
         edge = size * (before / np.float64(total))
         whole = np.int64(edge)
-        reached = whole + (edge - whole > offsets[np.uint64(min(whole - first, offsets.size - 1))])
+        stratum = min(int(whole - first), offsets.size - 1)
+        reached = whole + (edge - whole > offsets[np.uint64(stratum)])
         counts[i], passed = reached - passed, reached
     return counts
 

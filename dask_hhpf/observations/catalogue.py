@@ -13,11 +13,12 @@ from dask_hhpf.observations import matching, offers
 from dask_hhpf.observations.axes import axis_of
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.matching import Request
-from dask_hhpf.observations.names import Names, key
+from dask_hhpf.observations.names import Names, key, unit_in
 from dask_hhpf.observations.pieces import Snapshot, pieces
 from dask_hhpf.observations.sources import Source
 from dask_hhpf.observations.table import Table
 from dask_hhpf.observations.times import read_times
+from dask_hhpf.observations.units import UnitCheck
 
 _HELD_BYTES = 2**24  # More go to a temporary file.
 
@@ -26,7 +27,8 @@ class Catalogue:
     """`times` are the rows', and `counts` the most readings that each has.
 
     `outputs` gives the axes of each field that the sensor has, and `axes` are all of the model's.
-    `row_time` takes readings' times to those of their rows. A table is checked as a whole at once.
+    `row_time` takes readings' times to those of their rows, and `units` are the fields' own. A
+    table is checked as a whole at once.
     """
 
     def __init__(
@@ -37,7 +39,9 @@ class Catalogue:
         observe: Sequence[str] | None,
         format: FileFormat | None,
         row_time: Callable[[np.ndarray], np.ndarray],
+        units: Mapping[str, Any],
     ) -> None:
+        self._check_units = UnitCheck(units)
         self._outputs, self._axes, self.names = outputs, list(axes), list(observe or outputs)
         format = format or FileFormat()
         if format.station_column is not None:
@@ -74,7 +78,7 @@ class Catalogue:
 
     def _pieces(self, source: Any) -> Iterable[Table | Snapshot]:
         if not isinstance(source, np.ndarray):
-            return pieces(source, self._request, self._axes)
+            return pieces(source, self._request, self._axes, self._check_units)
         names = ["time", self.names[0], *self._axes]  # Times alone, for rows without readings.
         columns = [source, *[np.full(len(source), np.nan)] * (len(names) - 1)]
         return [Table("The times", names, columns, len(source), 0)] if len(source) else []
@@ -109,6 +113,9 @@ class Catalogue:
             if axis := _axis(table.names[column], self._outputs, self._axes):
                 matching.claim(places, axis, column, table)
         others = [c for c in others if c not in places.values()]
+        for header in (table.names[column] for column in others):
+            for field in request.names.matches(request.names.renamed(header)):
+                self._check_units(table.source, field, unit_in(header))
         found = offers.offers(table, others, request)[0]
         if not found and "variable" not in map(key, table.names):
             raise table.header_error(

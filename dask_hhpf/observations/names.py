@@ -34,6 +34,10 @@ def without_unit(name: str) -> str:
     return _UNIT.sub("", name.strip())
 
 
+def unit_in(name: str) -> str:
+    return name.strip()[len(without_unit(name)) :].strip()[1:-1]
+
+
 def key(name: str) -> str:
     """The form in which a column's name is compared with words such as `time` and `value`."""
     return fold(without_unit(name))

@@ -17,6 +17,7 @@ from dask_hhpf.observations.names import VARIANCE_SUFFIX
 from dask_hhpf.observations.quality import masked
 from dask_hhpf.observations.sources import Source, open_source, tables_of
 from dask_hhpf.observations.table import Table
+from dask_hhpf.observations.units import UnitCheck
 
 _PIECE_VALUES = 2**19
 
@@ -29,7 +30,9 @@ class Snapshot(NamedTuple):
     table: Callable[[], Table]
 
 
-def pieces(source: Source, request: Request, axes: Sequence[str]) -> Iterator[Table | Snapshot]:
+def pieces(
+    source: Source, request: Request, axes: Sequence[str], check_units: UnitCheck
+) -> Iterator[Table | Snapshot]:
     label, opened = open_source(
         source, request.names, request.wanted, request.format, "observation"
     )
@@ -38,6 +41,9 @@ def pieces(source: Source, request: Request, axes: Sequence[str]) -> Iterator[Ta
     elif "reading_output" in opened:
         yield from _of_result(opened, label, axes)
     else:
+        for name, variable in opened.data_vars.items():
+            for field in request.names.matches(str(name)):
+                check_units(label, field, variable.attrs.get("units"))
         yield from _of_dataset(unragged(opened), label, request, axes)
 
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from dask_hhpf.diagnostics import scores, statistics
+from dask_hhpf.diagnostics import score_tables, scores, statistics
 from dask_hhpf.errors import InputError
 from tests.support.reference_runs import as_truth, kalman_run, twin
 
@@ -163,7 +163,7 @@ def test_scores_that_have_no_meaning_are_absent_or_null(exact):
     run = run.copy(deep=True)
     run["log_likelihood"][:] = np.nan
     run["log_likelihood"][3], run["observation"][3] = 0, np.nan
-    assert scores.as_dict(scores.score(run))["log_likelihood"] is None
+    assert score_tables.as_dict(scores.score(run))["log_likelihood"] is None
 
 
 @pytest.mark.filterwarnings("error")
@@ -171,8 +171,8 @@ def test_scores_that_have_no_meaning_are_absent_or_null(exact):
 def test_json_and_text_carry_the_scores(exact, rows):
     run, truth = exact
     result = scores.score(run.isel(time=slice(rows)), truth[:, :2])
-    plain = json.loads(json.dumps(scores.as_dict(result), allow_nan=False))
-    text = scores.as_text(result)
+    plain = json.loads(json.dumps(score_tables.as_dict(result), allow_nan=False))
+    text = score_tables.as_text(result)
     assert plain["rows"] == rows
     assert plain["variable_rmse"]["x3"] is None
     assert plain["verdict"] in text.splitlines()[0]

@@ -13,8 +13,7 @@ _MISSED = 0.125  # more than any one-peaked posterior leaves outside its mean ±
 _LASTING_ROWS = 8
 
 
-def faults(run: xr.Dataset, truth: np.ndarray, advice: Advice, wider: list[str]) -> list[Fault]:
-    """`truth` is aligned with the run, and `wider` are the cures for too small a spread."""
+def _normalised(run: xr.Dataset, truth: np.ndarray, advice: Advice) -> np.ndarray:
     mean, std = access.values(run, "mean"), access.values(run, "std")
     error = mean - truth
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -23,7 +22,26 @@ def faults(run: xr.Dataset, truth: np.ndarray, advice: Advice, wider: list[str])
     # has built up over the steps, or the solver's, which is small beside the variable's travels.
     floor, travels = rounding(mean, advice), np.fmax.reduce(truth) - np.fmin.reduce(truth)
     normalised[(std <= floor) & (np.abs(error) <= np.maximum(100 * floor, 1e-6 * travels))] = np.nan
-    law = Calibrated()
+    return normalised
+
+
+def _missed(normalised: np.ndarray) -> float:
+    return float(statistics.mean_where(np.abs(normalised) > 1.96, ~np.isnan(normalised)))
+
+
+def doubt(run: xr.Dataset, truth: np.ndarray, advice: Advice) -> str:
+    """Of a run without faults: a sentence, if its bands miss often but perhaps by chance."""
+    if not (missed := _missed(_normalised(run, truth, advice))) > _MISSED:
+        return ""
+    return (
+        f" Its 95% bands hold the truth only {1 - missed:.0%} of the time, but it has too few "
+        "independent errors to tell that from chance."
+    )
+
+
+def faults(run: xr.Dataset, truth: np.ndarray, advice: Advice, wider: list[str]) -> list[Fault]:
+    """`truth` is aligned with the run, and `wider` are the cures for too small a spread."""
+    normalised, law = _normalised(run, truth, advice), Calibrated()
     sizes = statistics.row_medians(np.abs(normalised)) / law.median
     sizes = sizes[~np.isnan(sizes)]
     if not len(sizes):
@@ -31,7 +49,7 @@ def faults(run: xr.Dataset, truth: np.ndarray, advice: Advice, wider: list[str])
     # Unlike innovations, errors persist, so many rows may hold few independent ones.
     memory = max(0.0, np.nan_to_num(statistics.autocorrelation(np.sign(normalised))))
     independent = max(1.0, len(sizes) * (1 - memory) / (1 + memory))
-    missed = float(statistics.mean_where(np.abs(normalised) > 1.96, ~np.isnan(normalised)))
+    missed = _missed(normalised)
     by_chance = binomial_tail(missed * independent, independent, 0.05) >= CHANCE
     # A lasting bias counts as a single draw, so it must be rare even as that.
     is_biased = len(sizes) >= _LASTING_ROWS and law.chance_above(np.median(sizes)) < 10 * CHANCE

@@ -22,6 +22,7 @@ _PARTS, _ROWS_PER_PART = 6, 7
 # its integral 3.3 times.
 _GROWTH = 3.5
 _SPEEDING_UP = 1.4  # of the variance's growth from one part to the next; 1 for a random walk
+_TELLING = 0.15  # of the mean's change over those parts
 _MOST_EXAMINED = 200  # variables
 _SUDDEN = 100.0  # times more than a spread was falling by before
 _WHOLE = 1e-4  # an ESS this near a whole number is one
@@ -47,6 +48,9 @@ def growth(run: xr.Dataset, advice: Advice) -> list[Fault]:
     # The spread of a chaotic model swings, so it must also pass its earlier peaks.
     record = typical[-1] > 2 * std[1:3].max(axis=(0, 1))
     held = typical[-1] < 2 * _sensor_errors(run.isel(time=slice(-each, None)))
+    # In an outbreak the spread grows too, but stays small beside the change that it measures.
+    middle = np.median(access.values(run, "mean").reshape(_PARTS, each, -1), axis=1)
+    held |= typical[-1] < _TELLING * np.abs(middle[-1] - middle[2])
     growing = np.flatnonzero((factor > _GROWTH) & faster & rising & record & ~held)
     if not len(growing) or _is_settling(run, each):
         return []
