@@ -53,4 +53,11 @@ def in_blocks(
 def _padded(array: np.ndarray, start: int, size: int) -> np.ndarray:
     if 0 <= start <= len(array) - size:
         return array[start : start + size].copy()
-    return array.take(np.arange(start, start + size), axis=0, mode="clip")
+    block, before = np.empty((size, *array.shape[1:]), array.dtype), max(-start, 0)
+    own = array[max(start, 0) : start + size]
+    if len(array) == 1:
+        block[:] = array
+        return block
+    block[:before], block[before + len(own) :] = array[0], array[-1]
+    block[before : before + len(own)] = own
+    return block

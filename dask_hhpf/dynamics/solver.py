@@ -154,7 +154,18 @@ class Solver:
 
     def sample(self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream) -> Any:
         """`evaluate`, for a function that may draw."""
-        return self.solve(Task(average=function), x, z, stream).average
+        if function.is_compiled or self.given:
+            return self.solve(Task(average=function), x, z, stream).average
+        now = self._clock(Task(), [function])[0, 0]
+        x, z = np.asarray(x, self.dtype), np.asarray(z, self.dtype)
+
+        def value(slot: int, *states: np.ndarray) -> list[np.ndarray]:
+            own = Stream(stream.key, slot)
+            own = own.split(0, function.name) if function.keywords.draws else own
+            return [np.asarray(function(states[0], states[-1], now, own), self.dtype)]
+
+        states = (x, z) if function.reads_fast else (x,)
+        return in_blocks(value, self.block, stream.first, *states, pad=self.pads)[0]
 
     def _clock(self, task: Task, functions: list[StateFunction]) -> np.ndarray:
         """At each step's start, middle and end. Time stands still while the slow scale does."""

@@ -10,7 +10,7 @@ from dask_hhpf.dynamics.noise import Noise, SharedNoise
 from dask_hhpf.ensemble.angles import wrapped
 from dask_hhpf.ensemble.gaussian import Gaussian, row_sums
 from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.kernels.rowwise import squared_distances
+from dask_hhpf.kernels.rowwise import gaussian_log_density
 from dask_hhpf.models import measurement
 
 _LEAST_COUNT_VARIANCE = 1e-6  # Keeps a Kalman filter's R invertible where nothing is expected.
@@ -101,6 +101,8 @@ class Readings:
 
     def widen(self, values: np.ndarray, missing: float = np.nan) -> np.ndarray:
         """The inverse of `select`, along the last axis."""
+        if self.size == len(self.row.values):
+            return np.array(values, float)
         columns = np.full((*values.shape[:-1], len(self.row.values)), missing)
         columns[..., self.present] = values
         return columns
@@ -192,8 +194,7 @@ class Readings:
             return self.error(predicted.unexplained).log_density(self.residual(predicted.mean))
         is_plain = self.periods is None and self.censored is None and predicted.unexplained is None
         if self.observer.is_gaussian and is_plain:
-            squares = squared_distances(predicted.mean, self.values, self.variance)
-            return -0.5 * (squares + np.log(2 * np.pi * self.variance).sum())
+            return gaussian_log_density(predicted.mean, self.values, self.variance)
         return row_sums(self.log_densities(predicted, first))
 
     def log_densities(self, predicted: Predicted, first: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""exp and log of whole vectors, as LLVM instructions, to within two units in the last place.
+"""exp, log, sin and cos of vectors, as LLVM instructions, within two units in the last place.
 
 A call to the C library would be made for each lane. Single precision is worked in double.
 """
@@ -10,6 +10,9 @@ from typing import Any
 from llvmlite import ir
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # Exact times 2²⁰.
+# Three parts of π / 2, of which the first two are exact times any number of quarter turns below.
+_QUARTER_TURN = 1.57079632673412561417, 6.07710050630396597660e-11, 2.02226624879595063154e-21
+_LARGEST_ANGLE = 1e6
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest whole number in the last bits.
 
 
@@ -82,3 +85,34 @@ def log(v: _Vectors, x: Any) -> Any:
     result = b.fadd(f, v.plus_product(b.fmul(k, v.each(_LN2_LOW)), s, rest))
     result = v.where(x, "<", math.inf, v.plus_product(result, k, v.each(_LN2_HIGH)), x)
     return v.where(x, "<", 0.0, v.each(math.nan), v.where(x, "==", 0.0, v.each(-math.inf), result))
+
+
+def sine(quarters: int, otherwise: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """sin(x + `quarters` π / 2). `otherwise` gives it for the lanes with a huge angle."""
+
+    def double(v: _Vectors, x: Any) -> Any:
+        b = v.builder
+        rounded = v.plus_product(v.each(_ROUNDER), x, v.each(2 / math.pi))
+        k, r = b.fsub(rounded, v.each(_ROUNDER)), x
+        for part in _QUARTER_TURN:
+            r = v.plus_product(r, k, v.each(-part))
+        square, turn = b.fmul(r, r), b.add(b.bitcast(rounded, v.words), v.each(quarters))
+        odd, even = (
+            v.polynomial(square, [(-1) ** (n // 2) / math.factorial(n) for n in range(low, 19, 2)])
+            for low in (3, 0)
+        )
+        is_odd = b.icmp_unsigned("!=", b.and_(turn, v.each(1)), v.each(0))
+        value = b.select(is_odd, even, v.plus_product(r, b.fmul(r, square), odd))
+        sign = b.shl(b.lshr(turn, v.each(1)), v.each(63))
+        near = b.bitcast(b.xor(b.bitcast(value, v.words), sign), v.reals)
+
+        is_huge = b.fcmp_ordered(">", b.fmul(x, x), v.each(_LARGEST_ANGLE**2))
+        flags, start = b.bitcast(is_huge, ir.IntType(v.width)), b.block
+        with b.if_then(b.icmp_unsigned("!=", flags, flags.type(0)), likely=False):
+            mixed, rare = b.select(is_huge, otherwise(b, x), near), b.block
+        result = b.phi(v.reals)
+        result.add_incoming(near, start)
+        result.add_incoming(mixed, rare)
+        return result
+
+    return _in_double(double)

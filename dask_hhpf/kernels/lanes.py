@@ -158,10 +158,12 @@ for _name, _real, _integer in [
         _define(getattr(operator, _form), 2, _arithmetic(_real, _integer))
 for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
     _define(getattr(operator, _name), 2, lambda b, x, y, s=_symbol: b.fcmp_ordered(s, x, y), True)
-for _name in ("expm1", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"):
+for _name in ("expm1", "log1p", "tan", "sinh", "cosh", "tanh"):
     _define(getattr(np, _name), 1, _libm(_name))
 _define(np.exp, 1, elementary.exp)
 _define(np.log, 1, elementary.log)
+_define(np.sin, 1, elementary.sine(0, _libm("sin")))
+_define(np.cos, 1, elementary.sine(1, _libm("cos")))
 _define(np.arctan, 1, _libm("atan"))
 _define(np.sqrt, 1, _llvm("sqrt"))
 _define(np.floor, 1, _llvm("floor"))

@@ -4,16 +4,23 @@ import numpy as np
 
 from dask_hhpf.kernels.cache import kernel
 
+_ROWS_AT_ONCE = 128
+
 
 @kernel
-def squared_distances(rows: np.ndarray, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """For each row, the sum of (row - `centre`)² / `variance`."""
-    out, precision = np.empty(len(rows)), 1 / variance
-    for particle in range(len(rows)):
-        total = 0.0
+def gaussian_log_density(rows: np.ndarray, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Of each row, for independent columns."""
+    out, log_peak = np.zeros(len(rows)), 0.0
+    for i in range(centre.size):
+        log_peak -= np.log(2 * np.pi * variance[i]) / 2
+    for first in range(0, len(rows), _ROWS_AT_ONCE):
+        block, total = rows[first : first + _ROWS_AT_ONCE], out[first : first + _ROWS_AT_ONCE]
         for i in range(centre.size):
-            total += (rows[particle, i] - centre[i]) ** 2 * precision[i]
-        out[particle] = total
+            middle, factor = centre[i], -0.5 / variance[i]
+            for particle in range(len(block)):
+                total[particle] += (block[particle, i] - middle) ** 2 * factor
+        for particle in range(len(block)):
+            total[particle] += log_peak
     return out
 
 

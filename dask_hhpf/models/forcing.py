@@ -1,6 +1,7 @@
 """What a model's functions can ask for by name: its parameters, its inputs, and the time."""
 
 import keyword
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -20,10 +21,17 @@ class Input(NamedTuple):
     is_held: bool
 
     def at(self, times: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
-        """A held value begins `slack` early, which a negative one makes the limit from the left."""
-        if not self.is_held:
-            return np.interp(times, self.times, self.values)
-        return self.values[np.maximum(np.searchsorted(self.times, times + slack, "right") - 1, 0)]
+        """A held value begins `slack` early, which a negative one makes the limit from the left.
+
+        `values` has a column for each of several inputs.
+        """
+        if self.is_held or len(self.times) == 1:
+            return self.values[np.maximum(self.times.searchsorted(times + slack, "right") - 1, 0)]
+        times = np.minimum(np.maximum(times, self.times[0]), self.times[-1])
+        before = self.times[1:-1].searchsorted(times, "right")
+        start, values = self.times[before], self.values[before]
+        share = (times - start) / (self.times[before + 1] - start)
+        return values + share[..., None] * (self.values[before + 1] - values)
 
 
 class Forcing:
@@ -49,6 +57,7 @@ class Forcing:
             array.flags.writeable = False
             self.parameters[name] = array if array.ndim else float(array)
         self.inputs: dict[str, Input] = {}  # Those that some function has asked for, in order.
+        self._groups: list[tuple[np.ndarray, Input]] = []
         self.origin = start if isinstance(start, float) else 0.0  # `t` at the start.
         self._source = pd.DataFrame(source) if isinstance(source, dict) else source
         self._format = FileFormat(**file_format) if isinstance(file_format, dict) else file_format
@@ -62,6 +71,7 @@ class Forcing:
         if self._source is not None:
             try:
                 self.inputs[name] = self._read(name)
+                self._groups = self._grouped()
                 return True
             except InputError as error:
                 if "no variable of the model is here" not in str(error):
@@ -104,9 +114,22 @@ class Forcing:
         """`t`, `dt` and each input, along a new last axis."""
         table = np.empty((*times.shape, 2 + len(self.inputs)))
         table[..., 0], table[..., 1] = times, step
-        for column, series in enumerate(self.inputs.values(), 2):
-            table[..., column] = series.at(times, slack)
+        for columns, series in self._groups:
+            table[..., columns] = series.at(times, slack)
         return table
+
+    def _grouped(self) -> list[tuple[np.ndarray, Input]]:
+        """Inputs that share their times as one, with their columns in the clock."""
+        every, alike = list(self.inputs.values()), defaultdict(list)
+        for index, own in enumerate(every):
+            alike[own.times.tobytes(), own.is_held].append(index)
+        return [
+            (
+                2 + np.array(own),
+                every[own[0]]._replace(values=np.column_stack([every[i].values for i in own])),
+            )
+            for own in alike.values()
+        ]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_source": None}

@@ -111,6 +111,25 @@ def test_exp_and_log_of_vectors(precision):
     )
 
 
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_sin_and_cos_of_vectors(precision):
+    @hh.compiled
+    def step(x, out):
+        out[0], out[1] = np.sin(x[0]), np.cos(x[1])
+
+    generator = np.random.default_rng(3)
+    sizes = generator.choice([-1, 1], 3000) * 10 ** generator.uniform(-30, 9, 3000)
+    angles = np.r_[generator.uniform(-9, 9, 3000), sizes, np.pi / 2 * np.arange(-999, 999)]
+    x = np.r_[angles, np.inf, np.nan, 1e30].astype(precision)[:, None].repeat(2, axis=1)
+    stepper = hh.Full(precision=precision).stepper(hh.Model(variables=2, step=step).system, 64, 1.0)
+    with np.errstate(invalid="ignore"):
+        expected = np.column_stack([np.sin(x[:, 0], dtype=float), np.cos(x[:, 1], dtype=float)])
+    found = stepper.run(x, np.empty((len(x), 1, 0)), 1.0, 1, Stream(0))[0]
+    np.testing.assert_allclose(found, expected, rtol=2 * np.finfo(precision).eps)
+    shifted = stepper.run(x[3:], np.empty((len(x) - 3, 1, 0)), 1.0, 1, Stream(0))[0]
+    np.testing.assert_array_equal(shifted, found[3:])
+
+
 def test_normal_draws_of_a_compiled_step_are_normal_and_independent():
     @hh.compiled
     def step(x, out, *, random):

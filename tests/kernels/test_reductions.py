@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg, optimize, sparse, special
+from scipy import linalg, optimize, sparse, special, stats
 
 from dask_hhpf.kernels.localized import transport
 from dask_hhpf.kernels.moments import merge_moments, partial_moments
 from dask_hhpf.kernels.polynomial import polynomial
 from dask_hhpf.kernels.products import multiply
-from dask_hhpf.kernels.rowwise import centred, count_beyond, race, squared_distances
+from dask_hhpf.kernels.rowwise import centred, count_beyond, gaussian_log_density, race
 from dask_hhpf.kernels.square_root import transform
 
 
@@ -54,8 +54,8 @@ def test_products(kind):
 def test_row_passes():
     generator = np.random.default_rng(0)
     rows, uniform = generator.normal(size=(600, 4)), generator.random(600)
-    distances = squared_distances(rows[:, [3, 1]], np.array([1.0, 2.0]), np.array([4.0, 1.0]))
-    np.testing.assert_allclose(distances, (rows[:, 3] - 1) ** 2 / 4 + (rows[:, 1] - 2) ** 2)
+    density = gaussian_log_density(rows[:, [3, 1]], np.array([1.0, 2.0]), np.array([4.0, 1.0]))
+    np.testing.assert_allclose(density, stats.norm([1, 2], [2, 1]).logpdf(rows[:, [3, 1]]).sum(1))
     assert count_beyond(np.array([0.5, -2.0, np.nan, np.inf, 1.0]), 1.0) == 3
     expected = rows.mean(axis=0), rows.var(axis=0, ddof=1), (rows - rows.mean(axis=0)).T
     for value, truth in zip(centred(rows), expected, strict=True):
