@@ -43,11 +43,13 @@ class Averages(NamedTuple):
 @inner_part
 def _load(memory: np.ndarray, row: int, width: int, source: np.ndarray, start: int) -> None:
     """Transpose particles into a tile. Lanes past the last particle repeat it."""
-    last = len(source) - 1
+    used = min(width, len(source) - start)
     for i in range(source.shape[1]):
-        for lane in range(width):
-            value = source[np.uint64(min(start + lane, last)), np.uint64(i)]
+        for lane in range(used):
+            value = source[np.uint64(start + lane), np.uint64(i)]
             memory[np.uint64((row + i) * width + lane)] = value
+        for lane in range(used, width):
+            memory[np.uint64((row + i) * width + lane)] = source[-1, np.uint64(i)]
 
 
 @inner_part

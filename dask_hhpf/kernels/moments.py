@@ -4,18 +4,21 @@ A chunk reduces its slots to the few complete subtrees that they contain. Mergin
 order repeats exactly the operations of a single pass, so the result does not depend on chunking.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import float64
 
 from dask_hhpf.kernels.cache import inner_part, kernel
+from dask_hhpf.kernels.lanes import Lanes
+from dask_hhpf.kernels.tiles import tile_of, width_of
 
 # A node is one row: first slot, slot count, a bound on the log-weights, the sum of the weights
 # relative to that, the sum of their squares, the means, then the variances or covariances.
 _FIRST, _COUNT, _BOUND, _TOTAL, _SQUARES, _MEANS = range(6)
 # Bounds are multiples of this, so that nearly all nodes share one and merge without an exponential.
 _BOUND_STEP = 128.0
-_BLOCK = 512
+_BLOCK, _LANES = 512, Lanes(float64, 16)
 _REVERSED = np.array([int(f"{i:09b}"[::-1], 2) for i in range(_BLOCK)], np.uint16)
 
 
@@ -30,25 +33,14 @@ def partial_moments(
     values: np.ndarray, log_weight: np.ndarray, first: int, cross: int = 0
 ) -> np.ndarray:
     """Nodes for the slots from `first` on, with covariances against the last `cross` columns."""
-    values = np.asarray(values, np.float64)
-    bound, weight = _bounded(log_weight)
-    np.exp(weight, out=weight)
-    return _fold(values, bound, weight, int(first), values.shape[1], cross, False)
-
-
-@kernel
-def _bounded(log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    bound, rest = np.empty(log_weight.size), np.empty(log_weight.size)
-    for i in range(log_weight.size):
-        bound[i] = _BOUND_STEP * np.ceil(max(log_weight[i], -1e300) / _BOUND_STEP)
-        rest[i] = log_weight[i] - bound[i]
-    return bound, rest
+    values, log_weight = np.asarray(values, np.float64), np.asarray(log_weight, np.float64)
+    return _fold(_LANES, values, log_weight, int(first), values.shape[1], cross, False)
 
 
 def join_moments(parts: list[np.ndarray], cross: int = 0, whole: bool = False) -> np.ndarray:
     """The nodes of neighbouring chunks as few nodes; if they are the `whole` ensemble, as one."""
     nodes = np.concatenate(parts)
-    return _fold(nodes, np.empty(0), np.empty(0), 0, _columns(nodes, cross), cross, whole)
+    return _fold(_LANES, nodes, np.empty(0), 0, _columns(nodes, cross), cross, whole)
 
 
 def _columns(nodes: np.ndarray, cross: int) -> int:
@@ -106,6 +98,17 @@ def _merge(stack: np.ndarray, top: int, size: int, cross: int) -> None:
 
 
 @inner_part
+def _weigh(lanes: Any, log_weight: np.ndarray, bound: np.ndarray, weight: np.ndarray) -> None:
+    """Fill in each one's bound, and its weight relative to that."""
+    for i in range(log_weight.size):
+        own = _BOUND_STEP * np.ceil(max(log_weight[i], -1e300) / _BOUND_STEP)
+        bound[i], weight[i] = own, log_weight[i] - own
+    vectors = tile_of(lanes, weight, 0)
+    for i in range(-(-log_weight.size // width_of(lanes))):
+        vectors[i] = np.exp(vectors[i])
+
+
+@inner_part
 def _block_node(node: np.ndarray, rows: np.ndarray, weight: np.ndarray, work: np.ndarray) -> None:
     """The node of a whole subtree whose weights are positive and share a bound.
 
@@ -149,10 +152,10 @@ def _block_length(bound: np.ndarray, weight: np.ndarray, slot: int) -> int:
     """The longest subtree that starts at `slot` and suits `_block_node`; at least 1."""
     most, length = min(slot & -slot if slot else _BLOCK, _BLOCK, weight.size), 1
     while 2 * length <= most and weight[0] > 0:
-        unlike = 0
+        alike = 0
         for i in range(np.uint64(length), np.uint64(2 * length)):
-            unlike += (not weight[i] > 0) | (bound[i] != bound[0])
-        if unlike:
+            alike += (weight[i] > 0) & (bound[i] == bound[0])
+        if alike < length:
             break
         length *= 2
     return length
@@ -160,26 +163,31 @@ def _block_length(bound: np.ndarray, weight: np.ndarray, slot: int) -> int:
 
 @kernel
 def _fold(
+    lanes: Any,
     rows: np.ndarray,
-    bound: np.ndarray,
-    weight: np.ndarray,
+    log_weight: np.ndarray,
     first: int,
     size: int,
     cross: int,
     whole: bool,
 ) -> np.ndarray:
     """Push particles on a stack, merging siblings. Without weights, `rows` are nodes."""
-    slots = float(len(rows)) if weight.size else rows[-1, _FIRST] + rows[-1, _COUNT]
+    slots = float(len(rows)) if log_weight.size else rows[-1, _FIRST] + rows[-1, _COUNT]
     stack = np.empty((2 * int(np.log2(slots)) + 3, _MEANS + size * (1 + max(cross, 1))))
     work, top, index = np.empty((4, _BLOCK)), -1, 0
+    bound, weight, begun, end = np.zeros(_BLOCK), np.zeros(_BLOCK), 0, 0
     while index < len(rows):
         top += 1
         node, length = stack[top], 1
-        if weight.size:
-            length = 1 if cross else _block_length(bound[index:], weight[index:], first + index)
+        if log_weight.size:
+            if index == end:
+                begun, end = index, min(index + _BLOCK - (first + index) % _BLOCK, len(rows))
+                _weigh(lanes, log_weight[begun:end], bound, weight)
+            own = slice(index - begun, end - begun)
+            length = 1 if cross else _block_length(bound[own], weight[own], first + index)
             node[_MEANS + 2 * size :] = 0.0
-            _block_node(node, rows[index : index + length], weight[index:], work)
-            node[_FIRST], node[_COUNT], node[_BOUND] = first + index, length, bound[index]
+            _block_node(node, rows[index : index + length], weight[own], work)
+            node[_FIRST], node[_COUNT], node[_BOUND] = first + index, length, bound[index - begun]
         else:
             for i in range(node.size):
                 node[i] = rows[index, i]
