@@ -117,10 +117,11 @@ def _block_node(node: np.ndarray, rows: np.ndarray, weight: np.ndarray, work: np
     """
     count, size = np.uint64(len(rows)), rows.shape[1]
     keep, take, first, second = work[0], work[1], work[2], work[3]
-    two, stride = np.uint64(2), np.uint64(_BLOCK) // count
+    one, two, stride = np.uint64(1), np.uint64(2), np.uint64(_BLOCK) // count
     for i in range(count):
-        own = weight[_REVERSED[i * stride]]
-        first[i], second[i] = own, own * own
+        first[i] = weight[_REVERSED[i * stride]]
+    for i in range(count):
+        second[i] = first[i] * first[i]
     half = count // two
     while half:
         for i in range(half):
@@ -134,9 +135,14 @@ def _block_node(node: np.ndarray, rows: np.ndarray, weight: np.ndarray, work: np
         half //= two
     node[_TOTAL], node[_SQUARES] = first[0], second[0]
     for column in range(size):
-        for i in range(count):
-            first[i], second[i] = rows[_REVERSED[i * stride], np.uint64(column)], 0.0
-        half = count // two
+        half, second[0], first[0] = count // two, 0.0, rows[0, column]
+        for i in range(half):
+            leaf = np.uint64(_REVERSED[i * stride])
+            first[i], second[i] = rows[leaf, np.uint64(column)], rows[leaf + one, np.uint64(column)]
+        for i in range(half):
+            a, b, left, right = keep[half + i], take[half + i], first[i], second[i]
+            first[i], second[i] = a * left + b * right, a * (b * (right - left) * (right - left))
+        half //= two
         while half:
             for i in range(half):
                 a, b, gap = keep[half + i], take[half + i], first[half + i] - first[i]
