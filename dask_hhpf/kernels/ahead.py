@@ -10,7 +10,8 @@ import sys
 
 import numpy as np
 
-from dask_hhpf.kernels import cache, localized, moments, neighbours, rowwise, square_root
+from dask_hhpf.kernels import cache, localized, moments, neighbours, offspring, rowwise, square_root
+from dask_hhpf.kernels.random import Stream
 
 
 def when_compiling(method: str, particles: int) -> None:
@@ -35,11 +36,15 @@ def _compile(method: str, particles: int) -> None:
         square_root.transform(rows, rows, ones, *tapers, ones)
         if method == "local":
             localized.transport(rows, rows.argsort(), rows, *tapers, ones)
+        rowwise.race(ones, Stream(0).uniform(1), 0, 1)
         rowwise.centred(rows.T)
-        neighbours.gaspari_cohn(neighbours.within(rows[:, :1], rows[:, :1], ones, 1.0)[2])
-    else:
-        moments.merge_moments([moments.partial_moments(rows, ones, 0)])
-    rowwise.race(ones, ones / 2, 0, 1)
+        neighbours.within(rows[:, :1], rows[:, :1], neighbours.gaspari_cohn(ones), 1.0)
+        return
+    moments.merge_moments([moments.partial_moments(rows, ones, 0)])
+    counts = offspring.one_per_stratum(np.ones(1, np.int64), 0, 1, 1, ones / 2)
+    parents, edges, vacant = offspring.copies_and_vacancies(counts)
+    offspring.refilled(rows, vacant, offspring.parent_of_each(parents, edges, 0, 0))
+    rowwise.race(ones, Stream(0).uniform(1), 0, 1)
 
 
 if __name__ == "__main__":

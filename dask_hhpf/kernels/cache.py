@@ -142,8 +142,13 @@ def fused_part(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, fastmath={"contract"}, **OPTIONS)(function)
 
 
-def inner_part(function: Callable[..., Any]) -> Any:
+def bare_part(function: Callable[..., Any]) -> Any:
     """A part that allocates nothing, spared the atomic reference counts on its arrays."""
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, **OPTIONS)(function)
+
+
+def inner_part(function: Callable[..., Any]) -> Any:
+    """A bare part that is compiled into each caller, which is quicker to run than to compile."""
     return numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **OPTIONS)(function)
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hhpf.kernels.arguments import RANDOM_WORDS
-from dask_hhpf.kernels.cache import inner_part, kernel, part
+from dask_hhpf.kernels.cache import bare_part, kernel, part
 from dask_hhpf.kernels.lanes import widen
 from dask_hhpf.kernels.random import fill_normal, mix, seed_lanes
 from dask_hhpf.kernels.tiles import aligned, call, hold, tile_of, width_of
@@ -40,7 +40,7 @@ class Averages(NamedTuple):
     centred: bool = False  # The square is that of `plain`'s distance from its mean.
 
 
-@inner_part
+@bare_part
 def _load(memory: np.ndarray, row: int, width: int, source: np.ndarray, start: int) -> None:
     """Transpose particles into a tile. Lanes past the last particle repeat it."""
     used = min(width, len(source) - start)
@@ -52,7 +52,7 @@ def _load(memory: np.ndarray, row: int, width: int, source: np.ndarray, start: i
             memory[np.uint64((row + i) * width + lane)] = source[-1, np.uint64(i)]
 
 
-@inner_part
+@bare_part
 def _save(memory: np.ndarray, row: int, width: int, target: np.ndarray, start: int) -> None:
     for i in range(target.shape[1]):
         for lane in range(min(width, len(target) - start)):
@@ -66,7 +66,7 @@ def _add(target: Any, source: Any, factor: float, size: int) -> None:
         target[i] += factor * source[i]
 
 
-@inner_part
+@bare_part
 def _combine(
     scale: Scale,
     size: int,
@@ -104,13 +104,6 @@ def _combine(
             for entry in range(starts[i], starts[i + 1]):
                 mixed += values[entry] * draws[columns[entry]]
             now[i] = moved(i) + noise * widen(mixed, now[i])
-
-
-@part
-def _kick(scale: Scale, size: int, now: Any, amplitude: Any, state: Any, draws: Any) -> None:
-    """Add the noise alone."""
-    if scale.noise:
-        _combine(scale, size, False, True, (now, now, now, now), amplitude, state, draws)
 
 
 @kernel
@@ -172,6 +165,11 @@ def integrate(
         if fast.diffusion:
             call(fast.diffusion, xs[0], zs[0], zeros, spare, 1.0, now, dice)
 
+    def kick() -> None:
+        """Add the noise alone. The flags are no constants, which would be compiled apart."""
+        _combine(slow, m, not split, split, (xs[0], xs[0], xs[0], xs[0]), sigma, state, draws)
+        _combine(fast, n, not split, split, (zs[0], zs[0], zs[0], zs[0]), spare, state, draws)
+
     for start in range(0, count, width):
         _load(memory, np.int64(0), width, x, start)
         if start == 0 or len(z) > 1:
@@ -189,8 +187,7 @@ def integrate(
             begun = np.int64(clock.ctypes.data) + step * tick
             amplitudes(begun)
             if split:
-                _kick(slow, m, xs[0], sigma, state, draws)
-                _kick(fast, n, zs[0], spare, state, draws)
+                kick()
             if slow.is_map:
                 call(slow.drift, xs[0], zs[0], zeros, xs[1], 1.0, begun, dice)
             for stage in range(int(slow.is_map), 4):
@@ -230,8 +227,7 @@ def integrate(
                     )
             if split:
                 amplitudes(begun + 2 * moment)
-                _kick(slow, m, xs[0], sigma, state, draws)
-                _kick(fast, n, zs[0], spare, state, draws)
+                kick()
             if step >= averages.skip and averages.centred:
                 # Welford's update: the mean square less the squared mean cancels far from zero.
                 call(averages.plain, xs[0], zs[0], zeros, spare, 1.0, begun, dice)

@@ -111,7 +111,9 @@ def _by_series(
         else:
             np.dot(s.T, s, gram)
             np.dot(miss, s, pull)
-        level = np.searchsorted(bounds, np.sqrt(np.dot(flat, flat)))
+        level, norm = 0, np.sqrt(np.dot(flat, flat))
+        while level < len(bounds) and not norm <= bounds[level]:
+            level += 1
         if level == len(bounds):
             is_left[i] = True
             continue
