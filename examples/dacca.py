@@ -96,15 +96,16 @@ def dacca() -> hh.Model:
     )
 
 
-def expected_deaths(x):
+@hh.compiled
+def expected_deaths(x, out):
     """A month in which a compartment was overdrawn explains nothing."""
-    return x[:, 5:6] * (x[:, 6:7] == 0)
+    out[0] = np.where(x[6] > 0, 0.0, x[5])
 
 
 def reported(y, deaths, *, reporting_error):
     spread = reporting_error * deaths + FLOOR
-    gaussian = -(((y - deaths) / spread) ** 2) / 2 - np.log(spread * np.sqrt(2 * np.pi))
-    return np.logaddexp(gaussian, np.log(FLOOR))
+    gaussian = np.exp(-(((y - deaths) / spread) ** 2) / 2) / (spread * np.sqrt(2 * np.pi))
+    return np.log(gaussian + FLOOR)
 
 
 SENSOR = hh.Sensor(function=expected_deaths, names=["deaths"], likelihood=reported)

@@ -195,7 +195,8 @@ class Readings:
         is_plain = self.periods is None and self.censored is None and predicted.unexplained is None
         if self.observer.is_gaussian and is_plain:
             return gaussian_log_density(predicted.mean, self.values, self.variance)
-        return row_sums(self.log_densities(predicted, first))
+        densities = self.log_densities(predicted, first)
+        return row_sums(densities) if self.size > 1 else densities[:, 0]
 
     def log_densities(self, predicted: Predicted, first: int) -> np.ndarray:
         """Independent errors' log-densities, shape (particles, readings)."""

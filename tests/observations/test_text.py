@@ -204,9 +204,12 @@ def test_text_too_large_for_memory_is_refused_with_the_estimate(read, monkeypatc
         read("time,x1\n" + "1,2\n" * 10_000)
 
 
+FINITE = st.floats(allow_nan=False, allow_infinity=False)  # NetCDF's fill value is always missing.
+
+
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(
-    values=st.lists(st.none() | st.floats(allow_nan=False, allow_infinity=False), min_size=1),
+    values=st.lists(st.none() | FINITE.filter(lambda x: not 9.9e36 < abs(x) < 1e37), min_size=1),
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,", "|."]),
     encoding=st.sampled_from(["utf-8", "utf-16", "cp1252"]),
 )
