@@ -11,7 +11,7 @@ from dask_hhpf import store
 from dask_hhpf.config import build_dynamics, build_model
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.errors import InputError
-from dask_hhpf.experiment import identity
+from dask_hhpf.experiment import differences, identity
 from dask_hhpf.experiment.continuation import Ending
 from dask_hhpf.experiment.parts import require
 from dask_hhpf.experiment.results import as_run
@@ -64,8 +64,8 @@ def _stored_model(run: xr.Dataset, stored: dict[str, Any]) -> Model:
         raise InputError(f"The run's model was a Python object, which no store holds. {cure}")
     what = "The model is no longer the run's"
     sources = identity.source_hashes({"model": table})
-    identity.refuse(identity.changed_sources(fingerprint["sources"], sources), what, cure)
+    differences.refuse(differences.changed_sources(fingerprint["sources"], sources), what, cure)
     model = build_model(table)
     own = {k: v for k, v in fingerprint["behaviour"].items() if k.startswith("model.")}
-    identity.refuse(identity.changed_behaviour(own, identity.behaviour(model)), what, cure)
+    differences.refuse(differences.changed_behaviour(own, identity.behaviour(model)), what, cure)
     return model

@@ -96,6 +96,8 @@ def _measured(stepper: Stepper) -> Mixing:
             means.append(mean[:, watched])
         series = np.array(means, float).reshape(_BLOCKS, groups, _REPLICAS, -1)
         series = series[:, np.isfinite(series).all(axis=(0, 2, 3))]
+        if not series.size:  # The micro-step is unstable, which `check` and the run report.
+            return Mixing.none()._replace(lag=lag * block // 4 or 1)
         size = np.sqrt(np.mean(series**2, axis=(0, 1, 2)))
         series = series - series.mean(axis=(0, 2), keepdims=True)
         series = series.reshape(_BLOCKS, -1, len(watched))

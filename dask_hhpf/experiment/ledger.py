@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from dask_hhpf.experiment import identity
+from dask_hhpf.experiment import differences
 
 
 def require_same_fit(stored: dict[Any, Any], current: dict[str, str], where: str | Path) -> None:
-    changes = identity.changed_description(stored, current)
+    changes = differences.changed_description(stored, current)
     old, new = (json.loads(attrs["configuration"])["fit"] for attrs in (stored, current))
     changes += [f"fit.{key} has changed" for key in old if str(old[key]) != str(new.get(key))]
     if stored["observations_digest"] != current["observations_digest"]:
         changes.append("the observations have changed")
-    identity.refuse(changes, f"{where} is of another fit", "Undo that, or choose another --out.")
+    differences.refuse(changes, f"{where} is of another fit", "Undo that, or choose another --out.")
 
 
 class Ledger:

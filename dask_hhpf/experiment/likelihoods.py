@@ -18,7 +18,7 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.experiment import series
 from dask_hhpf.experiment.candidates import columns_of
 from dask_hhpf.experiment.closures import effect_of, provide_fit
-from dask_hhpf.experiment.identity import changed_behaviour
+from dask_hhpf.experiment.differences import changed_behaviour
 from dask_hhpf.experiment.ledger import Ledger
 from dask_hhpf.experiment.parts import outputs_of, problem_for
 from dask_hhpf.experiment.rehearsal import trial

@@ -13,7 +13,7 @@ from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Row, flags_of
 from dask_hhpf.ensemble.scattered import digest
 from dask_hhpf.errors import InputError
-from dask_hhpf.experiment import identity
+from dask_hhpf.experiment import differences, identity
 from dask_hhpf.experiment.series import Series as Observations
 from dask_hhpf.experiment.series import rows_of, times_of
 from dask_hhpf.models.forcing import Forcing
@@ -55,7 +55,7 @@ def read_so_far(rows: Sequence[Row], names: list[str]) -> list[str]:
 
 
 def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
-    if not (changes := identity.changed_description(stored.attrs, template.attrs)):
+    if not (changes := differences.changed_description(stored.attrs, template.attrs)):
         old, new = (json.loads(run.attrs["fingerprint"]) for run in (stored, template))
         if old.get("traits", {}).get("program") != new["traits"].get("program"):
             logging.getLogger("dask_hhpf").warning(
@@ -65,7 +65,7 @@ def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
         changes.append("output.report_fast was false")
     if identity.variables_of(stored) != identity.variables_of(template):
         changes.append("model.variables has changed")
-    identity.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
+    differences.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
     old, new = (json.loads(run.attrs["versions"]) for run in (stored, template))
     if others := [f"{name} {old[name]}" for name in _ARITHMETIC if old[name] != new[name]]:
         logging.getLogger("dask_hhpf").warning(
@@ -83,7 +83,7 @@ def require_same_inputs(stored: xr.Dataset, rows: Sequence[Row], forcing: Forcin
             f"{stored['time'].values[row]}"
             for row, column in np.argwhere(~np.isclose(stored["input"].values, now, 1e-12, 0))[:1]
         ]
-        identity.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
+        differences.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
 
 
 def require_same_closure(stored: xr.Dataset, template: xr.Dataset) -> None:
@@ -99,7 +99,7 @@ def require_same_past(
     what: str, problem: Problem, past: Series, now: Series, digests: Any = None
 ) -> None:
     """The `digests` of past readings of fields save loading them."""
-    identity.refuse(_changed_past(problem.observer.names, past, now, digests), what, _CURE)
+    differences.refuse(_changed_past(problem.observer.names, past, now, digests), what, _CURE)
 
 
 def repeated_rows(data: Observations, problem: Problem, times: list[Any], rows: list[Row]) -> int:

@@ -11,7 +11,7 @@ from dask_hhpf.dynamics.closure import ClosureStepper, Fit
 from dask_hhpf.dynamics.fluctuation import Fluctuation
 from dask_hhpf.dynamics.mixing import measure_mixing
 from dask_hhpf.dynamics.regression import Polynomial
-from dask_hhpf.experiment import identity
+from dask_hhpf.experiment import differences
 
 
 def as_dataset(fit: Fit, basis: dict[str, Any]) -> xr.Dataset:
@@ -40,11 +40,11 @@ def read(path: str, basis: dict[str, Any], stepper: ClosureStepper) -> Fit:
     stored, errors = json.loads(saved.attrs["basis"]), json.loads(saved.attrs["errors"])
     if "sensor.function" not in basis["behaviour"]:  # A fitted sensor may go unused.
         stored["behaviour"].pop("sensor.function", None)
-    changes = identity.changed_behaviour(stored["behaviour"], basis["behaviour"])
-    changes += identity.changed_sources(stored["sources"], basis["sources"])
+    changes = differences.changed_behaviour(stored["behaviour"], basis["behaviour"])
+    changes += differences.changed_sources(stored["sources"], basis["sources"])
     for key, value in stored["settings"].items():
         changes += [f"dynamics.{key} was {value}"] * (basis["settings"][key] != value)
-    identity.refuse(
+    differences.refuse(
         changes,
         f"The closure in {path} was fitted to something else",
         "Give another dynamics.path, or delete that one, to fit anew.",

@@ -82,7 +82,7 @@ def warn_of_odd_times(
             "the absent rows, with blank values.",
             *(usual, len(late), str(times[late[0]]).removesuffix(".000000000")),
         )
-    is_crowded = len(rows) > _MANY_ROWS and 4 * usual < stepper.settings.macro_step
+    is_crowded = len(rows) > _MANY_ROWS and 4 * usual < (stepper.settings.macro_step or 0)
     if system.fields and is_crowded and not problem.observer.window:
         log.warning(
             "The readings make %d rows, mostly far less than a step apart, and each costs a step "
