@@ -14,7 +14,9 @@ from dask_hhpf.models.system import System
 from dask_hhpf.observations import Catalogue, FileFormat, add_time, model_times
 
 
-def read(outputs: Outputs, source: Any, file_format: FileFormat | None) -> Catalogue:
+def read(
+    outputs: Outputs, source: Any, file_format: FileFormat | None, is_plan: bool = False
+) -> Catalogue:
     system, window, every = outputs.system, outputs.sensor.window, outputs.interpolators or {}
 
     def row_time(times: np.ndarray) -> np.ndarray:
@@ -26,7 +28,7 @@ def read(outputs: Outputs, source: Any, file_format: FileFormat | None) -> Catal
     axes = {name: list(own.field.axes) for name, own in every.items()}
     units = {name: own.field.attrs.get("units") for name, own in every.items()}
     observe, units = outputs.sensor.observe, {} if outputs.function else units
-    return Catalogue(source, axes, axes_of(system), observe, file_format, row_time, units)
+    return Catalogue(source, axes, axes_of(system), observe, file_format, row_time, units, is_plan)
 
 
 def axes_of(system: System) -> list[str]:

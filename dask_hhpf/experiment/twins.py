@@ -30,7 +30,7 @@ def twin_rows(
     if twin.places is not None and not isinstance(twin.places, (int, np.integer)):
         if twin.duration or twin.interval:
             raise InputError("twin.places has times of its own. Remove twin.duration and interval.")
-        catalogue = tracks.read(outputs, twin.places, None)
+        catalogue = tracks.read(outputs, twin.places, None, is_plan=True)
         rows = []
         for row in timed_rows(catalogue.times, stepper):
             own = catalogue.load(row.number)

@@ -28,7 +28,7 @@ class Catalogue:
 
     `outputs` gives the axes of each field that the sensor has, and `axes` are all of the model's.
     `row_time` takes readings' times to those of their rows, and `units` are the fields' own. A
-    table is checked as a whole at once.
+    table is checked as a whole at once. If it `is_plan`, places alone stand for every output there.
     """
 
     def __init__(
@@ -40,8 +40,9 @@ class Catalogue:
         format: FileFormat | None,
         row_time: Callable[[np.ndarray], np.ndarray],
         units: Mapping[str, Any],
+        is_plan: bool,
     ) -> None:
-        self._check_units = UnitCheck(units)
+        self._check_units, self._is_plan = UnitCheck(units), is_plan
         self._outputs, self._axes, self.names = outputs, list(axes), list(observe or outputs)
         format = format or FileFormat()
         if format.station_column is not None:
@@ -117,7 +118,8 @@ class Catalogue:
             for field in request.names.matches(request.names.renamed(header)):
                 self._check_units(table.source, field, unit_in(header))
         found = offers.offers(table, others, request)[0]
-        if not found and "variable" not in map(key, table.names):
+        is_bare = not found and "variable" not in map(key, table.names)
+        if is_bare and not self._is_plan:
             raise table.header_error(
                 f"no field of the model is here. Use its names, such as {self.names[0]!r}."
             )
@@ -126,9 +128,11 @@ class Catalogue:
         dtype: Any = [("time", times.dtype), ("output", "i2"), ("value", "f8"), ("variance", "f8")]
         dtype += [("flag", "i1"), ("place", "f8", (len(self._axes),))]
         parts = [np.empty(0, dtype)]
-        for name, offer in found.items():
-            rows = np.arange(table.rows) if offer.rows is None else offer.rows
-            own, values, variances, flags = offer.read(table, numbers, rows, may_censor=True)
+        for name in self.names if is_bare else found:
+            own, values, variances, flags = np.arange(table.rows), np.ones(table.rows), None, None
+            if offer := found.get(name):
+                rows = own if offer.rows is None else offer.rows
+                own, values, variances, flags = offer.read(table, numbers, rows, may_censor=True)
             parts.append(records := np.zeros(len(own), dtype))
             records["time"], records["output"] = times[own], self.names.index(name)
             records["value"], records["place"] = values, np.nan

@@ -103,3 +103,11 @@ def test_a_forecast_is_scored_and_reported(tmp_path, has_fields):
     assert scores["spread"] == pytest.approx(np.sqrt(np.mean(std.values**2, axis=1)).mean())
     page = hh.report(ahead, truth, out=tmp_path / "page.html").read_text("utf-8")
     assert page.count("<img") == 3
+
+
+@pytest.mark.parametrize("columns", [{}, {"h": 0.0}])
+def test_a_twin_is_read_at_the_places_of_a_table(columns):
+    places = pd.DataFrame({"time": [1.0, 1.0, 2.0], "x": [0.5, 3.0, 2.25], **columns})
+    twin = hh.simulate(still(members(x=LINE)), hh.Sensor(variance=1e-16), places=places)
+    expected = np.interp(places["x"], LINE, twin["h"][0])
+    np.testing.assert_allclose(twin["observation"], expected, atol=1e-6)

@@ -15,7 +15,7 @@ from benchmarks.speed.timing import interleave, one_core, timed
 _ROWS, _TIMED_ROWS, _THEIR_ROWS = 200, 40, 2
 _FILTERS = {
     "dask-hhpf with DAPPER's settings": hh.LETKF(particles=25, half_width=0.142, inflation=1.04),
-    "dask-hhpf with 16 members": hh.LETKF(particles=16, half_width=0.1, inflation=1.04),
+    "dask-hhpf with 20 members": hh.LETKF(particles=20, half_width=0.12, inflation=1.04),
 }
 
 
