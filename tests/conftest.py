@@ -1,3 +1,4 @@
+import gc
 import importlib
 import logging
 import os
@@ -21,6 +22,18 @@ def pytest_configure():
     importlib.import_module("distributed")
     for name in ("distributed", "bokeh"):
         logging.getLogger(name).propagate = True
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_teardown(item, nextitem):
+    """Where warnings are errors, a test must not fail on what an earlier one left unclosed."""
+    yield
+
+    def is_strict(test):
+        return any(mark.args == ("error",) for mark in test.iter_markers("filterwarnings"))
+
+    if nextitem is not None and is_strict(nextitem) and not is_strict(item):
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,7 @@ import os
 import secrets
 
 import pytest
+from zarr.core.sync import sync
 
 ACCESS_KEY = "dummy-access-key-for-tests"
 SECRET_KEY = "dummy-secret-key-for-tests"
@@ -48,4 +49,8 @@ def s3_bucket(s3_server, monkeypatch):
     bucket = f"test-{secrets.token_hex(6)}"
     s3fs.S3FileSystem(endpoint_url=s3_server).call_s3("create_bucket", Bucket=bucket)
     yield f"s3://{bucket}"
+    # s3fs closes only its blocking sessions. The others were opened by Zarr, on Zarr's loop.
+    for system in s3fs.S3FileSystem._cache.values():
+        if system.asynchronous and system._s3 is not None:
+            sync(system._s3.close())
     s3fs.S3FileSystem.clear_instance_cache()
