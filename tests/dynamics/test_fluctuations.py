@@ -186,6 +186,7 @@ def test_the_double_well_by_closure_is_as_likely_as_in_full():
         assert 0.85 < ratio < 1.25
 
 
+@pytest.mark.system
 def test_wilks():
     (model, steps), sensor = wilks(), hh.Sensor(variance=0.1)
     twin = hh.simulate(model, sensor, duration=20, interval=0.05, dynamics=hh.Full(**steps), seed=4)

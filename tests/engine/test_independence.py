@@ -92,6 +92,7 @@ def test_in_one_process(run_case, request, scheduler, chunks, ranks):
     assert expected["local-closure"]["out_of_range"].any()
 
 
+@pytest.mark.system
 def test_on_one_two_and_three_worker_processes(run_case):
     run, expected = run_case
     with local_cluster(3) as client:

@@ -73,6 +73,7 @@ def test_a_worker_is_killed(processes, paper, local, store, phase, first):
 @pytest.mark.parametrize(
     ("phase", "first"), [("reduce", True), ("swap", False), ("all to all", False), ("write", True)]
 )
+@pytest.mark.system
 def test_a_worker_is_frozen_and_thaws_later(processes, paper, local, store, phase, first):
     case = local if phase == "all to all" else paper
     cluster, victim = with_a_victim(processes, (phase, 10, signal.SIGSTOP), first)

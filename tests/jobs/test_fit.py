@@ -90,6 +90,7 @@ def test_the_posterior_matches_a_grid(tmp_path):
         ({"model.a": (0.1, 3), "model.b": (0.1, 3)}, "do not determine"),
     ],
 )
+@pytest.mark.system
 def test_what_the_data_cannot_say(between, words):
     model = hh.Model(
         variables=1,
@@ -104,6 +105,7 @@ def test_what_the_data_cannot_say(between, words):
         assert not any("determine model.a" in text for text in found.attrs["findings"])
 
 
+@pytest.mark.system
 def test_a_stopped_fit_resumes_on_workers_to_the_same_numbers(tmp_path, monkeypatch):
     model, out, add = hh.models.linear(drift=-1.0), tmp_path / "fit.zarr", Ledger.add
     whole, added = hh.fit(model, SENSOR, TWIN, **QUICK), []

@@ -46,6 +46,7 @@ def is_cleared(folder):
     return is_gone and not list(folder.glob("scratch/dask-hhpf-member*"))
 
 
+@pytest.mark.system
 def test_a_crash_a_hang_and_a_bad_file_each_cost_one_member(words, tmp_path, caplog):
     model, sensor = hh.Model(variables=2, program=words, timeout=2), hh.Sensor(variance=9.0)
     one, two = (
