@@ -3,16 +3,19 @@
 import argparse
 import itertools
 import os
+import shlex
 import signal
 import sys
+import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import dask
 from dask_jobqueue import PBSCluster, SLURMCluster
-from distributed import Client, SchedulerPlugin
+from distributed import Client, SchedulerPlugin, Security
 from distributed.deploy import ProcessInterface
 
 from dask_hhpf.cli import main as run_command
@@ -62,8 +65,34 @@ def parser() -> argparse.ArgumentParser:
     return parser
 
 
-def start_cluster(options: argparse.Namespace) -> Any:
-    configured = dask.config.get(f"jobqueue.{options.system}")
+def key_folder(system: str) -> tempfile.TemporaryDirectory[str]:
+    """A private folder that the nodes can see."""
+    setting = f"jobqueue.{system}.shared-temp-directory"
+    shared = dask.config.get(setting) or "."
+    parent = Path(os.path.expandvars(shared)).expanduser().absolute()
+    try:
+        return tempfile.TemporaryDirectory(prefix=".dask-jobqueue.", dir=parent)
+    except OSError as error:
+        raise ValueError(
+            f"cannot put the workers' keys in {shared!r}: {error.strerror}. "
+            f"Set Dask's {setting} to a folder that the nodes share."
+        ) from error
+
+
+def written(security: Security, folder: Path) -> Security:
+    """The workers' keys as files in `folder`, named as a job's shell script needs them."""
+    names = {}
+    for field in ("tls_ca_file", "tls_worker_cert", "tls_worker_key"):
+        (folder / field).touch(0o600)
+        (folder / field).write_text(getattr(security, field))
+        names[field] = shlex.quote(str(folder / field))
+    return Security(require_encryption=True, **names)
+
+
+def start_cluster(options: argparse.Namespace, keys: Path) -> Any:
+    def configured(key: str) -> Any:
+        return dask.config.get(f"jobqueue.{options.system}.{key}")  # With hyphens or underscores.
+
     scheduler = {
         "port": 0,
         "dashboard_address": options.dashboard_address,
@@ -79,20 +108,23 @@ def start_cluster(options: argparse.Namespace) -> Any:
             # Never reused: a while after losing a worker, Dask cancels the job of that name.
             return f"hhpf-{next(numbers)}"
 
+        def _get_worker_security(self, security: Security) -> Security:
+            # Dask's own files go only when they are finalised, which may never happen.
+            return written(security, keys)
+
     return Cluster(
         interface=options.interface,
         cores=options.cores,
-        processes=configured["processes"] or options.cores or configured["cores"],
+        processes=configured("processes") or options.cores or configured("cores"),
         memory=options.memory,
         walltime=options.walltime,
         queue=options.queue,
         account=options.account,
         # A scheduler runs any code it is sent, and other people use this network too.
         security=True,
-        shared_temp_directory=configured["shared-temp-directory"] or ".",
-        scheduler_options=(configured["scheduler-options"] or {}) | scheduler,
+        scheduler_options=(configured("scheduler-options") or {}) | scheduler,
         # Otherwise each worker serves its status on every interface.
-        worker_extra_args=["--dashboard-address", "127.0.0.1:0", *configured["worker-extra-args"]],
+        worker_extra_args=["--dashboard-address", "127.0.0.1:0", *configured("worker-extra-args")],
     )
 
 
@@ -140,12 +172,15 @@ def main() -> None:
     options, sys.argv[1:] = usage.parse_args(words[:split]), words[split + 1 :]
     if not sys.argv[1:] or options.jobs < 1:
         usage.error("give at least one job, and a dask-hhpf command after --")
-    try:
-        cluster = start_cluster(options)
-    except (ValueError, RuntimeError) as error:
-        usage.error(str(error))
-    # The command uses the current Client.
-    with cluster, Client(cluster), renewing(cluster, options.jobs):
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up, as after Ctrl-C.
+    with ExitStack() as stack:
+        try:
+            keys = Path(stack.enter_context(key_folder(options.system)))
+            cluster = stack.enter_context(start_cluster(options, keys))
+        except (ValueError, RuntimeError) as error:
+            usage.error(str(error))
+        stack.enter_context(Client(cluster))  # The command uses the current Client.
+        stack.enter_context(renewing(cluster, options.jobs))
         if not submit(cluster, options.jobs):
             sys.exit(1)
         run_command()

@@ -152,6 +152,8 @@ def commands(folder, monkeypatch, **scripts):
 def test_the_pbs_job_script_starts_a_worker(programs, tiny, tmp_path, monkeypatch):
     qsub = 'cp "$1" job.sh; bash job.sh > job.log 2>&1 & echo 17.server'
     commands(tmp_path, monkeypatch, qsub=qsub, qdel='echo "$1" > deleted')
+    monkeypatch.setenv("DASK_JOBQUEUE__PBS__WORKER_EXTRA_ARGS", "['--resources', 'GPU=1']")
+    monkeypatch.setenv("DASK_JOBQUEUE__PBS__SCHEDULER_OPTIONS", "{'idle_timeout': '1h'}")
     resources = "--queue=short", "--walltime=00:05:00"
     programs.run(*LAUNCH, "pbs", *OPTIONS, *resources, "--", *tiny.words("run.zarr"))
     tiny.assert_result(tmp_path / "run.zarr")
@@ -159,7 +161,35 @@ def test_the_pbs_job_script_starts_a_worker(programs, tiny, tmp_path, monkeypatc
     assert "#PBS -q short" in script
     assert "#PBS -l walltime=00:05:00" in script
     assert "#PBS -l select=1:ncpus=1:mem=954MB" in script
+    assert any("--resources GPU=1" in line for line in script)
     assert (tmp_path / "deleted").read_text() == "17\n"
+
+
+@pytest.mark.parametrize("refused", [False, True])
+def test_keys_are_private_and_go_with_the_launcher(programs, tiny, tmp_path, monkeypatch, refused):
+    shared = tmp_path / "it's $shared"
+    shared.mkdir()
+    monkeypatch.setenv("DASK_JOBQUEUE__PBS__SHARED_TEMP_DIRECTORY", shared.name)
+    modes = "stat -c %a it*/.dask-jobqueue* > modes"
+    # PBS starts a job in the home folder, not where it was submitted.
+    job = 'cp "$1" job.sh; mkdir home; cd home; bash ../job.sh > job.log 2>&1 & echo 17.server'
+    commands(tmp_path, monkeypatch, qsub=f"{modes}; {'exit 1' if refused else job}", qdel="true")
+    # Python does not promise to finalise what is alive at its exit. Here it finalises nothing.
+    abrupt = "import atexit, os, runpy, sys; atexit.register(os._exit, 7); del sys.argv[0]; "
+    launch = sys.executable, "-c", abrupt + "runpy.run_path(sys.argv[0], run_name='__main__')"
+    programs.run(*launch, LAUNCH[1], "pbs", *OPTIONS, "--", *tiny.words("run.zarr"), code=7)
+    assert not list(shared.iterdir())
+    assert (tmp_path / "modes").read_text() == "700\n"
+    if not refused:
+        tiny.assert_result(tmp_path / "run.zarr")
+
+
+def test_a_missing_folder_for_the_keys_is_named(programs, tiny, monkeypatch):
+    monkeypatch.setenv("DASK_JOBQUEUE__PBS__SHARED_TEMP_DIRECTORY", "absent")
+    output = programs.run(*LAUNCH, "pbs", *OPTIONS, "--", *tiny.words("run.zarr"), code=2)
+    assert "'absent'" in output
+    assert "jobqueue.pbs.shared-temp-directory" in output
+    assert "Traceback" not in output
 
 
 def test_a_refused_job_is_reported_rather_than_waited_for(programs, tiny, tmp_path, monkeypatch):
