@@ -17,9 +17,13 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.DOTALL | re.MULTILINE)
 RUN_HERE = ("README", "models", "observations", "reference", "results", "store", "filters")
 RUN_HERE += ("own-filter", "live", "fields", "predictability", "inference", "index")
+MARKS = {"filters": pytest.mark.system}  # It is long.
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if p.stem in RUN_HERE], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.stem, marks=MARKS.get(p.stem, ())) for p in PAGES if p.stem in RUN_HERE],
+)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)

@@ -41,7 +41,9 @@ def test_the_built_in_models_pass(paper_model):
     [
         (None, {"integrator": "euler"}, "micro_step"),
         (None, {"macro_step": 0.5}, "macro_step"),
-        (two_scale(lambda x, z: 100 * (x - z)), {}, "micro_step"),
+        pytest.param(
+            two_scale(lambda x, z: 100 * (x - z)), {}, "micro_step", marks=pytest.mark.system
+        ),
         (two_scale(lambda x, z: (x - z) / 8), {}, "mixing"),
         (two_scale(lambda x, z: (x - z) / 8, noise=0.0), {}, "mixing"),
     ],
