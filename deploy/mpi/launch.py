@@ -13,6 +13,19 @@ from mpi4py import MPI
 from dask_hhpf.cli import main as run_command
 
 
+def shut_down(client: Client) -> None:
+    """End the other ranks without the tracebacks that would make a good run look failed.
+
+    Dask logs an error for any heartbeat that is under way when either end closes, so no order of
+    closing avoids them.
+    """
+    try:
+        client.run(logging.disable, logging.ERROR, on_error="ignore")
+        client.run_on_scheduler(logging.disable, logging.ERROR)
+    finally:
+        client.shutdown()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, usage="mpirun -n RANKS python %(prog)s [options] -- run CONFIG ..."
@@ -49,9 +62,7 @@ def main() -> None:
             sys.argv[1:] = options.command
             run_command()
         finally:
-            # Workers first: one that outlives its scheduler logs a failed heartbeat.
-            client.retire_workers(list(client.nthreads()), close_workers=True)
-            client.shutdown()
+            shut_down(client)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,20 @@ OPEN_MPI = {
     "OMPI_MCA_oob_tcp_if_include": "lo",
 }
 
+# A preload for a worker that is slow to close, and sends a heartbeat after its scheduler has gone.
+LINGERING = """
+import asyncio, logging, pathlib
+
+def dask_setup(worker):
+    logging.getLogger("distributed.worker").warning("A worker's complaint")
+
+async def dask_teardown(worker):
+    await asyncio.sleep(2)
+    worker.rpc.timeout = 0.5
+    await worker.heartbeat()
+    pathlib.Path(f"closed-{worker.name}").touch()
+"""
+
 
 def memory_limits(dashboard):
     """The workers', from the scheduler's status page."""
@@ -60,3 +74,23 @@ def test_a_run_on_four_ranks(programs, tiny, tmp_path):
     assert "/filter" in output
     assert "Traceback" not in output
     tiny.assert_result(tmp_path / "run.zarr")
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_workers_that_outlive_the_scheduler_end_quietly(programs, tiny, tmp_path, fails):
+    package("dask-mpi"), package("mpi4py")
+    (tmp_path / "lingering.py").write_text(LINGERING)
+    launch = sys.executable, DEPLOY / "mpi" / "launch.py", "--dashboard-address=127.0.0.1:0"
+    words = ("run", "absent.toml", *tiny.words("run.zarr")[2:]) if fails else tiny.words("run.zarr")
+    variables = OPEN_MPI | {"DASK_DISTRIBUTED__WORKER__PRELOAD": "['lingering.py']"}
+    output = programs.run(
+        program("mpirun"), "-n", 4, *launch, "--", *words, code=2 * fails, **variables
+    )
+    assert len(list(tmp_path.glob("closed-*"))) == 2
+    assert output.count("A worker's complaint") == 2
+    assert "Traceback" not in output, output
+    assert "heartbeat" not in output, output
+    if fails:
+        assert "absent.toml" in output
+    else:
+        tiny.assert_result(tmp_path / "run.zarr")
