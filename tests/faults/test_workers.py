@@ -106,6 +106,10 @@ def test_workers_with_several_threads_and_a_large_ensembles_exchanges(processes,
     assert len({pid for pid, _ in cluster.ledger()}) == 2
 
 
+def wants_nothing(dask_worker):
+    return all(task.state == "cancelled" for task in dask_worker.state.all_running_tasks)
+
+
 def test_a_killed_client_leaves_nothing_running_or_held(processes, paper, store):
     cluster = Cluster(processes)
     for _ in range(2):
@@ -116,7 +120,7 @@ def test_a_killed_client_leaves_nothing_running_or_held(processes, paper, store)
     run.kill()
     with cluster.client() as client:
         wait_until(lambda: not client.run_on_scheduler(count, "tasks"))
-        time.sleep(0.5)  # For the workers to hear of it.
+        wait_until(lambda: all(client.run(wants_nothing).values()))
         cluster.hold()
         wait_until(lambda: not any(ranks_running(cluster).values()))
     assert max(row for _, row in cluster.ledger()) == 10
