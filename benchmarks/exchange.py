@@ -20,7 +20,7 @@ import pandas as pd
 import dask_hhpf as hh
 from benchmarks.processes import Cluster, worker_processes
 from benchmarks.speed.ours import Prepared, twin
-from dask_hhpf.cluster.compute import Compute
+from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.mailbox import Address
 from dask_hhpf.engine.segment import Segment, run_rank
 

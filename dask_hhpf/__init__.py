@@ -9,9 +9,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dask_hhpf import models
-    from dask_hhpf.config import load_config
+    from dask_hhpf.api.assimilate import assimilate
+    from dask_hhpf.api.assimilation import Assimilation
+    from dask_hhpf.api.check import check
+    from dask_hhpf.api.fit import fit
+    from dask_hhpf.api.forecast import forecast
+    from dask_hhpf.api.lyapunov import lyapunov
+    from dask_hhpf.api.read_observations import read_observations
+    from dask_hhpf.api.report import report
+    from dask_hhpf.api.score import score
+    from dask_hhpf.api.simulate import simulate
+    from dask_hhpf.api.target import target
+    from dask_hhpf.api.tune import tune
+    from dask_hhpf.config.building import load_config
     from dask_hhpf.diagnostics import plots
-    from dask_hhpf.dynamics.closure import Closure
+    from dask_hhpf.dynamics.closure.stepper import Closure
     from dask_hhpf.dynamics.full import Full
     from dask_hhpf.dynamics.homogenized import Homogenized
     from dask_hhpf.ensemble.operations import Ensemble
@@ -26,26 +38,14 @@ if TYPE_CHECKING:
     from dask_hhpf.filters.letkf import LETKF
     from dask_hhpf.filters.local import Local
     from dask_hhpf.filters.optimal import Optimal
-    from dask_hhpf.jobs.assimilate import assimilate
-    from dask_hhpf.jobs.assimilation import Assimilation
-    from dask_hhpf.jobs.check import check
-    from dask_hhpf.jobs.fit import fit
-    from dask_hhpf.jobs.forecast import forecast
-    from dask_hhpf.jobs.lyapunov import lyapunov
-    from dask_hhpf.jobs.read_observations import read_observations
-    from dask_hhpf.jobs.report import report
-    from dask_hhpf.jobs.score import score
-    from dask_hhpf.jobs.simulate import simulate
-    from dask_hhpf.jobs.target import target
-    from dask_hhpf.jobs.tune import tune
     from dask_hhpf.kernels.compiled import compiled
-    from dask_hhpf.models.model import Model
-    from dask_hhpf.models.sensor import Sensor
     from dask_hhpf.observations import FileFormat
+    from dask_hhpf.sensors.sensor import Sensor
+    from dask_hhpf.system.model import Model
 
 _HOMES = {
-    "Assimilation": "jobs.assimilation",
-    "Closure": "dynamics.closure",
+    "Assimilation": "api.assimilation",
+    "Closure": "dynamics.closure.stepper",
     "Control": "filters.control",
     "Direct": "filters.direct",
     "EnKF": "filters.enkf",
@@ -58,25 +58,25 @@ _HOMES = {
     "InputError": "errors",
     "LETKF": "filters.letkf",
     "Local": "filters.local",
-    "Model": "models.model",
+    "Model": "system.model",
     "Optimal": "filters.optimal",
     "Readings": "ensemble.readings",
     "Region": "ensemble.regions",
     "RunError": "errors",
-    "Sensor": "models.sensor",
-    "assimilate": "jobs.assimilate",
-    "check": "jobs.check",
+    "Sensor": "sensors.sensor",
+    "assimilate": "api.assimilate",
+    "check": "api.check",
     "compiled": "kernels.compiled",
-    "fit": "jobs.fit",
-    "forecast": "jobs.forecast",
-    "load_config": "config",
-    "lyapunov": "jobs.lyapunov",
-    "read_observations": "jobs.read_observations",
-    "report": "jobs.report",
-    "score": "jobs.score",
-    "simulate": "jobs.simulate",
-    "target": "jobs.target",
-    "tune": "jobs.tune",
+    "fit": "api.fit",
+    "forecast": "api.forecast",
+    "load_config": "config.building",
+    "lyapunov": "api.lyapunov",
+    "read_observations": "api.read_observations",
+    "report": "api.report",
+    "score": "api.score",
+    "simulate": "api.simulate",
+    "target": "api.target",
+    "tune": "api.tune",
 }
 _MODULES = {"models": "models", "plots": "diagnostics.plots"}
 __all__ = [*_HOMES, *_MODULES]

@@ -1,34 +1,33 @@
 """The package's shape: imports point one way, and layers keep to themselves."""
 
 import ast
-from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import dask_hhpf
-from dask_hhpf.config import FILTERS
 
 ROOT = Path(dask_hhpf.__file__).parent
 # From the bottom. Those that share a line do not know each other.
 LEVELS = [
-    *(
-        "release errors",
-        "settings",
-        "sections",
-        "kernels observations store diagnostics dashboard estimation",
-    ),
-    *(
-        "models",
-        "dynamics",
-        "ensemble",
-        "engine filters",
-        "cluster",
-        "experiment tables",
-        "config",
-        "stored",
-    ),
-    *("jobs", "__init__", "paper starters", "cli", "__main__"),
+    "release errors",
+    "settings capabilities",
+    "sections",
+    "kernels observations store diagnostics dashboard",
+    "analysis",
+    "system",
+    "sensors models",
+    "dynamics",
+    "ensemble",
+    "extensions engine",
+    "filters",
+    "config",
+    "run",
+    "api",
+    "__init__",
+    "paper starters",
+    "cli",
+    "__main__",
 ]
 LEVEL = {layer: level for level, line in enumerate(LEVELS) for layer in line.split()}
 FILES = {path: ast.parse(path.read_text()) for path in ROOT.rglob("*.py")}
@@ -54,7 +53,7 @@ def test_imports_point_one_way():
         own, other = layer_of(path), rest[0] if rest else "__init__"
         if package == "dask_hhpf" and other != own:
             assert LEVEL[other] < LEVEL[own], (path, other)
-        assert package not in ("dask", "distributed") or own in ("engine", "cluster", "dashboard")
+        assert package not in ("dask", "distributed") or own in ("engine", "dashboard")
         assert package != "unittest", path
 
 
@@ -72,19 +71,6 @@ def test_no_layer_uses_anothers_underscored_names():
             assert layer_of(path) in owners.get(node.attr, [layer_of(path)]), (path, node.attr)
     for path, parts in imports():
         assert parts[0] != "dask_hhpf" or not is_private(parts[-1]), (path, parts)
-
-
-def test_no_two_files_share_a_name():
-    names = Counter(path.name for path in FILES if path.name != "__init__.py")
-    assert [name for name, count in names.items() if count > 1] == []
-
-
-def test_filters_and_jobs_hold_one_of_theirs_to_a_file():
-    def stems(folder):
-        return {path.stem for path in (ROOT / folder).glob("*.py")} - {"__init__"}
-
-    assert stems("filters") == {name.replace("-", "_") for name in [*FILTERS, "free-run"]}
-    assert stems("jobs") <= {name.lower() for name in dask_hhpf.__all__}
 
 
 @pytest.mark.parametrize("name", dask_hhpf.__all__)

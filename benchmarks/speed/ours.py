@@ -7,18 +7,18 @@ import xarray as xr
 
 import dask_hhpf as hh
 from benchmarks.speed.timing import Contender, timed
-from dask_hhpf.cluster.compute import Compute
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.engine.blas import one_blas_thread
+from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.segment import Origin, Runner
 from dask_hhpf.ensemble.problem import Filter
 from dask_hhpf.ensemble.readings import Row
-from dask_hhpf.experiment import series
-from dask_hhpf.experiment.closures import provide_fit
-from dask_hhpf.experiment.parts import outputs_of, problem_for
-from dask_hhpf.experiment.rehearsal import trial
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.sensor import Observer
+from dask_hhpf.run import series
+from dask_hhpf.run.closures import provide_fit
+from dask_hhpf.run.preflight import trial
+from dask_hhpf.run.setup import outputs_of, problem_for
+from dask_hhpf.sensors.sensor import Observer
 
 SENSOR = hh.Sensor(variance=1.0)
 

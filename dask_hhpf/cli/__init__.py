@@ -24,7 +24,7 @@ def _is_news(record: logging.LogRecord) -> bool:
 
 def _spare_last_collection() -> None:
     """Unless it has work: closing a model's files, or removing a cluster's temporary ones."""
-    files_run = getattr(sys.modules.get("dask_hhpf.models.loading"), "files_run", ())
+    files_run = getattr(sys.modules.get("dask_hhpf.system.loading"), "files_run", ())
     if not files_run and "distributed" not in sys.modules:
         gc.freeze()
 

@@ -84,7 +84,7 @@ def inspect(
     overrides: options.Set = None,
 ) -> None:
     """Show what is read from a file: columns, times, gaps, ranges and suspect codes."""
-    from dask_hhpf.config import read_tables
+    from dask_hhpf.config.building import read_tables
     from dask_hhpf.observations import read_everything
     from dask_hhpf.observations.summary import summary
 
@@ -195,9 +195,9 @@ def tune(
     workers: options.Workers = None,
 ) -> None:
     """Choose inflation and localization from the observations alone."""
-    from dask_hhpf.config import build, read_tables
+    from dask_hhpf.config.building import build, read_tables
+    from dask_hhpf.config.tables import write_tables
     from dask_hhpf.store.text import require_free
-    from dask_hhpf.tables import write_tables
 
     require_free(out, overwrite)
     tables = read_tables(config, overrides or ())

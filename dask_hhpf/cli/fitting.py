@@ -28,10 +28,10 @@ def fit(
     workers: options.Workers = None,
 ) -> None:
     """Estimate the numbers that the configuration's fit.between names."""
-    from dask_hhpf.config import build, read_tables
+    from dask_hhpf.config.building import build, read_tables
+    from dask_hhpf.config.tables import write_tables
     from dask_hhpf.diagnostics.fits import as_text
     from dask_hhpf.store.text import require_free
-    from dask_hhpf.tables import write_tables
 
     is_file = out.suffix in (".toml", ".zarr", ".html", ".nc")
     out = out.with_suffix(".toml") if is_file else out / "fitted.toml"

@@ -13,10 +13,10 @@ from dask_hhpf.dynamics.solver import Solver, Task
 from dask_hhpf.dynamics.tracked import Given
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.functions import Role, StateFunction
-from dask_hhpf.models.priors import Members
-from dask_hhpf.models.system import System
 from dask_hhpf.settings import Settings
+from dask_hhpf.system.functions import Role, StateFunction
+from dask_hhpf.system.priors import Members
+from dask_hhpf.system.system import System
 
 
 def cut(interval: float, longest: float) -> tuple[int, float]:

@@ -5,13 +5,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dask_hhpf.dynamics.base import Dynamics, Prediction, Stepper, cut
-from dask_hhpf.dynamics.external import ProgramStepper
 from dask_hhpf.dynamics.noise import Noise, SharedNoise
+from dask_hhpf.dynamics.program.stepper import ProgramStepper
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.dynamics.transitions import Transitions, rounded
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.system import System
+from dask_hhpf.system.system import System
 
 
 class Full(Dynamics):

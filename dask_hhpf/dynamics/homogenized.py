@@ -13,8 +13,8 @@ from dask_hhpf.dynamics.full import unaveraged
 from dask_hhpf.dynamics.mixing import Mixing, measure_mixing
 from dask_hhpf.dynamics.solver import Result, Task
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.functions import StateFunction
-from dask_hhpf.models.system import System
+from dask_hhpf.system.functions import StateFunction
+from dask_hhpf.system.system import System
 
 _TOLERATED_VARIANCE = 1.3  # As a factor, either way.
 

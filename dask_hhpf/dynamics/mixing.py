@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hhpf.dynamics.base import Stepper
-from dask_hhpf.dynamics.precision import noise_variance
+from dask_hhpf.dynamics.checks.precision import noise_variance
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.kernels.random import Stream
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.covariance import Covariance
+from dask_hhpf.system.covariance import Covariance
 
 
 class SharedNoise:

@@ -13,10 +13,10 @@ from dask_hhpf.kernels.integrate import Averages, Scale, integrate
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.tiles import lanes_for
-from dask_hhpf.models.correlated import Correlated
-from dask_hhpf.models.covariance import Covariance
-from dask_hhpf.models.functions import Role, StateFunction
-from dask_hhpf.models.system import Component, System
+from dask_hhpf.system.correlated import Correlated
+from dask_hhpf.system.covariance import Covariance
+from dask_hhpf.system.functions import Role, StateFunction
+from dask_hhpf.system.system import Component, System
 
 _NO_CLOCK = np.zeros((1, 1, 2))
 

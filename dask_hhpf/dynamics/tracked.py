@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.functions import StateFunction
-from dask_hhpf.models.system import System
+from dask_hhpf.system.functions import StateFunction
+from dask_hhpf.system.system import System
 
 NOISE, VARIANCE = "model.noise_covariance", "sensor.variance"
 _HALF_RANGE = 3**0.5

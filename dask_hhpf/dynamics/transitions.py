@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.linalg import lapack
 
-from dask_hhpf.models.covariance import Covariance
+from dask_hhpf.system.covariance import Covariance
 
 # The series runs over at most 2⁻⁶ of the step and of the shortest time scale, where its terms and
 # the quadrature's nodes reach rounding error.

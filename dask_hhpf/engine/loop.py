@@ -14,8 +14,8 @@ from dask_hhpf.engine.segment import Held, Runner
 from dask_hhpf.engine.signals import stop_on_signal
 from dask_hhpf.ensemble.estimate import AllLost, Summary
 from dask_hhpf.errors import Diverged, InputError, Interrupted, RunError
-from dask_hhpf.models.functions import describe_failure
 from dask_hhpf.sections import Output
+from dask_hhpf.system.functions import describe_failure
 
 log = logging.getLogger("dask_hhpf")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_hhpf.engine.crew import Crew
+from dask_hhpf.engine.helper_threads import Crew
 from dask_hhpf.engine.mailbox import Abandoned, Address, Mailbox
 from dask_hhpf.engine.segment import Held, Origin, Report, Segment, run_rank, source_of
 from dask_hhpf.ensemble.problem import Problem

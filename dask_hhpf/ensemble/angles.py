@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hhpf.dynamics.base import Stepper
-from dask_hhpf.models.functions import Role
-from dask_hhpf.models.sensor import Observer
+from dask_hhpf.sensors.sensor import Observer
+from dask_hhpf.system.functions import Role
 
 
 class Angles(NamedTuple):

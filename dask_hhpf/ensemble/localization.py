@@ -5,12 +5,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from dask_hhpf.ensemble.inflation import Inflation
+from dask_hhpf.analysis.inflation import Inflation
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.neighbours import gaspari_cohn
-from dask_hhpf.models.space import Space
+from dask_hhpf.system.space import Space
 
 _REGION_SIZE, _REGION_VALUES = 2**13, 2**21  # The most variables, and variables times particles.
 _MOST_KEPT_TAPERS = 2.5e7

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from dask_hhpf.ensemble import ancestors, regions, smoothing
-from dask_hhpf.ensemble.delivery import completed, delivered
+from dask_hhpf.analysis.resampling import SCHEMES
+from dask_hhpf.ensemble import exchange, regions, smoothing
 from dask_hhpf.ensemble.estimate import Estimate, Summary, estimate, summary_of
 from dask_hhpf.ensemble.localization import Reach
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.propagation import Forecast, Proposal, folded, propagate
 from dask_hhpf.ensemble.readings import Predicted, Readings
-from dask_hhpf.ensemble.resampling import SCHEMES
 from dask_hhpf.ensemble.rotation import rotated
+from dask_hhpf.ensemble.row_result import completed, delivered
 from dask_hhpf.ensemble.sample import Sample
 from dask_hhpf.ensemble.screening import Screened, screen
 from dask_hhpf.ensemble.shards import Shard, unusable
@@ -251,7 +251,7 @@ class Ensemble:
             stream = stream.split(self._next_draw())
         spread = self._fast_spread()
         with self.peers.phase("resample"):
-            self.shard = shard = ancestors.resample(self.peers, self.shard, scheme, stream, known)
+            self.shard = shard = exchange.resample(self.peers, self.shard, scheme, stream, known)
         if spread is not None:
             nudge = (_FAST_NUDGE * spread * self.normal(spread.size)).reshape(shard.fast.shape)
             self.shard = shard._replace(fast=(shard.fast + nudge).astype(shard.fast.dtype))

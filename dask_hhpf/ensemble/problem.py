@@ -16,9 +16,9 @@ from dask_hhpf.ensemble.angles import Angles, angles_of
 from dask_hhpf.ensemble.shards import Extra, Shard
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.priors import Members
-from dask_hhpf.models.sensor import Observer
+from dask_hhpf.sensors.sensor import Observer
 from dask_hhpf.settings import Settings
+from dask_hhpf.system.priors import Members
 
 if TYPE_CHECKING:
     from dask_hhpf.ensemble.operations import Ensemble

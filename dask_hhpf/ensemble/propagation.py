@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hhpf.dynamics.external import supervised
+from dask_hhpf.dynamics.program.stepper import supervised
 from dask_hhpf.ensemble.angles import Angles, wrapped
 from dask_hhpf.ensemble.peers import Peers
 from dask_hhpf.ensemble.readings import Predicted, Readings

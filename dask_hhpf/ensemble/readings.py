@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_hhpf.analysis.gaussian import Gaussian, row_sums
 from dask_hhpf.dynamics.blocks import block_size, in_blocks
 from dask_hhpf.dynamics.noise import Noise, SharedNoise
 from dask_hhpf.ensemble.angles import wrapped
-from dask_hhpf.ensemble.gaussian import Gaussian, row_sums
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.kernels.rowwise import gaussian_log_density
-from dask_hhpf.models import measurement
+from dask_hhpf.sensors.laws import densities
 
 _LEAST_COUNT_VARIANCE = 1e-6  # Keeps a Kalman filter's R invertible where nothing is expected.
 
@@ -119,7 +119,7 @@ class Readings:
             least = np.exp(self.values - 30 * np.sqrt(self.variance))
             return Predicted(np.log(np.maximum(mean, least)))
         if observer.is_count:
-            return Predicted(mean, measurement.count_variance(observer.error, mean, observer.shape))
+            return Predicted(mean, densities.count_variance(observer.error, mean, observer.shape))
         if self.periods is not None and observer.function:  # It may wrap its own values.
             return predicted._replace(mean=self.values - self.residual(mean))
         return predicted
@@ -195,8 +195,8 @@ class Readings:
         is_plain = self.periods is None and self.censored is None and predicted.unexplained is None
         if self.observer.is_gaussian and is_plain:
             return gaussian_log_density(predicted.mean, self.values, self.variance)
-        densities = self.log_densities(predicted, first)
-        return row_sums(densities) if self.size > 1 else densities[:, 0]
+        each = self.log_densities(predicted, first)
+        return row_sums(each) if self.size > 1 else each[:, 0]
 
     def log_densities(self, predicted: Predicted, first: int) -> np.ndarray:
         """Independent errors' log-densities, shape (particles, readings)."""
@@ -206,21 +206,21 @@ class Readings:
             near = mean if self.periods is None else self.values - self.residual(mean)
             return self._own_densities(self.values + np.zeros_like(mean), 1.0, near, first)
         if observer.is_count:
-            masses = measurement.count_log_mass(law, self.values, mean, shape)
+            masses = densities.count_log_mass(law, self.values, mean, shape)
             if flags is None:
                 return masses
             return np.where(
-                flags, measurement.count_log_tail(law, self.values, flags, mean, shape), masses
+                flags, densities.count_log_tail(law, self.values, flags, mean, shape), masses
             )
         residual = self.residual(mean)
         variance = self.variance + (0.0 if predicted.unexplained is None else predicted.unexplained)
         if callable(law):
             return self._own_densities(residual, 0.0, variance + np.zeros_like(residual), first)
-        densities = measurement.additive_log_density(law, residual, variance, shape)
+        exact = densities.additive_log_density(law, residual, variance, shape)
         if flags is None:
-            return densities
-        tails = measurement.additive_log_below(law, -np.sign(flags) * residual, variance, shape)
-        return np.where(flags, tails, densities)
+            return exact
+        tails = densities.additive_log_below(law, -np.sign(flags) * residual, variance, shape)
+        return np.where(flags, tails, exact)
 
     def _own_densities(self, one: np.ndarray, missing: float, other: np.ndarray, first: int) -> Any:
         """The user's function sees every observed column, so it may treat each in its own way."""

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_hhpf.analysis.inflation import adapted, factor_of
 from dask_hhpf.ensemble.angles import wrapped
 from dask_hhpf.ensemble.estimate import AllLost, Summary, innovation_variance
-from dask_hhpf.ensemble.inflation import adapted, factor_of
 from dask_hhpf.ensemble.localization import Reach, Tiling, share_out
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.propagation import Forecast
@@ -18,7 +18,7 @@ from dask_hhpf.ensemble.sample import Sample
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.rowwise import centred
-from dask_hhpf.models.bounds import Bounds
+from dask_hhpf.system.bounds import Bounds
 
 
 @dataclass

@@ -9,7 +9,7 @@ from scipy import sparse
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Readings, Row, flags_of
 from dask_hhpf.kernels.products import multiply
-from dask_hhpf.models.interpolation import Where
+from dask_hhpf.sensors.interpolation import Where
 
 
 def readings_of(problem: Problem, row: Row) -> Readings:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from dask_hhpf.analysis.gaussian import dot
 from dask_hhpf.dynamics.base import Prediction, Stepper
 from dask_hhpf.dynamics.tracked import NOISE, VARIANCE
-from dask_hhpf.ensemble.gaussian import dot
 from dask_hhpf.ensemble.readings import Predicted, Readings
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.kernels.products import multiply

@@ -10,12 +10,16 @@ from typing import ClassVar
 
 import numpy as np
 
+from dask_hhpf.analysis.gaussian import Gaussian
 from dask_hhpf.dynamics.base import Stepper
 from dask_hhpf.dynamics.full import ExactStepper
 from dask_hhpf.dynamics.noise import Noise
 from dask_hhpf.dynamics.solver import Task
-from dask_hhpf.ensemble.gaussian import Gaussian
-from dask_hhpf.ensemble.importance import (
+from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.trajectories import Trajectories
+from dask_hhpf.filters.particle_filter import (
     ParticleFilter,
     matrix_values,
     require_linear_part,
@@ -23,11 +27,7 @@ from dask_hhpf.ensemble.importance import (
     steer_last_step,
     trusted_miss,
 )
-from dask_hhpf.ensemble.operations import Ensemble
-from dask_hhpf.ensemble.problem import Filter, Problem
-from dask_hhpf.ensemble.readings import Readings
-from dask_hhpf.ensemble.rescue import rescue
-from dask_hhpf.ensemble.trajectories import Trajectories
+from dask_hhpf.filters.rescue import rescue
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 

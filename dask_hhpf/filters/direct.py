@@ -2,10 +2,10 @@
 
 from typing import ClassVar
 
-from dask_hhpf.ensemble.importance import ParticleFilter
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.readings import Readings
-from dask_hhpf.ensemble.rescue import rescue
+from dask_hhpf.filters.particle_filter import ParticleFilter
+from dask_hhpf.filters.rescue import rescue
 
 
 class Direct(ParticleFilter):

@@ -11,13 +11,13 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from dask_hhpf.ensemble.gaussian import dot
-from dask_hhpf.ensemble.importance import matrix_values, require_linear_part, require_look_ahead
+from dask_hhpf.analysis.gaussian import dot
+from dask_hhpf.analysis.resampling import Scheme
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.ensemble.readings import Readings
-from dask_hhpf.ensemble.resampling import Scheme
 from dask_hhpf.ensemble.trajectories import Trajectories
+from dask_hhpf.filters.particle_filter import matrix_values, require_linear_part, require_look_ahead
 from dask_hhpf.kernels.products import multiply
 
 _PERTURBATION = 1e-3  # Of the model's noise, in the last step.

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dask_hhpf.ensemble.inflation import Inflation
+from dask_hhpf.analysis.inflation import Inflation
 from dask_hhpf.ensemble.localization import LocalizedFilter, compressed
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.readings import Readings

@@ -11,9 +11,9 @@ from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Filter, Problem
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.regions import Region
-from dask_hhpf.ensemble.rescue import VAGUE, Rescued, collapsed_below, thin_below
 from dask_hhpf.ensemble.rotation import rotated
 from dask_hhpf.filters import letkf
+from dask_hhpf.filters.rescue import VAGUE, Rescued, collapsed_below, thin_below
 from dask_hhpf.kernels.localized import reweigh, transport
 from dask_hhpf.kernels.rowwise import centred
 

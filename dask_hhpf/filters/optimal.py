@@ -4,17 +4,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from dask_hhpf.ensemble.importance import (
+from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.trajectories import Trajectories
+from dask_hhpf.filters.particle_filter import (
     ParticleFilter,
     matrix_values,
     require_linear_part,
     steer_last_step,
 )
-from dask_hhpf.ensemble.operations import Ensemble
-from dask_hhpf.ensemble.problem import Filter, Problem
-from dask_hhpf.ensemble.readings import Readings
-from dask_hhpf.ensemble.rescue import rescue
-from dask_hhpf.ensemble.trajectories import Trajectories
+from dask_hhpf.filters.rescue import rescue
 from dask_hhpf.kernels.products import multiply
 
 

@@ -11,8 +11,8 @@ import xarray as xr
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.vorticity import advance, sine_solver
-from dask_hhpf.models.model import Model
-from dask_hhpf.models.recipe import built_in
+from dask_hhpf.system.model import Model
+from dask_hhpf.system.recipe import built_in
 
 
 def _step(fields: Any, *, dt: float, froude: float, rossby: float, friction: float) -> Any:

@@ -7,9 +7,9 @@ import numpy as np
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.compiled import compiled
-from dask_hhpf.models.covariance import numbers
-from dask_hhpf.models.model import Model
-from dask_hhpf.models.recipe import built_in
+from dask_hhpf.system.covariance import numbers
+from dask_hhpf.system.model import Model
+from dask_hhpf.system.recipe import built_in
 
 
 def _matrix(value: Any, name: str, shape: tuple[int, int] | None = None) -> np.ndarray:

@@ -6,9 +6,9 @@ from scipy import sparse
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.compiled import compiled
-from dask_hhpf.models.model import Model
-from dask_hhpf.models.recipe import built_in
-from dask_hhpf.models.system import require_size
+from dask_hhpf.system.model import Model
+from dask_hhpf.system.recipe import built_in
+from dask_hhpf.system.system import require_size
 
 
 def _require_count(name: str, value: Any, least: int) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.errors import InputError
-from dask_hhpf.observations import matching, offers
+from dask_hhpf.observations import column_map, matching
 from dask_hhpf.observations.axes import axis_of
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.matching import Request
@@ -117,13 +117,13 @@ class Catalogue:
         for header in (table.names[column] for column in others):
             for field in request.names.matches(request.names.renamed(header)):
                 self._check_units(table.source, field, unit_in(header))
-        found = offers.offers(table, others, request)[0]
+        found = column_map.offers(table, others, request)[0]
         is_bare = not found and "variable" not in map(key, table.names)
         if is_bare and not self._is_plan:
             raise table.header_error(
                 f"no field of the model is here. Use its names, such as {self.names[0]!r}."
             )
-        numbers = offers.numbers_for(table, found, [*places.values(), *time], format)
+        numbers = column_map.numbers_for(table, found, [*places.values(), *time], format)
         times = read_times(table, time, numbers, format)
         dtype: Any = [("time", times.dtype), ("output", "i2"), ("value", "f8"), ("variance", "f8")]
         dtype += [("flag", "i1"), ("place", "f8", (len(self._axes),))]

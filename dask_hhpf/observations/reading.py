@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hhpf.errors import InputError, nearest
-from dask_hhpf.observations import limits, matching, offers
+from dask_hhpf.observations import column_map, limits, matching
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.matching import Request
 from dask_hhpf.observations.names import Names
@@ -103,12 +103,12 @@ def _read_table(
             raise table.header_error("there are names but no data rows. Add a row per time.")
         time, others = matching.split_columns(table, request)
         if not request.names.variables:
-            table, wanted = offers.discovered(table, others, request)
+            table, wanted = column_map.discovered(table, others, request)
             request = replace(request, names=Names(wanted, request.format.rename), wanted=wanted)
-        found, aside = offers.offers(table, others, request)
+        found, aside = column_map.offers(table, others, request)
         present = _present(table, set(found), aside, request, require_all)
         limits.require_values(table.source, table.rows, len(present))
-        numbers = offers.numbers_for(table, found, time, request.format)
+        numbers = column_map.numbers_for(table, found, time, request.format)
         times, series = read_times(table, time, numbers, request.format), dict[str, Series]()
         every = None
         for name in present:

@@ -10,7 +10,7 @@ from pathlib import Path
 import xarray as xr
 
 import dask_hhpf as hh
-from dask_hhpf.cluster.compute import Compute
+from dask_hhpf.engine.compute import Compute
 from dask_hhpf.paper.experiments import NOISE_INFLATION, quietly
 
 SPIN_UP_ROWS = 64

@@ -10,10 +10,10 @@ import pytest
 from distributed import Client
 
 import dask_hhpf as hh
-from dask_hhpf.cluster import joining
-from dask_hhpf.cluster.compute import Compute
-from dask_hhpf.cluster.local_cluster import dashboard_address
-from dask_hhpf.cluster.pools import ThreadPool
+from dask_hhpf.engine.compute import Compute
+from dask_hhpf.engine.dask import connection
+from dask_hhpf.engine.dask.local_cluster import dashboard_address
+from dask_hhpf.engine.pools import ThreadPool
 from tests.deploy.harness import Programs, TinyRun, assert_loopback, listening
 
 VARIABLE = "DASK_HHPF_DASHBOARD_ADDRESS"
@@ -48,7 +48,7 @@ def test_a_file_without_an_address_is_refused(tiny, tmp_path, text):
 
 
 def test_a_scheduler_that_is_not_running_is_named(tiny, monkeypatch):
-    monkeypatch.setattr(joining, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"

@@ -16,10 +16,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dask_hhpf as hh
-from dask_hhpf.cluster import reporter
-from dask_hhpf.cluster.history import BINS, History
 from dask_hhpf.dashboard import page
 from dask_hhpf.dashboard.board import MOST_RUNS, NAME
+from dask_hhpf.engine.dask import reporter
+from dask_hhpf.engine.dask.history import BINS, History
 from tests.deploy.harness import PATIENCE, ROWS, TinyRun, program
 from tests.support.browser import dumped_dom
 from tests.support.processes import wait_until

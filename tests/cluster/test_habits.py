@@ -15,9 +15,10 @@ import xarray as xr
 from distributed import Client, LocalCluster, futures_of, worker_client
 
 import dask_hhpf as hh
-from dask_hhpf.cluster import compute, joining, sizing
-from dask_hhpf.cluster.local_cluster import local_cluster
-from dask_hhpf.experiment import session
+from dask_hhpf.engine import compute, sizing
+from dask_hhpf.engine.dask import connection
+from dask_hhpf.engine.dask.local_cluster import local_cluster
+from dask_hhpf.run import session
 from tests.support.processes import PATIENCE, Cluster, Processes, wait_until
 
 MODEL, SENSOR = hh.models.lorenz63(), hh.Sensor(variance=1.0)
@@ -171,7 +172,7 @@ def test_a_cluster_starts_although_a_dead_client_awaits_collection(monkeypatch):
             gc.collect()
         return factory()
 
-    monkeypatch.setattr(joining, "_CONNECT_SECONDS", 0.1)
+    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 0.1)
     gc.collect()
     thresholds = gc.get_threshold()
     gc.set_threshold(0)  # It stays on, but runs only where this test says.

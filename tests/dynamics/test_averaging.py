@@ -8,12 +8,12 @@ import pytest
 from scipy import stats
 
 import dask_hhpf as hh
-from dask_hhpf.cluster.compute import Compute
-from dask_hhpf.dynamics import learning
-from dask_hhpf.experiment.closures import provide_fit
-from dask_hhpf.experiment.parts import outputs_of, problem_for
+from dask_hhpf.dynamics.closure import learning
+from dask_hhpf.engine.compute import Compute
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.sensor import Observer
+from dask_hhpf.run.closures import provide_fit
+from dask_hhpf.run.setup import outputs_of, problem_for
+from dask_hhpf.sensors.sensor import Observer
 from tests.support import kalman
 
 COUNT, X, STEP = 4000, 0.8, 1e-3

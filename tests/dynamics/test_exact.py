@@ -10,7 +10,7 @@ from scipy import linalg
 
 import dask_hhpf as hh
 from dask_hhpf.dynamics.transitions import Transitions
-from dask_hhpf.models.covariance import Covariance
+from dask_hhpf.system.covariance import Covariance
 from tests.support.kalman import DRIFT, NOISE, continuous, oscillator, table
 
 

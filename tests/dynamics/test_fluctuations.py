@@ -7,11 +7,11 @@ import xarray as xr
 
 import dask_hhpf as hh
 from benchmarks.slow_fast import double_well, wilks
-from dask_hhpf.cluster.compute import Compute
-from dask_hhpf.experiment.closures import provide_fit
-from dask_hhpf.experiment.parts import outputs_of, problem_for
+from dask_hhpf.engine.compute import Compute
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.sensor import Observer
+from dask_hhpf.run.closures import provide_fit
+from dask_hhpf.run.setup import outputs_of, problem_for
+from dask_hhpf.sensors.sensor import Observer
 
 SENSOR = hh.Sensor(variance=1.0)
 

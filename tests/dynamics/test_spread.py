@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dask_hhpf as hh
-from dask_hhpf.dynamics import trials
+from dask_hhpf.dynamics.checks import trials
 from tests.support.kalman import table
 
 RATES = np.r_[np.full(199, 0.1), 10]

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import dask_hhpf as hh
-from dask_hhpf.dynamics import learning
+from dask_hhpf.analysis.gaussian import Gaussian
+from dask_hhpf.dynamics.checks.precision import precision_warning
+from dask_hhpf.dynamics.closure import learning
 from dask_hhpf.dynamics.noise import OwnNoise, semi_definite
-from dask_hhpf.dynamics.precision import precision_warning
-from dask_hhpf.ensemble.gaussian import Gaussian
-from dask_hhpf.experiment.parts import outputs_of
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.run.setup import outputs_of
 from tests.dynamics.test_averaging import compiled, fitted
 
 SCALE = np.array([1.0, 1e-9, 1e5, 1e-3])

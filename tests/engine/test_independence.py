@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import dask_hhpf as hh
-from dask_hhpf.cluster.local_cluster import local_cluster
+from dask_hhpf.engine.dask.local_cluster import local_cluster
 
 MIXING = np.random.default_rng(0).normal(size=(36, 36)) / 12
 

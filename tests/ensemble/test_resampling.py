@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from dask_hhpf.ensemble import ancestors
-from dask_hhpf.ensemble.resampling import SCHEMES
+from dask_hhpf.analysis.resampling import SCHEMES
+from dask_hhpf.ensemble import exchange
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.kernels.neighbours import gaspari_cohn
 from dask_hhpf.kernels.random import Stream
@@ -57,7 +57,7 @@ def resampled(log_weight, edges, scheme, stream, share):
 
     def own(team):
         shard = whole.slots(*edges[team.rank : team.rank + 2])
-        return ancestors.resample(team, shard, scheme, stream, log_weight if share else None)
+        return exchange.resample(team, shard, scheme, stream, log_weight if share else None)
 
     shards, sent = on_ranks(edges, own)
     assert all((shard.slow == -shard.fast[:, 0]).all() for shard in shards)

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import dask_hhpf as hh
-from dask_hhpf.ensemble.residuals import nearest_residuals
+from dask_hhpf.sensors.laws.residuals import nearest_residuals
 from tests.support.kalman import table
 
 

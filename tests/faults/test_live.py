@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 
 import dask_hhpf as hh
-from dask_hhpf.engine import journal, tasks
+from dask_hhpf.engine import journal
+from dask_hhpf.engine.dask import tasks
 from tests.support import traps
 from tests.support.processes import Cluster, wait_until
 
@@ -55,7 +56,7 @@ def test_a_worker_that_retires_hands_its_shards_on(processes, paper, caplog):
 
 def misplace_collection(monkeypatch, client):
     """As if every such task had been stolen by the other worker."""
-    from dask_hhpf.engine.dispatch import Dispatcher
+    from dask_hhpf.engine.dask.dispatch import Dispatcher
 
     submit, (one, other) = Dispatcher.submit, client.nthreads()
 

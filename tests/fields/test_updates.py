@@ -8,8 +8,8 @@ import xarray as xr
 import dask_hhpf as hh
 from dask_hhpf.ensemble import localization
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.fields import Fields
-from dask_hhpf.models.interpolation import Interpolator
+from dask_hhpf.sensors.interpolation import Interpolator
+from dask_hhpf.system.fields import Fields
 from tests.support.grids import by_hand, members, one_reading, still, taper
 
 SENSOR = hh.Sensor(variance=0.5)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import dask_hhpf as hh
-from dask_hhpf.cluster.local_cluster import local_cluster
+from dask_hhpf.engine.dask.local_cluster import local_cluster
 from tests.support.kalman import DRIFT, NOISE, assert_matches, continuous, kalman, oscillator, table
 
 PAGE = (Path(__file__).parents[2] / "docs/own-filter.md").read_text()

@@ -6,7 +6,7 @@ from scipy import stats
 
 import dask_hhpf as hh
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.models.draws import Draws
+from dask_hhpf.system.draws import Draws
 
 COUNT = 40_000
 LAWS = [

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 
 import dask_hhpf as hh
-from dask_hhpf.models.covariance import Covariance
+from dask_hhpf.system.covariance import Covariance
 
 
 def root_of(matrix):

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dask_hhpf as hh
-from dask_hhpf.experiment.parts import outputs_of
-from dask_hhpf.models.covariance import Covariance
-from dask_hhpf.models.space import Space
+from dask_hhpf.run.setup import outputs_of
+from dask_hhpf.system.covariance import Covariance
+from dask_hhpf.system.space import Space
 
 
 @given(st.integers(1, 6), st.integers(0, 6), st.integers(0, 99))

@@ -9,9 +9,8 @@ import sys
 import threading
 import time
 
-from dask_hhpf.cluster import reach, workforce
-from dask_hhpf.engine import post_office, remote, tasks
 from dask_hhpf.engine.collectives import Team
+from dask_hhpf.engine.dask import runner, store_access, tasks, transport, worker_monitor
 from dask_hhpf.engine.journal import Journal
 from dask_hhpf.engine.loop import Loop
 from dask_hhpf.ensemble import propagation
@@ -70,13 +69,13 @@ def if_chosen(mark, trap):
 
 
 def no_inline_messages():
-    post_office._LARGEST_INLINE = 0
+    transport._LARGEST_INLINE = 0
 
 
 def little_patience():
     """In a client: give up on silent and paused workers sooner."""
-    workforce._SILENT_SECONDS, workforce._PAUSED_SECONDS = 5.0, 1.0
-    workforce._ALL_PAUSED_SECONDS, remote._START_SECONDS = 4.0, 3.0
+    worker_monitor._SILENT_SECONDS, worker_monitor._PAUSED_SECONDS = 5.0, 1.0
+    worker_monitor._ALL_PAUSED_SECONDS, runner._START_SECONDS = 4.0, 3.0
 
 
 def kill_after(victim, row, seconds):
@@ -138,4 +137,4 @@ def worker_dies_on_setup():
 
 
 def worker_dies_on_probe():
-    _before(reach, "_probe", lambda *_: kill())
+    _before(store_access, "_probe", lambda *_: kill())

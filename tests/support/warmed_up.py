@@ -7,7 +7,7 @@ import zarr  # noqa: F401
 
 import dask_hhpf as hh
 import dask_hhpf.cli.commands
-import dask_hhpf.config  # noqa: F401
+import dask_hhpf.config.building  # noqa: F401
 import tests.support.processes  # noqa: F401
 
 _sensor = hh.Sensor(variance=1.0)

@@ -6,7 +6,7 @@ import dask_hhpf as hh
 from benchmarks.speed import ours
 from benchmarks.speed.results import Result
 from benchmarks.speed.timing import interleave
-from dask_hhpf.cluster.local_cluster import local_cluster
+from dask_hhpf.engine.dask.local_cluster import local_cluster
 
 _ROWS = 200  # One segment, with its start and end.
 

@@ -9,7 +9,7 @@ import dask_hhpf as hh
 from benchmarks.speed import ours
 from benchmarks.speed.results import Result
 from benchmarks.speed.timing import Contender, interleave, timed
-from dask_hhpf.cluster.local_cluster import local_cluster
+from dask_hhpf.engine.dask.local_cluster import local_cluster
 
 PARTICLES, ROWS = 4096, 6
 

@@ -1,0 +1,1 @@
+"""The mathematics of an analysis, as functions of plain arrays."""

@@ -1,0 +1,188 @@
+"""Estimate numbers of the model or the sensor from the observations."""
+
+import hashlib
+import json
+import logging
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf import store
+from dask_hhpf.api.assimilate import assimilate
+from dask_hhpf.api.fit import estimates, posterior
+from dask_hhpf.api.fit.ledger import Ledger, require_same_fit
+from dask_hhpf.api.fit.likelihoods import Likelihoods
+from dask_hhpf.api.fit.maximum import NoLikelihood, maximise
+from dask_hhpf.api.fit.unknowns import Unknowns
+from dask_hhpf.api.score import score
+from dask_hhpf.dynamics.base import Dynamics
+from dask_hhpf.engine.compute import Compute
+from dask_hhpf.ensemble.localization import LocalizedFilter
+from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.errors import InputError, RunError
+from dask_hhpf.observations import FileFormat
+from dask_hhpf.run import provenance, series, template, timing
+from dask_hhpf.run.setup import outputs_of, problem_for
+from dask_hhpf.sections import Fitting, Output, ranges_of
+from dask_hhpf.sensors.sensor import Observer, Sensor
+from dask_hhpf.system.model import Model
+
+log = logging.getLogger("dask_hhpf")
+
+
+def fit(
+    model: Model,
+    sensor: Sensor,
+    observations: Any,
+    *,
+    between: Mapping[str, tuple[float, float]],
+    method: Literal["maximum", "posterior"] = "maximum",
+    chains: int = 4,
+    draws: int = 400,
+    dynamics: Dynamics | None = None,
+    filter: Filter | None = None,
+    seed: int = 0,
+    file_format: FileFormat | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    scheduler: Any = "auto",
+    workers: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """The `estimate` and `standard_error` of each number in `between`, and the `log_likelihood`.
+
+    `between` gives their ranges, as in {"model.forcing": (5, 15)}. With `method="posterior"` there
+    are also `draws`, under a uniform prior over those ranges. Each run is one task. With `out`,
+    the result goes to that Zarr store, and a fit that was stopped can `resume`.
+    """
+    request = Fitting(method=method, chains=chains, draws=draws)
+    outputs, ranges = outputs_of(model, sensor), ranges_of(between or {}, "between")
+    if not ranges:
+        raise InputError('Name the numbers to fit, as in between = {"model.forcing" = [5, 15]}.')
+    unknowns = Unknowns(model, sensor, ranges)
+    sensor = unknowns.parts(unknowns.values(unknowns.start))[1]  # A fitted variance may be unset.
+    data = series.read(outputs := outputs_of(model, sensor), observations, file_format)
+    problem = problem_for(model, Observer(outputs, series.names_in(data)), dynamics, filter, seed)
+    is_composite = _require_likelihood(problem, request)
+    rows = [row.loaded() for row in series.rows_of(data, problem)]
+    timing.warn_of_odd_times(series.times_of(data), rows, problem)
+    tables = template.configuration(model, sensor, problem, file_format, Output())
+    tables["fit"] = provenance.plain(dict(request) | {"between": ranges})
+    attrs = template.description(model, problem, tables) | {"observations_digest": _digest(rows)}
+    if finished := _finished(out, resume, overwrite, attrs):
+        return finished
+
+    size, generator = len(ranges), np.random.default_rng(problem.seed)
+    expected = 15 * (size + 1) * (size + 2) + (method == "posterior") * posterior.runs_needed(
+        size, chains, draws
+    )
+    with (
+        Compute(scheduler, workers, problem.filter.particles) as compute,
+        _counter(progress) as advance,
+    ):
+        compute.require_memory(problem)
+        ledger = Ledger(_ledger_path(out), attrs, resume)
+        evaluate = Likelihoods(
+            unknowns, model, problem, data, rows, compute, ledger, expected, advance
+        )
+        try:
+            found = maximise(evaluate, unknowns.start, generator, is_composite)
+        except NoLikelihood:
+            raise RunError(
+                "No run had a finite log-likelihood. Narrow the ranges, and run `dask-hhpf check`."
+            ) from None
+        result = estimates.of_maximum(unknowns, found, ledger, evaluate.runs)
+        if method == "posterior":
+            advance(evaluate.runs, evaluate.runs + posterior.runs_needed(size, chains, draws))
+            sampled = posterior.sample(
+                evaluate,
+                lambda points: np.log(unknowns.slopes(points)).sum(axis=1),
+                found.point,
+                found.covariance + found.monte_carlo,
+                (chains, draws),
+                generator,
+            )
+            result = estimates.with_posterior(result, unknowns, sampled)
+
+    findings = list(estimates.findings(result, unknowns, found))
+    for finding in findings:
+        log.warning("%s", finding)
+    parts = unknowns.parts(result["estimate"].values)
+    chosen: dict[str, Any] = {"dynamics": evaluate.dynamics, "filter": problem.filter, "seed": seed}
+    is_here = scheduler in ("sync", "threads")
+    chosen |= {"scheduler": scheduler, "workers": workers} if is_here else {"scheduler": "threads"}
+    run = assimilate(*parts, observations, file_format=file_format, **chosen)
+    findings += [f"At the estimate: {finding}" for finding in score(run).attrs["findings"]]
+    changes = provenance.plain(unknowns.changes(result["estimate"].values))
+    result.attrs = attrs | {"kind": "fit", "versions": provenance.versions(), "runs": evaluate.runs}
+    result.attrs |= {"findings": findings, "fitted": json.dumps(changes)}
+    if out is not None:
+        store.write_dataset(result, out, overwrite=overwrite, kind="fit")
+    if ledger.path:
+        ledger.path.unlink()
+    return result
+
+
+def _require_likelihood(problem: Problem, request: Fitting) -> bool:
+    """Whether it is only composite."""
+    method = problem.filter
+    if not method.has_likelihood:
+        raise method.refusal("`fit`, since it has no likelihood", 'Set filter.method = "optimal".')
+    if isinstance(method, LocalizedFilter) and request.method == "posterior":
+        raise method.refusal(
+            'fit.method = "posterior", since its likelihood takes the readings one by one',
+            'Set filter.method to "optimal", "direct" or "enkf", or fit the maximum.',
+        )
+    return isinstance(method, LocalizedFilter)
+
+
+def _digest(rows: list[Row]) -> str:
+    digest = hashlib.sha256()
+    for row in rows:
+        digest.update(np.r_[row.time, row.values, row.variance].tobytes())
+    return digest.hexdigest()
+
+
+def _ledger_path(out: str | Path | None) -> Path | None:
+    return None if out is None or "://" in str(out) else Path(f"{os.path.normpath(out)}.runs")
+
+
+def _finished(
+    out: str | Path | None, resume: bool, overwrite: bool, own: dict[str, str]
+) -> xr.Dataset | None:
+    """Refuses now what could not be written later."""
+    if resume and (overwrite or not _ledger_path(out)):
+        raise InputError("To resume, give `out` as a local path, and leave out overwrite.")
+    if out is None:
+        return None
+    if resume and store.exists(out, "fit"):
+        require_same_fit((stored := store.open_run(out)).attrs, own, out)
+        return stored.load()
+    store.check_writable(out, overwrite=overwrite)
+    if (path := _ledger_path(out)) and path.exists() and not (resume or overwrite):
+        raise InputError(
+            f"{path} holds a fit that was stopped. Go on with --resume, or give --overwrite."
+        )
+    return None
+
+
+@contextmanager
+def _counter(is_shown: bool) -> Iterator[Callable[..., None]]:
+    """Takes the runs done, and their total once that is known."""
+    if not is_shown:
+        yield lambda *_: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress("Runs", *columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda done, total=None: bar.update(task, completed=done, total=total)

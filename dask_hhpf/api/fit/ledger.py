@@ -1,0 +1,53 @@
+"""The record of a fit's runs, from which it can resume."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.run import differences
+
+
+def require_same_fit(stored: dict[Any, Any], current: dict[str, str], where: str | Path) -> None:
+    changes = differences.changed_description(stored, current)
+    old, new = (json.loads(attrs["configuration"])["fit"] for attrs in (stored, current))
+    changes += [f"fit.{key} has changed" for key in old if str(old[key]) != str(new.get(key))]
+    if stored["observations_digest"] != current["observations_digest"]:
+        changes.append("the observations have changed")
+    differences.refuse(changes, f"{where} is of another fit", "Undo that, or choose another --out.")
+
+
+class Ledger:
+    """The runs so far. With a `path`, each is appended there, so that a search can be replayed."""
+
+    def __init__(self, path: Path | None, description: dict[str, str], resume: bool) -> None:
+        self.path, self.points, self.parts = path, list[list[float]](), list[list[float]]()
+        if path is None:
+            return
+        lines = path.read_text().split("\n")[:-1] if resume and path.exists() else []  # Whole ones.
+        if lines:
+            require_same_fit(json.loads(lines[0]), description, path)
+        for point, parts in map(json.loads, lines[1:]):
+            self.points.append(point)
+            self.parts.append(parts)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("a") as file:
+            file.truncate(sum(len(line) + 1 for line in lines))
+            file.write("" if lines else json.dumps(description) + "\n")
+
+    def add(self, point: np.ndarray, parts: np.ndarray) -> None:
+        self.points.append(point.tolist())
+        self.parts.append(parts.tolist())
+        if self.path:
+            with self.path.open("a") as file:
+                file.write(json.dumps([self.points[-1], self.parts[-1]]) + "\n")
+
+    def has(self, number: int, point: np.ndarray) -> bool:
+        """A search that takes another way, as on another processor, forgets the rest."""
+        if number < len(self.points) and not np.allclose(self.points[number], point, 0, 1e-9):
+            del self.points[number:], self.parts[number:]
+            if self.path:
+                lines = self.path.read_text().split("\n")[: number + 1]
+                self.path.write_text("\n".join([*lines, ""]))
+        return number < len(self.points)

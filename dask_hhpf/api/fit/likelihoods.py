@@ -1,0 +1,148 @@
+"""The log-likelihoods of many values of the unknowns, each from a run of its own."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.api.fit.ledger import Ledger
+from dask_hhpf.api.fit.unknowns import Unknowns
+from dask_hhpf.dynamics.closure.stepper import ClosureStepper
+from dask_hhpf.engine.blas import one_blas_thread
+from dask_hhpf.engine.compute import Compute
+from dask_hhpf.engine.pools import ThreadPool
+from dask_hhpf.engine.serialization import Packed
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.compiled import fingerprint
+from dask_hhpf.kernels.random import Stream
+from dask_hhpf.run import series
+from dask_hhpf.run.candidates import columns_of
+from dask_hhpf.run.closures import effect_of, provide_fit
+from dask_hhpf.run.differences import changed_behaviour
+from dask_hhpf.run.preflight import trial
+from dask_hhpf.run.setup import outputs_of, problem_for
+from dask_hhpf.sensors.sensor import Observer
+from dask_hhpf.system.model import Model
+
+_PARTS = 32  # Stretches of rows, whose log-likelihoods are kept apart.
+_LEAST_FOR_THREADS, _TASK_SECONDS = 3e-3, 1.0  # Seconds: of a row, and of a task.
+
+
+class Likelihoods:
+    """`problem` is that of the `model` as given, and `advance` is told of each finished run."""
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        model: Model,
+        problem: Problem,
+        data: series.Series,
+        rows: list[Row],
+        compute: Compute,
+        ledger: Ledger,
+        expected_runs: int,
+        advance: Callable[[int], None],
+    ) -> None:
+        self._unknowns, self._problem, self._data, self._compute = unknowns, problem, data, compute
+        self.ledger, self._advance, self.runs = ledger, advance, 0
+        self._fit = provide_fit(problem, model, compute)
+        self._effect = effect_of(problem) if self._fit else {}
+        unset = {"path": None} if self._fit else {}
+        unset |= {"micro_step": None} if "model.epsilon" in unknowns.keys else {}
+        self.dynamics = problem.stepper.settings.model_copy(update=unset)
+        self._has_own_rows = any(
+            key.startswith(("sensor.", "model.start")) for key in unknowns.keys
+        )
+        trial(problem, rows)
+        row_seconds = _row_seconds(problem, rows)
+        self._seconds = row_seconds * len(rows)
+        # Whole runs never wait for each other, so processes pay far sooner than within one run.
+        self._pool = compute.pool(rows, _TASK_SECONDS, 4 * self._seconds * expected_runs)
+        if isinstance(self._pool, ThreadPool) and row_seconds < _LEAST_FOR_THREADS:
+            self._pool.threads = 1  # They would only take turns at Python.
+        self._warn_of_compiling()
+
+    def _warn_of_compiling(self) -> None:
+        system = self._problem.stepper.system
+        other = self._unknowns.parts(self._unknowns.values((self._unknowns.start + 0.01) % 1))[
+            0
+        ].system
+        for own, varied in zip(system.functions(), other.functions(), strict=True):
+            if own.is_compiled and fingerprint(own.function) != fingerprint(varied.function):
+                logging.getLogger("dask_hhpf").warning(
+                    "%s has a fitted number compiled in, so every run compiles anew. Make it a "
+                    "keyword-only argument, and list it in model.parameters.",
+                    own.name,
+                )
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        first, self.runs = self.runs, self.runs + len(points)
+        left = [
+            number
+            for number, point in enumerate(points, first)
+            if not self.ledger.has(number, point)
+        ]
+        while left:
+            threads = self._pool.threads
+            each = int(np.clip(_TASK_SECONDS / self._seconds, 1, -(-len(left) // threads)))
+            now, left = left[: each * threads], left[each * threads :]
+            candidates = [self._candidate(points[number - first], number) for number in now]
+            tasks = [Packed(candidates[start : start + each]) for start in range(0, len(now), each)]
+            for task in () if isinstance(self._pool, ThreadPool) else tasks:
+                task.seal()
+            done = [
+                parts for own in self._pool.map("fit", _log_likelihoods, tasks) for parts in own
+            ]
+            for number, parts in zip(now, done, strict=True):
+                self.ledger.add(points[number - first], parts)
+            self._advance(now[-1] + 1)
+        return np.array(self.ledger.parts[first : self.runs])
+
+    def _candidate(self, point: np.ndarray, number: int) -> tuple[Any, ...]:
+        values, given = self._unknowns.values(point), self._problem
+        label, seed = (
+            dict(zip(self._unknowns.keys, values.tolist(), strict=True)),
+            abs(Stream(given.seed).split("fit", number).key),
+        )
+        try:
+            model, sensor = self._unknowns.parts(values)
+            observer = Observer(outputs_of(model, sensor), given.observer.names)
+            observer.width = given.observer.width
+            problem = problem_for(model, observer, self.dynamics, given.filter, seed)
+            if self._fit and isinstance(problem.stepper, ClosureStepper):
+                if changed_behaviour(self._effect, effect_of(problem), 1e-5):
+                    provide_fit(problem, model, self._compute, is_told=False)
+                else:
+                    problem.stepper.adopt(self._fit)
+        except InputError:  # Values that are each allowed may not be so together.
+            return None, None, label
+        rows = (
+            [row.loaded() for row in series.rows_of(self._data, problem)]
+            if self._has_own_rows
+            else None
+        )
+        return problem, rows, label
+
+
+def _row_seconds(problem: Problem, rows: list[Row]) -> float:
+    """With the analysis. The first few rows compile what it needs, once for all workers."""
+    some = rows[: min(max(len(rows) // 10, 2), 20)]
+    with np.errstate(all="ignore"), one_blas_thread():
+        for _ in range(2):
+            started = time.thread_time()
+            columns_of(problem, some, [], "at the start")
+    return max((time.thread_time() - started) / len(some), 1e-4)
+
+
+def _log_likelihoods(rows: list[Row], task: Packed) -> list[np.ndarray]:
+    found = []
+    for problem, own_rows, label in task.open():
+        columns = problem and columns_of(problem, own_rows or rows, ["log_likelihood"], label)
+        values = np.array(columns["log_likelihood"] if columns else [-np.inf] * len(rows), float)
+        parts = np.array([part.sum() for part in np.array_split(values, min(_PARTS, len(rows)))])
+        found.append(np.where(parts < np.inf, parts, -np.inf))
+    return found

@@ -1,0 +1,113 @@
+"""Carry a run's final particles forward without observations."""
+
+import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, PositiveFloat
+
+from dask_hhpf import store
+from dask_hhpf.api.forecast.free_run import FreeRun
+from dask_hhpf.dynamics.base import Dynamics, Stepper, cut
+from dask_hhpf.dynamics.checks.trials import spread_warning
+from dask_hhpf.errors import InputError
+from dask_hhpf.run import provenance
+from dask_hhpf.run.restore import ending_of
+from dask_hhpf.run.setup import MOST_STEPS, outputs_of, problem_for
+from dask_hhpf.run.template import state_variables
+from dask_hhpf.sensors.sensor import Observer, Sensor
+from dask_hhpf.settings import Settings
+from dask_hhpf.system.model import Model
+
+_MOST_ROWS = 10_000
+
+
+class _Request(Settings):
+    lead: PositiveFloat
+    interval: PositiveFloat | None
+    quantiles: Sequence[float] = Field(min_length=1)
+
+
+def forecast(
+    run: xr.Dataset | str | Path,
+    lead: float,
+    *,
+    interval: float | None = None,
+    quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    model: Model | None = None,
+    dynamics: Dynamics | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    scheduler: Any = "auto",
+    workers: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """`mean`, `std` and `quantiles` up to `lead` model time after the run's last checkpoint.
+
+    Rows are at most `interval` apart, by default one macro-step. The model, the dynamics and the
+    noise inflation are the run's; pass `model` if the run was given an object that no file names.
+    """
+    request = _Request(lead=lead, interval=interval, quantiles=tuple(quantiles))
+    if not all(0 <= level <= 1 for level in quantiles):
+        raise InputError(f"The quantiles {list(quantiles)} must lie between 0 and 1.")
+    if out is not None:
+        store.check_writable(out, overwrite=overwrite)
+    ending = ending_of(run, model, dynamics)
+    compute, stored, system = (
+        ending.compute(scheduler, workers, chunk_size),
+        ending.settings,
+        ending.model.system,
+    )
+    settings = {key: stored["filter"][key] for key in ("particles", "noise_inflation")}
+    observer, method = (
+        Observer(outputs_of(ending.model, Sensor()), []),
+        FreeRun(**settings, levels=tuple(request.quantiles)),
+    )
+    problem = problem_for(
+        ending.model, observer, ending.dynamics, method, stored["seed"], stored.get("track")
+    )
+    count, step = _spacing(request, problem.stepper, ending.elapsed())
+    if count > _MOST_ROWS or step > MOST_STEPS * problem.stepper.step:
+        raise InputError(
+            f"That is {count:,} rows of {step:g} each. Shorten the lead or space them."
+        )
+    if warning := spread_warning(problem.stepper, step):
+        logging.getLogger("dask_hhpf").warning(warning)
+
+    times, rows = ending.rows(problem, leads := step * np.arange(1, count + 1))
+    empty = np.empty((0, len(quantiles), system.slow.size))
+    template = state_variables(system, dict.fromkeys(("mean", "std"), empty[:, 0]), "time")
+    ranges = state_variables(system, {"quantiles": empty}, "time", "quantile")
+    template = template.assign({**ranges.data_vars, "dead": ("time", np.empty(0, np.int64))})
+    template = template.assign_coords(time=times[:0], quantile=list(quantiles))
+    template.attrs |= {"configuration": json.dumps(stored), "versions": provenance.versions()}
+    journal = ending.carry_on(
+        problem, template, times, [row._replace(interval=step) for row in rows], compute, progress
+    )
+    if warning := problem.stepper.variance_warning():
+        logging.getLogger("dask_hhpf").warning(warning)
+    result = journal.dataset().assign_coords(lead=("time", leads))
+    del result.attrs["planned_rows"]
+    if dead := int(result["dead"].max()):
+        logging.getLogger("dask_hhpf").warning("%d particles became NaN and were left out.", dead)
+    if out is not None:
+        store.write_dataset(result, out, overwrite=overwrite, kind="forecast")
+    return result
+
+
+def _spacing(request: _Request, stepper: Stepper, elapsed: np.ndarray) -> tuple[int, float]:
+    """The number of rows and the time between them. What accumulates does so as in the run."""
+    usual, gaps = stepper.settings.macro_step, np.diff(elapsed, prepend=0)
+    if (stepper.system.accumulated or not usual) and gaps.any():
+        usual = float(np.median(gaps[gaps > 0]))
+        if (count := round(request.lead / usual)) and abs(
+            request.lead / usual - count
+        ) < 0.05 * count:
+            usual = request.lead / count
+    longest = request.interval or max(usual or request.lead, request.lead / _MOST_ROWS)
+    return cut(request.lead, longest)

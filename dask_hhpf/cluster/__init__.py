@@ -1,1 +1,0 @@
-"""Finding, starting, sizing and watching a cluster."""

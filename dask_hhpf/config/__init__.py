@@ -1,0 +1,1 @@
+"""TOML configurations, and the objects that are built from them."""

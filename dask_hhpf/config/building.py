@@ -1,0 +1,175 @@
+"""Read a TOML configuration into the objects that the Python functions take."""
+
+import copy
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dask_hhpf.config.tables import anchor, apply_override, parsed
+from dask_hhpf.dynamics.base import Dynamics
+from dask_hhpf.dynamics.closure.stepper import Closure
+from dask_hhpf.dynamics.full import Full
+from dask_hhpf.dynamics.homogenized import Homogenized
+from dask_hhpf.ensemble.problem import Filter
+from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.filters.registry import FILTERS, default_filter
+from dask_hhpf.observations import FileFormat
+from dask_hhpf.sections import (
+    Fitting,
+    Lyapunov,
+    Output,
+    Seed,
+    Smoother,
+    Target,
+    Twin,
+    ranges_of,
+)
+from dask_hhpf.sensors.sensor import Sensor
+from dask_hhpf.system import loading, recipe
+from dask_hhpf.system.model import Model
+
+# The first is the default.
+DYNAMICS: dict[str, type[Dynamics]] = {kind.kind: kind for kind in (Homogenized, Full, Closure)}
+SECTIONS = (
+    "model",
+    "dynamics",
+    "sensor",
+    "filter",
+    "observations",
+    "output",
+    "twin",
+    "smoother",
+    "track",
+    "fit",
+    "lyapunov",
+    "target",
+)
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """A configuration's objects.
+
+    `output` and `twin` are keyword arguments for `assimilate` and `simulate`; `fit`, `lyapunov` and
+    `target` are for the functions of those names.
+    """
+
+    seed: int
+    model: Model
+    sensor: Sensor
+    dynamics: Dynamics
+    filter: Filter
+    file_format: FileFormat
+    output: dict[str, Any]
+    twin: dict[str, Any]
+    lag: int = 0
+    track: dict[str, tuple[float, float]] = field(default_factory=dict)
+    fit: dict[str, Any] = field(default_factory=dict)
+    lyapunov: dict[str, Any] = field(default_factory=dict)
+    target: dict[str, Any] = field(default_factory=dict)
+
+
+def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Configuration:
+    """Read and validate a configuration. Each override is `"section.key=value"`, as for `--set`."""
+    return build(read_tables(path, overrides))
+
+
+def read_tables(path: str | Path | None, overrides: Iterable[str] = ()) -> dict[str, Any]:
+    """The file's values with the overrides applied, and paths made absolute."""
+    tables = {} if path is None else parsed(path)
+    _require_sections(tables)
+    anchor(tables, Path(path or "").parent)
+    for override in overrides:
+        apply_override(tables, override)
+    _require_sections(tables)
+    anchor(tables, Path.cwd())
+    return tables
+
+
+def build(tables: dict[str, Any]) -> Configuration:
+    tables = {name: {} for name in SECTIONS} | copy.deepcopy(tables)
+    quick: dict[str, Any] = {  # These fail sooner than a model.
+        "seed": Seed(seed=tables.get("seed", 0)).seed,
+        "dynamics": build_dynamics(tables["dynamics"]),
+        "sensor": Sensor(**tables["sensor"]),
+        "file_format": FileFormat(**tables["observations"]),
+        "output": dict(Output(**tables["output"])),
+        "twin": dict(Twin(**tables["twin"])),
+        "lag": Smoother(**tables["smoother"]).lag,
+        "track": ranges_of(tables["track"], "track"),
+        "fit": dict(Fitting(**tables["fit"])),
+        "lyapunov": dict(Lyapunov(**tables["lyapunov"])),
+        "target": dict(Target(**tables["target"])),
+    }
+    model = build_model(tables["model"])
+    usual = {"method": default_filter(model, quick["sensor"]).method}
+    return Configuration(**quick, model=model, filter=build_filter(usual | tables["filter"]))
+
+
+def build_model(table: dict[str, Any]) -> Model:
+    keywords = dict(table)
+    name = keywords.pop("name", None)
+    if name is None and keywords.keys() & {"drift", "step", "program"}:
+        return recipe.from_table(keywords)
+    if isinstance(name, str) and name in recipe.BUILT_IN:
+        return recipe.BUILT_IN[name](**keywords)
+    if isinstance(name, str) and (":" in name or name.endswith(".py")):
+        found = loading.load(name, "model.name")
+        if not isinstance(found, Model) and not callable(found):
+            raise InputError(f"model.name: {name} must be a Model or a function that returns one.")
+        return recipe.build(name, found if callable(found) else lambda: found, keywords)
+    hint = nearest(str(name or ""), [*recipe.BUILT_IN, "file.py:factory"])
+    raise InputError(
+        f"model.name {'is not set' if name is None else f'= {name!r} is unknown'}. {hint}"
+    )
+
+
+def build_filter(table: dict[str, Any]) -> Filter:
+    name = table.get("method")
+    if not isinstance(name, str) or not (":" in name or name.endswith(".py")):
+        return _choose(table, "filter", "method", FILTERS)
+    found = loading.load(name, "filter.method")
+    if not isinstance(found, type) or not issubclass(found, Filter):
+        raise InputError(f"filter.method: {name} must be a class derived from dask_hhpf.Filter.")
+    # A class of its own, since the name may be that of an installed one.
+    members = {"method": name, "__module__": found.__module__, "__doc__": found.__doc__}
+    named: Any = type(found.__name__, (found,), members)
+    return _choose(table, "filter", "method", FILTERS | {name: named})
+
+
+def build_dynamics(table: dict[str, Any]) -> Dynamics:
+    return _choose(table, "dynamics", "kind", DYNAMICS)
+
+
+def _choose(table: dict[str, Any], section: str, selector: str, choices: dict[str, Any]) -> Any:
+    """Keys that belong to another choice are set aside, so one file can serve several."""
+    values = dict(table)
+    name = values.pop(selector, next(iter(choices)))
+    if not isinstance(name, str) or name not in choices:
+        raise InputError(
+            f"{section}.{selector} = {name!r} is unknown. {nearest(str(name), choices)}"
+        )
+    own = choices[name].model_fields
+    every = [selector, *{key: None for choice in choices.values() for key in choice.model_fields}]
+    for key in values.keys() - set(every):
+        raise InputError(f"{section}.{key} is not a setting. {nearest(key, every)}")
+    if unused := [f"{section}.{key}" for key in values if key not in own]:
+        logging.getLogger("dask_hhpf").warning("%s does not use %s.", name, ", ".join(unused))
+    return choices[name](**{key: value for key, value in values.items() if key in own})
+
+
+def _require_sections(tables: dict[str, Any]) -> None:
+    for key, value in tables.items():
+        if key in SECTIONS and not isinstance(value, dict):
+            raise InputError(f"{key} is a section. Write [{key}] and its keys below, or {key}.KEY.")
+        if key not in (*SECTIONS, "seed"):
+            sections: Any = (
+                *(Sensor, Output, Twin, Smoother, Fitting, Lyapunov, Target),
+                *DYNAMICS.values(),
+                *FILTERS.values(),
+            )
+            full = [f"{s.section}.{key}" for s in sections if key in s.model_fields]
+            hint = nearest(full[0], full) if full else nearest(key, [*SECTIONS, "seed"])
+            raise InputError(f"{key} is not a section or a setting. {hint}")

@@ -1,0 +1,1 @@
+"""Short experiments that tell whether the dynamics' settings are adequate."""

@@ -1,0 +1,1 @@
+"""The closure: the fast scale's effect, learned once as polynomials of the slow state."""

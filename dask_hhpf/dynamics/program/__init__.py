@@ -1,0 +1,1 @@
+"""Dynamics by an external program."""

@@ -1,0 +1,148 @@
+"""One call of an external program, which advances a member from one NetCDF file to another."""
+
+import shutil
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.dynamics.program import cleanup
+from dask_hhpf.system.fields import Fields
+from dask_hhpf.system.program import PLACEHOLDER, Program
+
+_LAST_LINES, _LAST_BYTES = 10, 2000
+_LOOK_UP_SECONDS = 0.1
+_netcdf = threading.Lock()  # Its C library must not be entered by two threads.
+
+
+class MemberFailed(Exception):
+    """The message says how, and ends with the program's last lines."""
+
+
+class Caller:
+    """Runs a model's program for one member at a time."""
+
+    def __init__(self, program: Program) -> None:
+        self.words = program.words
+        self.timeout = program.timeout
+        self.names = program.names
+        self.forcing = program.forcing
+
+    def advance(
+        self,
+        state: np.ndarray,
+        now: np.ndarray,
+        seed: int,
+        member: int,
+        require_wanted: Callable[[], None],
+        own: dict[str, float],
+    ) -> np.ndarray:
+        """`now` is a row of the forcing's clock. It is killed if `require_wanted` raises.
+
+        `own` has the member's values of any parameters that are tracked.
+        """
+        values = dict(zip(("time", "interval", *self.forcing.inputs), now.tolist(), strict=True))
+        told = self.forcing.parameters | own | values | {"seed": seed, "member": member}
+        folder = Path(tempfile.mkdtemp(prefix="dask-hhpf-member-"))
+        try:
+            cleanup.note(str(folder), 0)
+            self._write(folder / "input.nc", state, told)
+            told |= {"input": folder / "input.nc", "output": folder / "output.nc"}
+            words = [PLACEHOLDER.sub(lambda name: str(told[name[1]]), w) for w in self.words[1:]]
+            try:
+                self._run([self.words[0], *words], folder, require_wanted)
+                return self._read(folder / "output.nc")
+            except MemberFailed as failure:
+                raise MemberFailed(f"{failure}. {_last_lines(folder / 'log.txt')}") from None
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+            cleanup.note(str(folder), None)
+
+    def _run(self, words: list[str], folder: Path, require_wanted: Callable[[], None]) -> None:
+        with open(folder / "log.txt", "wb") as log:
+            streams: Any = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+            try:
+                # A session of its own: Ctrl-C does not reach it, and its children die with it.
+                child = subprocess.Popen(words, cwd=folder, start_new_session=True, **streams)
+            except OSError as error:
+                raise MemberFailed(f"could not be started: {error}") from None
+        try:
+            cleanup.note(str(folder), child.pid)
+            deadline = time.monotonic() + (self.timeout or np.inf)
+            while child.poll() is None:
+                require_wanted()
+                if time.monotonic() > deadline:
+                    raise MemberFailed(f"was stopped after model.timeout = {self.timeout:g} s")
+                with suppress(subprocess.TimeoutExpired):
+                    child.wait(_LOOK_UP_SECONDS)
+        finally:
+            cleanup.kill_group(child.pid)
+            child.wait()
+        if child.returncode < 0:
+            raise MemberFailed(f"was ended by signal {-child.returncode}")
+        if child.returncode:
+            raise MemberFailed(f"exited with code {child.returncode}")
+
+    def _write(self, path: Path, state: np.ndarray, told: Mapping[str, Any]) -> None:
+        from netCDF4 import Dataset
+
+        with _netcdf, Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
+            file.setncatts(
+                {k: np.int32(v) if type(v) is int else np.ravel(v) for k, v in told.items()}
+            )
+            if isinstance(self.names, Fields):
+                arrays: Any = {name: (c.dims, c.values) for name, c in self.names.coords.items()}
+                for name, (dims, values, *_) in (
+                    arrays | dict(self.names.variables("", state))
+                ).items():
+                    for dim, size in zip(dims, np.shape(values), strict=True):
+                        if dim not in file.dimensions:
+                            file.createDimension(dim, size)
+                    file.createVariable(name, "f8", dims)[...] = values
+                return
+            file.createDimension("slow", len(state))
+            variable = file.createVariable("state", "f8", ("slow",))
+            variable.names = " ".join(self.names)
+            variable[:] = state
+
+    def _read(self, path: Path) -> np.ndarray:
+        from netCDF4 import Dataset
+
+        wanted = list(self.names.by_name) if isinstance(self.names, Fields) else ["state"]
+        if not path.is_file():
+            raise MemberFailed("wrote no output.nc")
+        try:
+            if path.read_bytes()[:4] in (b"CDF\x01", b"CDF\x02"):
+                from scipy.io import netcdf_file
+
+                netcdf_file(path, mmap=False).close()  # NetCDF itself reads a cut file as zeros.
+            with _netcdf, Dataset(path) as file:
+                read = {n: np.ma.filled(file[n][:].astype(np.float64), np.nan) for n in wanted}
+            if isinstance(self.names, Fields):
+                state = self.names.pack({name: v[None] for name, v in read.items()}, 1)[0]
+            else:
+                state = read["state"].ravel()
+        except Exception as error:  # Each library has exceptions of its own.
+            raise MemberFailed(
+                f"wrote an output.nc with no readable `{'`, `'.join(wanted)}` ({error})"
+            ) from None
+        if state.size != len(self.names) or not np.isfinite(state).all():
+            raise MemberFailed(f"wrote a state that is not {len(self.names)} finite numbers")
+        return state
+
+
+def _last_lines(log: Path) -> str:
+    try:
+        with open(log, "rb") as file:
+            file.seek(max(log.stat().st_size - _LAST_BYTES, 0))
+            lines = file.read().decode(errors="replace").splitlines()[-_LAST_LINES:]
+    except OSError:
+        lines = []
+    shown = ("".join(c if c.isprintable() else " " for c in line) for line in lines)
+    return "\n    ".join(["Its last lines were:", *shown]) if lines else "It printed nothing."

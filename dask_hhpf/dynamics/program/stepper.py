@@ -1,0 +1,60 @@
+"""Dynamics by an external program, one member at a time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_hhpf.dynamics.base import Prediction, Stepper
+from dask_hhpf.dynamics.program.call import Caller, MemberFailed
+from dask_hhpf.kernels.random import Stream
+
+
+class _Supervision(NamedTuple):
+    require_wanted: Callable[[], None]
+    failures: list[str]
+
+
+_supervision = ContextVar[_Supervision | None]("supervision", default=None)
+
+
+@contextmanager
+def supervised(require_wanted: Callable[[], None] = lambda: None) -> Iterator[list[str]]:
+    """In this thread, collect members' failures, and kill a program if `require_wanted` raises."""
+    token = _supervision.set(supervision := _Supervision(require_wanted, []))
+    try:
+        yield supervision.failures
+    finally:
+        _supervision.reset(token)
+
+
+class ProgramStepper(Stepper):
+    """Without a `macro_step`, one call covers the whole time between two rows."""
+
+    fast_shape = 1, 0
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.step = self.settings.macro_step or np.inf
+
+    def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
+        assert self.system.program
+        program = Caller(self.system.program)
+        require_wanted, failures = _supervision.get() or _Supervision(lambda: None, [])
+        now = self.system.forcing.clock(np.array(self.solver.time), step, 1e-6 * step)
+        seeds, mean = (
+            1 + stream.split("seed").uniform(len(x)) * (2**31 - 1),
+            np.full(x.shape, np.nan),
+        )
+        for index in np.flatnonzero(np.isfinite(x).all(axis=1)):
+            member, given = stream.first + int(index), self.solver.given
+            own = dict(zip(given.names, given.values[index].tolist(), strict=True)) if given else {}
+            try:
+                mean[index] = program.advance(
+                    x[index], now, int(seeds[index]), member, require_wanted, own
+                )
+            except MemberFailed as failure:
+                failures.append(f"From t = {now[0]:g}, the program of member {member} {failure}")
+        return Prediction(mean, z, self.noise_at(x, z[:, 0], step, stream.first), z[:, 0])

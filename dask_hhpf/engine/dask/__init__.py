@@ -1,0 +1,1 @@
+"""Everything that needs a Dask cluster: finding one, watching it, and messages between workers."""

@@ -1,0 +1,31 @@
+"""Every private name of Dask that we use. If a release of Dask breaks us, look here first."""
+
+from collections.abc import Awaitable, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from distributed import Adaptive, Client, Future
+
+
+def waiting_for(futures: Sequence["Future"]) -> Awaitable[object]:
+    """The coroutine behind `distributed.wait`, which can be given up between two polls."""
+    from distributed.client import _wait
+
+    return _wait(futures)
+
+
+def adaptive_of(cluster: object) -> "Adaptive | None":
+    """What scales `cluster` up and down, if `adapt` was called on it."""
+    return getattr(cluster, "_adaptive", None)
+
+
+def make_default_client(client: "Client") -> None:
+    from distributed.client import _set_global_client
+
+    _set_global_client(client)
+
+
+def unmake_default_client(client: "Client") -> None:
+    from distributed.client import _del_global_client
+
+    _del_global_client(client)

@@ -1,0 +1,91 @@
+"""Tell the scheduler's Filter page how a run is going, without ever holding the run up."""
+
+import asyncio
+import concurrent.futures
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from dask_hhpf.dashboard.board import NAME, PAGE
+from dask_hhpf.engine.dask.history import History
+from dask_hhpf.engine.dask.runner import ClusterRunner
+from dask_hhpf.ensemble.estimate import Summary
+
+_PERIOD_SECONDS = 1.0
+_PATIENCE_SECONDS = 2.0  # For the first and the last report, which alone are waited for.
+
+
+def has_page(client: Any) -> bool:
+    return bool(client.get_metadata(NAME, False))
+
+
+def dashboard_link(client: Any) -> str:
+    """The Filter page if the scheduler has it, else Dask's own."""
+    link = client.dashboard_link
+    if link.endswith("/status") and has_page(client):
+        return link.removesuffix("status") + PAGE
+    return link
+
+
+class Reporter:
+    """Sends at most one report a period, and none while the last is still on its way."""
+
+    def __init__(self, runner: ClusterRunner, done: int) -> None:
+        method, self._runner, self._client = runner.problem.filter, runner, runner.client
+        self._token = runner.dispatcher.token
+        share = getattr(method, "resample_below", None)
+        self._facts = {
+            "client": self._client.id,
+            "method": type(method).__name__,
+            "particles": method.particles,
+            "threshold": None if share is None else share * method.particles,
+        }
+        self._history = History(done, runner.problem.observer.names)
+        self._rows, self._began, self._sent = done, 0.0, 0.0
+        self._waiting: list[Summary] = []  # Added to the history together, which is cheaper.
+        self._sending: concurrent.futures.Future[Any] | None = None
+
+    @contextmanager
+    def reporting(self, total: int) -> Iterator[None]:
+        self._facts["total"], status = total, "failed"
+        self._began += time.monotonic() - self._sent  # The time between stretches does not count.
+        self._send("running", wait=True)  # The page times tasks only once it knows the run.
+        try:
+            yield
+            status = "finished"
+        except KeyboardInterrupt:
+            status = "interrupted"
+            raise
+        finally:
+            self._send(status, wait=True)
+
+    def watch(self, rows: int, summaries: list[Summary]) -> None:
+        if rows - len(summaries) != self._rows:  # The run went back to a checkpoint.
+            self._count()
+        self._rows = rows
+        self._waiting += summaries
+        if time.monotonic() - self._sent >= _PERIOD_SECONDS:
+            self._send("running", wait=False)
+
+    def _count(self) -> None:
+        self._history.add(self._rows, self._waiting)
+        self._waiting = []
+
+    def _send(self, status: str, wait: bool) -> None:
+        self._count()
+        self._sent = time.monotonic()
+        if self._sending and wait:
+            concurrent.futures.wait([self._sending], _PATIENCE_SECONDS)
+        if self._client.status != "running" or (self._sending and not self._sending.done()):
+            return
+        progress = {"status": status, "rows": self._rows, "seconds": self._sent - self._began}
+        progress["phases"] = dict(self._runner.seconds)
+        delivery = self._deliver(self._facts | progress | self._history.report())
+        self._sending = asyncio.run_coroutine_threadsafe(delivery, self._client.loop.asyncio_loop)
+        if wait:
+            concurrent.futures.wait([self._sending], _PATIENCE_SECONDS)
+
+    async def _deliver(self, report: dict[str, Any]) -> None:
+        with suppress(OSError):  # The run itself finds and reports a lost scheduler.
+            await self._client.scheduler.dask_hhpf_report(token=self._token, report=report)

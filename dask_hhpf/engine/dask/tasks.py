@@ -1,0 +1,78 @@
+"""What runs on a cluster's workers as Dask tasks."""
+
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from distributed import get_worker, secede
+from distributed.utils import sync
+
+from dask_hhpf.engine.blas import one_blas_thread
+from dask_hhpf.engine.dask.transport import WorkerPost, office_of
+from dask_hhpf.engine.mailbox import WorkersLost
+from dask_hhpf.engine.segment import run_rank
+from dask_hhpf.engine.serialization import Packed
+from dask_hhpf.ensemble.estimate import Summary
+from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.store import Checkpoint
+
+
+def same(value: Any) -> Any:
+    return value
+
+
+def apply(context: Packed, function: Callable[..., Any], item: Any) -> Any:
+    with np.errstate(all="ignore"), one_blas_thread():
+        return function(context.open(), item)
+
+
+def rank(problem: Packed, plan: bytes, token: str, number: int, source: Any) -> list[int]:
+    """One rank's rows. Its shards stay at the desk; returns the messages and bytes that it sent."""
+    # Ranks wait for each other, so none may hold a thread that another run's rank is waiting for.
+    secede()
+    worker, (segment, workers) = get_worker(), pickle.loads(plan)
+    post = WorkerPost(worker, worker.get_current_task(), token, number, workers)
+    desk = post.desk
+
+    def report(summaries: list[Summary], seconds: dict[str, float]) -> None:
+        desk.seconds = dict(seconds)
+        desk.summaries += summaries
+
+    desk.running.add(number)
+    try:
+        with one_blas_thread():
+            shard = run_rank(problem.open(), segment, number, source, post, report)
+        desk.shards.update((chunk.first, chunk) for chunk in shard.cut(segment.chunk_size))
+    finally:
+        desk.running.discard(number)
+        worker.loop.add_callback(office_of(worker).expire_later, token)
+        if number == 0:
+            worker.loop.add_callback(desk.ended.set)
+    return post.sent
+
+
+def collect(token: str, home: str, first: int) -> Shard:
+    """Hand a shard over to Dask.
+
+    This task depends on no other, so the scheduler can forget the rows that made the shard.
+    """
+    worker, shard = get_worker(), None
+    if worker.address == home:
+        desk = office_of(worker).desks.get(token)
+        shard = desk and desk.shards.pop(first, None)
+    elif sync(worker.loop, worker.scheduler.ncores, workers=[home]):  # The task was stolen.
+        ask = worker.rpc(home).dask_hhpf_shard
+        try:
+            shard = pickle.loads(sync(worker.loop, ask, token=token, first=first))
+        except OSError:
+            shard = None
+    if not isinstance(shard, Shard):
+        raise WorkersLost(
+            f"Particles were lost with the worker {home}. Ask for `ensemble` again to recover them."
+        )
+    return shard
+
+
+def save(checkpoint: Checkpoint, shard: Shard) -> None:
+    checkpoint.write(*shard)

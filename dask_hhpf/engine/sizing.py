@@ -1,0 +1,129 @@
+"""How long a row takes and how much memory a run needs, and from those how to chunk it."""
+
+import math
+import time
+
+import numpy as np
+from dask.utils import format_bytes
+
+from dask_hhpf.dynamics.program.stepper import supervised
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.random import Stream
+
+_CHUNK_BYTES = 32e6  # Of particles. A task holds a few times this.
+_TASK_BYTES = 512e6
+_TRIED_MEMBERS = 4
+_WORKER_BYTES = 220e6  # Python and the libraries.
+
+
+def seconds_per_row(problem: Problem, interval: float) -> float:
+    """Time the dynamics on a few particles. This also compiles them, once for all workers."""
+    stepper, particles = problem.stepper, problem.filter.particles
+    if stepper.system.program:
+        return _program_seconds(problem, interval) * particles
+    steps, step = stepper.cut(interval or stepper.step)
+    trial_steps, count = min(steps, 16), min(particles, _least_particles(problem))
+    if stepper.batch or not steps:  # A user's stepper may be costly.
+        steps, trial_steps = max(steps, 1), 1
+    if stepper.settings.integrator == "exact" and not problem.observer.increments:
+        trial_steps = steps  # One jump crosses the whole gap.
+
+    def trial() -> float:
+        shard = problem.prior(0, count)
+        started = time.thread_time()
+        with np.errstate(all="ignore"):
+            stepper.run(shard.slow, shard.fast, step, trial_steps, Stream(0))
+        return time.thread_time() - started
+
+    trial()
+    while (seconds := trial()) < 3e-3 and count < particles and not stepper.batch:
+        count = min(4 * count, particles)
+    update = 1e-7 * particles * problem.observer.width
+    return seconds * particles / count * steps / trial_steps + update
+
+
+def _program_seconds(problem: Problem, interval: float) -> float:
+    """For one member. A program that fails for the first few is refused with what it said."""
+    stepper, told = problem.stepper, list[str]()
+    if not interval:
+        return 1.0
+    steps, step = stepper.cut(interval)
+    for member in range(min(problem.filter.particles, _TRIED_MEMBERS)):
+        shard, started = problem.prior(member, member + 1), time.perf_counter()
+        with supervised() as failures:
+            stepper.run(shard.slow, shard.fast, step, 1, Stream(0, member))
+        if not failures:
+            return (time.perf_counter() - started) * steps
+        told += failures
+    raise InputError(f"model.program failed for each of the first {len(told)} members. {told[0]}")
+
+
+def _least_particles(problem: Problem) -> int:
+    """Fewer are padded to this many: a SIMD tile, or a block for NumPy."""
+    solver = problem.stepper.solver
+    if solver.system.program:
+        return 1
+    return solver.lanes.width if solver.system.is_compiled else solver.block
+
+
+def _working_bytes(problem: Problem) -> tuple[int, int]:
+    """What a running task holds: per particle of its chunk, and besides."""
+    each, besides = problem.filter.working_values(problem)
+    size = problem.stepper.system.slow.size
+    each += 8 * (size + problem.observer.width)
+    if (diffusion := problem.stepper.system.slow.diffusion) and diffusion.is_matrix:
+        each += 4 * size**2
+    return 3 * problem.particle_bytes + 8 * each, 8 * besides
+
+
+def chunk_size(problem: Problem, chunks: int) -> int:
+    """At least `chunks` even chunks, of whole tiles where that leaves none idle."""
+    particles = problem.filter.particles
+    largest = min(_CHUNK_BYTES / problem.particle_bytes, _TASK_BYTES / _working_bytes(problem)[0])
+    tile = _least_particles(problem)
+    rounds = math.ceil(particles / chunks / max(largest, tile))
+    size = math.ceil(particles / (chunks * rounds))
+    whole = tile * math.ceil(size / tile)
+    return min(whole if whole * (chunks - 1) < particles else size, particles)
+
+
+def room_on_worker(limit: float | None) -> float:
+    """For particles: Dask pauses a worker at 80% of its limit."""
+    return max(0.8 * limit - _WORKER_BYTES, 0.0) if limit else math.inf
+
+
+def needed_bytes(problem: Problem, chunk: int | None, threads: int) -> float:
+    """The particles of the checkpoint, and before and after a row; a chunk for each thread."""
+    particles, (each, fixed) = problem.filter.particles, _working_bytes(problem)
+    chunk = min(chunk or chunk_size(problem, threads), particles)
+    running = min(threads, math.ceil(particles / chunk)) * (chunk * each + fixed)
+    values = problem.observer.width + 8 + problem.filter.analysis_values(problem)
+    return 3 * problem.ensemble_bytes + 8 * particles * values + running
+
+
+def require_memory(
+    problem: Problem,
+    chunk: int | None,
+    threads: int,
+    besides: float,
+    available: float,
+    whose: str,
+    hint: str = "",
+) -> None:
+    """Refuse a run that cannot fit. `besides` is for results that are kept in memory."""
+    needed, ensemble = needed_bytes(problem, chunk, threads) + besides, problem.ensemble_bytes
+    if needed <= available:
+        return
+    cure = "Use fewer particles, float32 precision or a cluster with more memory"
+    if not available:
+        cure = "Raise their memory limit: each needs 220 MB for itself, and pauses at 80% of it"
+    elif _working_bytes(problem)[1] > ensemble:
+        cure = 'This filter holds dense matrices; filter.method = "local" or "letkf" does not'
+    elif besides > needed / 2:
+        cure = "Give `out`, so that the rows go to a store"
+    raise InputError(
+        f"This run needs about {format_bytes(int(needed))} of memory "
+        f"({problem.filter.particles:,} particles take {format_bytes(ensemble)}), but {whose} "
+        f"{format_bytes(int(available))}. {cure}.{hint}"
+    )

@@ -1,1 +1,0 @@
-"""Maximise and sample a noisy log-likelihood over a unit cube. It knows nothing of filters."""

@@ -1,1 +1,0 @@
-"""What the jobs share: checking the parts against each other, identity and resuming."""

@@ -1,0 +1,1 @@
+"""What rides along with any filter: smoothing, tracking and adaptive inflation."""

@@ -1,0 +1,1 @@
+"""Estimate parameters within one run."""

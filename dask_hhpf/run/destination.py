@@ -1,0 +1,105 @@
+"""Open the journal that a run writes to, once all that can refuse the run has been tried."""
+
+import logging
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf import store
+from dask_hhpf.engine.compute import Compute
+from dask_hhpf.engine.journal import Journal, State, StoreJournal
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.errors import InputError
+from dask_hhpf.run import preflight, resuming, series, timing
+from dask_hhpf.run.closures import provide_fit, record_of
+from dask_hhpf.sections import Output
+from dask_hhpf.system.model import Model
+
+_READING_BYTES = 70
+
+
+class Destination(NamedTuple):
+    """A store's location or None, and the run to resume there, if there is one."""
+
+    out: str | Path | None
+    overwrite: bool
+    begun: xr.Dataset | None = None
+
+    @classmethod
+    def of(
+        cls, out: str | Path | None, resume: bool, overwrite: bool, output: Output
+    ) -> "Destination":
+        """A job script may ask to resume from its first start on."""
+        if resume and overwrite:
+            raise InputError("Choose one of resume and overwrite.")
+        if out is None:
+            if resume or output.particles_every:
+                raise InputError("resume and particles_every need a store. Give `out`.")
+            return cls(None, overwrite)
+        if resume and store.exists(out):
+            return cls(out, overwrite, store.open_run(out))
+        store.check_writable(out, overwrite=overwrite)
+        if resume:
+            logging.getLogger("dask_hhpf").warning(
+                "There is no run in %s yet, so this one starts from the first row.", out
+            )
+        return cls(out, overwrite)
+
+
+def open_journal(
+    compute: Compute,
+    model: Model,
+    problem: Problem,
+    empty: xr.Dataset,
+    destination: Destination,
+    whole: series.Series | None,
+) -> tuple[Journal, float]:
+    """The journal, and the seconds that a row takes on one core. `compute` closes the store.
+
+    The journal expects the `whole` series of observations, or without one those already stored.
+    """
+    out, opened, stored = destination.out, None, None
+    times, rows = empty["time"].values, []
+    if whole is not None:
+        times, rows = series.times_of(whole), series.rows_of(whole, problem)
+        timing.warn_of_odd_times(times, rows, problem)
+    row_bytes = sum(v.dtype.itemsize * np.prod(v.shape[1:]) for v in empty.data_vars.values())
+    readings = _READING_BYTES * sum(row.to_fetch for row in rows)
+    in_memory = float(2 * (len(rows) * row_bytes + readings) + problem.ensemble_bytes)
+    compute.require_memory(problem, besides=in_memory if out is None else 0.0)
+
+    if out is not None and destination.begun is not None:
+        opened = compute.enter_context(store.RunStore.resume(out))
+        stored = opened.read()
+        resuming.require_same_run(stored, empty)
+        past = stored["time"].values, series.stored_rows(stored, problem)
+        resuming.require_same_inputs(stored, past[1], model.system.forcing)
+        if whole is None:
+            times, rows = past
+        else:
+            digests = stored["readings_digest"].values if "reading" in stored.dims else None
+            resuming.require_same_past(
+                f"{out} cannot be resumed", problem, past, (times, rows), digests
+            )
+        empty = empty.drop_vars(empty.data_vars.keys() - stored.data_vars.keys())
+        series.require_storable(rows, empty)
+        compute.require_store(opened.probe())
+    elif out is not None:
+        compute.require_location(out)
+    if fit := provide_fit(problem, model, compute):
+        empty.attrs["closure"] = record_of(fit)
+        if stored is not None:
+            resuming.require_same_closure(stored, empty)
+    seconds = preflight.trial(problem, rows)
+
+    if out is not None and opened is None:
+        opened = store.RunStore.create(out, empty, overwrite=destination.overwrite)
+        compute.enter_context(opened)
+    start = State(0, None, model.system.slow.prior_mean)
+    journal = (
+        Journal(empty, start) if opened is None else StoreJournal(empty, start, opened, problem)
+    )
+    journal.expect(times, rows)
+    return journal, seconds

@@ -1,0 +1,97 @@
+"""Name what differs between two descriptions of a run, when one is resumed or carried on."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.errors import InputError
+from dask_hhpf.sections import CODE_KEYS, FILE_KEYS
+from dask_hhpf.sensors.sensor import Sensor
+
+
+def changed_constants(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    def same(old: list[float], new: list[float]) -> bool:
+        return len(old) == len(new) and np.allclose(old, new, rtol=1e-12, atol=0)
+
+    return [
+        f"{name} was {_short(old).strip('[]')} and is now {_short(current[name]).strip('[]')}"
+        for name, old in stored.items()
+        if not same(old, current.get(name, old))
+    ]
+
+
+def changed_behaviour(
+    stored: dict[str, Any], current: dict[str, Any], tolerance: float = 1e-11
+) -> list[str]:
+    def same(old: Any, new: Any) -> bool:
+        both = old and new and old[0] == new[0]
+        return bool(both and np.allclose(old[1:], new[1:], rtol=0, atol=tolerance * old[1]))
+
+    names = dict.fromkeys([*stored, *current])
+    return [
+        f"{name} has changed" for name in names if not same(stored.get(name), current.get(name))
+    ]
+
+
+def changed_settings(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    """Settings that affect the result. A file may have moved; its text is compared apart."""
+    changes = []
+    if stored["seed"] != current["seed"]:
+        changes.append(f"seed was {stored['seed']} and is now {current['seed']}")
+    for section in ("smoother", "track"):
+        if list((old := stored.get(section, {})).items()) != list(current.get(section, {}).items()):
+            changes.append(
+                f"[{section}] was {_short(old)} and is now {_short(current.get(section, {}))}"
+            )
+    unset = {key: None for key, field in Sensor.model_fields.items() if field.default is None}
+    for section in ("model", "dynamics", "sensor", "filter"):
+        blanks = unset if section == "sensor" else {}
+        before, now = blanks | stored[section], blanks | current[section]
+        # Any other setting on one side only is new in a later release, or shows in the behaviour.
+        for key in (key for key in before if key in now and key != "path"):
+            old, new = before[key], now[key]
+            if section == "model" and key in (*FILE_KEYS, "timeout"):
+                continue  # Its contents are compared.
+            if old != new and not _same_code((section, key), old, new):
+                changes.append(f"{section}.{key} was {_short(old)} and is now {_short(new)}")
+    return changes
+
+
+def _same_code(setting: tuple[str, str], old: Any, new: Any) -> bool:
+    if setting not in CODE_KEYS or not all(
+        isinstance(n, str) and (":" in n or n.startswith("<")) for n in (old, new)
+    ):
+        return False
+    # Functions are compared by their values, but of a filter only the name can be.
+    old, new = (name.rpartition(":")[2].strip("<>") for name in (old, new))
+    return setting != ("filter", "method") or old == new
+
+
+def _short(value: Any) -> str:
+    text = "unset" if value is None else json.dumps(value)
+    return text if len(text) < 60 else f"{text[:56]}..."
+
+
+def changed_sources(stored: dict[str, str], current: dict[str, str]) -> list[str]:
+    edited = (key for key in stored if current.get(key, stored[key]) != stored[key])
+    return [f"the file that {key} names has been edited" for key in edited]
+
+
+def changed_description(stored: Mapping[Any, Any], current: Mapping[Any, Any]) -> list[str]:
+    """Of the attributes `configuration` and `fingerprint`."""
+    old, new = (json.loads(attrs["configuration"]) for attrs in (stored, current))
+    if changes := changed_settings(old, new):
+        return changes
+    old, new = (json.loads(attrs["fingerprint"]) for attrs in (stored, current))
+    return [
+        *changed_sources(old["sources"], new["sources"]),
+        *changed_constants(old.get("constants", {}), new["constants"]),
+        *changed_behaviour(old["behaviour"], new["behaviour"]),
+    ]
+
+
+def refuse(changes: list[str], what: str, cure: str) -> None:
+    if changes:
+        raise InputError(f"{what}: {'; '.join(changes[:6])}. {cure}")

@@ -1,0 +1,193 @@
+"""Describe a run for its store: its settings, and what its functions do."""
+
+import datetime
+import dis
+import functools
+import hashlib
+import inspect
+import json
+import math
+import platform
+import sys
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from types import CodeType, FunctionType
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dask_hhpf.release import VERSION
+from dask_hhpf.sections import CODE_KEYS
+from dask_hhpf.sensors.sensor import Observer
+from dask_hhpf.system.functions import StateFunction
+from dask_hhpf.system.loading import source_hash
+from dask_hhpf.system.model import Model
+from dask_hhpf.system.priors import Members
+
+_LONGEST_LISTED = 10_000
+_LONGEST_SKETCHED = 10**6
+_PACKAGES = ("dask", "distributed", "numba", "numpy", "scipy", "xarray", "zarr")
+
+
+@functools.cache
+def versions() -> str:
+    found = {"python": platform.python_version(), "dask-hhpf": VERSION}
+    for name in _PACKAGES:
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "unknown"
+    return json.dumps(found)
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's types. What JSON cannot hold becomes a description in angle brackets."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, (datetime.date, np.datetime64, Path)):
+        return str(value)
+    if sparse.issparse(value) and np.prod(value.shape) > _LONGEST_LISTED:
+        return f"<sparse matrix of shape {value.shape}>"
+    if sparse.issparse(value):
+        return value.toarray().tolist()
+    if isinstance(value, np.ndarray) and value.size > _LONGEST_LISTED:
+        return f"<array {hashlib.sha256(value.tobytes()).hexdigest()[:12]}>"
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value.tolist()
+    if isinstance(value, (list, tuple, range)):
+        return [plain(item) for item in value]
+    if isinstance(value, (bool, int, float, str, type(None))):
+        return value
+    return "<function>" if callable(value) else f"<{type(value).__name__}>"
+
+
+def model_table(model: Model) -> dict[str, Any]:
+    return plain(model.recipe or {"name": "<object>"})
+
+
+def variables_of(run: Any) -> Any:
+    return json.loads(run.attrs["fields"]) if "fields" in run.attrs else run["slow"].values.tolist()
+
+
+def source_hashes(configuration: dict[str, Any]) -> dict[str, str]:
+    """Of the Python files that the configuration names."""
+    references = {f"{s}.{key}": configuration.get(s, {}).get(key) for s, key in CODE_KEYS}
+    hashes = {key: source_hash(name) for key, name in references.items() if isinstance(name, str)}
+    return {key: hashed for key, hashed in hashes.items() if hashed}
+
+
+def traits(model: Model) -> dict[str, Any]:
+    """What a verdict needs to know of the model, and the hash of a program's files."""
+    system = model.system
+    found = {"draws": system.slow.may_draw, "is_map": system.slow.has_fixed_step}
+    return found | ({"program": system.program.digest()} if system.program else {})
+
+
+def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[float]]:
+    """A few numbers for each function and array, which change when it does.
+
+    Functions are judged by their values on fixed states, because their code differs from one
+    Python to the next and a closure's constants are not in it.
+    """
+    system = model.system
+    values: dict[str, Any] = {function.name: function.sample for function in system.functions()}
+    values["model.epsilon"] = system.epsilon
+    for prefix, part in (("model.", system.slow), ("model.fast_", system.fast)):
+        if part:
+            values[f"{prefix}prior_mean"] = part.prior_mean
+            values[f"{prefix}prior_covariance"] = part.prior.signature()
+            values[f"{prefix}noise_covariance"] = part.noise.signature()
+    if system.space:
+        values["model.positions"] = np.vstack([system.space.points, system.space.period])
+    if system.space and system.space.heights is not None:
+        values["model.variables"] = system.space.heights
+    if isinstance(members := system.slow.members, Members):
+        values["model.prior"] = members.slow[:, :: 1 + members.slow.size // _LONGEST_SKETCHED]
+    if bounds := system.bounds:
+        values["model.lower"] = np.append(bounds.lower, bounds.columns)
+        values["model.upper"] = bounds.upper
+    values["model.accumulate"] = np.add(system.accumulated, 1) if system.accumulated else None
+    if system.program:
+        values["model.program"] = list(system.program.arguments().encode())
+    if observer:
+        if observer.likelihood:
+            grid = np.arange(17.0)[:, None] * np.ones(observer.size)
+            with np.errstate(all="ignore"):
+                values["sensor.likelihood"] = observer.likelihood(grid % 5, 0.3 + grid / 4)
+        function = observer.function and observer.function.sample
+        values |= {"sensor.matrix": observer.matrix, "sensor.function": function}
+        if observer.interpolators and observer.is_linear:
+            values["sensor.matrix"] = 1.0
+        values["sensor.variance"] = observer.covariance
+        if callable(observer.error):
+            residuals = np.linspace(-9, 7, 17)[:, None] * np.ones(observer.size)
+            with np.errstate(all="ignore"):
+                values["sensor.error"] = observer.error(residuals, np.ones_like(residuals))
+    return {
+        name: sketch(value, bool(system.fields))
+        for name, value in values.items()
+        if value is not None
+    }
+
+
+def constants(model: Model, observer: Observer) -> dict[str, list[float]]:
+    """The numbers in a user's functions. A threshold may act only far from the probed states."""
+    found = {
+        f"model.{name}": sketch(value) if np.ndim(value) else [value]
+        for name, value in model.system.forcing.parameters.items()
+    }
+    for function in filter(None, [*model.system.functions(), observer.function]):
+        own = function.function
+        if isinstance(own, FunctionType) and not str(own.__module__).startswith("dask_hhpf."):
+            found |= {f"{name} in {function.name}": v for name, v in _numbers(own).items()}
+    return found
+
+
+def _numbers(function: FunctionType) -> dict[str, list[float]]:
+    codes = [function.__code__]
+    for code in codes:
+        codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+    steps = [step for code in codes for step in dis.get_instructions(code)]
+    read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+    written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    named = {name: function.__globals__.get(name) for name in read}
+    for name, cell in cells:
+        with suppress(ValueError):  # A variable that was never assigned.
+            named[name] = cell.cell_contents
+    named |= {name: p.default for name, p in inspect.signature(function).parameters.items()}
+    groups: dict[str, list[Any]] = {k: [v] for k, v in named.items() if k not in written}
+    # Each Python folds literals in its own way, so those of another version are not compared.
+    literals = f"a number written for Python {sys.version_info[0]}.{sys.version_info[1]}"
+    groups[literals] = [value for code in codes for value in code.co_consts]
+    numbers = {
+        name: sorted({float(v) for v in values if _is_number(v)}) for name, values in groups.items()
+    }
+    return {name: values for name, values in numbers.items() if values}
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, (int, np.integer)):
+        return int(value).bit_length() <= 64
+    return isinstance(value, (float, np.floating)) and math.isfinite(value)
+
+
+def function_behaviour(function: StateFunction) -> dict[str, list[float]]:
+    return {function.name: sketch(function.sample)}
+
+
+def sketch(value: Any, is_thinned: bool = False) -> list[float]:
+    """The size, the mean magnitude and two fixed projections, if need be of a part."""
+    if sparse.issparse(value):
+        value = value @ np.cos(np.arange(value.shape[1]) ** 2.0)
+    flat = np.nan_to_num(np.ravel(value).astype(np.float64), nan=0.5, posinf=1.5, neginf=-1.5)
+    size = flat.size
+    if size > _LONGEST_SKETCHED and is_thinned:
+        flat = flat[:: 1 + size // _LONGEST_SKETCHED * 8]
+    phase = np.arange(1.0, flat.size + 1) ** 2
+    return [
+        size,
+        *(float(np.mean(flat * w)) for w in (np.sign(flat), np.sin(phase), np.cos(phase))),
+    ]

@@ -1,0 +1,141 @@
+"""Refuse to resume a store with anything but the model, settings and past that made it."""
+
+import json
+import logging
+from collections.abc import Sequence
+from itertools import compress
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.readings import Row, flags_of
+from dask_hhpf.ensemble.scattered import digest
+from dask_hhpf.errors import InputError
+from dask_hhpf.release import VERSION
+from dask_hhpf.run import differences, provenance
+from dask_hhpf.run.series import Series as Observations
+from dask_hhpf.run.series import rows_of, times_of
+from dask_hhpf.settings import Settings
+from dask_hhpf.system.forcing import Forcing
+
+_ARITHMETIC = ("dask-hhpf", "numba", "numpy", "scipy")
+# What a run did that began before a setting existed.
+_WITHOUT_SETTING = {"rescue": False, "jitter": 0.0, "kalman_share": 0.0, "fluctuations": False}
+_CURE = "Undo the change, or start a new run with another --out or with --overwrite."
+
+Series = tuple[np.ndarray, list[Row]]  # Times, and their rows.
+Section = TypeVar("Section", bound=Settings)
+
+
+def as_begun(given: Section, stored: xr.Dataset) -> Section:
+    """`given`, with the defaults of the release that began the run where it sets nothing."""
+    if json.loads(stored.attrs["versions"])["dask-hhpf"] == VERSION:
+        return given
+    then = _WITHOUT_SETTING | json.loads(stored.attrs["configuration"])[given.section]
+    unset = type(given).model_fields.keys() - given.model_fields_set - {"path"}
+    return given.model_copy(update={key: then[key] for key in unset if key in then})
+
+
+def columns(stored: xr.Dataset, given: set[str], otherwise: list[str]) -> list[str]:
+    """The store's outputs if they include those `given`: a live run has a column for every one."""
+    names = stored["observed" if "observed" in stored.dims else "output"].values.tolist()
+    return names if given <= set(names) else otherwise
+
+
+def read_so_far(rows: Sequence[Row], names: list[str]) -> list[str]:
+    """The outputs that have a reading in some row."""
+    if rows and rows[0].fetch:
+        return names
+    present = np.zeros(len(names), bool)
+    for row in rows:
+        present |= ~np.isnan(row.values)
+    return list(compress(names, present))
+
+
+def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
+    if not (changes := differences.changed_description(stored.attrs, template.attrs)):
+        old, new = (json.loads(run.attrs["fingerprint"]) for run in (stored, template))
+        if old.get("traits", {}).get("program") != new["traits"].get("program"):
+            logging.getLogger("dask_hhpf").warning(
+                "The files of model.program have changed. The run goes on with the new ones."
+            )
+    if "fast_mean" in template and "fast_mean" not in stored:
+        changes.append("output.report_fast was false")
+    if provenance.variables_of(stored) != provenance.variables_of(template):
+        changes.append("model.variables has changed")
+    differences.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
+    old, new = (json.loads(run.attrs["versions"]) for run in (stored, template))
+    if others := [f"{name} {old[name]}" for name in _ARITHMETIC if old[name] != new[name]]:
+        logging.getLogger("dask_hhpf").warning(
+            "The run began with %s. It goes on, but perhaps not bit for bit as it would have.",
+            " and ".join(others),
+        )
+
+
+def require_same_inputs(stored: xr.Dataset, rows: Sequence[Row], forcing: Forcing) -> None:
+    """Inputs may be extended, and revised beyond the stored rows."""
+    if "input" in stored:
+        now = forcing.clock(np.array([row.time for row in rows]), 0.0)[:, 2:]
+        changes = [
+            f"model.inputs has another {list(forcing.inputs)[column]!r} at time "
+            f"{stored['time'].values[row]}"
+            for row, column in np.argwhere(~np.isclose(stored["input"].values, now, 1e-12, 0))[:1]
+        ]
+        differences.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
+
+
+def require_same_closure(stored: xr.Dataset, template: xr.Dataset) -> None:
+    old, new = (json.loads(run.attrs["closure"])["sketch"] for run in (stored, template))
+    if not np.allclose(old, new, rtol=0, atol=1e-6 * old[1]):
+        raise InputError(
+            f"{stored.encoding['source']} cannot be resumed: the closure's fit has changed. Set "
+            "dynamics.path to the closure that the run began with, or start a new run."
+        )
+
+
+def require_same_past(
+    what: str, problem: Problem, past: Series, now: Series, digests: Any = None
+) -> None:
+    """The `digests` of past readings of fields save loading them."""
+    differences.refuse(_changed_past(problem.observer.names, past, now, digests), what, _CURE)
+
+
+def repeated_rows(data: Observations, problem: Problem, times: list[Any], rows: list[Row]) -> int:
+    """A program that starts again may give a resumed run its stored rows once more."""
+    given = times_of(data)
+    if given.dtype.kind != np.asarray(times[0]).dtype.kind or given[0] != times[0]:
+        return 0
+    past = np.array(times[: len(given)]), rows[: len(given)]
+    require_same_past("The run cannot be resumed", problem, past, (given, rows_of(data, problem)))
+    return min(len(rows), len(given))
+
+
+def _changed_past(names: list[str], past: Series, now: Series, digests: Any) -> list[str]:
+    (times, rows), (new_times, new_rows) = past, now
+    if len(new_times) < len(times):
+        return [f"it has {len(times)} rows, and the observations now have {len(new_times)}"]
+    if times.dtype.kind != new_times.dtype.kind:
+        return ["the times changed between numbers and dates"]
+    for row in np.flatnonzero(times != new_times[: len(times)])[:1]:
+        return [f"the time of row {row + 1} was {times[row]} and is now {new_times[row]}"]
+    if rows and rows[0].fetch:
+        digests = (digest(row.loaded()) for row in rows) if digests is None else digests
+        for time, before, new_row in zip(times, digests, new_rows, strict=False):
+            if before != digest(new_row.loaded()):
+                return [f"the readings of the row at time {time} have changed"]
+        return []
+    for name, field in (("observation", "values"), ("observation variance", "variance")):
+        old, new = (
+            np.array([getattr(row, field) for row in own[: len(rows)]]) for own in (rows, new_rows)
+        )
+        for row, column in np.argwhere((old != new) & ~(np.isnan(old) & np.isnan(new)))[:1]:
+            return [
+                f"the {name} of {names[column]} at time {times[row]} was {old[row, column]} and "
+                f"is now {new[row, column]}"
+            ]
+    for time, old_row, new_row in zip(times, rows, new_rows, strict=False):
+        if np.any(flags_of(old_row) != flags_of(new_row)):
+            return [f"a reading at time {time} has changed between a value and a limit"]
+    return []

@@ -1,0 +1,1 @@
+"""The laws of a reading, given what the sensor predicts."""

@@ -1,0 +1,135 @@
+"""What a model's functions can ask for by name: its parameters, its inputs, and the time."""
+
+import keyword
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.observations import FileFormat, model_times, read_truth
+from dask_hhpf.system.covariance import numbers
+
+RESERVED = ("t", "dt", "random")
+
+
+class Input(NamedTuple):
+    times: np.ndarray  # Model times.
+    values: np.ndarray
+    is_held: bool
+
+    def at(self, times: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
+        """A held value begins `slack` early, which a negative one makes the limit from the left.
+
+        `values` has a column for each of several inputs.
+        """
+        if self.is_held or len(self.times) == 1:
+            return self.values[np.maximum(self.times.searchsorted(times + slack, "right") - 1, 0)]
+        times = np.minimum(np.maximum(times, self.times[0]), self.times[-1])
+        before = self.times[1:-1].searchsorted(times, "right")
+        start, values = self.times[before], self.values[before]
+        share = (times - start) / (self.times[before + 1] - start)
+        return values + share[..., None] * (self.values[before + 1] - values)
+
+
+class Forcing:
+    """Model time `t` is the observations' own if they are numbers, else the time since `start`."""
+
+    def __init__(
+        self,
+        parameters: Mapping[str, Any],
+        source: Any,
+        interpolation: str | Mapping[str, str],
+        file_format: Mapping[str, Any] | FileFormat | None,
+        start: Any,
+        time_unit: str | None,
+    ) -> None:
+        self.parameters: dict[str, Any] = {}
+        for name, value in parameters.items():
+            if not name.isidentifier() or keyword.iskeyword(name) or name in RESERVED:
+                raise InputError(
+                    f"model.parameters: {name!r} cannot name an argument. Use a Python name other "
+                    "than t, dt and random."
+                )
+            array = numbers(value, f"model.{name}")
+            array.flags.writeable = False
+            self.parameters[name] = array if array.ndim else float(array)
+        self.inputs: dict[str, Input] = {}  # Those that some function has asked for, in order.
+        self._groups: list[tuple[np.ndarray, Input]] = []
+        self.origin = start if isinstance(start, float) else 0.0  # `t` at the start.
+        self._source = pd.DataFrame(source) if isinstance(source, dict) else source
+        self._format = FileFormat(**file_format) if isinstance(file_format, dict) else file_format
+        self._interpolation, self._start, self._time_unit = interpolation, start, time_unit
+
+    def has_input(self, name: str, is_needed: bool, asker: str) -> bool:
+        """Read the input if there is one of that name."""
+        if name in self.inputs:
+            return True
+        reason = nearest(name, [*RESERVED, *self.parameters, *self.inputs])
+        if self._source is not None:
+            try:
+                self.inputs[name] = self._read(name)
+                self._groups = self._grouped()
+                return True
+            except InputError as error:
+                if "no variable of the model is here" not in str(error):
+                    message = str(error).replace("observations.", "model.input_format.")
+                    raise InputError(f"model.inputs: {message}") from None
+                reason = f"In model.inputs: {str(error).partition(' Use the')[0]}"
+        if is_needed:
+            raise InputError(
+                f"{asker} takes {name!r}, which is in neither model.parameters nor model.inputs. "
+                f"{reason}"
+            )
+        return False
+
+    def _read(self, name: str) -> Input:
+        format: Any = self._format
+        series = read_truth(self._source, [name], format=format).isel(slow=0).dropna("time")
+        if not series.size:
+            raise InputError(f"{name!r} has no values. Give it some.")
+        times = model_times(series["time"].values, self._start, self._time_unit, may_precede=True)
+        kind = self._interpolation
+        kind = kind if isinstance(kind, str) else kind.get(name, "linear")
+        return Input(self.origin + times, series.values, kind == "hold")
+
+    def require_covered(self, until: float) -> None:
+        """Refuse to make up an input before its first value or, unless held, after its last."""
+        slack = 1e-9 * max(until - self.origin, abs(self.origin))
+        if not isinstance(self._interpolation, str):
+            for name in sorted(self._interpolation.keys() - self.inputs.keys())[:1]:
+                if not self.has_input(name, False, ""):
+                    raise InputError(f"model.interpolation: {name!r} is not in model.inputs.")
+        for name, (times, _, is_held) in self.inputs.items():
+            if times[0] > self.origin + slack or (times[-1] < until - slack and not is_held):
+                hold = "" if times[0] > self.origin else ', or set model.interpolation = "hold"'
+                raise InputError(
+                    f"model.inputs gives {name!r} from t = {times[0]:g} to {times[-1]:g}, but the "
+                    f"run goes from {self.origin:g} to {until:g}. Extend the inputs{hold}."
+                )
+
+    def clock(self, times: np.ndarray, step: float, slack: np.ndarray | float = 0.0) -> np.ndarray:
+        """`t`, `dt` and each input, along a new last axis."""
+        table = np.empty((*times.shape, 2 + len(self.inputs)))
+        table[..., 0], table[..., 1] = times, step
+        for columns, series in self._groups:
+            table[..., columns] = series.at(times, slack)
+        return table
+
+    def _grouped(self) -> list[tuple[np.ndarray, Input]]:
+        """Inputs that share their times as one, with their columns in the clock."""
+        every, alike = list(self.inputs.values()), defaultdict(list)
+        for index, own in enumerate(every):
+            alike[own.times.tobytes(), own.is_held].append(index)
+        return [
+            (
+                2 + np.array(own),
+                every[own[0]]._replace(values=np.column_stack([every[i].values for i in own])),
+            )
+            for own in alike.values()
+        ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_source": None}

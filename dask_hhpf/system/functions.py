@@ -1,0 +1,206 @@
+"""A user's function of the state, in the NumPy or the compiled form, checked on first sight."""
+
+import copy
+import inspect
+import traceback
+from enum import Enum, auto
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.compiled import Compiled, address
+from dask_hhpf.kernels.lanes import Lanes
+from dask_hhpf.kernels.random import Stream
+from dask_hhpf.system.fields import Fields
+from dask_hhpf.system.forcing import Forcing
+from dask_hhpf.system.keywords import Keywords
+
+
+def describe_failure(error: BaseException) -> str:
+    """An exception from a user's code, with the last line of theirs that it passed through."""
+    package = str(Path(__file__).parents[1])
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith((package, "<frozen"))
+        and "site-packages" not in frame.filename
+    ]
+    where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{where}"
+
+
+# The fields of x, of z and of the result, where they are fields.
+Layouts = tuple[Fields | None, Fields | None, Fields | None]
+
+
+class Role(Enum):
+    DRIFT = auto()
+    STEP = auto()
+    DIFFUSION = auto()
+    SENSOR = auto()
+
+
+class _Assignments:
+    """Stands in for `out` when a compiled function is tried in plain Python."""
+
+    def __init__(self, size: int, count: int) -> None:
+        self.values, self.times = np.zeros((size, count)), np.zeros(size, int)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __setitem__(self, index: int, value: Any) -> None:
+        self.values[index] = value
+        self.times[index] += 1
+
+    def __getitem__(self, index: int) -> None:
+        raise TypeError("`out` cannot be read; add up in a local variable and assign it once")
+
+
+class StateFunction:
+    """f(x) or f(x, z) with `size` results per particle, or a matrix of them for a diffusion.
+
+    It is tried at once on the states `x` and `z`, which catches wrong shapes and, for the compiled
+    form, indices out of range. `sample` keeps the result.
+    """
+
+    def __init__(
+        self,
+        function: Any,
+        name: str,
+        size: int | None,
+        x: np.ndarray,
+        z: np.ndarray,
+        forcing: Forcing,
+        role: Role,
+        step: float = 1.0,
+        layouts: Layouts = (None, None, None),
+    ) -> None:
+        if not callable(function):
+            raise InputError(f"{name} must be a function, not {function!r}.")
+        self.name, self.role, self.layouts = name, role, layouts
+        self.is_compiled = isinstance(function, Compiled)
+        self.function = function.function if self.is_compiled else function
+        self.reads_fast = self._arguments(has_fast=z.shape[1] > 0) == 2
+        is_rate = role in (Role.DRIFT, Role.DIFFUSION)
+        self.keywords = Keywords(self.function, name, forcing, may_draw=not is_rate)
+        if is_rate and "dt" in self.keywords.columns:
+            raise InputError(f"{name} is a rate, and cannot take `dt`. Write it as a step instead.")
+        now = forcing.clock(np.array(forcing.origin), step)
+        self.sample = self._try(size or x.shape[1], x, z, now)
+        self.size = size or self.sample.shape[-1]
+        self.is_matrix = role is Role.DIFFUSION and self.sample.ndim == 3
+        if self.sample.shape[: 2 if self.is_matrix else None] != (len(x), self.size):
+            raise InputError(
+                f"{name} returned shape {self.sample.shape} for {len(x)} particles; it must be "
+                f"({len(x)}, {size or 'outputs'}). Particles are rows: index a variable as x[:, i]."
+            )
+        if (
+            any(f.cells is not None for f in (layouts[0].each if layouts[0] else ()))
+            and np.isnan(self.sample).all(axis=0).any()
+        ):
+            raise InputError(
+                f"{name} gives NaN in cells of the state. Cells outside it, such as land, are NaN "
+                "in what it is given: fill them first, as with np.nan_to_num."
+            )
+        self._sizes = x.shape[1], z.shape[1], self.size
+        self._records: dict[Lanes, np.ndarray] = {}
+
+    def _arguments(self, has_fast: bool) -> int:
+        try:
+            parameters = inspect.signature(self.function).parameters.values()
+        except ValueError:
+            return 1
+        positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+        required = sum(p.default is p.empty and p.kind in positional for p in parameters)
+        count = required - self.is_compiled
+        if count != 1 and not (count == 2 and has_fast):
+            out = ", out" if self.is_compiled else ""
+            forms = f"(x{out}) or (x, z{out})" if has_fast else f"(x{out}): there is no fast state"
+            raise InputError(f"{self.name} takes {required} arguments. It must take {forms}.")
+        return count
+
+    def _try(self, size: int, x: np.ndarray, z: np.ndarray, now: np.ndarray) -> np.ndarray:
+        out = _Assignments(size, len(x))
+        try:
+            with np.errstate(all="ignore"):
+                if not self.is_compiled:
+                    return np.asarray(self(x, z, now, Stream(0)), np.float64)
+                # Lists, so that `value += ...` on a variable rebinds, as it does when compiled.
+                states = [[column.view(_Value) for column in state.T] for state in (x, z)]
+                self.function(
+                    *states[: 1 + self.reads_fast],
+                    out,
+                    **self.keywords.values(now, Stream(0), len(x)),
+                )
+        except Exception as error:
+            form = (
+                "Index one variable as x[i], within range, and use np.where in place of `if`."
+                if self.is_compiled
+                else f"It is given read-only arrays with one row per particle, such as {x.shape}."
+            )
+            if not self.is_compiled and self.layouts[0]:
+                form = "It is given a mapping of read-only arrays, each (particles, *grid)."
+            raise InputError(f"{self.name} failed: {describe_failure(error)}\n{form}") from error
+        if (wrong := np.flatnonzero(out.times != 1)).size:
+            raise InputError(
+                f"{self.name} assigns out[{wrong[0]}] {out.times[wrong[0]]} times. Assign each of "
+                f"the {size} entries exactly once."
+            )
+        return out.values.T
+
+    def __call__(self, x: np.ndarray, z: np.ndarray, now: np.ndarray, stream: Stream) -> np.ndarray:
+        """The NumPy form's value. `now` is a row of the forcing's clock."""
+        states = [x, z] if self.reads_fast else [x]
+        if self.role is Role.STEP:  # It may work in place.
+            states = [state.copy() for state in states]
+        given = [f.unpack(s) if f else s for f, s in zip(self.layouts, states, strict=False)]
+        result = self.function(*given, **self.keywords.values(now, stream, len(x)))
+        return self.layouts[2].pack(result, len(x)) if self.layouts[2] else result
+
+    def address(self, lanes: Lanes) -> int:
+        """That of the compiled form's record in this process, which lasts as long as we do."""
+        if lanes not in self._records:
+            record, places = self.keywords.record()
+            code = address(self.function, self.reads_fast, lanes, self._sizes, places)
+            record[:1].view(np.int64)[0] = code
+            self._records.setdefault(lanes, record)  # Another thread may be using its own.
+        return self._records[lanes].ctypes.data
+
+    def private(self) -> "StateFunction":
+        """A copy to `assign` to."""
+        own = object.__new__(StateFunction)
+        own.__dict__.update(vars(self))
+        own.keywords = copy.copy(self.keywords)
+        own.keywords.constants = dict(self.keywords.constants)
+        own._records = {lanes: record.copy() for lanes, record in list(self._records.items())}
+        return own
+
+    def assign(self, names: list[str], values: np.ndarray, shape: tuple[int, ...] | None) -> None:
+        """Give parameters one particle's values, or with a `shape`, one so shaped for each."""
+        constants = self.keywords.constants
+        for name, column in zip(names, values.T, strict=True):
+            if name not in constants:
+                continue
+            if shape is not None:
+                constants[name] = column.reshape(-1, *shape)
+            elif isinstance(constants[name], np.ndarray):
+                constants[name] = column.reshape(constants[name].shape)
+            else:
+                constants[name] = float(column[0])
+            for record in self._records.values():
+                record[self.keywords.starts[name]] = column[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_records": {}}
+
+
+class _Value(np.ndarray):
+    """One variable of several particles that, like a number, is never changed in place."""
+
+    def _not_in_place(self, other: Any) -> Any:
+        return NotImplemented
+
+    __iadd__ = __isub__ = __imul__ = __itruediv__ = __ipow__ = _not_in_place

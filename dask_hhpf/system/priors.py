@@ -1,0 +1,225 @@
+"""Starting members: from an array, a Dataset, a file, an earlier run or a function."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf import store
+from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.kernels.random import Stream
+from dask_hhpf.system.fields import Fields
+from dask_hhpf.system.forcing import Forcing
+from dask_hhpf.system.functions import describe_failure
+from dask_hhpf.system.keywords import Keywords
+
+_MOST_VALUES_AT_ONCE = 10**7
+_MEMBER_DIMENSIONS = ("member", "particle")
+_PARTICLES = frozenset({"slow_state", "fast_state", "log_weight"})
+
+
+class Members(NamedTuple):
+    """Shape (members, variables). The rest is known only of an earlier run's particles."""
+
+    slow: np.ndarray
+    names: list[str] | None = None
+    fast: np.ndarray | None = None
+    log_weight: np.ndarray | None = None
+    time: Any = None
+    origin: str = ""  # Names the run, so that this one draws other noise than it did.
+    fields: Fields | None = None
+
+    def in_order(self, names: Sequence[str]) -> "Members":
+        if self.names is None:
+            if self.slow.shape[1] != len(names):
+                raise InputError(
+                    f"model.prior has shape {self.slow.shape}. Give one row per member, with "
+                    f"{len(names)} columns."
+                )
+            return self
+        column = {name: index for index, name in enumerate(self.names)}
+        for name in (name for name in names if name not in column):
+            raise InputError(f"model.prior has no variable {name!r}. {nearest(name, self.names)}")
+        return self._replace(slow=self.slow[:, [column[name] for name in names]], names=list(names))
+
+    def chosen(self, stream: Stream, count: int, total: int) -> np.ndarray:
+        """The member for each of the stream's `count` slots, of `total`."""
+        size, slots = len(self.slow), np.arange(stream.first, stream.first + count)
+        if size == total:
+            return slots
+        shared = Stream(stream.key).split("members")
+        if self.log_weight is None:  # In a random order, since neighbours are often alike.
+            return np.argsort(shared.uniform(size))[slots % size]
+        edges = np.cumsum(np.exp(self.log_weight))
+        return np.searchsorted(edges / edges[-1], (slots + shared.uniform(1)) / total).clip(
+            max=size - 1
+        )
+
+
+def read_members(source: Any, fields: Fields | None, may_be_fields: bool) -> Members:
+    if isinstance(source, (str, os.PathLike)):
+        source = open_source(os.fspath(source), "model.prior")
+    if isinstance(source, xr.DataArray):
+        source = source.to_dataset(name=source.name or "slow_state")
+    if fields and isinstance(source, dict):
+        arrays = {
+            f.name: (("member", *f.dims), source[f.name]) for f in fields.each if f.name in source
+        }
+        source = xr.Dataset(arrays)
+    if isinstance(source, xr.Dataset):
+        if "innovation" in source:
+            members = _of_run(source)
+        elif fields or (may_be_fields and _has_grids(source)):
+            members = _of_fields(source, fields)
+        else:
+            members = _of_dataset(source)
+    elif hasattr(source, "columns"):
+        members = Members(_numbers(source), [str(name) for name in source.columns])
+    else:
+        members = Members(_numbers(source))
+    weighted = slice(None) if members.log_weight is None else members.log_weight > -np.inf
+    if not len(members.slow) or not np.isfinite(members.slow[weighted]).all():
+        raise InputError("model.prior must have members, all finite. Leave out those that are not.")
+    return members
+
+
+def _numbers(values: Any) -> np.ndarray:
+    try:
+        array = np.array(values, np.float64)
+    except (TypeError, ValueError):
+        array = np.empty(())
+    if array.ndim not in (1, 2):
+        raise InputError(
+            "model.prior must be an array with a row per member, a Dataset or file with a `member` "
+            "dimension, an earlier run, or a function (count, *, random)."
+        )
+    return array[:, None] if array.ndim == 1 else array
+
+
+def open_source(location: str, setting: str) -> Any:
+    if "://" not in location and not Path(location).exists():
+        raise InputError(f"{setting}: there is no file {location}. Correct the path.")
+    is_folder = "://" in location or Path(location).is_dir()
+    if is_folder and store.exists(location):
+        return store.open_run(location)
+    try:
+        if location.endswith(".npy"):
+            return np.load(location)
+        return xr.load_dataset(location, engine="zarr" if is_folder else None)
+    except Exception as error:  # Each storage library has exceptions of its own.
+        raise InputError(
+            f"{setting}: {location} cannot be read ({type(error).__name__}). Give a NetCDF or "
+            ".npy file, or a Zarr store."
+        ) from error
+
+
+def _by_member(data: xr.Dataset) -> tuple[str, dict[str, xr.DataArray]]:
+    member = next((name for name in _MEMBER_DIMENSIONS if name in data.dims), "")
+    arrays = {str(name): a for name, a in data.data_vars.items() if member in a.dims}
+    if not arrays:
+        raise InputError(f"model.prior has the dimensions {list(data.dims)}. Call one `member`.")
+    return member, arrays
+
+
+def _has_grids(data: xr.Dataset) -> bool:
+    """Whether some variable has a dimension that is not one of names."""
+    member, arrays = _by_member(data)
+    dims = {dim for name in arrays.keys() - _PARTICLES for dim in arrays[name].dims} - {member}
+    return any(data[dim].dtype.kind in "fiu" for dim in dims)
+
+
+def _of_fields(data: xr.Dataset, fields: Fields | None) -> Members:
+    member, arrays = _by_member(data)
+    log_weight, fast = (
+        arrays[n].values if n in arrays else None for n in ("log_weight", "fast_state")
+    )
+    arrays = {name: array for name, array in arrays.items() if name not in _PARTICLES}
+    if fields is None:
+        first = 0 if log_weight is None else int(log_weight.argmax())
+        grids = {name: array.isel({member: first}, drop=True) for name, array in arrays.items()}
+        fields = Fields(grids, "model.prior")
+    for name in (name for name in fields.by_name if name not in arrays):
+        raise InputError(f"model.prior has no field {name!r}. {nearest(name, arrays)}")
+    values = {f.name: f.aligned(arrays[f.name], "model.prior", member) for f in fields.each}
+    return Members(fields.pack(values, data.sizes[member]), None, fast, log_weight, fields=fields)
+
+
+def _of_dataset(data: xr.Dataset) -> Members:
+    member, arrays = _by_member(data)
+    log_weight = arrays.pop("log_weight").values if "log_weight" in arrays else None
+    fast = arrays.pop("fast_state").values if "fast_state" in arrays else None
+    if all(array.ndim == 1 for array in arrays.values()):
+        return Members(
+            np.column_stack(list(arrays.values())).astype(float), list(arrays), fast, log_weight
+        )
+    table, *others = arrays.values()
+    if others or table.ndim != 2:
+        raise InputError(
+            "model.prior must have a variable over `member` for each of the model's, or one over "
+            "`member` and a second dimension."
+        )
+    table = table.transpose(member, ...)
+    labels = table[table.dims[1]].values
+    names = [str(label) for label in labels] if labels.dtype.kind in "OUT" else None
+    return Members(table.values.astype(float), names, fast, log_weight)
+
+
+def _of_run(run: xr.Dataset) -> Members:
+    rows = run.sizes["time"]
+    if "log_weight" in run and rows == run.attrs.get("planned_rows"):
+        slow, fast, log_weight = (run[n].values for n in ("slow_state", "fast_state", "log_weight"))
+    else:
+        saved = (
+            store.latest_checkpoint(run.encoding["source"]) if "source" in run.encoding else None
+        )
+        if saved is None or saved.rows > rows:
+            raise InputError(
+                "model.prior: that run holds no particles. Give a whole, finished run."
+            )
+        (slow, fast, log_weight), rows = saved.read(0, saved.particles), saved.rows
+    time = run["time"].values[rows - 1]
+    origin = f"{json.loads(run.attrs['configuration'])['seed']} at {time}"
+    if "fields" in run.attrs:
+        grids = {
+            n: run[f"{n}_mean"].isel(time=rows - 1, drop=True)
+            for n in json.loads(run.attrs["fields"])
+        }
+        return Members(slow, None, fast, log_weight, time, origin, Fields(grids, "model.prior"))
+    return Members(slow.astype(float), run["slow"].values.tolist(), fast, log_weight, time, origin)
+
+
+class Sampler:
+    """A function `(count, *, random)` that gives `count` members."""
+
+    def __init__(
+        self, function: Callable[..., Any], forcing: Forcing, size: int, fields: Fields | None
+    ) -> None:
+        self.function, self._size, self._layout = function, size, fields
+        self._keywords = Keywords(function, "model.prior", forcing, may_draw=True)
+        self._now = forcing.clock(np.array(forcing.origin), 0.0)
+
+    def draw(self, stream: Stream, count: int, total: int) -> np.ndarray:
+        """It is called for fixed blocks of slots, so a member may depend on its number."""
+        block, parts = min(total, max(_MOST_VALUES_AT_ONCE // self._size, 1)), []
+        for first in range(stream.first - stream.first % block, stream.first + count, block):
+            members = self._call(Stream(stream.key, first), min(block, total - first))
+            parts.append(members[max(stream.first - first, 0) : stream.first + count - first])
+        return np.concatenate(parts)
+
+    def _call(self, stream: Stream, count: int) -> np.ndarray:
+        try:
+            given = self.function(count, **self._keywords.values(self._now, stream, count))
+            members = np.asarray(self._layout.pack(given, count) if self._layout else given, float)
+        except Exception as error:
+            raise InputError(f"model.prior(count) failed: {describe_failure(error)}") from error
+        members = members[:, None] if members.ndim == 1 else members
+        if members.shape != (count, self._size) or not np.isfinite(members).all():
+            raise InputError(
+                f"model.prior returned shape {members.shape} for {count} members; it must give "
+                f"({count}, {self._size}) finite numbers."
+            )
+        return members
