@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from dask_hhpf.dynamics.closure.stepper import Closure
     from dask_hhpf.dynamics.full import Full
     from dask_hhpf.dynamics.homogenized import Homogenized
+    from dask_hhpf.ensemble.filter import Filter
     from dask_hhpf.ensemble.operations import Ensemble
-    from dask_hhpf.ensemble.problem import Filter
     from dask_hhpf.ensemble.readings import Readings
     from dask_hhpf.ensemble.regions import Region
     from dask_hhpf.errors import InputError, RunError
@@ -52,7 +52,7 @@ _HOMES = {
     "Ensemble": "ensemble.operations",
     "EqualWeights": "filters.equal_weights",
     "FileFormat": "observations",
-    "Filter": "ensemble.problem",
+    "Filter": "ensemble.filter",
     "Full": "dynamics.full",
     "Homogenized": "dynamics.homogenized",
     "InputError": "errors",

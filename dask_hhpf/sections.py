@@ -9,6 +9,9 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from dask_hhpf.errors import InputError
 from dask_hhpf.settings import Settings
 
+# A configuration as plain values, by section. TOML and JSON give them, so they can be anything.
+Tables = dict[str, Any]
+
 # The settings that may name a user's Python file.
 CODE_KEYS = (
     *(("model", key) for key in ("name", "prior")),
@@ -75,14 +78,14 @@ class Target(Settings):
     count: PositiveInt = 1
 
 
-def ranges_of(table: Any, setting: str) -> dict[str, tuple[float, float]]:
+def ranges_of(table: object, setting: str) -> dict[str, tuple[float, float]]:
     """A table such as {"model.forcing": (5, 15)}. In TOML, its keys may have become nested."""
     if not isinstance(table, Mapping):
         raise InputError(f'{setting} must be a table such as {{"model.forcing": [5, 15]}}.')
     ranges: dict[str, tuple[float, float]] = {}
     for key, value in table.items():
         if isinstance(value, Mapping):
-            ranges |= ranges_of({f"{key}.{inner}": own for inner, own in value.items()}, setting)
+            ranges |= ranges_of({f"{key}.{inner}": ends for inner, ends in value.items()}, setting)
             continue
         try:
             low, high = map(float, [] if isinstance(value, str) else value)

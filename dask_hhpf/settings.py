@@ -1,7 +1,8 @@
 """The base of every object that is both a Python argument and a section of the configuration."""
 
 import os
-from typing import Annotated, Any, ClassVar, get_args
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
@@ -32,6 +33,14 @@ class Settings(BaseModel):
         except ValidationError as error:
             problems = dict.fromkeys(self._explain(problem) for problem in error.errors())
             raise InputError("\n".join(problems)) from None
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A copy with some settings changed. Unlike Pydantic's own, it checks them."""
+        if not update:
+            return super().model_copy(deep=deep)
+        given = {key: value for key, value in self if key in self.model_fields_set}
+        checked = dict(type(self)(**given | dict(update)))
+        return super().model_copy(update={key: checked[key] for key in update}, deep=deep)
 
     @classmethod
     def _explain(cls, problem: Any) -> str:

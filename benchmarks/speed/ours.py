@@ -11,14 +11,14 @@ from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.engine.blas import one_blas_thread
 from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.segment import Origin, Runner
-from dask_hhpf.ensemble.problem import Filter
-from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.filter import Filter
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.run import series
 from dask_hhpf.run.closures import provide_fit
 from dask_hhpf.run.preflight import trial
-from dask_hhpf.run.setup import outputs_of, problem_for
-from dask_hhpf.sensors.sensor import Observer
+from dask_hhpf.run.setup import operator_of, problem_for
+from dask_hhpf.sensors.observer import Observer
+from dask_hhpf.sensors.rows import Row
 
 SENSOR = hh.Sensor(variance=1.0)
 
@@ -50,7 +50,7 @@ class Prepared:
         filter: Filter,
         **where: Any,
     ) -> None:
-        outputs = outputs_of(model, SENSOR)
+        outputs = operator_of(model, SENSOR)
         observer = Observer(outputs, outputs.names)
         self.problem = problem_for(model, observer, dynamics, filter, seed=1)
         self.rows = series.rows_of(series.read(outputs, observations, None), self.problem)

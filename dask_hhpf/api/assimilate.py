@@ -8,7 +8,7 @@ import xarray as xr
 
 from dask_hhpf.api.assimilation import Assimilation
 from dask_hhpf.dynamics.base import Dynamics
-from dask_hhpf.ensemble.problem import Filter
+from dask_hhpf.ensemble.filter import Filter
 from dask_hhpf.observations import FileFormat
 from dask_hhpf.run import series
 from dask_hhpf.sensors.sensor import Sensor
@@ -23,7 +23,7 @@ class _OfWholeSeries(Assimilation):
         super().__init__(model, sensor, **keywords)
 
     def _whole_series(self) -> series.Series:
-        return series.read(self._outputs, self._observations, self._format)
+        return series.read(self._operator, self._observations, self._format)
 
 
 def assimilate(

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -16,20 +16,26 @@ from dask_hhpf.diagnostics import flat
 from dask_hhpf.diagnostics.findings.places import left_out
 from dask_hhpf.diagnostics.health import assess
 from dask_hhpf.dynamics.base import Dynamics
-from dask_hhpf.engine import datasets
+from dask_hhpf.dynamics.closure.stepper import ClosureStepper
 from dask_hhpf.engine.compute import Compute
-from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.filter import Filter
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError, RunError
-from dask_hhpf.extensions.tracking.checks import suited_sensor
+from dask_hhpf.extensions.registry import extensions_in, warn_of_what_is_dropped
 from dask_hhpf.observations import FileFormat
-from dask_hhpf.run import preflight, resuming, series, template, timing
-from dask_hhpf.run.continuation import Ending
+from dask_hhpf.observations.clock import Time
+from dask_hhpf.run import field_rows, preflight, resuming, series, template, timing
 from dask_hhpf.run.destination import Destination, open_journal
+from dask_hhpf.run.earlier_releases import model_as_begun, settings_as_begun
+from dask_hhpf.run.restore import Run
 from dask_hhpf.run.session import Session
-from dask_hhpf.run.setup import chosen, outputs_of, problem_for, warn_of_few_members
-from dask_hhpf.sections import Output, Smoother, ranges_of
-from dask_hhpf.sensors.sensor import Observer, Sensor
+from dask_hhpf.run.setup import chosen, operator_of, problem_for, require_parts, warn_of_few_members
+from dask_hhpf.sections import Output
+from dask_hhpf.sensors.observer import Observer
+from dask_hhpf.sensors.rows import Row
+from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
+from dask_hhpf.system.saved_run import RunRecord
 
 log = logging.getLogger("dask_hhpf")
 
@@ -69,27 +75,44 @@ class Assimilation:
         )
         compute = Compute(scheduler, workers, chunk_size)
         destination = Destination.of(out, resume, overwrite, output)
-        lag, track = Smoother(lag=lag).lag, ranges_of(track or {}, "track")
-        sensor = suited_sensor(sensor, track)
-        self._model, self._outputs, self._format = model, outputs_of(model, sensor), file_format
-        whole, (dynamics, filter) = self._whole_series(), chosen(model, sensor, dynamics, filter)
+        require_parts(model, sensor)
+        begun = destination.begun
+        if begun is not None:
+            model = model_as_begun(model, RunRecord.of(begun.attrs, begun["time"].values))
+        sections = {"smoother": {"lag": lag}, "track": track or {}}
+        extensions = extensions_in(sections)
+        for extension in extensions:
+            sensor = extension.suited_sensor(sensor)
+        if earlier := model.system.earlier_run:
+            warn_of_what_is_dropped(earlier.record.settings, sections)
+        self._model = model
+        self._operator = operator_of(model, sensor)
+        self._format = file_format
+        self._has_store = out is not None
+        self._told: set[str] = set()
+
+        whole = self._whole_series()
         self._seen = set(() if whole is None else series.names_in(whole))
-        names = list(sensor.observe or self._narrowed(self._outputs.names) or self._outputs.names)
-        if (begun := destination.begun) is not None:
-            dynamics, filter = resuming.as_begun(dynamics, begun), resuming.as_begun(filter, begun)
+        outputs = self._operator.names
+        names = list(sensor.observe or self._narrowed(outputs) or outputs)
+        dynamics, filter = chosen(model, sensor, dynamics, filter)
+        if begun is not None:
+            dynamics = settings_as_begun(dynamics, begun)
+            filter = settings_as_begun(filter, begun)
             names = names if sensor.observe else resuming.columns(begun, self._seen, names)
-        problem = problem_for(model, Observer(self._outputs, names), dynamics, filter, seed, track)
-        problem.lag = lag
+        observer = Observer(self._operator, names)
+        self._problem = problem = problem_for(model, observer, dynamics, filter, seed, extensions)
         if begun is not None:
             problem.keeps_sample = "sample" in begun
         elif "particles" not in filter.model_fields_set:
             warn_of_few_members(problem)
         problem.reports_fast = report_fast or (begun is not None and "fast_mean" in begun)
-        if report_fast and not (model.system.fast and problem.stepper.tracks_fast):
+        if report_fast and not (model.system.fast and problem.stepper.estimates_fast):
             raise InputError(
                 'output.report_fast needs a fast scale, and dynamics.kind = "full": averaged '
                 "dynamics do not estimate it."
             )
+
         self._tables = template.configuration(model, sensor, problem, file_format, output)
         empty = template.empty_run(model, problem, self._tables)
         with ExitStack() as stack:
@@ -97,11 +120,11 @@ class Assimilation:
             self._journal, seconds = open_journal(
                 compute, model, problem, empty, destination, whole
             )
-            self._session = Session(compute, problem, self._journal, output, progress)
+            may_redo = whole is None and observer.window is not None
+            self._session = Session(compute, problem, self._journal, output, progress, may_redo)
             if whole is not None:
                 self._session.start(seconds, len(self._journal.expected) - self._journal.rows)
             self._stack: ExitStack | None = stack.pop_all()
-        self._problem, self._has_store, self._told = problem, out is not None, set[str]()
         self._may_repeat = whole is None and bool(self._journal.expected)
         self._seen |= set(sensor.observe or resuming.read_so_far(self._journal.expected, names))
 
@@ -115,14 +138,17 @@ class Assimilation:
         After an error, the rows before the one that failed stand, and the run can go on from there.
         """
         self._require_open()
-        journal, data = self._journal, series.read(self._outputs, observations, self._format, True)
-        first = len(journal.expected)
-        times, skip = series.times_of(data), 0
+        journal = self._journal
+        data = series.read(self._operator, observations, self._format, is_part=True)
+        times = series.times_of(data)
+        skip = 0
         if self._may_repeat and len(times):
             skip = resuming.repeated_rows(data, self._problem, journal.times, journal.expected)
         rows = series.rows_of(data, self._problem, journal.times, skip)
         series.require_storable(rows, journal.template)
         timing.warn_of_odd_times(times[skip:], rows, self._problem, journal.expected)
+        rows = self._with_window_reopened(rows)
+        first = len(journal.expected)
         journal.expect(times[skip:], rows)
         self._seen |= set(series.names_in(data))
         self._may_repeat &= not rows
@@ -135,8 +161,26 @@ class Assimilation:
             raise
         return self._as_observed(journal.dataset(first)).load()
 
+    def _with_window_reopened(self, rows: list[Row]) -> list[Row]:
+        """Further readings of the last window join its row, which is then done again."""
+        journal = self._journal
+        if not (self._problem.observer.window and journal.expected and rows) or rows[0].interval:
+            return rows
+        if journal.saved.rows == len(journal.expected):
+            places = rows[0].loaded().places
+            if places is not None and places.ages.any():
+                raise InputError(
+                    f"The window that ends at time {self.time} is closed, since the store has a "
+                    "checkpoint after it. Give all of a window's readings before result() or "
+                    "close(), or leave these out."
+                )
+            return rows
+        reopened = field_rows.merged(journal.expected[-1], rows[0], self._problem)
+        self._session.undo_last_row()
+        return [reopened, *(row._replace(number=row.number - 1) for row in rows[1:])]
+
     @property
-    def time(self) -> Any:
+    def time(self) -> Time | None:
         """That of the last row, or None before the first."""
         return self._journal.times[-1] if self._journal.times else None
 
@@ -144,26 +188,17 @@ class Assimilation:
     def ensemble(self) -> xr.Dataset:
         """`slow_state`, `fast_state` and `log_weight` as Dask arrays, a shard to a chunk."""
         self._require_open()
-        particles = self._started().particles(lazy=True)
-        if fields := self._model.system.fields:
-            particles = datasets.with_fields(particles, fields)
-        else:
-            particles = particles.assign_coords(slow=self._model.system.names)
+        particles = self._model.system.layout.labelled(self._started().particles(lazy=True))
         return particles if self.time is None else particles.assign_coords(time=self.time)
 
-    def _ending(self) -> Ending:
+    def _as_run(self) -> Run:
         self._require_open()
-        times, dynamics = np.array(self._journal.times), self._problem.stepper.settings
         session = self._started()
         particles = session.particles(lazy=session.is_remote)
-        return Ending(
-            particles,
-            times,
-            self._tables,
-            self._model,
-            dynamics,
-            getattr(self._problem.stepper, "fit", None),
-        )
+        record = RunRecord.of(self._journal.template.attrs, np.array(self._journal.times))
+        stepper = self._problem.stepper
+        closure = stepper.fit if isinstance(stepper, ClosureStepper) else None
+        return Run(particles, record, session.mean, self._model, stepper.settings, closure)
 
     def result(self) -> xr.Dataset:
         """What `assimilate` would have returned for all the rows so far."""
@@ -182,7 +217,8 @@ class Assimilation:
 
     def close(self) -> None:
         """Write a last checkpoint if there is a store, and let the workers go."""
-        stack, self._stack = self._stack, None
+        stack = self._stack
+        self._stack = None
         if stack is None:
             return
         with stack:
@@ -193,7 +229,7 @@ class Assimilation:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         with suppress(*(() if error is None else (RunError,))):  # Not in place of the first error.
             self.close()
 
@@ -210,12 +246,12 @@ class Assimilation:
     def _narrowed(self, names: list[str]) -> list[str]:
         return [name for name in names if name in self._seen]
 
-    def _observed_problem(self) -> Problem:
+    def _observed_problem(self) -> FilterProblem:
         """The problem as `assimilate` would have set it, with only the outputs that were given."""
         names = self._narrowed(self._problem.observer.names)
         if not names or names == self._problem.observer.names:
             return self._problem
-        return dataclasses.replace(self._problem, observer=Observer(self._outputs, names))
+        return dataclasses.replace(self._problem, observer=Observer(self._operator, names))
 
     def _as_observed(self, run: xr.Dataset) -> xr.Dataset:
         if (problem := self._observed_problem()) is self._problem:
@@ -228,7 +264,7 @@ class Assimilation:
         self._journal.template.attrs["cautions"] = json.dumps(cautions)
         self._warn(cautions)
 
-    def _warn(self, findings: Any) -> None:
+    def _warn(self, findings: Iterable[str]) -> None:
         for finding in findings:
             if finding not in self._told:
                 self._told.add(finding)

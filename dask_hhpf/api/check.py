@@ -1,7 +1,7 @@
 """Try a model and its settings before a run, and say what to change."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,15 +13,18 @@ from dask_hhpf.dynamics.homogenized import HomogenizedStepper
 from dask_hhpf.dynamics.mixing import measure_mixing
 from dask_hhpf.dynamics.program.stepper import supervised
 from dask_hhpf.engine.compute import Compute
-from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.filter import Filter
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
 from dask_hhpf.filters.direct import Direct
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.run.closures import provide_fit
-from dask_hhpf.run.setup import outputs_of, problem_for
-from dask_hhpf.sensors.sensor import Observer, Sensor
-from dask_hhpf.system.functions import describe_failure
+from dask_hhpf.run.setup import operator_of, problem_for
+from dask_hhpf.sensors.observer import Observer
+from dask_hhpf.sensors.sensor import Sensor
+from dask_hhpf.system.functions import StateFunction, describe_failure
 from dask_hhpf.system.model import Model
+from dask_hhpf.system.system import System
 
 
 class Finding(NamedTuple):
@@ -56,8 +59,7 @@ def check(
     A wrong shape, or a filter that cannot use the sensor, raises `InputError`.
     """
     sensor = sensor or Sensor()
-    outputs = outputs_of(model, sensor)
-    observer = Observer(outputs, sensor.observe or outputs.names)
+    observer = Observer(operator_of(model, sensor))
     problem = problem_for(model, observer, dynamics, filter or Direct(), 0)
     try:
         with np.errstate(all="ignore"):
@@ -68,9 +70,10 @@ def check(
         raise InputError(f"The model failed: {describe_failure(error)}") from error
 
 
-def _findings(problem: Problem, model: Model) -> Iterator[Finding]:
+def _findings(problem: FilterProblem, model: Model) -> Iterator[Finding]:
     """Later trials rest on earlier ones, so the first failure is the last finding."""
-    system, settings = problem.stepper.system, problem.stepper.settings
+    system = problem.system
+    settings = problem.stepper.settings
     functions = [*system.functions(), *filter(None, [problem.observer.function])]
     slow = [function.name for function in functions if not function.is_compiled]
     form = f"NumPy form: {', '.join(slow)}" if slow else "all functions are compiled"
@@ -79,7 +82,7 @@ def _findings(problem: Problem, model: Model) -> Iterator[Finding]:
         sizes = f"{system.slow.size:,} cells of {len(system.fields.each)} field(s) as slow"
     form = "an external program" if system.program else form
     yield Finding("shapes", True, f"{sizes} variables; {form}.")
-    tests: list[Any] = [lambda: _values(problem, functions)]
+    tests: list[Callable[[], Finding]] = [lambda: _values(problem, functions)]
     stepper = problem.stepper
     averaged = stepper if isinstance(stepper, HomogenizedStepper) else None
     if system.fast:
@@ -100,7 +103,7 @@ def _findings(problem: Problem, model: Model) -> Iterator[Finding]:
             return
 
 
-def _values(problem: Problem, functions: list[Any]) -> Finding:
+def _values(problem: FilterProblem, functions: list[StateFunction]) -> Finding:
     stepper = problem.stepper
     for function in functions:
         share, mixes = trials.evaluate_on_prior(stepper.settings, stepper.system, function)
@@ -122,12 +125,16 @@ def _values(problem: Problem, functions: list[Any]) -> Finding:
     return Finding("values", True, "every function is finite on draws from the prior.")
 
 
-def _step(problem: Problem, name: str, measure: Any) -> Finding:
-    settings, system = problem.stepper.settings, problem.stepper.system
-    step = getattr(settings, name)
+def _step(
+    problem: FilterProblem, name: str, measure: Callable[[Dynamics, System], float]
+) -> Finding:
+    settings = problem.stepper.settings
+    system = problem.system
+    step = settings.macro_step if name == "macro_step" else settings.micro_step
     if settings.integrator == "exact":
         return Finding(name, True, f"the linear model's transition is exact at any {name}.")
-    part: Any = system.slow if name == "macro_step" else system.fast
+    part = system.slow if name == "macro_step" else system.fast
+    assert part is not None
     if not part.is_refinable:
         if measure(settings, system) == 0:
             return Finding(name, True, f"free runs of {part.drift.name} stay finite.")
@@ -135,21 +142,23 @@ def _step(problem: Problem, name: str, measure: Any) -> Finding:
         cure += "" if part.has_fixed_step else f", or lower dynamics.{name}"
         return Finding(name, False, f"free runs of {part.drift.name} do not stay finite. {cure}.")
 
-    def mends(change: dict[str, Any]) -> bool:
+    def mends(change: dict[str, object]) -> bool:
         changed = settings.model_copy(update=change)
         return (
             measure(changed, system) < trials.TOLERATED_STEP_ERROR
             and abs(trials.spread_error(changed, system, name).error) < trials.ADVISED_SPREAD_ERROR
         )
 
-    error, is_spread = measure(settings, system), False
+    error = measure(settings, system)
+    is_spread = False
     told = f"errs by {error:.2g} of the state's spread" if np.isfinite(error) else "is unstable"
     if error < trials.TOLERATED_STEP_ERROR:
         spread = trials.spread_error(settings, system, name)
         if abs(spread.error) < trials.TOLERATED_SPREAD_ERROR:
             told += f", and the spread itself by {abs(spread.error):.0%}"
             return Finding(name, True, f"{step:g} is stable and {told}.{_order(problem, name)}")
-        told, is_spread = trials.describe_spread(spread, system), True
+        told = trials.describe_spread(spread, system)
+        is_spread = True
     other = ""
     if system.drift_matrix is not None:
         other = ', or keep it and set dynamics.integrator = "exact"'
@@ -165,11 +174,12 @@ def _step(problem: Problem, name: str, measure: Any) -> Finding:
     )
 
 
-def _program(problem: Problem) -> Finding:
-    stepper, shard = problem.stepper, problem.prior(0, min(problem.filter.particles, 2))
+def _program(problem: FilterProblem) -> Finding:
+    stepper = problem.stepper
+    shard = problem.prior(0, min(problem.filter.particles, 2))
     step = stepper.settings.macro_step or 1.0
     with supervised() as failures:
-        once, again = (stepper.run(shard.slow, shard.fast, step, 1, Stream(0))[0] for _ in "12")
+        once, again = (stepper.run(shard.slow, shard.fast, step, 1, Stream(0))[0] for _ in range(2))
     if failures:
         return Finding("program", False, failures[0])
     if not np.array_equal(once, again):
@@ -182,8 +192,8 @@ def _program(problem: Problem) -> Finding:
     return Finding("program", True, f"it advances members by {step:g}, and repeats its results.")
 
 
-def _order(problem: Problem, name: str) -> str:
-    system = problem.stepper.system
+def _order(problem: FilterProblem, name: str) -> str:
+    system = problem.system
     parts = [system.slow] if name == "macro_step" or problem.stepper.is_interleaved else []
     parts += [system.fast] if name == "micro_step" and system.fast else []
     if problem.stepper.solver.split and any(part.diffusion for part in parts):
@@ -191,7 +201,7 @@ def _order(problem: Problem, name: str) -> str:
     return ""
 
 
-def _window(stepper: HomogenizedStepper, problem: Problem) -> Finding:
+def _window(stepper: HomogenizedStepper, problem: FilterProblem) -> Finding:
     if stepper.is_coupled:
         return Finding(
             "mixing",
@@ -204,7 +214,7 @@ def _window(stepper: HomogenizedStepper, problem: Problem) -> Finding:
     return _mixing(problem, stepper.skip, stepper.window)
 
 
-def _reduction(stepper: HomogenizedStepper, problem: Problem, model: Model) -> Finding:
+def _reduction(stepper: HomogenizedStepper, problem: FilterProblem, model: Model) -> Finding:
     settings = stepper.settings
     if isinstance(stepper, ClosureStepper):
         if settings.path and not store.exists(settings.path, "closure"):  # A check writes nothing.
@@ -227,15 +237,16 @@ def _reduction(stepper: HomogenizedStepper, problem: Problem, model: Model) -> F
     if found.excess <= 1:
         return Finding("reduction", True, f"{told}.")
     cures = [] if settings.fluctuations else ["set dynamics.fluctuations = true"]
-    cures += ["raise dynamics.trajectories"] * isinstance(stepper, ClosureStepper)
+    if isinstance(stepper, ClosureStepper):
+        cures.append("raise dynamics.trajectories")
     cures += ["lower dynamics.macro_step", 'set dynamics.kind = "full"']
     return Finding(
         "reduction", False, f"it does not hold: {told}. To cure that, {', or '.join(cures)}."
     )
 
 
-def _mixing(problem: Problem, skip: int, window: int) -> Finding:
-    memory, watched = trials.fast_memory(problem.stepper.settings, problem.stepper.system)
+def _mixing(problem: FilterProblem, skip: int, window: int) -> Finding:
+    memory, watched = trials.fast_memory(problem.stepper.settings, problem.system)
     if memory is None:
         return Finding(
             "mixing",

@@ -11,18 +11,21 @@ import xarray as xr
 from dask_hhpf.diagnostics.scores import predictive_score
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.engine.compute import Compute
-from dask_hhpf.ensemble.localization import LocalizedFilter
-from dask_hhpf.ensemble.problem import Filter, Problem
-from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.filter import Filter
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError, RunError
+from dask_hhpf.filters.local import Local
+from dask_hhpf.filters.localized import LocalizedFilter
 from dask_hhpf.filters.particle_filter import ParticleFilter
 from dask_hhpf.observations import FileFormat
 from dask_hhpf.run import series, timing
 from dask_hhpf.run.candidates import columns_of
 from dask_hhpf.run.closures import provide_fit
 from dask_hhpf.run.preflight import trial
-from dask_hhpf.run.setup import outputs_of, problem_for
-from dask_hhpf.sensors.sensor import Observer, Sensor
+from dask_hhpf.run.setup import operator_of, problem_for
+from dask_hhpf.sensors.observer import Observer
+from dask_hhpf.sensors.rows import Row
+from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
 
 log = logging.getLogger("dask_hhpf")
@@ -54,9 +57,9 @@ def tune(
     at a time, until none improves the mean CRPS of the one-row forecasts, or for a sensor with only
     a `likelihood`, the log-likelihood. Each candidate is one task.
     """
-    outputs = outputs_of(model, sensor)
-    data = series.read(outputs, observations, file_format)
-    observer = Observer(outputs, series.names_in(data))
+    operator = operator_of(model, sensor)
+    data = series.read(operator, observations, file_format)
+    observer = Observer(operator, series.names_in(data))
     problem = problem_for(model, observer, dynamics, filter, seed)
     rows = [row.loaded() for row in series.rows_of(data, problem)]
     timing.warn_of_odd_times(series.times_of(data), rows, problem)
@@ -86,17 +89,18 @@ def tune(
     return tuned, candidates.sortby("score")
 
 
-def _grids(problem: Problem) -> tuple[dict[str, tuple[float, ...]], tuple[float, ...]]:
+def _grids(problem: FilterProblem) -> tuple[dict[str, tuple[float, ...]], tuple[float, ...]]:
     """The values to try for each setting, and the filter's own to start from."""
-    system, start = problem.stepper.system, dict(problem.filter)
+    system = problem.system
+    start = dict(problem.filter)
     grids: dict[str, tuple[float, ...]] = {}
     if isinstance(problem.filter, LocalizedFilter) and system.space:
         grids["half_width"] = tuple(width * system.space.spacing() for width in _HALF_WIDTHS)
-        if system.fields:  # A grid may be any number of times finer than its eddies.
+        if system.layout.is_gridded:  # A grid may be any number of times finer than its eddies.
             grids["half_width"] = tuple(start["half_width"] * 2 ** (k / 2) for k in range(-2, 5))
     if isinstance(start.get("inflation"), float):
         grids["inflation"] = _INFLATIONS
-    if "kalman_share" in start and not problem.observer.own_law:
+    if isinstance(problem.filter, Local) and problem.observer.law.has_faithful_stand_in:
         grids["kalman_share"] = _KALMAN_SHARES
     if (
         isinstance(problem.filter, ParticleFilter)
@@ -111,17 +115,19 @@ def _grids(problem: Problem) -> tuple[dict[str, tuple[float, ...]], tuple[float,
     return grids, tuple(start[name] for name in grids)
 
 
-def _score(context: tuple[Problem, list[Row]], settings: dict[str, float]) -> float:
+def _score(context: tuple[FilterProblem, list[Row]], settings: dict[str, float]) -> float:
     problem, rows = context
-    candidate, stepper = problem.filter.model_copy(update=settings), copy.copy(problem.stepper)
+    candidate = problem.filter.model_copy(update=settings)
+    stepper = copy.copy(problem.stepper)
     stepper.noise_inflation = candidate.noise_inflation
     problem = dataclasses.replace(problem, stepper=stepper, filter=candidate)
-    names, skip = ("innovation", "innovation_std", "log_likelihood"), int(_SPIN_UP * len(rows))
+    names = "innovation", "innovation_std", "log_likelihood"
+    skip = int(_SPIN_UP * len(rows))
     if (columns := columns_of(problem, rows, names, settings)) is None:
         return np.inf
     increments = columns.pop("log_likelihood")[skip:]
     if np.isnan(np.concatenate(columns["innovation"])).all():
-        return float(np.nan_to_num(-np.mean(increments), nan=np.inf))
+        return float(np.nan_to_num(-np.array(increments).mean(), nan=np.inf))
     columns["observation_variance"] = [row.variance for row in rows]
     one_row = {name: np.concatenate(column[skip:])[None] for name, column in columns.items()}
     score = predictive_score(xr.Dataset({k: (("time", "observed"), v) for k, v in one_row.items()}))

@@ -12,9 +12,10 @@ from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.closure.stepper import Closure
 from dask_hhpf.dynamics.full import Full
 from dask_hhpf.dynamics.homogenized import Homogenized
-from dask_hhpf.ensemble.problem import Filter
+from dask_hhpf.ensemble.filter import Filter
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.filters.registry import FILTERS, default_filter
+from dask_hhpf.models import BUILT_IN
 from dask_hhpf.observations import FileFormat
 from dask_hhpf.sections import (
     Fitting,
@@ -113,14 +114,14 @@ def build_model(table: dict[str, Any]) -> Model:
     name = keywords.pop("name", None)
     if name is None and keywords.keys() & {"drift", "step", "program"}:
         return recipe.from_table(keywords)
-    if isinstance(name, str) and name in recipe.BUILT_IN:
-        return recipe.BUILT_IN[name](**keywords)
+    if isinstance(name, str) and name in BUILT_IN:
+        return BUILT_IN[name](**keywords)
     if isinstance(name, str) and (":" in name or name.endswith(".py")):
         found = loading.load(name, "model.name")
         if not isinstance(found, Model) and not callable(found):
             raise InputError(f"model.name: {name} must be a Model or a function that returns one.")
         return recipe.build(name, found if callable(found) else lambda: found, keywords)
-    hint = nearest(str(name or ""), [*recipe.BUILT_IN, "file.py:factory"])
+    hint = nearest(str(name or ""), [*BUILT_IN, "file.py:factory"])
     raise InputError(
         f"model.name {'is not set' if name is None else f'= {name!r} is unknown'}. {hint}"
     )

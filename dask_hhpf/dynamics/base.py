@@ -9,12 +9,13 @@ from pydantic import PositiveFloat, PositiveInt
 
 from dask_hhpf.dynamics.blocks import usual_batch
 from dask_hhpf.dynamics.noise import Noise, OwnNoise, SharedNoise
+from dask_hhpf.dynamics.parameters import ParticleParameters
 from dask_hhpf.dynamics.solver import Solver, Task
-from dask_hhpf.dynamics.tracked import Given
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.settings import Settings
 from dask_hhpf.system.functions import Role, StateFunction
+from dask_hhpf.system.prior_function import MemberValues
 from dask_hhpf.system.priors import Members
 from dask_hhpf.system.system import System
 
@@ -87,7 +88,7 @@ class Stepper(ABC):
 
     step: float  # The longest step.
     fast_shape: tuple[int, int]
-    tracks_fast = False  # Whether the fast state is a part of the filter's estimate.
+    estimates_fast = False  # Whether the fast state is a part of the filter's estimate.
     is_interleaved = False  # Whether both scales take every micro-step.
     is_fixed = False  # Whether no step can be shorter than `step`.
     own_noise: np.ndarray | None = None
@@ -120,7 +121,9 @@ class Stepper(ABC):
         timed.solver.span = self.solver.span if span is None else span
         return timed
 
-    def of_particles(self, given: Given | None, noise: np.ndarray | None = None) -> Self:
+    def of_particles(
+        self, given: ParticleParameters | None, noise: np.ndarray | None = None
+    ) -> Self:
         """For particles that have their own parameters, and their own variance of the `noise`."""
         own = self.at(self.solver.time)
         own.solver.given, own.own_noise = given, noise
@@ -152,20 +155,29 @@ class Stepper(ABC):
         """The cause and the cure, if the reduction gives the slow variables a wrong variance."""
         return None
 
-    def slow_prior(self, stream: Stream, count: int) -> np.ndarray:
-        slow = self.system.slow.draw(stream.split("slow"), count, self.particles)
+    def slow_prior(
+        self, stream: Stream, count: int, parameters: MemberValues | None = None
+    ) -> np.ndarray:
+        slow = self.system.slow.draw(stream.split("slow"), count, self.particles, parameters)
         return self.confine(slow.astype(self.dtype))
 
-    def prior(self, stream: Stream, count: int) -> tuple[np.ndarray, np.ndarray]:
-        own, members = stream.split("slow"), self.system.slow.members
-        slow = self.slow_prior(stream, count)
+    def prior(
+        self, stream: Stream, count: int, parameters: MemberValues | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The slow and fast states of the stream's slots, which may have their own `parameters`."""
+        members = self.system.slow.members
+        slow = self.slow_prior(stream, count, parameters)
         if (
             isinstance(members, Members)
             and members.fast is not None
             and members.fast.shape[1:] == self.fast_shape
         ):
-            return slow, members.fast[members.chosen(own, count, self.particles)].astype(self.dtype)
+            return slow, members.fast[self.members_of(members, stream, count)].astype(self.dtype)
         return slow, self.fast_prior(stream, count, *self.fast_shape)
+
+    def members_of(self, members: Members, stream: Stream, count: int) -> np.ndarray:
+        """The member that `prior` starts each slot from."""
+        return members.chosen(stream.split("slow"), count, self.particles)
 
     def fast_prior(self, stream: Stream, count: int, replicas: int, size: int) -> np.ndarray:
         fast = np.empty((count, replicas, size), self.dtype)

@@ -33,7 +33,7 @@ def unaveraged(
 
 
 class FullStepper(Stepper):
-    tracks_fast = True
+    estimates_fast = True
 
     def __init__(
         self, settings: Dynamics, system: System, particles: int, noise_inflation: float

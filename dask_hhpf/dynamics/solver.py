@@ -8,15 +8,16 @@ import numpy as np
 from scipy import sparse
 
 from dask_hhpf.dynamics.blocks import block_size, in_blocks
-from dask_hhpf.dynamics.tracked import Given
+from dask_hhpf.dynamics.parameters import ParticleParameters
 from dask_hhpf.kernels.integrate import Averages, Scale, integrate
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.tiles import lanes_for
+from dask_hhpf.system.component import Component
 from dask_hhpf.system.correlated import Correlated
 from dask_hhpf.system.covariance import Covariance
 from dask_hhpf.system.functions import Role, StateFunction
-from dask_hhpf.system.system import Component, System
+from dask_hhpf.system.system import System
 
 _NO_CLOCK = np.zeros((1, 1, 2))
 
@@ -57,7 +58,7 @@ class Solver:
         size = system.slow.size + system.fast_size
         self.lanes, self.block = lanes_for(self.dtype, rows, size), batch or block_size(size, rows)
         self.pads = batch is None
-        self.given: Given | None = None  # The particles' own parameters.
+        self.given: ParticleParameters | None = None  # The particles' own parameters.
         self.time, self.span = system.forcing.origin, 1.0  # Now, and a sensor's `dt`.
         self._roots = [_compressed(part or system.slow) for part in (system.slow, system.fast)]
         self._roots_fit = all(_fits_single(part) for part in (system.slow, system.fast) if part)

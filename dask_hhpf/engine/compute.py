@@ -15,7 +15,7 @@ from dask_hhpf.engine.dask import private_api, process_context, store_access
 from dask_hhpf.engine.pools import ClusterPool, ThreadPool
 from dask_hhpf.engine.segment import Runner
 from dask_hhpf.engine.threads import ThreadRunner
-from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError, nearest
 
 log = logging.getLogger("dask_hhpf")
@@ -61,10 +61,10 @@ class Compute(ExitStack):
     def cores(self) -> int:
         return 1 if self.scheduler == "sync" else self.workers or CPU_COUNT
 
-    def runner(self, problem: Problem, row_seconds: float, job_seconds: float) -> Runner:
+    def runner(self, problem: FilterProblem, row_seconds: float, job_seconds: float) -> Runner:
         """For a job of `job_seconds` on one core."""
         is_remote = self._uses_cluster(row_seconds, job_seconds)
-        is_free = is_remote or problem.stepper.system.is_compiled or problem.stepper.system.program
+        is_free = is_remote or problem.system.is_compiled or problem.system.program
         worth = max(int(row_seconds / _LEAST_SECONDS / (1 if is_free else _NUMPY_PENALTY)), 1)
         asked = self.workers if self.workers and self.scheduler != "sync" else 1
 
@@ -123,7 +123,7 @@ class Compute(ExitStack):
         if is_ours:
             client.close()
 
-    def require_memory(self, problem: Problem, besides: float = 0.0) -> None:
+    def require_memory(self, problem: FilterProblem, besides: float = 0.0) -> None:
         """Refuse a run that cannot fit. Wait for workers that are coming, if it needs them."""
         if self.is_here:
             limit, chunk = _local_memory(), self.given_chunk

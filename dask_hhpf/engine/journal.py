@@ -2,23 +2,25 @@
 
 import time
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from dask_hhpf.engine.segment import Held, Origin, Runner
-from dask_hhpf.ensemble.estimate import Summary
-from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Row, flags_of
-from dask_hhpf.store import RunStore
+from dask_hhpf.ensemble.filter_problem import FilterProblem
+from dask_hhpf.ensemble.problem import Variables
+from dask_hhpf.ensemble.row_result import RowResult
+from dask_hhpf.observations.clock import Time
+from dask_hhpf.sensors.rows import Row
+from dask_hhpf.store import Checkpoint, RunStore
 
 _FLUSH_SECONDS = 3.0
 # Without a store, a cluster's larger ensemble has no checkpoint, and a loss goes back to the start.
 LARGEST_FETCHED_BYTES = 32e6
 
 
-class State(NamedTuple):
+class Progress(NamedTuple):
     """The particles after so many rows, and their mean."""
 
     rows: int
@@ -33,19 +35,21 @@ class Journal:
     not, at `times`. `saved` is the state that survives the workers.
     """
 
-    def __init__(self, template: xr.Dataset, start: State) -> None:
-        self.template, self.saved, self.first = template, start, start.rows
+    def __init__(self, template: xr.Dataset, start: Progress) -> None:
+        self.template = template
+        self.saved = start
+        self.first = start.rows
         self.expected: list[Row] = []
         self._sunk: Collection[str] = ()  # What the workers store themselves.
-        self._revised: dict[int, Summary] = {}  # Smoothed estimates of rows before `first`.
-        self.times: list[Any] = []
-        self.pending: list[Summary] = []  # The rows from `first` on.
+        self._revised: dict[int, Variables] = {}  # New values for rows before `first`.
+        self.times: list[Time] = []
+        self.pending: list[Variables] = []  # The rows from `first` on.
 
     @property
     def rows(self) -> int:
         return self.first + len(self.pending)
 
-    def expect(self, times: Sequence[Any] | np.ndarray, rows: Sequence[Row]) -> None:
+    def expect(self, times: Sequence[Time] | np.ndarray, rows: Sequence[Row]) -> None:
         self.times.extend(times)
         self.expected.extend(rows)
 
@@ -53,16 +57,16 @@ class Journal:
         """Expect no more than these."""
         del self.times[rows:], self.expected[rows:]
 
-    def append(self, summaries: list[Summary]) -> None:
-        for summary in summaries:
-            for row, values in summary.pop("revised", {}).items():
+    def append(self, results: list[RowResult]) -> None:
+        for result in results:
+            for row, values in result.revisions.items():
                 if row >= self.first:
                     self.pending[row - self.first] |= values
                 else:
-                    self._revised[row] = values
-            self.pending.append(summary)
+                    self._revised.setdefault(row, {}).update(values)
+            self.pending.append(result.variables)
 
-    def checkpoint(self, runner: Runner, state: State, keep: bool) -> None:
+    def checkpoint(self, runner: Runner, state: Progress, keep: bool) -> None:
         if not runner.is_remote:
             self.saved = state
         elif (
@@ -75,42 +79,38 @@ class Journal:
         """Forget the later rows, which are about to be computed again."""
         del self.pending[max(rows - self.first, 0) :]
         self.first = min(self.first, rows)
-        self._revised = {row: own for row, own in self._revised.items() if row < self.first}
+        self._revised = {row: values for row, values in self._revised.items() if row < self.first}
 
     def finish(self, status: str) -> None:
         self.template.attrs |= {"status": status, "planned_rows": len(self.expected)}
 
     def columns(self, first: int) -> dict[str, np.ndarray]:
         """Of the pending rows from `first` on."""
-        rows, summaries = self.expected[first : self.rows], self.pending[first - self.first :]
-        known = {"time": self.times[first : self.rows]}
+        rows = self.expected[first : self.rows]
+        computed = self.pending[first - self.first :]
+        known: dict[str, Sequence[object]] = {"time": self.times[first : self.rows]}
         if "observed" in self.template.dims:
             known["observation"] = [row.values for row in rows]
             known["observation_variance"] = [row.variance for row in rows]
-            known["censored"] = [flags_of(row) for row in rows]
+            known["censored"] = [row.flags() for row in rows]
+        names = [str(name) for name in self.template.data_vars if name not in self._sunk]
         columns = {}
-        for name in (
-            "time",
-            *(str(key) for key in self.template.data_vars if key not in self._sunk),
-        ):
-            values = known[name] if name in known else [summary[name] for summary in summaries]
-            variable = self.template.variables[name]
-            if variable.dims == ("reading",):
-                columns[name] = np.concatenate(
-                    [variable.values, *values], dtype=variable.dtype, casting="unsafe"
-                )
+        for name in ("time", *names):
+            values = known[name] if name in known else [row[name] for row in computed]
+            empty = self.template.variables[name]
+            if empty.dims == ("reading",):
+                parts = [empty.values, *map(np.asarray, values)]
+                columns[name] = np.concatenate(parts, dtype=empty.dtype, casting="unsafe")
                 continue
             with np.errstate(over="ignore"):
-                columns[name] = np.array(values, variable.dtype).reshape(
-                    len(rows), *variable.shape[1:]
-                )
+                columns[name] = np.array(values, empty.dtype).reshape(len(rows), *empty.shape[1:])
         return columns
 
     def dataset(self, first: int = 0) -> xr.Dataset:
         template = self.template
-        columns = self.columns(first).items()
         variables = {
-            name: (template[name].dims, own, template[name].attrs) for name, own in columns
+            name: (template[name].dims, values, template[name].attrs)
+            for name, values in self.columns(first).items()
         }
         return xr.Dataset(variables, template.drop_dims("time").coords, dict(template.attrs))
 
@@ -118,7 +118,7 @@ class Journal:
 class PassingJournal(Journal):
     """Keeps the rows alone. Its particles stay on the workers, and are dropped at the end."""
 
-    def checkpoint(self, runner: Runner, state: State, keep: bool) -> None:
+    def checkpoint(self, runner: Runner, state: Progress, keep: bool) -> None:
         pass
 
 
@@ -126,32 +126,29 @@ class StoreJournal(Journal):
     """Commits rows every few seconds; workers write the particles."""
 
     def __init__(
-        self, template: xr.Dataset, start: State, store: RunStore, problem: Problem
+        self, template: xr.Dataset, start: Progress, store: RunStore, problem: FilterProblem
     ) -> None:
-        fields = problem.stepper.system.fields
+        layout = problem.system.layout
         if saved := store.checkpoint:
-            last = store.read().isel(time=[saved.rows - 1])
-            means = {name: last[f"{name}_mean"].values for name in fields.by_name} if fields else {}
-            start = State(
-                saved.rows, saved, (fields.pack(means, 1) if fields else last["mean"].values)[0]
+            start = Progress(
+                saved.rows, saved, layout.state_in(store.read(), "mean", saved.rows - 1)
             )
         super().__init__(template, start)
-        names = [
-            f"{name}_{kind}"
-            for name in (fields.by_name if fields else ())
-            for kind in ("mean", "std", *["smoothed_mean", "smoothed_std"] * bool(problem.lag))
-        ]
-        problem.sink = sink = store.sink(names)
+        kinds = problem.state_kinds() if layout.is_gridded else []
+        sink = store.sink(name for kind in kinds for name in layout.variable_names(kind))
+        problem.sink = sink
         self._sunk = sink.arrays if sink else ()
-        self.store, self._flushed = store, time.monotonic()
+        self.store = store
+        self._flushed = time.monotonic()
 
-    def append(self, summaries: list[Summary]) -> None:
-        super().append(summaries)
+    def append(self, results: list[RowResult]) -> None:
+        super().append(results)
         if time.monotonic() - self._flushed > _FLUSH_SECONDS:
             self._flush("running")
 
-    def checkpoint(self, runner: Runner, state: State, keep: bool) -> None:
-        stepper, held = runner.problem.stepper, state.origin
+    def checkpoint(self, runner: Runner, state: Progress, keep: bool) -> None:
+        stepper = runner.problem.stepper
+        held = state.origin
         if not isinstance(held, Held):
             return
         checkpoint = self.store.begin_checkpoint(
@@ -163,7 +160,7 @@ class StoreJournal(Journal):
             fast_size=stepper.fast_shape[1],
             dtype=stepper.dtype,
             slow_size=stepper.system.slow.size,
-            extra_size=runner.problem.extra_size,
+            extra_size=runner.problem.state.size,
         )
         runner.save(held, checkpoint)
         self._flush("running", checkpoint=checkpoint, keep=keep)
@@ -172,13 +169,17 @@ class StoreJournal(Journal):
     def finish(self, status: str) -> None:
         self._flush(status)
 
-    def _flush(self, status: str, **checkpoint: Any) -> None:
+    def _flush(self, status: str, checkpoint: Checkpoint | None = None, keep: bool = False) -> None:
         attrs = {"status": status, "planned_rows": len(self.expected)}
         attrs["cautions"] = self.template.attrs["cautions"]
         self.store.revise(self._revised)
         self._revised = {}
-        self.store.write(self.first, self.columns(self.first), attrs=attrs, **checkpoint)
-        self.first, self.pending, self._flushed = self.rows, [], time.monotonic()
+        self.store.write(
+            self.first, self.columns(self.first), attrs=attrs, checkpoint=checkpoint, keep=keep
+        )
+        self.first = self.rows
+        self.pending = []
+        self._flushed = time.monotonic()
 
     def dataset(self, first: int = 0) -> xr.Dataset:
         run = self.store.read()

@@ -8,11 +8,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from dask_hhpf.engine.journal import Journal, State
+from dask_hhpf.engine.journal import Journal, Progress
 from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.engine.segment import Held, Runner
 from dask_hhpf.engine.signals import stop_on_signal
-from dask_hhpf.ensemble.estimate import AllLost, Summary
+from dask_hhpf.ensemble.estimate import AllLost
+from dask_hhpf.ensemble.problem import Variables
+from dask_hhpf.ensemble.row_result import RowResult
 from dask_hhpf.errors import Diverged, InputError, Interrupted, RunError
 from dask_hhpf.sections import Output
 from dask_hhpf.system.functions import describe_failure
@@ -23,17 +25,34 @@ _CHECKPOINT_SECONDS = 600.0
 _RESTARTS = 12
 _FETCHED_READINGS = 10**6  # For one segment.
 
-Watcher = Callable[[int, list[Summary]], None]  # The rows done, and the newest of them.
+Watcher = Callable[[int, list[Variables]], None]  # The rows done, and the newest of them.
 Value = TypeVar("Value")
 
 
 class Loop:
-    """Carries the particles, which are at `state`, through the rows that the journal expects."""
+    """Carries the particles, which are at `state`, through the rows that the journal expects.
 
-    def __init__(self, runner: Runner, journal: Journal, output: Output) -> None:
-        self.runner, self.journal, self.output = runner, journal, output
+    If the last row `may_be_redone`, the particles before it are kept, and a checkpoint that falls
+    due after it waits until another row follows.
+    """
+
+    def __init__(
+        self, runner: Runner, journal: Journal, output: Output, may_be_redone: bool = False
+    ) -> None:
+        self.runner = runner
+        self.journal = journal
+        self.output = output
         self.state = journal.saved
         self._unsaved_seconds = 0.0
+        self._may_be_redone = may_be_redone
+        self._before_last: Progress | None = None
+        self._is_checkpoint_due = False
+
+    def undo_last_row(self) -> None:
+        """Go back to before it. It must not be in the journal's checkpoint."""
+        if self.state.rows == len(self.journal.expected):
+            self.state = self._before_last or self.journal.saved
+            self._is_checkpoint_due = False
 
     def run(self, watch: Watcher, then: Callable[[], Value]) -> Value:
         """Filter all rows, and `then` do something with the particles. Finished rows are kept."""
@@ -48,7 +67,9 @@ class Loop:
             raise RunError(f"The run failed {self._where()}: {describe_failure(error)}") from error
 
     def _surviving(self, watch: Watcher, then: Callable[[], Value], stop: threading.Event) -> Value:
-        journal, restarts, saved = self.journal, 0, self.journal.saved.rows
+        journal = self.journal
+        restarts = 0
+        saved = journal.saved.rows
         while True:
             try:
                 while self.state.rows < len(journal.expected) and not stop.is_set():
@@ -57,8 +78,11 @@ class Loop:
                     return then()
                 self.checkpoint()
             except WorkersLost as error:
-                restarts = 1 + restarts * (journal.saved.rows == saved)
-                self.state, saved = journal.saved, journal.saved.rows
+                restarts = restarts + 1 if journal.saved.rows == saved else 1
+                saved = journal.saved.rows
+                self.state = journal.saved
+                self._before_last = None
+                self._is_checkpoint_due = False
                 if restarts > _RESTARTS:
                     raise RunError(
                         f"Workers keep being lost before the next checkpoint. {error} Look at "
@@ -72,35 +96,45 @@ class Loop:
 
     def _advance(self, watch: Watcher, stop: threading.Event) -> None:
         """One segment, so that a lost worker never costs more than this."""
-        journal, (start, origin, centre) = self.journal, self.state
+        if self._is_checkpoint_due:
+            self.checkpoint()
+        journal = self.journal
+        start, origin, centre = self.state
         cadences = filter(None, (self.output.checkpoint_every, self.output.particles_every))
-        due = min((start // n + 1) * n for n in cadences)
+        due = min((start // cadence + 1) * cadence for cadence in cadences)
         deadline = time.monotonic() + _CHECKPOINT_SECONDS - self._unsaved_seconds
+        last = len(journal.expected) - 1
+        end = min(due, last) if self._may_be_redone and start < last else due
+        self._before_last = self.state if self._may_be_redone and start == last else None
 
-        def report(summaries: list[Summary]) -> None:
+        def report(results: list[RowResult]) -> None:
             nonlocal centre
-            if summaries:
-                centre = summaries[-1]["mean"]
-                for failure in (text for row in summaries for text in row.pop("failures", ())):
+            if not results:
+                return
+            centre = results[-1].centre
+            for result in results:
+                for failure in result.failures:
                     log.warning("%s", failure)
-                journal.append(summaries)
-                watch(journal.rows, summaries)
+            journal.append(results)
+            watch(journal.rows, [result.variables for result in results])
 
         def is_over() -> bool:
             return stop.is_set() or (journal.rows > start and time.monotonic() > deadline)
 
         journal.rewind(start)
-        rows = journal.expected[start:due]
+        rows = journal.expected[start:end]
         fitting = np.searchsorted(np.cumsum([row.to_fetch for row in rows]), _FETCHED_READINGS)
         rows = [row.loaded() for row in rows[: max(int(fitting), 1)]]
         held = self.runner.advance(origin, rows, centre, report, is_over)
-        self.state = State(journal.rows, held, centre)
+        self.state = Progress(journal.rows, held, centre)
         self._unsaved_seconds = time.monotonic() + _CHECKPOINT_SECONDS - deadline
-        if journal.rows == due or self._unsaved_seconds > _CHECKPOINT_SECONDS:
+        self._is_checkpoint_due = journal.rows == due or self._unsaved_seconds > _CHECKPOINT_SECONDS
+        if self._is_checkpoint_due and self._before_last is None:
             self.checkpoint()
 
     def checkpoint(self) -> None:
-        state, every = self.state, self.output.particles_every
+        state = self.state
+        every = self.output.particles_every
         if state.rows > self.journal.saved.rows:
             self.journal.checkpoint(
                 self.runner, state, keep=bool(every) and state.rows % every == 0
@@ -108,6 +142,7 @@ class Loop:
             if self.journal.saved.rows == state.rows < len(self.journal.expected):
                 self.state = self.journal.saved  # The workers need not hold the particles twice.
         self._unsaved_seconds = 0.0
+        self._is_checkpoint_due = False
 
     def in_memory(self) -> Held:
         """The particles, drawn from the prior or read from the checkpoint if they have to be."""
@@ -119,6 +154,7 @@ class Loop:
 
     def close(self) -> None:
         self.state = self.state._replace(origin=None)
+        self._before_last = None
         self.runner.close()
 
     def _where(self) -> str:
@@ -141,8 +177,8 @@ class Loop:
             "Most often a time step is too long: lower dynamics.macro_step or dynamics.micro_step, "
             "and run `dask-hhpf check`."
         )
-        if problem.stepper.system.slow.has_fixed_step:
+        if problem.system.slow.has_fixed_step:
             cure = "Guard model.step against such states, or bound them with model.lower and upper."
-        if problem.observer.function or problem.observer.own_law:
+        if problem.observer.function or not problem.observer.law.has_faithful_stand_in:
             cure += " Or else a function of the sensor gave NaN there."
         return f"The particles became NaN or infinite {self._where()}. {cure}"

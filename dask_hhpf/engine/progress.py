@@ -1,5 +1,6 @@
 """Show a run's progress: on standard error, and on the dashboard if the scheduler has our page."""
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -8,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from dask_hhpf.engine.loop import Watcher
-from dask_hhpf.ensemble.estimate import Summary
+from dask_hhpf.ensemble.problem import Variables
 
 
 class Monitor:
@@ -28,7 +29,7 @@ class Monitor:
     def showing(self, done: int, total: int) -> Iterator[Watcher]:
         watchers: list[Watcher] = []
 
-        def watch(rows: int, summaries: list[Summary]) -> None:
+        def watch(rows: int, summaries: list[Variables]) -> None:
             for watcher in watchers:
                 watcher(rows, summaries)
 
@@ -53,10 +54,12 @@ def _progress_bar(done: int, total: int) -> Iterator[Watcher]:
     )
     task = bar.add_task("", total=total, completed=done)
 
-    def watch(rows: int, summaries: list[Summary]) -> None:
+    def watch(rows: int, summaries: list[Variables]) -> None:
         if summaries:
-            ess = summaries[-1].get("ess")
-            bar.update(task, completed=rows, description="" if ess is None else f"ESS {ess:,.1f}")
+            ess = float(summaries[-1]["ess"])
+            bar.update(
+                task, completed=rows, description="" if math.isnan(ess) else f"ESS {ess:,.1f}"
+            )
 
     with bar:
         yield watch

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dask_hhpf.engine.collectives import Post, Team
-from dask_hhpf.ensemble.estimate import Summary
-from dask_hhpf.ensemble.operations import Ensemble
-from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Row
-from dask_hhpf.ensemble.scattered import readings_of
+from dask_hhpf.ensemble.cycle import Cycle
+from dask_hhpf.ensemble.filter_problem import FilterProblem
+from dask_hhpf.ensemble.row_result import RowResult
 from dask_hhpf.ensemble.shards import Shard, join
+from dask_hhpf.sensors.rows import Row
 from dask_hhpf.store import Checkpoint
 
 
@@ -27,7 +26,7 @@ class Held(NamedTuple):
 
 
 Origin = Held | Checkpoint | None  # Where particles come from; None is the prior.
-Report = Callable[[list[Summary]], None]  # Takes the newest rows.
+Report = Callable[[list[RowResult]], None]  # Takes the newest rows.
 
 
 def source_of(origin: Origin, first: int, stop: int) -> list[Any] | Checkpoint | None:
@@ -60,7 +59,7 @@ class Segment(NamedTuple):
 class Runner(Protocol):
     """Runs segments, on this process's threads or on a cluster. It may raise `WorkersLost`."""
 
-    problem: Problem
+    problem: FilterProblem
     is_remote: bool
 
     def advance(
@@ -84,15 +83,16 @@ class Runner(Protocol):
 
 
 def run_rank(
-    problem: Problem,
+    problem: FilterProblem,
     segment: Segment,
     rank: int,
     source: list[Shard] | Checkpoint | None,
     post: Post,
-    report: Callable[[list[Summary], dict[str, float]], None],
+    report: Callable[[list[RowResult], dict[str, float]], None],
 ) -> Shard:
     """Rank 0 reports each row and the time per phase, and at first that every rank has begun."""
-    team, centre = Team(post, rank, segment.edges), segment.centre
+    team = Team(post, rank, segment.edges)
+    centre = segment.centre
     with np.errstate(all="ignore"):  # Particles that overflow are counted, not warned about.
         with team.phase("load"):
             if team.gather(True, all):
@@ -100,30 +100,27 @@ def run_rank(
             shard = _load(problem, source, *segment.edges[rank : rank + 2])
         for row in segment.rows:
             post.require_wanted()
-            ensemble = Ensemble(team, readings_of(problem, row), shard, segment.chunk_size, centre)
+            cycle = Cycle(problem, team, row, shard, segment.chunk_size, centre)
             del shard  # So that the ensemble can let it go.
-            ensemble.screen()
-            problem.filter.assimilate(ensemble, ensemble.readings)
+            cycle.analyse()
             stops = team.stopping
             with team.phase("reduce"):
-                summary = ensemble.conclude(is_last=stops or row is segment.rows[-1])
-            shard, centre = ensemble.shard, ensemble.centre
-            del ensemble
-            if summary is not None:
-                report([summary], team.seconds)
+                result = cycle.conclude(is_last=stops or row is segment.rows[-1])
+            shard = cycle.ensemble.shard
+            centre = cycle.ensemble.centre
+            del cycle
+            if result is not None:
+                report([result], team.seconds)
             if stops:
                 break
     return shard
 
 
 def _load(
-    problem: Problem, source: list[Shard] | Checkpoint | None, first: int, stop: int
+    problem: FilterProblem, source: list[Shard] | Checkpoint | None, first: int, stop: int
 ) -> Shard:
     if source is None:
         return problem.prior(first, stop)
     if isinstance(source, Checkpoint):
-        extra = np.empty((stop - first, 0))
-        if problem.extra_size:  # A forecast needs only the parameters, which come last.
-            extra = source.read_extra(first, stop)[:, -problem.extra_size :]
-        return Shard(first, *source.read(first, stop), extra)
+        return problem.restored(first, source.read(first, stop))
     return join([shard.slots(max(first, shard.first), stop) for shard in source])

@@ -7,7 +7,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from dask_hhpf.dynamics.program.stepper import supervised
-from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 
@@ -17,15 +17,18 @@ _TRIED_MEMBERS = 4
 _WORKER_BYTES = 220e6  # Python and the libraries.
 
 
-def seconds_per_row(problem: Problem, interval: float) -> float:
+def seconds_per_row(problem: FilterProblem, interval: float) -> float:
     """Time the dynamics on a few particles. This also compiles them, once for all workers."""
-    stepper, particles = problem.stepper, problem.filter.particles
+    stepper = problem.stepper
+    particles = problem.filter.particles
     if stepper.system.program:
         return _program_seconds(problem, interval) * particles
     steps, step = stepper.cut(interval or stepper.step)
-    trial_steps, count = min(steps, 16), min(particles, _least_particles(problem))
+    trial_steps = min(steps, 16)
+    count = min(particles, _least_particles(problem))
     if stepper.batch or not steps:  # A user's stepper may be costly.
-        steps, trial_steps = max(steps, 1), 1
+        steps = max(steps, 1)
+        trial_steps = 1
     if stepper.settings.integrator == "exact" and not problem.observer.increments:
         trial_steps = steps  # One jump crosses the whole gap.
 
@@ -43,14 +46,16 @@ def seconds_per_row(problem: Problem, interval: float) -> float:
     return seconds * particles / count * steps / trial_steps + update
 
 
-def _program_seconds(problem: Problem, interval: float) -> float:
+def _program_seconds(problem: FilterProblem, interval: float) -> float:
     """For one member. A program that fails for the first few is refused with what it said."""
-    stepper, told = problem.stepper, list[str]()
+    stepper = problem.stepper
+    told: list[str] = []
     if not interval:
         return 1.0
     steps, step = stepper.cut(interval)
     for member in range(min(problem.filter.particles, _TRIED_MEMBERS)):
-        shard, started = problem.prior(member, member + 1), time.perf_counter()
+        shard = problem.prior(member, member + 1)
+        started = time.perf_counter()
         with supervised() as failures:
             stepper.run(shard.slow, shard.fast, step, 1, Stream(0, member))
         if not failures:
@@ -59,7 +64,7 @@ def _program_seconds(problem: Problem, interval: float) -> float:
     raise InputError(f"model.program failed for each of the first {len(told)} members. {told[0]}")
 
 
-def _least_particles(problem: Problem) -> int:
+def _least_particles(problem: FilterProblem) -> int:
     """Fewer are padded to this many: a SIMD tile, or a block for NumPy."""
     solver = problem.stepper.solver
     if solver.system.program:
@@ -67,17 +72,17 @@ def _least_particles(problem: Problem) -> int:
     return solver.lanes.width if solver.system.is_compiled else solver.block
 
 
-def _working_bytes(problem: Problem) -> tuple[int, int]:
+def _working_bytes(problem: FilterProblem) -> tuple[int, int]:
     """What a running task holds: per particle of its chunk, and besides."""
     each, besides = problem.filter.working_values(problem)
-    size = problem.stepper.system.slow.size
+    size = problem.system.slow.size
     each += 8 * (size + problem.observer.width)
-    if (diffusion := problem.stepper.system.slow.diffusion) and diffusion.is_matrix:
+    if (diffusion := problem.system.slow.diffusion) and diffusion.is_matrix:
         each += 4 * size**2
     return 3 * problem.particle_bytes + 8 * each, 8 * besides
 
 
-def chunk_size(problem: Problem, chunks: int) -> int:
+def chunk_size(problem: FilterProblem, chunks: int) -> int:
     """At least `chunks` even chunks, of whole tiles where that leaves none idle."""
     particles = problem.filter.particles
     largest = min(_CHUNK_BYTES / problem.particle_bytes, _TASK_BYTES / _working_bytes(problem)[0])
@@ -93,9 +98,10 @@ def room_on_worker(limit: float | None) -> float:
     return max(0.8 * limit - _WORKER_BYTES, 0.0) if limit else math.inf
 
 
-def needed_bytes(problem: Problem, chunk: int | None, threads: int) -> float:
+def needed_bytes(problem: FilterProblem, chunk: int | None, threads: int) -> float:
     """The particles of the checkpoint, and before and after a row; a chunk for each thread."""
-    particles, (each, fixed) = problem.filter.particles, _working_bytes(problem)
+    particles = problem.filter.particles
+    each, fixed = _working_bytes(problem)
     chunk = min(chunk or chunk_size(problem, threads), particles)
     running = min(threads, math.ceil(particles / chunk)) * (chunk * each + fixed)
     values = problem.observer.width + 8 + problem.filter.analysis_values(problem)
@@ -103,7 +109,7 @@ def needed_bytes(problem: Problem, chunk: int | None, threads: int) -> float:
 
 
 def require_memory(
-    problem: Problem,
+    problem: FilterProblem,
     chunk: int | None,
     threads: int,
     besides: float,
@@ -112,7 +118,8 @@ def require_memory(
     hint: str = "",
 ) -> None:
     """Refuse a run that cannot fit. `besides` is for results that are kept in memory."""
-    needed, ensemble = needed_bytes(problem, chunk, threads) + besides, problem.ensemble_bytes
+    needed = needed_bytes(problem, chunk, threads) + besides
+    ensemble = problem.ensemble_bytes
     if needed <= available:
         return
     cure = "Use fewer particles, float32 precision or a cluster with more memory"

@@ -10,9 +10,9 @@ import numpy as np
 from dask_hhpf.engine.helper_threads import Crew
 from dask_hhpf.engine.mailbox import Abandoned, Address, Mailbox
 from dask_hhpf.engine.segment import Held, Origin, Report, Segment, run_rank, source_of
-from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.shards import Shard, join
+from dask_hhpf.sensors.rows import Row
 from dask_hhpf.store import Checkpoint
 
 # Ranks in one process take turns at Python. With fewer slow values than this, that is most of an
@@ -46,8 +46,10 @@ class _SharedPost:
 class ThreadRunner:
     is_remote = False
 
-    def __init__(self, problem: Problem, threads: int, chunk_size: int) -> None:
-        self.problem, self._threads, self._chunk_size = problem, threads, chunk_size
+    def __init__(self, problem: FilterProblem, threads: int, chunk_size: int) -> None:
+        self.problem = problem
+        self._threads = threads
+        self._chunk_size = chunk_size
 
     def advance(
         self,
@@ -58,7 +60,7 @@ class ThreadRunner:
         stop: Callable[[], bool],
     ) -> Held:
         particles = self.problem.filter.particles
-        is_small = particles * self.problem.stepper.system.slow.size < _LEAST_VALUES_FOR_RANKS
+        is_small = particles * self.problem.system.slow.size < _LEAST_VALUES_FOR_RANKS
         crew = Crew(min(self._threads, -(-particles // self._chunk_size)) if is_small else 1)
         segment = Segment.on(
             1 if is_small else self._threads, particles, self._chunk_size, rows, centre
@@ -97,10 +99,14 @@ class ThreadRunner:
     def save(self, held: Held, checkpoint: Checkpoint) -> None:
         if self._threads == 1:
             for shard in held.shards:
-                checkpoint.write(*shard)
+                checkpoint.write(shard.first, shard.as_stored())
             return
         with ThreadPoolExecutor(self._threads, "dask-hhpf") as pool:
-            list(pool.map(lambda shard: checkpoint.write(*shard), held.shards))
+            list(
+                pool.map(
+                    lambda shard: checkpoint.write(shard.first, shard.as_stored()), held.shards
+                )
+            )
 
     def fetch(self, held: Held) -> Shard:
         return join(held.shards)

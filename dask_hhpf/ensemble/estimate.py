@@ -1,16 +1,17 @@
 """The weighted statistics of the whole ensemble, from parts that ranks compute alone."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dask_hhpf.ensemble.peers import Peers
+from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.propagation import Forecast
-from dask_hhpf.ensemble.readings import Predicted, Readings
+from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.sample import Sample
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.kernels.moments import Moments, join_moments, merge_moments, partial_moments
-
-Summary = dict[str, Any]  # One row of a run's variables.
+from dask_hhpf.sensors.rows import Predicted
 
 # Up to this many weights ride along with the sums, so that resampling need not ask for them.
 _MOST_SHARED_WEIGHTS = 4096
@@ -37,8 +38,9 @@ class _Sums(NamedTuple):
 
 def estimate(peers: Peers, forecast: Forecast, shard: Shard) -> Estimate:
     """Of what has become of the forecast. The weights of `shard` need not be normalised."""
-    log_weight, is_small = shard.log_weight, peers.edges[-1] <= _MOST_SHARED_WEIGHTS
-    own = _Sums(
+    log_weight = shard.log_weight
+    is_small = peers.edges[-1] <= _MOST_SHARED_WEIGHTS
+    sums_here = _Sums(
         partial_moments(shard.slow, log_weight, shard.first),
         partial_moments(sensor_columns(forecast.predicted), forecast.shard.log_weight, shard.first),
         np.array([np.count_nonzero(forecast.lost), np.count_nonzero(forecast.out_of_range)]),
@@ -51,11 +53,12 @@ def estimate(peers: Peers, forecast: Forecast, shard: Shard) -> Estimate:
         return _Sums(*moments, np.sum(counts, axis=0), np.concatenate(log_weights))
 
     def finish(sums: _Sums) -> Estimate:
-        state, (dead, out_of_range) = merge_moments([sums.state]), sums.counts.tolist()
+        state = merge_moments([sums.state])
+        dead, out_of_range = sums.counts.tolist()
         log_weights = sums.log_weights - state.log_total if is_small else None
         return Estimate(state, merge_moments([sums.predicted]), dead, out_of_range, log_weights)
 
-    total = peers.reduce(own, merge, finish)
+    total = peers.reduce(sums_here, merge, finish)
     if total.state.log_total == -np.inf:
         raise AllLost(total.dead)
     return total
@@ -74,18 +77,72 @@ def innovation_variance(error: np.ndarray, mean: np.ndarray, spread: np.ndarray)
     return total + mean[len(error) :] if len(mean) > len(error) else total
 
 
-def summary_of(total: Estimate, readings: Readings, unbiased: bool) -> Summary:
-    """`unbiased` variances divide by N - 1."""
-    state, predicted = total.state, total.predicted
-    bias = state.ess / (state.ess - 1) if unbiased and state.ess > 1 else 1.0
-    variance = innovation_variance(readings.variance, predicted.mean, bias * predicted.variance)
-    return {
-        "mean": state.mean,
-        "std": np.sqrt(bias * state.variance),
-        "ess": state.ess,
-        "least_ess": state.ess,
-        "dead": total.dead,
-        "out_of_range": total.out_of_range,
-        "innovation": readings.residual(predicted.mean[: readings.size]),
-        "innovation_std": np.sqrt(variance),
-    }
+def error_variance(readings: Readings, mean: np.ndarray) -> np.ndarray:
+    """Each reading's, with what is unexplained, from the ensemble's mean of `sensor_columns`."""
+    return innovation_variance(readings.variance, mean, np.zeros(readings.size))
+
+
+class Statistics(NamedTuple):
+    """Of all particles after a row's update. The innovations are of the readings that it used."""
+
+    mean: np.ndarray
+    std: np.ndarray
+    ess: float
+    least_ess: float
+    dead: int
+    out_of_range: int
+    innovation: np.ndarray
+    innovation_std: np.ndarray
+    sample: np.ndarray
+    sample_weight: np.ndarray
+    rescued: int = 0
+    log_predictive: float | None = None  # Of the readings one by one, if no weights tell of them.
+
+
+class Analysis(Protocol):
+    """One rank's share of a row's statistics, as the filter's update left them."""
+
+    def centre(self, peers: Peers, problem: Problem, before: np.ndarray) -> np.ndarray:
+        """The mean of all particles, on every rank, if the next row will need it."""
+
+    def gathered(self, peers: Peers, readings: Readings) -> Statistics | None:
+        """On rank 0."""
+
+
+class GlobalAnalysis(NamedTuple):
+    """After an update of whole particles, whose sums every rank knows."""
+
+    total: Estimate
+    sample: Sample
+
+    def centre(self, peers: Peers, problem: Problem, before: np.ndarray) -> np.ndarray:
+        return self.total.state.mean
+
+    def gathered(self, peers: Peers, readings: Readings) -> Statistics | None:
+        sample = peers.gather(self.sample, Sample.merge)
+        if sample is None:
+            return None
+        state = self.total.state
+        factor = readings.problem.variance_factor(state.ess)
+        innovation, innovation_std = innovations(self.total, readings, factor)
+        return Statistics(
+            mean=state.mean,
+            std=np.sqrt(factor * state.variance),
+            ess=state.ess,
+            least_ess=state.ess,
+            dead=self.total.dead,
+            out_of_range=self.total.out_of_range,
+            innovation=innovation,
+            innovation_std=innovation_std,
+            sample=sample.members(),
+            sample_weight=sample.shares(),
+        )
+
+
+def innovations(
+    total: Estimate, readings: Readings, factor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """And their predicted standard deviations, with the forecast's variance times `factor`."""
+    predicted = total.predicted
+    variance = innovation_variance(readings.variance, predicted.mean, factor * predicted.variance)
+    return readings.residual(predicted.mean[: readings.size]), np.sqrt(variance)

@@ -5,6 +5,7 @@ travels once to each rank that needs it.
 """
 
 from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,70 +18,87 @@ from dask_hhpf.kernels.random import Stream
 
 
 class Ancestors(NamedTuple):
-    """States, and how many consecutive empty slots each fills."""
+    """Rows of each array that is copied, and how many consecutive empty slots each row fills."""
 
     copies: np.ndarray
-    slow: np.ndarray
-    fast: np.ndarray
-    extra: np.ndarray
+    arrays: list[np.ndarray]
 
 
 def resample(
-    peers: Peers, shard: Shard, scheme: str, stream: Stream, all_log_weights: np.ndarray | None
+    peers: Peers,
+    shard: Shard,
+    blocks: Sequence[str],
+    scheme: str,
+    stream: Stream,
+    all_log_weights: np.ndarray | None,
 ) -> Shard:
-    """A small ensemble's `all_log_weights` are known to every rank, which saves two exchanges."""
-    size, offspring = peers.edges[-1], SCHEMES[scheme]
-    if all_log_weights is not None:
-        counts = offspring(np.exp(all_log_weights), size, stream, lambda own: (0, own))
-        changes = np.column_stack([np.maximum(counts - 1, 0), counts == 0])
+    """These `blocks` are copied with the states.
+
+    A small ensemble's `all_log_weights` are known to every rank, which saves two exchanges.
+    """
+    size = peers.edges[-1]
+    offspring = SCHEMES[scheme]
+
+    def scan(total_here: int) -> tuple[int, int]:
+        totals = peers.reduce([total_here], chain, np.array)
+        return int(totals[: peers.rank].sum()), int(totals.sum())
+
+    if all_log_weights is None:
+        counts = offspring(np.exp(shard.log_weight), size, stream, scan)
+        table = None
+    else:
+        all_counts = offspring(np.exp(all_log_weights), size, stream, lambda total: (0, total))
+        changes = np.column_stack([np.maximum(all_counts - 1, 0), all_counts == 0])
+        counts = all_counts[shard.first : shard.stop]
         table = np.add.reduceat(changes, peers.edges[:-1])
-        return move(peers, shard, counts[shard.first : shard.stop], table)
-
-    def scan(own: int) -> tuple[int, int]:
-        every = peers.reduce([own], chain, np.array)
-        return int(every[: peers.rank].sum()), int(every.sum())
-
-    return move(peers, shard, offspring(np.exp(shard.log_weight), size, stream, scan))
+    arrays = [shard.slow, shard.fast, *(shard.blocks[name] for name in blocks)]
+    slow, fast, *copied = _copy_ancestors(peers, arrays, counts, table)
+    resampled = Shard(shard.first, slow, fast, np.full(len(counts), -np.log(size)), shard.blocks)
+    return resampled.with_blocks(dict(zip(blocks, copied, strict=True)))
 
 
-def move(peers: Peers, shard: Shard, counts: np.ndarray, table: np.ndarray | None = None) -> Shard:
-    """`counts` are the shard's offspring, and `table` each rank's extra copies and empty slots."""
-    rank, (parents, parent_edges, vacant) = peers.rank, copies_and_vacancies(counts)
+def _copy_ancestors(
+    peers: Peers, arrays: list[np.ndarray], counts: np.ndarray, table: np.ndarray | None
+) -> list[np.ndarray]:
+    """`counts` are this rank's offspring, and `table` each rank's extra copies and empty slots."""
+    rank = peers.rank
+    parents, parent_edges, vacant = copies_and_vacancies(counts)
     if table is None:
         table = peers.reduce([(int(parent_edges[-1]), len(vacant))], chain, np.array)
     copy_edges, empty_edges = ([0, *column] for column in np.cumsum(table, axis=0).T.tolist())
-    own_copies, own_empty = copy_edges[rank : rank + 2], empty_edges[rank : rank + 2]
+    copies_here = copy_edges[rank : rank + 2]
+    empty_here = empty_edges[rank : rank + 2]
 
     outgoing = {}
-    for destination in _overlapping(empty_edges, *own_copies):
+    for destination in _overlapping(empty_edges, *copies_here):
         if destination != rank:
             wanted = empty_edges[destination : destination + 2]
-            copies = np.diff((own_copies[0] + parent_edges).clip(*wanted))
+            copies = np.diff((copies_here[0] + parent_edges).clip(*wanted))
             slots = parents[copies > 0]
-            outgoing[destination] = Ancestors(
-                copies[copies > 0], shard.slow[slots], shard.fast[slots], shard.extra[slots]
-            )
-    foreign = [source for source in _overlapping(copy_edges, *own_empty) if source != rank]
+            outgoing[destination] = Ancestors(copies[copies > 0], [a[slots] for a in arrays])
+    foreign = [source for source in _overlapping(copy_edges, *empty_here) if source != rank]
     arrived = peers.swap(outgoing, foreign)
 
     def filled_by(source: int) -> np.ndarray:
-        first, stop = (max(edge - own_empty[0], 0) for edge in copy_edges[source : source + 2])
+        first, stop = (max(edge - empty_here[0], 0) for edge in copy_edges[source : source + 2])
         return vacant[first:stop]
 
-    slots, first = filled_by(rank), max(own_empty[0] - own_copies[0], 0)
+    slots = filled_by(rank)
+    first = max(empty_here[0] - copies_here[0], 0)
     ancestors = parent_of_each(parents, parent_edges, first, first + len(slots))
-    slow, fast, extra = (
-        refilled(own.reshape(len(own), -1), slots, ancestors).reshape(own.shape)
-        if own.size
-        else own
-        for own in (shard.slow, shard.fast, shard.extra)
-    )
+    results = [
+        refilled(array.reshape(len(array), -1), slots, ancestors).reshape(array.shape)
+        if array.size
+        else array
+        for array in arrays
+    ]
     for source, sent in zip(foreign, arrived, strict=True):
-        slots, rows = filled_by(source), np.repeat(np.arange(len(sent.copies)), sent.copies)
-        for own, theirs in zip((slow, fast, extra), sent[1:], strict=True):
-            if own.size:
-                own[slots] = theirs[rows]
-    return Shard(shard.first, slow, fast, np.full(len(counts), -np.log(peers.edges[-1])), extra)
+        slots = filled_by(source)
+        rows = np.repeat(np.arange(len(sent.copies)), sent.copies)
+        for result, theirs in zip(results, sent.arrays, strict=True):
+            if result.size:
+                result[slots] = theirs[rows]
+    return results
 
 
 def _overlapping(edges: list[int], first: int, stop: int) -> list[int]:

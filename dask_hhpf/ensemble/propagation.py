@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hhpf.dynamics.program.stepper import supervised
-from dask_hhpf.ensemble.angles import Angles, wrapped
-from dask_hhpf.ensemble.peers import Peers
-from dask_hhpf.ensemble.readings import Predicted, Readings
+from dask_hhpf.ensemble.moments import moments_of
+from dask_hhpf.ensemble.peers import Peers, chain
+from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.shards import Shard, unusable
 from dask_hhpf.ensemble.trajectories import Trajectories
-from dask_hhpf.kernels.moments import join_moments, merge_moments, partial_moments
+from dask_hhpf.ensemble.windows import with_totals_noted
+from dask_hhpf.errors import Diverged
+from dask_hhpf.sensors.rows import Predicted, wrapped
+
+_MOST_FAILURES = 3  # Of external programs, told in one row.
 
 # Takes the trajectories to their end, and may give an array with one row per particle.
 Proposal = Callable[[Trajectories], np.ndarray | None]
@@ -39,43 +43,66 @@ def propagate(
 
     def advance(shard: Shard) -> list[np.ndarray]:
         paths = Trajectories(readings, shard)
-        with supervised(*([peers.require_wanted] if peers else [])) as own:
+        with supervised(peers.require_wanted) if peers else supervised() as said:
             given = proposal(paths)
-        failures[shard.first] = own
+        failures[shard.first] = said
         predicted = paths.predicted or paths.observe()
         seen = [array for array in predicted if array is not None]
         lost = unusable(paths.count, paths.slow, paths.fast, *seen)
         given = np.empty((paths.count, 0)) if given is None else given
         return [paths.slow, paths.fast, lost, paths.out_of_range, given, *seen]
 
+    count = len(start.slow)
+    share_out = peers.map if peers else map
     whole: list[np.ndarray] = []
-    for index, parts in enumerate((peers.map if peers else map)(advance, start.cut(chunk_size))):
-        if chunk_size >= len(start.slow):
+    for index, parts in enumerate(share_out(advance, start.cut(chunk_size))):
+        if chunk_size >= count:
             whole = parts
             break
         # Filled as it goes, since joining the shards at the end would hold them all twice.
-        whole = whole or [np.empty((len(start.slow), *p.shape[1:]), p.dtype) for p in parts]
+        if not whole:
+            whole = [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
         for array, part in zip(whole, parts, strict=True):
             array[index * chunk_size : (index + 1) * chunk_size] = part
     slow, fast, lost, out_of_range, given, *seen = whole
-    shard = start._replace(slow=slow, fast=fast).without(lost)
+    shard = with_totals_noted(start._replace(slow=slow, fast=fast).without(lost), readings.row)
     told = [failure for first in sorted(failures) for failure in failures[first]]
     return Forecast(shard, Predicted(*seen), lost, out_of_range, told), given
 
 
-def folded(
-    peers: Peers, forecast: Forecast, readings: Readings, angles: Angles, centre: np.ndarray
-) -> Forecast:
-    """With each angle within half a turn of its reading, or else of its circular mean."""
-    shard, (outputs, variables, periods) = forecast.shard, angles
+def first_failures(peers: Peers, forecast: Forecast) -> list[str]:
+    """A few of what all ranks' programs said as they failed. Raises if no member is left."""
+    here = forecast.failures[:_MOST_FAILURES], bool(forecast.lost.all())
+    by_rank = peers.reduce([here], chain, list)
+    failures = chain([told for told, _ in by_rank])[:_MOST_FAILURES]
+    if failures and all(is_lost for _, is_lost in by_rank):
+        raise Diverged(f"The program failed for every member. {failures[0]}")
+    return failures
+
+
+def folded(peers: Peers, forecast: Forecast, readings: Readings, centre: np.ndarray) -> Forecast:
+    """With each angle within half a turn of its reading, or else of its circular mean.
+
+    That point lies within half a turn of the `centre`, so that the mean does not jump by turns.
+    """
+    if readings.problem.angles is None:
+        return forecast
+    variables, periods, outputs = readings.problem.angles
+    shard = forecast.shard
     phase = 2 * np.pi * shard.slow[:, variables] / periods
-    own = partial_moments(np.hstack([np.sin(phase), np.cos(phase)]), shard.log_weight, shard.first)
-    mean = peers.reduce(own, join_moments, lambda nodes: merge_moments([nodes])).mean
-    read = readings.row.values[outputs]
-    point = np.where(np.isnan(read), np.arctan2(*np.split(mean, 2)) * periods / (2 * np.pi), read)
+    on_circle = np.hstack([np.sin(phase), np.cos(phase)])
+    sine, cosine = np.split(moments_of(peers, on_circle, shard.log_weight).mean, 2)
+    point = np.arctan2(sine, cosine) * periods / (2 * np.pi)
+    if outputs is not None:
+        read = readings.row.values[outputs]
+        point = np.where(np.isnan(read), point, read)
     point = centre[variables] + wrapped(point - centre[variables], periods)
-    slow, predicted = shard.slow.copy(), readings.widen(forecast.predicted.mean)
+
+    slow = shard.slow.copy()
     slow[:, variables] = point + wrapped(slow[:, variables] - point, periods)
+    forecast = forecast._replace(shard=shard._replace(slow=slow))
+    if outputs is None:
+        return forecast
+    predicted = readings.widen(forecast.predicted.mean)
     predicted[:, outputs] = point + wrapped(predicted[:, outputs] - point, periods)
-    seen = forecast.predicted._replace(mean=readings.select(predicted))
-    return forecast._replace(shard=shard._replace(slow=slow), predicted=seen)
+    return forecast._replace(predicted=forecast.predicted._replace(mean=readings.select(predicted)))

@@ -1,23 +1,24 @@
-"""Regroup an ensemble from shards of particles to regions of variables, update it, and go back."""
+"""Update an ensemble one region of variables at a time, each with all the particles."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from dask_hhpf.analysis.inflation import adapted, factor_of
-from dask_hhpf.ensemble.angles import wrapped
-from dask_hhpf.ensemble.estimate import AllLost, Summary, innovation_variance
-from dask_hhpf.ensemble.localization import Reach, Tiling, share_out
+from dask_hhpf.ensemble.estimate import AllLost, Statistics, innovation_variance
+from dask_hhpf.ensemble.localization import Reach, Tiling
 from dask_hhpf.ensemble.peers import Peers, chain
+from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.propagation import Forecast
 from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.regroup import to_particles, to_regions
 from dask_hhpf.ensemble.sample import Sample
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.rowwise import centred
+from dask_hhpf.sensors.rows import wrapped
 from dask_hhpf.system.bounds import Bounds
 
 
@@ -29,22 +30,97 @@ class Region:
     predicted: np.ndarray  # (particles, readings)
     values: np.ndarray  # (readings,)
     variance: np.ndarray  # (readings,), with what averaging leaves unexplained.
-    tapers: Any  # Sparse, (variables, readings).
+    tapers: sparse.csr_array  # (variables, readings)
     carried: np.ndarray  # (particles, readings): what the filter sent along, if anything.
+    columns: slice  # Which of the state's variables these are.
     # An update with weights says here what they were worth.
     ess: np.ndarray  # Of each variable.
     least_ess: float  # After any rescue; 0 if a reading was left out.
     rescued: int = 0
-    inflation: Any = None  # Of each variable, if it is not the filter's own.
-    is_past: bool = False  # Whether `slow` is an earlier row's, for smoothing.
+    is_past: bool = False  # Whether `slow` is a state that the particles had before.
 
 
-class RegionalPart(NamedTuple):
-    """One rank's share of a row's summary: the number, halo and summary of each of its regions."""
+RegionUpdate = Callable[[Region], np.ndarray]
+
+
+class RegionResult(NamedTuple):
+    columns: slice
+    halo: np.ndarray  # The readings that the innovations are of.
+    mean: np.ndarray
+    std: np.ndarray
+    ess: np.ndarray
+    least_ess: float
+    rescued: int
+    innovation: np.ndarray
+    innovation_std: np.ndarray
+    sample: Sample
+
+
+class RegionalAnalysis(NamedTuple):
+    """One rank's share of a row's statistics, after an update by regions."""
 
     dead: int
     out_of_range: int
-    regions: list[tuple[int, np.ndarray, Summary]]
+    regions: list[RegionResult]
+
+    def followed_by(self, second: "RegionalAnalysis") -> "RegionalAnalysis":
+        """Of two updates in a row: the first's innovations, the worse weights, the last state."""
+        regions = [
+            late._replace(
+                halo=early.halo,
+                innovation=early.innovation,
+                innovation_std=early.innovation_std,
+                ess=np.minimum(early.ess, late.ess),
+                least_ess=min(early.least_ess, late.least_ess),
+                rescued=max(early.rescued, late.rescued),
+            )
+            for early, late in zip(self.regions, second.regions, strict=True)
+        ]
+        return second._replace(regions=regions)
+
+    def centre(self, peers: Peers, problem: Problem, before: np.ndarray) -> np.ndarray:
+        if problem.angles is None:
+            return before
+        means = [(region.columns, region.mean) for region in self.regions]
+        return assembled(peers, means)
+
+    def gathered(self, peers: Peers, readings: Readings) -> Statistics | None:
+        parts = peers.gather([self], chain)
+        if parts is None:
+            return None
+        regions = sorted(chain([part.regions for part in parts]), key=lambda r: r.columns.start)
+        innovation = np.empty(readings.size)
+        std = np.empty(readings.size)
+        for region in regions:
+            innovation[region.halo] = region.innovation
+            std[region.halo] = region.innovation_std
+        return Statistics(
+            mean=_side_by_side([region.mean for region in regions]),
+            std=_side_by_side([region.std for region in regions]),
+            ess=_side_by_side([region.ess for region in regions]).mean(),
+            least_ess=min(region.least_ess for region in regions),
+            dead=sum(part.dead for part in parts),
+            out_of_range=sum(part.out_of_range for part in parts),
+            innovation=innovation,
+            innovation_std=std,
+            sample=_side_by_side([region.sample.members() for region in regions]),
+            sample_weight=regions[0].sample.shares(),
+            rescued=max(region.rescued for region in regions),
+            log_predictive=-np.sum((innovation / std) ** 2 / 2 + np.log(std * (2 * np.pi) ** 0.5)),
+        )
+
+
+def assembled(peers: Peers, parts: list[tuple[slice, np.ndarray]]) -> np.ndarray:
+    """On every rank, a value for each variable, from those that the ranks have of their regions."""
+
+    def in_order(every: list[tuple[slice, np.ndarray]]) -> np.ndarray:
+        return np.concatenate([values for _, values in sorted(every, key=lambda p: p[0].start)])
+
+    return peers.reduce(parts, chain, in_order)
+
+
+def _side_by_side(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate(arrays, axis=-1) if len(arrays) > 1 else arrays[0]
 
 
 def update_regions(
@@ -52,224 +128,151 @@ def update_regions(
     forecast: Forecast,
     readings: Readings,
     reach: Reach,
-    update: Callable[[Region], np.ndarray],
+    update: RegionUpdate,
     carry: np.ndarray | None,
-    in_place: bool,
-    is_first: bool,
-) -> tuple[Shard, RegionalPart]:
-    """This rank's particles' new states, and its share of the summary."""
-    shard, ranks = forecast.shard, len(peers.edges) - 1
-    by_reading = [array for array in (*forecast.predicted, carry) if array is not None]
+    may_overwrite: bool,
+) -> tuple[Shard, RegionalAnalysis]:
+    """This rank's particles' new states, and its share of the statistics.
+
+    In each round every rank takes one region. The states that regressed blocks hold get the same
+    update as the present one. To save memory, it `may_overwrite` the forecast's slow states.
+    """
+    problem = readings.problem
+    shard = forecast.shard
+    ranks = len(peers.edges) - 1
     tiling = Tiling.of(readings, reach, peers.rank, ranks)
-    part = RegionalPart(int(forecast.lost.sum()), int(forecast.out_of_range.sum()), [])
+    by_reading = [array for array in (*forecast.predicted, carry) if array is not None]
     # A sensor of the whole state predicts the very same array.
     is_large = len(tiling.variables) > ranks and not np.may_share_memory(shard.slow, by_reading[0])
-    new = shard.slow if in_place and is_large else np.empty_like(shard.slow)
-    size, extra = new.shape[1], shard.extra.copy()
-    depth = readings.problem.extra.past.stop // size
-    layers = [extra[:, index * size : (index + 1) * size] for index in range(depth)]
+    slow = shard.slow if may_overwrite and is_large else np.empty_like(shard.slow)
+    blocks = {block.name: shard.blocks[block.name].copy() for block in problem.state.regressed}
+    size = slow.shape[1]
+    past = [
+        block[:, first : first + size]
+        for block in blocks.values()
+        for first in range(0, block.shape[1], size)
+    ]
+    dtype = np.dtype(float) if past else slow.dtype
+    layers = 1 + len(past)
+
+    results = []
     for first in range(0, len(tiling.variables), ranks):
-        variables, halos = (
-            tiling.variables[first : first + ranks],
-            tiling.halos[first : first + ranks],
-        )
+        ranges = tiling.variables[first : first + ranks]
+        halos = tiling.halos[first : first + ranks]
         parts = (
             np.column_stack(
                 [
                     shard.log_weight,
-                    *(a[:, own] for a in (shard.slow, *layers)),
-                    *(a[:, halo] for a in by_reading),
+                    *(state[:, columns] for state in (shard.slow, *past)),
+                    *(array[:, halo] for array in by_reading),
                 ]
             )
-            for own, halo in zip(variables, halos, strict=True)
+            for columns, halo in zip(ranges, halos, strict=True)
         )
-        slow = np.empty((peers.edges[-1], 0), float if depth else new.dtype)
-        if (whole := _to_regions(peers, parts)) is not None:
-            own, halo, number = variables[peers.rank], halos[peers.rank], first + peers.rank
-            ends = 1 + (1 + depth) * (own.stop - own.start) + len(halo) * np.arange(len(by_reading))
-            states, predicted, *others = _columns(whole, [0, *ends, None])
-            carried = others.pop() if carry is not None else predicted[:, :0]
-            arrays = states[:, 1:].astype(slow.dtype), np.hstack([predicted, *others]), carried
-            bounds, tapers = (
-                readings.problem.stepper.system.bounds.within(own),
-                tiling.tapers(number),
-            )
-            slow, summary = _analyse(
-                update, readings, halo, tapers, bounds, whole[:, 0], *arrays, is_first
-            )
-            part.regions.append((number, halo, summary))
-        arrived = (
-            np.split(
-                _to_particles(peers, slow),
-                np.cumsum([(1 + depth) * (v.stop - v.start) for v in variables[:-1]]).astype(int),
-                axis=1,
-            )
-            if depth
-            else []
-        )
-        if not depth:
-            new[:, variables[0].start : variables[-1].stop] = _to_particles(peers, slow)
-        for own, block in zip(variables, arrived, strict=False):
-            for array, values in zip(
-                (new, *layers), np.split(block, 1 + depth, axis=1), strict=True
-            ):
-                array[:, own] = values
-    return shard._replace(slow=new, extra=extra), part
+        states = np.empty((peers.edges[-1], 0), dtype)
+        if (whole := to_regions(peers, parts)) is not None:
+            number = first + peers.rank
+            columns = tiling.variables[number]
+            end_of_states = 1 + layers * (columns.stop - columns.start)
+            end_of_sensed = whole.shape[1] - (0 if carry is None else len(tiling.halos[number]))
+            states = whole[:, 1:end_of_states].astype(dtype)
+            sensed = whole[:, end_of_states:end_of_sensed].copy()
+            arrived = _Arrived(whole[:, 0], states, sensed, whole[:, end_of_sensed:])
+            results.append(_analyse(update, readings, tiling, number, arrived))
+        _scatter(to_particles(peers, states), ranges, [slow, *past])
+
+    dead = int(forecast.lost.sum())
+    analysis = RegionalAnalysis(dead, int(forecast.out_of_range.sum()), results)
+    return shard._replace(slow=slow).with_blocks(blocks), analysis
 
 
-def followed_by(first: RegionalPart, second: RegionalPart) -> RegionalPart:
-    """Of two updates in one row: the first's innovations, the worse weights, and the last state."""
-    regions = []
-    for (number, halo, early), (_, _, late) in zip(first.regions, second.regions, strict=True):
-        worse = {name: np.minimum(early[name], late[name]) for name in ("ess", "least_ess")}
-        kept = {name: early[name] for name in ("innovation", "innovation_std")}
-        regions.append(
-            (
-                number,
-                halo,
-                late | worse | kept | {"rescued": max(early["rescued"], late["rescued"])},
-            )
-        )
-    return second._replace(regions=regions)
+def _scatter(updated: np.ndarray, ranges: list[slice], layers: list[np.ndarray]) -> None:
+    """`updated` has the first range's columns of each layer, then the next range's, and so on."""
+    if len(layers) == 1:
+        layers[0][:, ranges[0].start : ranges[-1].stop] = updated
+        return
+    start = 0
+    for columns in ranges:
+        for layer in layers:
+            stop = start + columns.stop - columns.start
+            layer[:, columns] = updated[:, start:stop]
+            start = stop
 
 
-def mixed(
-    peers: Peers, shard: Shard, values: np.ndarray, mix: Callable[[np.ndarray, slice], np.ndarray]
-) -> np.ndarray:
-    """This rank's rows of `values`, after `mix` among the live particles of all ranks."""
-    columns = share_out(values.shape[1], len(peers.edges) - 1)
-    whole = _to_regions(
-        peers, (np.column_stack([shard.log_weight, values[:, own]]) for own in columns)
-    )
-    own = np.empty((peers.edges[-1], 0))
-    if whole is not None:
-        own, alive = whole[:, 1:].copy(), whole[:, 0] > -np.inf
-        own[alive] = mix(own[alive], columns[peers.rank])
-    return _to_particles(peers, own)
+class _Arrived(NamedTuple):
+    """One region's columns of all the particles, lost ones too."""
 
-
-def _columns(array: np.ndarray, edges: Iterable[int | None]) -> list[np.ndarray]:
-    return [array[:, start:stop] for start, stop in pairwise(edges)]
-
-
-def _to_regions(peers: Peers, parts: Iterable[np.ndarray]) -> np.ndarray | None:
-    """Part r, with a row per particle, goes to rank r. A rank beyond the parts gets None."""
-    with peers.phase("regroup"):
-        # As bytes, since a thousand small arrays take far longer to pickle.
-        packed = [part.tobytes() for part in parts]
-        arrived = peers.all_to_all(packed + [b""] * (len(peers.edges) - 1 - len(packed)))
-        if peers.rank >= len(packed):
-            return None
-        return np.frombuffer(b"".join(arrived)).reshape(peers.edges[-1], -1)
-
-
-def _to_particles(peers: Peers, slow: np.ndarray) -> np.ndarray:
-    """From all particles in this rank's variables, to this rank's particles in everyone's."""
-    with peers.phase("regroup"):
-        arrived = peers.all_to_all([slow[a:b].T.tobytes() for a, b in pairwise(peers.edges)])
-        count = peers.edges[peers.rank + 1] - peers.edges[peers.rank]
-        return np.frombuffer(b"".join(arrived), slow.dtype).reshape(-1, count).T
+    log_weight: np.ndarray
+    states: np.ndarray  # The present state, then any past ones. They are updated in place.
+    sensed: np.ndarray  # As `sensor_columns` has them.
+    carried: np.ndarray
 
 
 def _analyse(
-    update: Callable[[Region], np.ndarray],
-    readings: Readings,
-    halo: np.ndarray,
-    tapers: Any,
-    bounds: Bounds,
-    log_weight: np.ndarray,
-    states: np.ndarray,
-    sensed: np.ndarray,
-    carried: np.ndarray,
-    is_first: bool,
-) -> tuple[np.ndarray, Summary]:
-    slow, *layers = _columns(states, range(0, states.shape[1] + 1, tapers.shape[0]))
-    alive = log_weight > -np.inf
+    update: RegionUpdate, readings: Readings, tiling: Tiling, number: int, arrived: _Arrived
+) -> RegionResult:
+    problem = readings.problem
+    alive = arrived.log_weight > -np.inf
     count = int(alive.sum())
     if count < 2:
         raise AllLost(len(alive) - count)
-    if np.ptp(log_weight[alive]) > 0:
+    if np.ptp(arrived.log_weight[alive]) > 0:
         raise InputError("An update by regions needs equal weights. Resample before it.")
     live = slice(None) if count == len(alive) else alive
-    values, error, size = readings.values[halo], readings.variance[halo], len(halo)
-    predicted, spread, _ = centred(sensed[live])
+
+    columns = tiling.variables[number]
+    halo = tiling.halos[number]
+    width = columns.stop - columns.start
+    slow, *past = np.split(arrived.states, arrived.states.shape[1] // width, axis=1)
+    sensed_mean, sensed_spread, _ = centred(arrived.sensed[live])
+    predicted = sensed_mean[: len(halo)]
+    values = readings.values[halo]
     if readings.periods is not None:
-        values = predicted[:size] + wrapped(values - predicted[:size], readings.periods[halo])
-    variance = innovation_variance(error, predicted, np.zeros(size))
-    ess = np.full(slow.shape[1], float(count))
+        values = predicted + wrapped(values - predicted, readings.periods[halo])
+    error = readings.variance[halo]
     region = Region(
-        slow[live], sensed[live, :size], values, variance, tapers, carried[live], ess, count
+        slow=slow[live],
+        predicted=arrived.sensed[live, : len(halo)],
+        values=values,
+        variance=innovation_variance(error, sensed_mean, np.zeros(len(halo))),
+        tapers=tiling.tapers(number),
+        carried=arrived.carried[live],
+        columns=columns,
+        ess=np.full(width, float(count)),
+        least_ess=count,
     )
-    if readings.problem.filter.adapts_inflation:
-        layer = layers.pop(0)
-        if is_first:
-            layer[:] = adapted(layer[0], tapers, values - predicted[:size], spread[:size], variance)
-        region.inflation = factor_of(layer[0])
-    for layer in layers:
-        earlier = replace(region, slow=layer[live], inflation=np.ones(len(ess)), is_past=True)
-        layer[live] = _updated(update, earlier, bounds, states.dtype)
-    slow[live] = _updated(update, region, bounds, readings.problem.stepper.dtype)
+
+    bounds = problem.system.bounds.within(columns)
+    for layer in past:
+        earlier = replace(region, slow=layer[live], is_past=True)
+        layer[live] = _updated(update, earlier, bounds, layer.dtype)
+    slow[live] = _updated(update, region, bounds, problem.stepper.dtype)
+
     mean, variance, _ = centred(slow[live])
-    stream = readings.problem.stream("sample", readings.row.number)
-    kept = slow if readings.problem.keeps_sample else slow[:, :0]
-    sample = Sample.draw(kept, np.where(alive, -np.log(count), -np.inf), len(slow), stream)
-    return states, sample.columns() | {
-        "mean": mean,
-        "std": np.sqrt(variance),
-        "ess": region.ess,
-        "inflation": np.ones(1) if region.inflation is None else region.inflation,
-        "least_ess": region.least_ess,
-        "rescued": region.rescued,
-        "innovation": values - predicted[:size],
-        "innovation_std": np.sqrt(innovation_variance(error, predicted, spread)),
-    }
+    sampled = slow if problem.keeps_sample else slow[:, :0]
+    log_weight = np.where(alive, -np.log(count), -np.inf)
+    stream = problem.stream("sample", readings.row.number)
+    return RegionResult(
+        columns=columns,
+        halo=halo,
+        mean=mean,
+        std=np.sqrt(variance),
+        ess=region.ess,
+        least_ess=region.least_ess,
+        rescued=region.rescued,
+        innovation=values - predicted,
+        innovation_std=np.sqrt(innovation_variance(error, sensed_mean, sensed_spread)),
+        sample=Sample.draw(sampled, log_weight, len(slow), stream),
+    )
 
 
-def _updated(
-    update: Callable[[Region], np.ndarray], region: Region, bounds: Bounds, dtype: Any
-) -> np.ndarray:
+def _updated(update: RegionUpdate, region: Region, bounds: Bounds, dtype: np.dtype) -> np.ndarray:
     before = region.slow.copy() if bounds else region.slow  # The update may work in place.
-    if np.shape(updated := update(region)) != before.shape:
+    updated = update(region)
+    if np.shape(updated) != before.shape:
         raise InputError(f"A region's update must give an array of shape {before.shape}.")
     if not bounds:
         return updated
-    updated, spread = updated.astype(dtype), centred(updated[:, bounds.columns])[1]
-    return bounds.bend(before, updated, np.sqrt(spread), bounds.outside(updated).any(axis=0))
-
-
-def join_regions(parts: list[RegionalPart], readings: Readings) -> Summary:
-    numbered = {number: region for part in parts for number, *region in part.regions}
-    regions: list[Any] = [numbered[number] for number in range(len(numbered))]
-    summaries = [summary for _, summary in regions]
-    joined: Summary = {
-        "dead": sum(part.dead for part in parts),
-        "out_of_range": sum(part.out_of_range for part in parts),
-        "least_ess": min(summary["least_ess"] for summary in summaries),
-        "rescued": max(summary["rescued"] for summary in summaries),
-        "sample_weight": summaries[0]["sample_weight"],
-    }
-    for name in ("mean", "std", "ess", "inflation", "sample"):
-        own = [summary[name] for summary in summaries]
-        joined[name] = np.concatenate(own, axis=-1) if len(own) > 1 else own[0]
-    for name in ("innovation", "innovation_std"):
-        joined[name] = np.empty(readings.size)
-        for halo, summary in regions:
-            joined[name][halo] = summary[name]
-    squares = (joined["innovation"] / joined["innovation_std"]) ** 2
-    joined["predictive"] = -np.sum(
-        squares / 2 + np.log(joined["innovation_std"] * (2 * np.pi) ** 0.5)
-    )
-    return joined | {name: joined[name].mean() for name in ("ess", "inflation")}
-
-
-def quantiles(peers: Peers, shard: Shard, levels: tuple[float, ...]) -> np.ndarray | None:
-    """Each variable's weighted quantiles, shape (levels, variables), on rank 0."""
-    variables = share_out(shard.slow.shape[1], len(peers.edges) - 1)
-    columns = (np.column_stack([shard.log_weight, shard.slow[:, own]]) for own in variables)
-    whole, found = _to_regions(peers, columns), []
-    if whole is not None:
-        weights = np.exp(whole[:, 0])
-        values, weights = whole[weights > 0, 1:], weights[weights > 0]
-        found = [np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")]
-    parts = peers.gather(found, chain)
-    return None if parts is None else np.hstack(parts)
+    spread = np.sqrt(centred(updated[:, bounds.columns])[1])
+    updated = updated.astype(dtype)
+    return bounds.bend(before, updated, spread, bounds.outside(updated).any(axis=0))

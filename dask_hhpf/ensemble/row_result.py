@@ -1,61 +1,114 @@
-"""Put a row's summary in the form in which it is stored."""
+"""What one row gives the client, in the form in which it is stored."""
 
-from functools import partial
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from dask_hhpf.ensemble.estimate import Summary
-from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.estimate import Statistics
+from dask_hhpf.ensemble.extension import Report, StateOutput
+from dask_hhpf.ensemble.filter_problem import FilterProblem
+from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.problem import Variables
 from dask_hhpf.ensemble.readings import Readings
-from dask_hhpf.ensemble.screening import Screened
-from dask_hhpf.sensors.laws.residuals import nearest_residuals
+from dask_hhpf.ensemble.screening import Rejections
 
 
-def completed(
-    summary: Summary, readings: Readings, log_evidence: float | None, screened: Screened | None
-) -> Summary:
-    """The statistics of a row's particles, with what every row has besides."""
-    problem = readings.problem
-    log_likelihood = summary.pop("predictive", log_evidence) if readings.size else 0.0
-    if log_likelihood is None or not problem.filter.has_likelihood:
-        log_likelihood = np.nan
-    usual: Summary = {"rescued": 0, "log_likelihood": log_likelihood + readings.log_jacobian}
-    if (forcing := problem.stepper.system.forcing).inputs:
-        usual["input"] = forcing.clock(np.array(readings.row.time), 0.0)[2:]
-    if problem.lag:
-        usual |= {"smoothed_mean": summary["mean"], "smoothed_std": summary["std"]}
-    return usual | summary | _innovations(summary, readings, screened)
+class RowResult(NamedTuple):
+    #: The row of each of the run's variables, but for those that a worker has stored itself.
+    variables: Variables
+    #: New values for variables of earlier rows, by their numbers.
+    revisions: dict[int, Variables]
+    #: The flat mean, for the next row. Empty where it is large and no row needs it.
+    centre: np.ndarray
+    #: What external programs said as they failed.
+    failures: Sequence[str]
 
 
-def _innovations(summary: Summary, readings: Readings, screened: Screened | None) -> Summary:
-    """With a column for every observed output."""
-    problem, row = readings.problem, readings.row
-    miss, std = summary["innovation"], summary["innovation_std"]
-    # Neither a limit, nor a reading whose law has no variance, is so far from its forecast.
-    is_unknown = np.isnan(readings.variance) | (
-        False if readings.censored is None else readings.censored != 0
+def row_result(
+    problem: FilterProblem,
+    ensemble: Ensemble,
+    statistics: Statistics,
+    as_given: Readings,
+    rejections: Rejections | None,
+    reports: Sequence[Report],
+) -> RowResult:
+    """`as_given` are the row's readings before any was rejected."""
+    readings = ensemble.readings
+    variables: Variables = {
+        "mean": statistics.mean,
+        "std": statistics.std,
+        "ess": statistics.ess,
+        "least_ess": statistics.least_ess,
+        "dead": statistics.dead,
+        "out_of_range": statistics.out_of_range,
+        "rescued": statistics.rescued,
+        "resampled": ensemble.is_resampled,
+        "sample": statistics.sample,
+        "sample_weight": statistics.sample_weight,
+        "log_likelihood": _log_likelihood(ensemble, statistics),
+        **_innovations(statistics, readings, rejections),
+        **as_given.selection.records(),
+        **ensemble.recorded,
+    }
+    if (forcing := problem.system.forcing).inputs:
+        variables["input"] = forcing.clock(np.array(readings.row.time), 0.0)[2:]
+    for output in problem.outputs():
+        if isinstance(output, StateOutput) and output.starts_as:
+            variables[output.name] = variables[output.starts_as]
+    revisions: dict[int, Variables] = {}
+    for report in reports:
+        variables |= report.variables
+        for number, revised in report.revisions.items():
+            revisions.setdefault(number, {}).update(revised)
+
+    is_centre_needed = not problem.system.has_large_fields or problem.angles is not None
+    return RowResult(
+        _as_stored(problem, readings.row.number, variables),
+        {number: _as_stored(problem, number, revised) for number, revised in revisions.items()},
+        statistics.mean if is_centre_needed else np.empty(0),
+        ensemble.failures,
     )
-    miss, std = (readings.widen(np.where(is_unknown, np.nan, own)) for own in (miss, std))
-    if callable(error := problem.observer.error) and problem.filter.uses_error_law:
-        law = partial(error, time=row.time, interval=row.interval)
-        miss = nearest_residuals(law, miss, row.variance)
-    if screened is None:
+
+
+def _log_likelihood(ensemble: Ensemble, statistics: Statistics) -> float:
+    readings = ensemble.readings
+    if ensemble.problem.filter.capabilities.likelihood == "none":
+        return np.nan
+    if not readings.size:
+        return 0.0
+    if statistics.log_predictive is not None:
+        return statistics.log_predictive + readings.log_jacobian
+    if ensemble.log_evidence is not None:
+        return ensemble.log_evidence + readings.log_jacobian
+    return np.nan
+
+
+def _innovations(
+    statistics: Statistics, readings: Readings, rejections: Rejections | None
+) -> Variables:
+    """With a column for every observed output."""
+    # Neither a limit, nor a reading whose law has no variance, is so far from its forecast.
+    is_unknown = np.isnan(readings.variance)
+    if readings.censored is not None:
+        is_unknown |= readings.censored != 0
+    miss = readings.widen(np.where(is_unknown, np.nan, statistics.innovation))
+    std = readings.widen(np.where(is_unknown, np.nan, statistics.innovation_std))
+    if readings.problem.filter.capabilities.uses_error_law:
+        miss = readings.law.innovation(miss, readings.row)
+    if rejections is None:
         return {"innovation": miss, "innovation_std": std}
     return {
-        "innovation": np.where(screened.rejected, screened.innovation, miss),
-        "innovation_std": np.where(screened.rejected, screened.innovation_std, std),
-        "rejected": screened.rejected,
+        "innovation": np.where(rejections.is_rejected, rejections.innovation, miss),
+        "innovation_std": np.where(rejections.is_rejected, rejections.innovation_std, std),
+        "rejected": rejections.is_rejected,
     }
 
 
-def delivered(problem: Problem, number: int, summary: Summary) -> Summary:
-    """A row's summary as the client gets it: fields on their grids, or already in the store."""
-    if revised := summary.get("revised"):
-        summary["revised"] = {row: delivered(problem, row, own) for row, own in revised.items()}
-    if fields := problem.stepper.system.fields:
-        for name in summary.keys() & {"mean", "std", "quantiles", "smoothed_mean", "smoothed_std"}:
-            grids = fields.unpack(summary[name] if name == "mean" else summary.pop(name))
-            summary |= {f"{field}_{name}": grid for field, grid in grids.items()}
-        if problem.has_large_fields and "mean" in summary:
-            summary["mean"] = np.empty(0)
-    return problem.sink(number, summary) if problem.sink else summary
+def _as_stored(problem: FilterProblem, number: int, variables: Variables) -> Variables:
+    """With states in the model's layout, and without those that go straight to the store."""
+    layout = problem.system.layout
+    if layout.is_gridded:
+        for kind in variables.keys() & problem.state_kinds():
+            variables |= layout.as_variables(kind, np.asarray(variables.pop(kind)))
+    return problem.sink(number, variables) if problem.sink else variables

@@ -24,7 +24,8 @@ class Sample(NamedTuple):
     @classmethod
     def draw(cls, slow: np.ndarray, log_weight: np.ndarray, size: int, stream: Stream) -> "Sample":
         """From the slots of `stream`, whose weights are normalised over all `size` particles."""
-        members, first = min(MEMBERS, size), int(stream.first)
+        members = min(MEMBERS, size)
+        first = int(stream.first)
         scores, winners, totals = race(
             np.exp(log_weight), stream.uniform(len(slow)), first, members
         )
@@ -32,7 +33,8 @@ class Sample(NamedTuple):
 
     @classmethod
     def merge(cls, parts: list["Sample"]) -> "Sample":
-        best, states = parts[0].scores.copy(), parts[0].members()
+        best = parts[0].scores.copy()
+        states = parts[0].members()
         for part in parts[1:]:
             better = part.scores > best
             best[better] = part.scores[better]
@@ -45,5 +47,6 @@ class Sample(NamedTuple):
         states[self.scores > 0] = self.states
         return states
 
-    def columns(self) -> dict[str, np.ndarray]:
-        return {"sample": self.members(), "sample_weight": self.weights / self.weights.sum()}
+    def shares(self) -> np.ndarray:
+        """The weight of each of the `members`."""
+        return self.weights / self.weights.sum()

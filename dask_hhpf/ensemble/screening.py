@@ -4,33 +4,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hhpf.ensemble.estimate import estimate, summary_of
-from dask_hhpf.ensemble.peers import Peers
-from dask_hhpf.ensemble.propagation import Forecast
-from dask_hhpf.ensemble.readings import Predicted, Readings
+from dask_hhpf.ensemble.estimate import estimate, innovations
+from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.trajectories import Trajectories
+from dask_hhpf.sensors.rows import Predicted
 
 
-class Screened(NamedTuple):
-    """The readings that stay, and their forecast. The arrays have a column per observed output."""
+class Rejections(NamedTuple):
+    """The arrays have a column for each observed output."""
 
-    readings: Readings
-    forecast: Forecast
-    rejected: np.ndarray
+    is_rejected: np.ndarray
     innovation: np.ndarray
     innovation_std: np.ndarray
 
 
-def screen(peers: Peers, readings: Readings, forecast: Forecast, limit: float) -> Screened:
-    summary = summary_of(estimate(peers, forecast, forecast.shard), readings, unbiased=True)
-    miss, std = summary["innovation"], summary["innovation_std"]
-    far = np.abs(miss) > limit * std
+def screen(ensemble: Ensemble, limit: float) -> Rejections:
+    """Take from the ensemble's readings those beyond `limit` predicted standard deviations."""
+    readings = ensemble.readings
+    forecast, _ = ensemble.propagated(Trajectories.coast)
+    total = estimate(ensemble.peers, forecast, forecast.shard)
+    ess = total.state.ess
+    miss, std = innovations(total, readings, ess / (ess - 1) if ess > 1 else 1.0)
+    is_far = np.abs(miss) > limit * std
     if readings.censored is not None:  # It is far only if the forecast is far on the wrong side.
-        far &= readings.censored * miss >= 0
-    rejected, row = readings.widen(far, 0.0) > 0, readings.row
-    kept = type(readings)(
-        readings.problem, row._replace(values=np.where(rejected, np.nan, row.values))
-    )
+        is_far &= readings.censored * miss >= 0
+    is_rejected = readings.widen(is_far, 0.0) > 0
+
+    row = readings.row._replace(values=np.where(is_rejected, np.nan, readings.row.values))
     mean, unexplained = forecast.predicted
-    predicted = Predicted(mean[:, ~far], None if unexplained is None else unexplained[:, ~far])
-    forecast = forecast._replace(predicted=predicted)
-    return Screened(kept, forecast, rejected, readings.widen(miss), readings.widen(std))
+    kept = Predicted(mean[:, ~is_far], None if unexplained is None else unexplained[:, ~is_far])
+    ensemble.readings = Readings(readings.problem, row)
+    ensemble.ready_forecast = forecast._replace(predicted=kept)
+    return Rejections(is_rejected, readings.widen(miss), readings.widen(std))

@@ -1,56 +1,54 @@
 """One shard's way from one row of observations to the next, which a proposal may steer."""
 
-from typing import Any
-
 import numpy as np
 
 from dask_hhpf.analysis.gaussian import dot
 from dask_hhpf.dynamics.base import Prediction, Stepper
-from dask_hhpf.dynamics.tracked import NOISE, VARIANCE
-from dask_hhpf.ensemble.readings import Predicted, Readings
+from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.ensemble.windows import Moment, Window, has_open_totals
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.sensors.rows import Predicted
 
 
 class Trajectories:
     """`steps` equal steps of length `step`, of which `done` are taken. The shard is not changed."""
 
     def __init__(self, readings: Readings, shard: Shard) -> None:
-        problem, row = readings.problem, readings.row
-        self._stepper, self.observer, self.readings = problem.stepper, problem.observer, readings
-        self.slow, self.fast, self.first = shard.slow, shard.fast, shard.first
-        self.count, self._start = len(shard.slow), shard
-        self.steps, self.step = problem.stepper.cut(row.interval)
-        if self.steps and (accumulated := problem.stepper.system.accumulated):
-            self.slow = self.slow.copy()
-            self.slow[:, accumulated] = 0
-        self._own_variance = None
-        if tracked := problem.tracked:
-            scaled = shard.extra[:, problem.extra.tracked]
-            self._stepper = problem.stepper.of_particles(
-                tracked.given(scaled), tracked.column(NOISE, scaled)
-            )
-            if problem.filter.learns:
-                self._own_variance = tracked.column(VARIANCE, scaled)
+        problem = readings.problem
+        self.readings = readings
+        self.observer = problem.observer
+        self.slow = shard.slow
+        self.fast = shard.fast
+        self.first = shard.first
+        self.count = len(shard.slow)
+        self.steps, self.step = problem.stepper.cut(readings.row.interval)
         self.done = 0
-        self.log_ratio: Any = 0.0  # log(model's density / proposal's) of the path so far.
+        # log(model's density / proposal's) of the path so far.
+        self.log_ratio: np.ndarray | float = 0.0
         self.out_of_range = np.zeros(self.count, bool)
         # What the sensor would give if nothing were steered, for the innovations.
         self.predicted: Predicted | None = None
-        self._integral: Any = 0.0  # Of the sensor, for increments.
-        self._stream = problem.stream("move", row.number, shard.first)
-        self._gathered: list[Any] = [0.0, 0.0]  # Of readings at their own times.
-        self._gather()
+        self._start = shard
+        self._integral: np.ndarray | float = 0.0  # Of the sensor, for increments.
+        self._stream = problem.stream("move", readings.row.number, shard.first)
 
-    def _gather(self) -> None:
-        """A reading between two steps is compared with a mix of the two states."""
-        if (lags := self.readings.lags) is None:
-            return
-        place = np.clip(self.steps - lags / (self.step or 1.0), 0, self.steps)
-        if (share := np.maximum(1 - np.abs(place - self.done), 0)).any():
-            pairs = zip(self._gathered, self._sense(self.slow, self.fast, self.done), strict=True)
-            self._gathered = [None if new is None else old + share * new for old, new in pairs]
+        self._stepper = problem.stepper
+        self._error_variance = None
+        if (values := problem.particle_values(shard)) is not None:
+            self._stepper = self._stepper.of_particles(values.parameters, values.noise_variance)
+            if problem.filter.capabilities.assimilates:
+                self._error_variance = values.error_variance
+
+        totals = problem.system.accumulated
+        if totals and self.steps and not has_open_totals(shard):
+            self.slow = self.slow.copy()
+            self.slow[:, totals] = 0
+        self._window = None
+        if Window.is_needed(readings):
+            self._window = Window(readings, self.steps, self.step)
+            self._pass_window()
 
     @property
     def stepper(self) -> Stepper:
@@ -67,18 +65,22 @@ class Trajectories:
 
     @property
     def can_steer(self) -> bool:
-        """Whether there is both a reading to aim for and a step in which to do it."""
-        readings = self.readings
-        return bool(self.steps and readings.size) and readings.censored is readings.lags is None
+        """Whether there is both a value to aim for at the row's time, and a step to do it in."""
+        is_plain = self.readings.censored is None and self._window is None
+        return bool(self.steps and self.readings.size) and is_plain
 
     def coast(self, steps: int | None = None) -> None:
         """Take `steps` steps of the model as it is; by default, all."""
         steps = self.steps if steps is None else steps
-        is_watched = self.observer.increments or self.readings.lags is not None
-        for count in [1] * steps if is_watched else [steps] * (steps > 0):
-            self._arrive(
-                count, *self.stepper.run(self.slow, self.fast, self.step, count, self.stream("run"))
-            )
+        if self.observer.increments or self._window is not None:
+            for _ in range(steps):
+                self._run(1)
+        elif steps:
+            self._run(steps)
+
+    def _run(self, steps: int) -> None:
+        moved = self.stepper.run(self.slow, self.fast, self.step, steps, self.stream("run"))
+        self._arrive(steps, *moved)
 
     def predict(self) -> tuple[Prediction, np.ndarray]:
         """The next step without its slow noise, and a draw β of that noise."""
@@ -96,47 +98,66 @@ class Trajectories:
         self.log_ratio = self.log_ratio - dot(pull, control / 2 + noise)
         self.land(prediction, prediction.mean + control + noise)
 
-    def _arrive(self, steps: int, slow: np.ndarray, fast: np.ndarray, out_of_range: Any) -> None:
-        self.slow, self.fast, self.done = slow, fast, self.done + steps
+    def _arrive(
+        self, steps: int, slow: np.ndarray, fast: np.ndarray, out_of_range: np.ndarray | bool
+    ) -> None:
+        self.slow = slow
+        self.fast = fast
+        self.done += steps
         if out_of_range is not False:
             self.out_of_range |= out_of_range
-        self._gather()
+        self._pass_window()
         if self.observer.increments:
             self._integral = self._integral + self.step * self._sense(slow, fast, self.done).mean
 
-    def _sense(self, slow: np.ndarray, fast: np.ndarray, at: int) -> Predicted:
-        mean, unexplained = predicted = self._sensed(slow, fast, at)
-        if self._own_variance is None:
-            return predicted
-        # The sensor has the least variance that is tracked. A reading's own stays as it is.
-        least = self.observer.variance[0]
-        beyond = (self._own_variance - least) * (self.readings.variance == least)
-        return Predicted(mean, beyond if unexplained is None else beyond + unexplained)
+    def _pass_window(self) -> None:
+        if self._window is not None:
+            self.slow = self._window.arrive(Moment(self.slow, self.fast, self.done), self._sense)
 
-    def _sensed(self, slow: np.ndarray, fast: np.ndarray, at: int) -> Predicted:
-        observer, readings = self.observer, self.readings
+    def _sense(self, slow: np.ndarray, fast: np.ndarray, steps: int) -> Predicted:
+        """What the operator gives for these states, after so many steps."""
+        predicted = self._operated(slow, fast, steps)
+        if self._error_variance is None:
+            return predicted
+        # The sensor has the least variance of any particle. A reading's own stays as it is.
+        least = self.observer.variance[0]
+        beyond = (self._error_variance - least) * (self.readings.variance == least)
+        if predicted.unexplained is not None:
+            beyond = beyond + predicted.unexplained
+        return Predicted(predicted.mean, beyond)
+
+    def _operated(self, slow: np.ndarray, fast: np.ndarray, steps: int) -> Predicted:
+        observer = self.observer
+        readings = self.readings
         if not readings.size:
             return Predicted(np.empty((self.count, 0)))
         if observer.is_whole_state:
             return Predicted(np.asarray(readings.select(slow), np.float64))
-        linear = multiply(readings.matrices()[0], slow) if observer.is_linear else 0.0
         if observer.function is None:
-            return Predicted(np.asarray(linear))
-        stream = self._stream.split("sense", at)
-        mean, variance = self._at(at).sense(observer.function, slow, fast, stream)
-        mean = readings.pick(mean) + linear
+            return Predicted(self._unwound(multiply(readings.matrices()[0], slow), slow))
+        stream = self._stream.split("sense", steps)
+        values, variance = self._at(steps).sense(observer.function, slow, fast, stream)
+        mean = self._unwound(readings.selection.pick(values), values)
+        if observer.has_linear_part:
+            mean = mean + multiply(readings.matrices()[0], slow)
         # An increment is itself a time average, which leaves the fast variance of order ε.
         if variance is None or observer.increments:
             return Predicted(mean)
-        return Predicted(mean, readings.pick(variance))
+        return Predicted(mean, readings.selection.pick(variance))
+
+    def _unwound(self, mixed: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Readings that are `mixed` from `values`, the short way round for angles."""
+        if self.readings.periods is None:
+            return mixed
+        return mixed - self.readings.selection.whole_turns(values, self.readings.periods)
 
     def observe(self) -> Predicted:
         """What the sensor gives for each particle now."""
         if self.observer.increments:
             total = self._integral + np.zeros((self.count, self.readings.size))
             return self.readings.as_read(Predicted(total))
-        if self.readings.lags is not None:
-            return self.readings.as_read(Predicted(*self._gathered))
+        if self._window is not None:
+            return self.readings.as_read(self._window.predicted(self.count))
         return self.readings.as_read(self._sense(self.slow, self.fast, self.done))
 
     def sense_at_end(self) -> Predicted:

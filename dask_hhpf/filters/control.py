@@ -11,23 +11,19 @@ from typing import ClassVar
 import numpy as np
 
 from dask_hhpf.analysis.gaussian import Gaussian
+from dask_hhpf.capabilities import BUILT_IN, Capabilities
 from dask_hhpf.dynamics.base import Stepper
 from dask_hhpf.dynamics.full import ExactStepper
 from dask_hhpf.dynamics.noise import Noise
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.ensemble.operations import Ensemble
-from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.trajectories import Trajectories
-from dask_hhpf.filters.particle_filter import (
-    ParticleFilter,
-    matrix_values,
-    require_linear_part,
-    require_look_ahead,
-    steer_last_step,
-    trusted_miss,
-)
+from dask_hhpf.ensemble.windows import Window
+from dask_hhpf.filters.particle_filter import ParticleFilter
 from dask_hhpf.filters.rescue import rescue
+from dask_hhpf.filters.steering import matrix_values, steer_last_step, trusted_miss
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 
@@ -40,6 +36,7 @@ class Control(ParticleFilter):
     """Steer every step towards the next observation, with exact importance weights."""
 
     method: ClassVar[str] = "control"
+    capabilities: ClassVar[Capabilities] = BUILT_IN[method]
 
     def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
         guides = _guides(readings, ensemble.centre)
@@ -48,18 +45,9 @@ class Control(ParticleFilter):
             rescue(ensemble)
         self.renew(ensemble)
 
-    def bound_to(self, problem: Problem) -> Filter:
-        require_linear_part(problem)
-        require_look_ahead(problem)
-        if problem.observer.increments:
-            raise self.refusal("increments", 'Set filter.method = "optimal".')
-        if problem.has_large_fields:
-            raise self.refusal("fields so large", 'Set filter.method to "letkf" or "local".')
-        return super().bound_to(problem)
-
     def working_values(self, problem: Problem) -> tuple[int, int]:
-        own, shared = matrix_values(problem)
-        return own, shared + 8 * problem.stepper.system.slow.size**2
+        per_particle, shared = matrix_values(problem)
+        return per_particle, shared + 8 * problem.system.slow.size**2
 
 
 def _proposal(paths: Trajectories, guides: list[tuple[np.ndarray, Gaussian]]) -> np.ndarray:
@@ -85,24 +73,26 @@ def _guides(readings: Readings, centre: np.ndarray) -> list[tuple[np.ndarray, Ga
     """HM and S for each step but the last."""
     stepper = readings.problem.stepper.at(readings.row.time - readings.row.interval)
     steps, step = stepper.cut(readings.row.interval)
-    if steps <= 1 or not readings.size or readings.lags is not None:
+    if steps <= 1 or not readings.size or Window.is_needed(readings):
         return []
-    centre, frozen = np.asarray(centre, np.float64), stepper.typical_fast()
-    noise, last_noise = (
-        stepper.noise_at(centre[None], frozen, share * step, 0) for share in (1, stepper.late_share)
-    )
+    centre = np.asarray(centre, np.float64)
+    frozen = stepper.typical_fast()
+    noise = stepper.noise_at(centre[None], frozen, step, 0)
+    last_noise = stepper.noise_at(centre[None], frozen, stepper.late_share * step, 0)
 
     def spread(noise: Noise, tangent: np.ndarray) -> np.ndarray:
         return noise.project(tangent).reshape(len(tangent), -1)
 
     tangent = readings.matrices()[0].toarray()
-    covariance, guides = readings.covariance() + spread(last_noise, tangent), []
+    covariance = readings.covariance() + spread(last_noise, tangent)
+    guides = []
     limit = _BLOWN_UP**2 * covariance.diagonal()
     for jacobian in reversed(_jacobians(stepper, centre, step, steps)[1:]):
         tangent = tangent @ jacobian
         added = spread(noise, tangent)
         if not (added.diagonal() < limit).all():  # The forecast has blown up: steer no earlier.
-            tangent, added = np.zeros_like(tangent), np.zeros_like(added)
+            tangent = np.zeros_like(tangent)
+            added = np.zeros_like(added)
         covariance = covariance + added
         guides.append((tangent, Gaussian(covariance)))
     return guides[::-1]
@@ -112,13 +102,15 @@ def _jacobians(stepper: Stepper, state: np.ndarray, step: float, count: int) -> 
     """The tangent of each step along the noiseless forecast from `state`."""
     if isinstance(stepper, ExactStepper):
         return [stepper.transitions.matrix(step)] * count
-    solve, frozen, size = stepper.solver.solve, stepper.typical_fast(), len(state)
+    frozen = stepper.typical_fast()
+    size = len(state)
     # How far the noise moves each variable is a yardstick that no unit, origin or prior affects.
     free = Task(count, step, stepper.noise_inflation)
-    ends = solve(free, np.tile(state, (_SCOUTS, 1)), frozen, Stream(0)).slow
+    ends = stepper.solver.solve(free, np.tile(state, (_SCOUTS, 1)), frozen, Stream(0)).slow
     ends = ends[np.isfinite(ends).all(axis=1)]
     reach = np.ptp(ends, axis=0) if len(ends) else 0.0
-    state, jacobians = state.astype(stepper.dtype), []
+    state = state.astype(stepper.dtype)
+    jacobians = []
     for index in range(count):
         solve = stepper.at(stepper.solver.time + index * step).solver.solve
         nudged = state + np.maximum(_NUDGE * reach, 64 * np.spacing(np.abs(state)))

@@ -13,11 +13,13 @@ from pydantic import Field, NonNegativeFloat
 
 from dask_hhpf.analysis.gaussian import dot
 from dask_hhpf.analysis.resampling import Scheme
+from dask_hhpf.capabilities import BUILT_IN, Capabilities
+from dask_hhpf.ensemble.filter import Filter
 from dask_hhpf.ensemble.operations import Ensemble
-from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.trajectories import Trajectories
-from dask_hhpf.filters.particle_filter import matrix_values, require_linear_part, require_look_ahead
+from dask_hhpf.filters.steering import matrix_values
 from dask_hhpf.kernels.products import multiply
 
 _PERTURBATION = 1e-3  # Of the model's noise, in the last step.
@@ -28,9 +30,7 @@ class EqualWeights(Filter):
     the best share `keep` of the particles equal weights and drop the rest."""
 
     method: ClassVar[str] = "equal-weights"
-    has_likelihood: ClassVar[bool] = False
-    uses_error_law: ClassVar[bool] = False
-    weighs_paths: ClassVar[bool] = True
+    capabilities: ClassVar[Capabilities] = BUILT_IN[method]
 
     nudging: NonNegativeFloat = 60.0  # b
     nudging_start: float = Field(default=0.6, ge=0, lt=1)  # τ₀
@@ -48,8 +48,11 @@ class EqualWeights(Filter):
 
     def _proposal(self, paths: Trajectories) -> np.ndarray:
         """Per particle: the highest log-weight that it can reach, a, and the move K d there."""
-        readings, steps, start = paths.readings, paths.steps, self.nudging_start
-        (matrix, transposed), error = readings.matrices(), readings.error()
+        readings = paths.readings
+        steps = paths.steps
+        start = self.nudging_start
+        matrix, transposed = readings.matrices()
+        error = readings.error()
         paths.coast(min(math.ceil(start * steps), steps - 1))
         prediction, noise = paths.predict()
         paths.preview(paths.look_ahead(prediction), noise)
@@ -68,7 +71,9 @@ class EqualWeights(Filter):
         return np.column_stack([paths.log_ratio - dot(miss, solved) / 2, curvature, best_move])
 
     def _equalise(self, ensemble: Ensemble, proposed: np.ndarray) -> None:
-        factor, curvature, best_move = proposed[:, 0], proposed[:, 1], proposed[:, 2:]
+        factor = proposed[:, 0]
+        curvature = proposed[:, 1]
+        best_move = proposed[:, 2:]
         highest = ensemble.log_weight + factor
         surplus = highest - ensemble.peers.reduce(highest, np.concatenate, self._target)
         kept = surplus >= 0
@@ -84,17 +89,6 @@ class EqualWeights(Filter):
         return (
             float(best[math.ceil(self.keep * len(best) * (1 - 1e-12)) - 1]) if len(best) else np.inf
         )
-
-    def bound_to(self, problem: Problem) -> Filter:
-        require_linear_part(problem)
-        require_look_ahead(problem)
-        observer = problem.observer
-        if observer.function or observer.increments or observer.window or not observer.is_gaussian:
-            raise self.refusal(
-                "a sensor function, increments, a window or non-Gaussian errors",
-                'Set filter.method to "optimal" or "local".',
-            )
-        return self
 
     def working_values(self, problem: Problem) -> tuple[int, int]:
         return matrix_values(problem)

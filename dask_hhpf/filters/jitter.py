@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dask_hhpf.ensemble.moments import covariance_matrix, even_weights
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.kernels.products import multiply
 
@@ -18,12 +19,13 @@ def resample_apart(ensemble: Ensemble, scheme: str, amount: float) -> None:
     The kernels are drawn in towards the mean by as much as they add, so the mean and covariance
     are kept but for a widening that fades as 1 / N. That gives back at most what the weights took.
     """
-    slow, count, ess = ensemble.slow, ensemble.size, ensemble.ess
-    size, mean = slow.shape[1], ensemble.estimate().state.mean
-    weighted, even = (
-        ensemble.covariance(slow, slow),
-        ensemble.covariance_under(slow, np.where(ensemble.log_weight > -np.inf, 0.0, -np.inf)),
-    )
+    slow = ensemble.slow
+    size = slow.shape[1]
+    count = ensemble.size
+    ess = ensemble.ess
+    mean = ensemble.estimate().state.mean
+    weighted = ensemble.covariance(slow, slow)
+    even = covariance_matrix(ensemble.peers, slow, even_weights(ensemble.log_weight))
     ensemble.resample(scheme)
     doubt = min((_COLLAPSED / ess) ** 3, 1.0)
     width = min(amount * count ** (-1 / (size + 4)), 1.0) ** 2  # Scott's rule.
@@ -41,11 +43,13 @@ def growing_noise(ensemble: Ensemble) -> np.ndarray:
 
     Those are the ensemble's own finite-time Lyapunov vectors, and each gets a share of its growth.
     """
-    start, forecast = ensemble.start or ensemble.latest.shard, ensemble.latest.shard
-    before = ensemble.covariance_under(start.slow, start.log_weight)
-    after = ensemble.covariance_under(forecast.slow, forecast.log_weight)
+    forecast = ensemble.latest.shard
+    start = ensemble.start or forecast
+    before = covariance_matrix(ensemble.peers, start.slow, start.log_weight)
+    after = covariance_matrix(ensemble.peers, forecast.slow, forecast.log_weight)
     root = _root(after)
-    inverse = np.linalg.pinv(root / (spread := _spreads(after))[:, None], 1e-8) / spread
+    spread = _spreads(after)
+    inverse = np.linalg.pinv(root / spread[:, None], 1e-8) / spread
     shrinkage, directions = np.linalg.eigh(inverse @ before @ inverse.T)  # exp(-2 λ t)
     shape = (directions * np.sqrt(_GROWTH_SHARE * (1 - shrinkage).clip(0, 1))) @ directions.T
     return multiply(root @ shape, ensemble.normal(len(root)))

@@ -1,21 +1,27 @@
 """The localized particle filter: each variable has its own weights, from nearby observations."""
 
+import logging
 from dataclasses import replace
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from dask_hhpf.ensemble.localization import LocalizedFilter, compressed
+from dask_hhpf.capabilities import BUILT_IN, Capabilities
+from dask_hhpf.ensemble.localization import compressed
 from dask_hhpf.ensemble.operations import Ensemble
-from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.problem import Problem, UpdateTraits
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.regions import Region
-from dask_hhpf.ensemble.rotation import rotated
+from dask_hhpf.ensemble.regroup import rotated
+from dask_hhpf.ensemble.trajectories import Trajectories
 from dask_hhpf.filters import letkf
+from dask_hhpf.filters.inflation import RegionalInflation
+from dask_hhpf.filters.localized import LocalizedFilter
 from dask_hhpf.filters.rescue import VAGUE, Rescued, collapsed_below, thin_below
 from dask_hhpf.kernels.localized import reweigh, transport
 from dask_hhpf.kernels.rowwise import centred
+from dask_hhpf.sensors.rows import Predicted
 
 _INFLATION_WITHOUT_NOISE = 1.05
 _SHARE_FOR_FIELDS = 0.9  # They have too many readings within reach for weights alone.
@@ -27,10 +33,12 @@ class Local(LocalizedFilter):
     The move keeps each particle's rank in every variable, or for fields is linear, so a particle's
     fast state, which is left as it is, stays close to equilibrium with its slow state. With
     `rescue`, a variable whose weights collapse gets the LETKF's update instead. An LETKF step takes
-    `kalman_share` of the likelihood. `jitter` rotates the anomalies, by default without noise.
+    `kalman_share` of the likelihood. `jitter` rotates the anomalies, by default without noise:
+    at 1 as far as can be, and at 0.1 by up to a tenth of a half turn.
     """
 
     method: ClassVar[str] = "local"
+    capabilities: ClassVar[Capabilities] = BUILT_IN[method]
 
     rescue: bool = True
     jitter: NonNegativeFloat | bool | Literal["auto", "lyapunov"] = "auto"
@@ -38,99 +46,141 @@ class Local(LocalizedFilter):
 
     def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
         ensemble.forecast()
-        reach: dict[str, Any] = {
-            "half_width": self.half_width,
-            "vertical_half_width": self.vertical_half_width,
-        }
-        # A Kalman step cannot use a limit.
-        share = self.kalman_share if self.kalman_share and readings.censored is None else 0.0
-        is_gaussian = readings.observer.is_gaussian and readings.censored is None
-        if share < 1 or not is_gaussian:
+        inflation = RegionalInflation(self.inflation, ensemble)
+        has_limits = readings.censored is not None
+        kalman_share = 0.0 if has_limits else self.kalman_share or 0.0  # It cannot use a limit.
+        weights_share = 1 - kalman_share
+        is_gaussian = readings.law.is_gaussian and not has_limits
+
+        if weights_share or not is_gaussian:
             densities = readings.log_densities(ensemble.latest.predicted, ensemble.shard.first)
-            defined = densities < np.inf
-            own = np.where(defined, densities, -np.inf)
+            is_defined = densities < np.inf
+            densities = np.where(is_defined, densities, -np.inf)
         if readings.size and not is_gaussian:
-            ensemble.recorded["log_likelihood"] = _predictive(ensemble, own) + readings.log_jacobian
-        if share < 1:
-            ensemble.count_as_dead(np.count_nonzero(defined, axis=1) < readings.size)
-            ensemble.update_regions(
-                lambda region: self._weighed(region, readings, 1 - share),
-                carry=(1 - share) * own,
-                **reach,
+            log_predictive = _predictive(ensemble, densities)
+            ensemble.recorded["log_likelihood"] = log_predictive + readings.log_jacobian
+        if weights_share:
+            # These are reported as dead, though they keep their weight.
+            lost = ensemble.latest.lost | ~is_defined.all(axis=1)
+            ensemble.latest = ensemble.latest._replace(lost=lost)
+            self.update_regions(
+                ensemble,
+                lambda region: self._weighed(region, readings, inflation, weights_share),
+                carry=weights_share * densities,
             )
-        if 0 < share < 1:
-            ensemble.sense_again()
-        if share:
-            ensemble.update_regions(lambda region: self._kalman(region, readings, share), **reach)
+        if weights_share and kalman_share:
+            _sense_again(ensemble)
+        if kalman_share:
+            self.update_regions(
+                ensemble, lambda region: self._kalman(region, readings, inflation, kalman_share)
+            )
+        inflation.finish()
 
-    def _weighed(self, region: Region, readings: Readings, share: float) -> np.ndarray:
-        if region.is_past and not readings.observer.own_law and readings.censored is None:
-            # The sampling error of weights would add up over the lag.
-            return self._kalman(region, readings, share, is_final=share == 1)
-        densities, inflation = region.carried, self.inflation_in(region, readings) ** share
-        possible = densities.max(axis=0) > -np.inf
-        if not possible.all():  # A reading that no particle can explain is left out.
-            region.tapers = region.tapers.multiply(possible).tocsr()
-            region.tapers.eliminate_zeros()
-        x, tapers = np.ascontiguousarray(region.slow.T, np.float64), compressed(region.tapers)
-        if readings.problem.stepper.system.fields:
-            slow, region.ess = reweigh(x, densities.T, *tapers, inflation)
-        else:
-            slow, region.ess = transport(x, np.argsort(x, axis=1), densities.T, *tapers, inflation)
-
-        redo, observer = np.zeros(len(x), bool), readings.observer
+    def _weighed(
+        self, region: Region, readings: Readings, inflation: RegionalInflation, share: float
+    ) -> np.ndarray:
+        """The update by weights, for this `share` of the likelihood."""
         # Nothing says that the variance describes a law of the user's own, and a limit has none.
-        if self.rescue and not observer.own_law and readings.censored is None:
-            redo = _collapsed(replace(region, variance=region.variance / share))
-        if redo.any():
-            part = replace(
-                region, slow=x[redo].T, tapers=region.tapers[redo], variance=region.variance / share
-            )
-            slow[redo] = letkf.analysis(part, inflation[redo]).T
-            is_exact = observer.function is None and observer.is_additive
+        may_use_kalman = readings.law.has_faithful_stand_in and readings.censored is None
+        if region.is_past and may_use_kalman:
+            # The sampling error of weights would add up over the rows that a past state waits.
+            return self._kalman(region, readings, inflation, share, is_final=share == 1)
+        factors = inflation.of(region) ** share
+        densities = region.carried
+        is_possible = densities.max(axis=0) > -np.inf
+        if not is_possible.all():  # A reading that no particle can explain is left out.
+            region.tapers = region.tapers.multiply(is_possible).tocsr()
+            region.tapers.eliminate_zeros()
+        x = np.ascontiguousarray(region.slow.T, np.float64)
+        tapers = compressed(region.tapers)
+        if readings.problem.system.layout.is_gridded:
+            slow, region.ess = reweigh(x, densities.T, *tapers, factors)
+        else:
+            slow, region.ess = transport(x, np.argsort(x, axis=1), densities.T, *tapers, factors)
+
+        tempered = replace(region, variance=region.variance / share)
+        is_redone = np.zeros(len(x), bool)
+        if self.rescue and may_use_kalman:
+            is_redone = _collapsed(tempered)
+        if is_redone.any():
+            part = replace(tempered, slow=x[is_redone].T, tapers=region.tapers[is_redone])
+            slow[is_redone] = letkf.analysis(part, factors[is_redone]).T
+            is_exact = readings.observer.function is None and readings.law.is_additive
             region.rescued = Rescued.YES if is_exact else Rescued.ROUGHLY
-        region.least_ess = region.ess[~redo].min(initial=x.shape[1]) if possible.all() else 0.0
+        least_ess = region.ess[~is_redone].min(initial=x.shape[1])
+        region.least_ess = least_ess if is_possible.all() else 0.0
         return rotated(slow.T, readings) if self.jitter and share == 1 else slow.T
 
     def _kalman(
-        self, region: Region, readings: Readings, share: float, is_final: bool = True
+        self,
+        region: Region,
+        readings: Readings,
+        inflation: RegionalInflation,
+        share: float,
+        is_final: bool = True,
     ) -> np.ndarray:
         predicted, spread, _ = centred(region.predicted)
-        variance = readings.effective_variance(region.values - predicted, spread, region.variance)
-        inflation = self.inflation_in(region, readings) ** share
-        slow = letkf.analysis(replace(region, variance=variance / share), inflation)
+        variance = readings.law.robust_variance(region.values - predicted, spread, region.variance)
+        factors = inflation.of(region) ** share
+        slow = letkf.analysis(replace(region, variance=variance / share), factors)
         return rotated(slow, readings) if self.jitter and is_final else slow
 
-    @property
-    def rotates(self) -> bool:
-        return bool(self.jitter)
+    def update_traits(self) -> UpdateTraits:
+        return UpdateTraits(rotation=0.0 if isinstance(self.jitter, str) else float(self.jitter))
 
     def usual_half_width(self) -> float:
         if self.particles < 50:  # Fewer particles bear fewer observations.
             return 2.5
         return 4.0 if self.jitter else 3.0
 
-    def bound_to(self, problem: Problem) -> Filter:
-        observer, share = problem.observer, self.kalman_share
+    def bound_to(self, problem: Problem) -> Self:
+        jitter = self._jitter_for(problem)
+        settled = {"kalman_share": self._kalman_share_for(problem), "jitter": jitter}
+        if jitter and "inflation" not in self.model_fields_set:
+            settled["inflation"] = _INFLATION_WITHOUT_NOISE
+        return super(Local, self.model_copy(update=settled)).bound_to(problem)
+
+    def _jitter_for(self, problem: Problem) -> float:
         if self.jitter == "lyapunov":
             raise self.refusal('jitter = "lyapunov"', "Leave filter.jitter unset, for a rotation.")
-        has_variance = not (observer.likelihood and np.isnan(observer.variance).any())
-        if share and not has_variance:
+        if self.jitter == "auto":
+            return float(not problem.stepper.is_random)
+        if self.jitter > 1:
+            logging.getLogger("dask_hhpf").warning(
+                "filter.jitter = %g has no more effect than 1, at which the local filter's "
+                "rotation is already as large as can be.",
+                self.jitter,
+            )
+        return min(float(self.jitter), 1.0)
+
+    def _kalman_share_for(self, problem: Problem) -> float:
+        observer = problem.observer
+        if self.kalman_share is None:
+            is_gridded = problem.system.layout.is_gridded
+            return _SHARE_FOR_FIELDS if is_gridded and observer.law.has_faithful_stand_in else 0.0
+        if self.kalman_share and not observer.has_stand_in:
             raise self.refusal(
                 "sensor.likelihood in a Kalman step",
                 "Give sensor.variance too, or set filter.kalman_share = 0.",
             )
-        if share is None:
-            share = (
-                _SHARE_FOR_FIELDS if problem.stepper.system.fields and not observer.own_law else 0.0
-            )
-        jitter = float(
-            not problem.stepper.is_random if self.jitter == "auto" else bool(self.jitter)
-        )
-        settled: dict[str, Any] = {"kalman_share": share, "jitter": jitter}
-        if jitter and "inflation" not in self.model_fields_set:
-            settled["inflation"] = _INFLATION_WITHOUT_NOISE
-        return LocalizedFilter.bound_to(self.model_copy(update=settled), problem)
+        return self.kalman_share
+
+
+def _sense_again(ensemble: Ensemble) -> None:
+    """Between two updates: take the predicted readings from the particles as they now are."""
+    forecast = ensemble.latest
+    readings = ensemble.readings
+
+    def sensed(slow: np.ndarray) -> Predicted:
+        return Trajectories(readings, ensemble.shard._replace(slow=slow)).sense_at_end()
+
+    predicted = sensed(ensemble.shard.slow)
+    if not readings.is_at_row_time:  # The path is gone, so only the change at its end is added.
+        change = predicted.mean - sensed(forecast.shard.slow).mean
+        if readings.observer.increments:
+            change *= readings.row.interval / 2
+        predicted = forecast.predicted._replace(mean=forecast.predicted.mean + change)
+    ensemble.latest = forecast._replace(predicted=predicted)
 
 
 def _predictive(ensemble: Ensemble, densities: np.ndarray) -> float:

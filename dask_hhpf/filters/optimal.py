@@ -4,17 +4,14 @@ from typing import ClassVar
 
 import numpy as np
 
+from dask_hhpf.capabilities import BUILT_IN, Capabilities
 from dask_hhpf.ensemble.operations import Ensemble
-from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.trajectories import Trajectories
-from dask_hhpf.filters.particle_filter import (
-    ParticleFilter,
-    matrix_values,
-    require_linear_part,
-    steer_last_step,
-)
+from dask_hhpf.filters.particle_filter import ParticleFilter
 from dask_hhpf.filters.rescue import rescue
+from dask_hhpf.filters.steering import matrix_values, steer_last_step
 from dask_hhpf.kernels.products import multiply
 
 
@@ -22,16 +19,13 @@ class Optimal(ParticleFilter):
     """The paper's optimized HHPF, for sensors of the form H x + C."""
 
     method: ClassVar[str] = "optimal"
+    capabilities: ClassVar[Capabilities] = BUILT_IN[method]
 
     def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
         ensemble.weigh(ensemble.propose(_proposal))
         if self.rescue:
             rescue(ensemble)
         self.renew(ensemble)
-
-    def bound_to(self, problem: Problem) -> Filter:
-        require_linear_part(problem)
-        return super().bound_to(problem)
 
     def working_values(self, problem: Problem) -> tuple[int, int]:
         return matrix_values(problem)
@@ -48,7 +42,7 @@ def _proposal(paths: Trajectories) -> np.ndarray:
     expected = paths.expect(prediction.mean, prediction.fast)
     seen_noise = paths.slope * multiply(readings.matrices()[0], noise)
     paths.predicted = expected._replace(mean=expected.mean + seen_noise)
-    if not readings.observer.is_gaussian:
+    if not readings.law.is_gaussian:
         steer_last_step(paths, prediction, noise, expected)
         return paths.log_weight()
 
@@ -56,7 +50,8 @@ def _proposal(paths: Trajectories) -> np.ndarray:
     # and needs no inverse of Q, which may be singular.
     matrix, transposed = readings.matrices(paths.slope)
     innovation = readings.innovation(prediction.noise, paths.slope, expected.unexplained)
-    error, miss = readings.error(expected.unexplained), readings.residual(expected.mean)
+    error = readings.error(expected.unexplained)
+    miss = readings.residual(expected.mean)
     blur = error.colour(paths.stream("error").normal(*miss.shape))
     pull = multiply(transposed, innovation.solve(miss - seen_noise - blur))
     move = noise + prediction.noise.times(pull)

@@ -16,13 +16,15 @@ from scipy.special import ndtr, softmax
 
 from dask_hhpf.analysis.gaussian import Gaussian
 from dask_hhpf.analysis.tempering import temper
-from dask_hhpf.ensemble.estimate import innovation_variance
+from dask_hhpf.ensemble.estimate import error_variance, innovation_variance
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.peers import chain
-from dask_hhpf.ensemble.propagation import propagate
-from dask_hhpf.ensemble.readings import Predicted, Readings
+from dask_hhpf.ensemble.propagation import folded, propagate
+from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.shards import Shard, join
+from dask_hhpf.ensemble.state import split
 from dask_hhpf.ensemble.trajectories import Trajectories
+from dask_hhpf.sensors.rows import Predicted
 
 _MOST_VALUES = 3e7  # Of the ensemble, since one worker takes it all.
 VAGUE = 25.0  # A forecast's variance, over that of the reading's error.
@@ -53,11 +55,13 @@ class _Rescue(NamedTuple):
 
 def rescue(ensemble: Ensemble) -> None:
     """After `weigh`: if the forecast was too vague for the weights, redo the row."""
-    peers, readings = ensemble.peers, ensemble.readings
+    peers = ensemble.peers
+    readings = ensemble.readings
     if ensemble.start is None or not _is_wanted(ensemble):
         return
     with peers.phase("forecast"):
         forecast, _ = propagate(ensemble.start, readings, ensemble.chunk_size, peers=peers)
+    forecast = folded(peers, forecast, readings, ensemble.centre)
     parts = peers.gather([(forecast.shard, *forecast.predicted)], chain)
     outgoing: list[_Rescue | None] = [None] * (len(peers.edges) - 1)
     if parts:
@@ -66,29 +70,32 @@ def rescue(ensemble: Ensemble) -> None:
         predicted = Predicted(np.concatenate(means), variances)
         if whole := _analyse(join(shards), predicted, readings, ensemble.ess):
             outgoing = [whole._replace(shard=whole.shard.slots(*s)) for s in pairwise(peers.edges)]
-    if own := peers.all_to_all(outgoing)[0]:
-        ensemble.restart(forecast._replace(shard=own.shard))
-        ensemble.weigh(own.log_evidence)
-        ensemble.recorded["rescued"] = own.outcome
+    if redone := peers.all_to_all(outgoing)[0]:
+        forecast = forecast._replace(shard=redone.shard)
+        ensemble.restart(folded(peers, forecast, readings, ensemble.centre))
+        ensemble.weigh(redone.log_evidence)
+        ensemble.recorded["rescued"] = redone.outcome
 
 
 def _is_wanted(ensemble: Ensemble) -> bool:
-    readings, particles, shard = ensemble.readings, ensemble.size, ensemble.shard
-    values = particles * (
-        shard.slow[0].size + shard.fast[0].size + shard.extra[0].size + readings.size
-    )
-    if not readings.size or not ensemble.ess < thin_below(particles) or values > _MOST_VALUES:
+    problem = ensemble.problem
+    readings = ensemble.readings
+    particles = ensemble.size
+    shard = ensemble.shard
+    each = shard.slow[0].size + shard.fast[0].size + problem.state.size + readings.size
+    if not readings.size or not ensemble.ess < thin_below(particles):
+        return False
+    if particles * each > _MOST_VALUES:
         return False
     # Several readings at once make even a modest prior vague. Too many, and the next rows collapse.
-    is_first_of_few = readings.row.number == 0 and 8 * readings.size <= particles
+    is_first_of_few = problem.is_first_row(readings.row.number) and 8 * readings.size <= particles
     if is_first_of_few and ensemble.ess < collapsed_below(particles):
         return True
     predicted = ensemble.estimate().predicted
     variance = innovation_variance(readings.variance, predicted.mean, predicted.variance)
-    error = innovation_variance(readings.variance, predicted.mean, np.zeros(readings.size))
     # Chaos stretches a forecast as far into shapes that no Gaussian has, which jitter bears.
-    vague = VAGUE * (10 if getattr(ensemble.problem.filter, "jitter", 0) else 1)
-    return bool((variance > vague * error).any())
+    vague = 10 * VAGUE if problem.filter.update_traits().jitters else VAGUE
+    return bool((variance > vague * error_variance(readings, predicted.mean)).any())
 
 
 class _Whitened(NamedTuple):
@@ -105,21 +112,18 @@ def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float)
     The particles keep their old weights. What the readings depend on is moved to its posterior, and
     every other variable follows by regression, the fast ones too.
     """
-    problem, observer = readings.problem, readings.observer
+    problem = readings.problem
     is_alive = shard.log_weight > -np.inf
     alive = slice(None) if is_alive.all() else is_alive
     weight = softmax(shard.log_weight[alive])
+    effective = 1 / (weight @ weight)
     # By columns, since NumPy is slow along a short last axis.
-    effective, slow = 1 / (weight @ weight), np.asfortranarray(shard.slow[alive], np.float64)
-    function = observer.function
+    slow = np.asfortranarray(shard.slow[alive], np.float64)
     if (slow == np.round(slow)).all(axis=0)[np.ptp(slow, axis=0) > 0].any():
         return None  # No Gaussian stands in for a count.
-    is_curved = observer.error == "lognormal" or function is not None
-    is_curved &= readings.lags is None and not (
-        observer.increments or (function and (function.reads_fast or function.keywords.draws))
-    )
+    is_curved = _is_curved(readings)
     read = _whiten(slow if is_curved else np.asfortranarray(predicted.mean[alive]), weight)
-    in_closed_form = observer.is_gaussian and not is_curved
+    in_closed_form = readings.law.is_gaussian and not is_curved
     in_closed_form &= readings.periods is None and readings.censored is None
     rank = read.normal.shape[1]
     if not 0 < rank * (2 if in_closed_form else 4) <= effective:
@@ -141,21 +145,35 @@ def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float)
         return None
 
     normal, log_evidence = posterior
-    states = []
-    for old in (shard.slow, shard.fast, shard.extra):
+
+    def regressed(old: np.ndarray) -> np.ndarray:
         values = np.asfortranarray(old[alive].reshape(len(slow), -1), np.float64)
         slopes = (weight * read.normal.T) @ (values - weight @ values)
         new = old.copy()
         new[alive] = (values + (normal - read.normal) @ slopes).reshape(len(slow), *old.shape[1:])
-        states.append(new)
-    if (bounds := problem.stepper.system.bounds) and bounds.outside(states[0][alive]).any():
-        spread = states[0][alive][:, bounds.columns].std(axis=0)
-        crossed = bounds.outside(states[0][alive]).any(axis=0)
-        states[0], is_gaussian = bounds.bend(shard.slow, states[0], spread, crossed), False
-    outcome = Rescued.YES if is_gaussian else Rescued.ROUGHLY
-    slow, fast, extra = states
-    extra[:, problem.extra.ancestors] = shard.extra[:, problem.extra.ancestors]
-    return _Rescue(shard._replace(slow=slow, fast=fast, extra=extra), log_evidence, outcome)
+        return new
+
+    new_slow = regressed(shard.slow)
+    bounds = problem.system.bounds
+    if bounds and (is_outside := bounds.outside(new_slow[alive])).any():
+        spread = new_slow[alive][:, bounds.columns].std(axis=0)
+        new_slow = bounds.bend(shard.slow, new_slow, spread, is_outside.any(axis=0))
+        is_gaussian = False
+    state = problem.state
+    blocks = split(regressed(shard.extra()), state.sizes)
+    moved = {b.name: blocks[b.name].copy() for b in (*state.regressed, *state.left_to_extensions)}
+    shard = shard._replace(slow=new_slow, fast=regressed(shard.fast)).with_blocks(moved)
+    return _Rescue(shard, log_evidence, Rescued.YES if is_gaussian else Rescued.ROUGHLY)
+
+
+def _is_curved(readings: Readings) -> bool:
+    """Whether the readings are a nonlinear function of the last slow state, and of that alone."""
+    function = readings.observer.function
+    if not readings.is_at_row_time:
+        return False
+    if function is None:
+        return readings.law.is_curved
+    return not (function.reads_fast or function.keywords.draws)
 
 
 def _whiten(values: np.ndarray, weight: np.ndarray) -> _Whitened:
@@ -176,7 +194,8 @@ def _looks_gaussian(values: np.ndarray, weight: np.ndarray) -> bool:
 
     Bins spare the sorting, and move its statistic by under 0.001.
     """
-    limit, width = max(1.4 * np.sqrt(weight @ weight), 0.06), 1 / 400
+    limit = max(1.4 * np.sqrt(weight @ weight), 0.06)
+    width = 1 / 400
     expected = ndtr(width * np.arange(-1999, 2001))
     for column in np.ascontiguousarray(values.T):
         anomalies = column - (mean := weight @ column)
@@ -192,7 +211,8 @@ def _condition(read: _Whitened, values: np.ndarray, error: Gaussian) -> tuple[np
     """The square-root Kalman update of `read.normal`, and the log-density of the readings."""
     miss = error.whitener @ (values - read.mean)
     left, sizes, right = np.linalg.svd(read.loadings @ error.whitener.T, full_matrices=False)
-    along, variances = right @ miss, 1 + sizes**2
+    along = right @ miss
+    variances = 1 + sizes**2
     normal = (read.normal @ left / np.sqrt(variances) + along * sizes / variances) @ left.T
     squares = np.sum((miss - along @ right) ** 2) + np.sum(along**2 / variances)
     return normal, float(error.log_peak - (np.log(variances).sum() + squares) / 2)
@@ -208,11 +228,12 @@ def _likelihood(
     """The row's log-likelihood as a function of the whitened values."""
 
     def log_likelihood(normal: np.ndarray) -> np.ndarray:
-        values, count = read.mean + normal @ read.loadings, len(normal)
+        values = read.mean + normal @ read.loadings
+        count = len(normal)
         if is_curved:
             fast = shard.fast[:1].repeat(count, axis=0)
             moved = shard._replace(slow=values.astype(shard.slow.dtype), fast=fast)
-            there = type(readings)(readings.problem, readings.row._replace(interval=0.0))
+            there = Readings(readings.problem, readings.row._replace(interval=0.0))
             return readings.log_likelihood(Trajectories(there, moved).observe(), 0)
         variance = None if unexplained is None else np.tile(unexplained, (count, 1))
         return readings.log_likelihood(Predicted(values, variance), 0)

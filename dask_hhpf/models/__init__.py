@@ -3,6 +3,7 @@
 from dask_hhpf.models.gyre import double_gyre
 from dask_hhpf.models.linear import linear, linear_two_scale
 from dask_hhpf.models.lorenz import lorenz63, lorenz96, lorenz96_two_scale
+from dask_hhpf.system.recipe import BUILT_IN as BUILT_IN  # The imports above fill it.
 
 __all__ = [
     "double_gyre",

@@ -14,7 +14,7 @@ from dask_hhpf.dynamics.closure.stepper import ClosureStepper, Fit
 from dask_hhpf.dynamics.mixing import Mixing, measure_mixing
 from dask_hhpf.engine.blas import one_blas_thread
 from dask_hhpf.engine.compute import Compute
-from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.run import provenance, saved_closures
 from dask_hhpf.system.model import Model
@@ -29,20 +29,23 @@ _PROBED_VALUES = 2**15  # Fast variables times states, in one task.
 
 
 def provide_fit(
-    problem: Problem, model: Model, compute: Compute, is_told: bool = True
+    problem: FilterProblem, model: Model, compute: Compute, is_told: bool = True
 ) -> Fit | None:
     stepper = problem.stepper
     if not isinstance(stepper, ClosureStepper):
         return None
     if sensor := problem.observer.function:
         stepper.require_timeless(sensor)
-    path, basis = stepper.settings.path, _basis(problem, model)
+    path = stepper.settings.path
+    basis = _basis(problem, model)
     if path and store.exists(path, "closure"):
-        fit, verb = saved_closures.read(path, basis, stepper), f"read from {path}"
+        fit = saved_closures.read(path, basis, stepper)
+        verb = f"read from {path}"
     else:
         if path:
             store.check_writable(path, overwrite=False)
-        fit, verb = _learn(problem, stepper, compute), "fitted"
+        fit = _learn(problem, stepper, compute)
+        verb = "fitted"
         if path:
             store.write_dataset(
                 saved_closures.as_dataset(fit, basis), path, overwrite=False, kind="closure"
@@ -57,10 +60,12 @@ def provide_fit(
     return fit
 
 
-def effect_of(problem: Problem) -> dict[str, list[float]]:
+def effect_of(problem: FilterProblem) -> dict[str, list[float]]:
     """A few numbers that change when the fast scale's effect does, and so the closure."""
-    stepper, system = problem.stepper, problem.stepper.system
-    (x, z), fast = system.probe(), system.fast
+    stepper = problem.stepper
+    system = problem.system
+    x, z = system.probe()
+    fast = system.fast
     assert fast
     values = {
         "epsilon": system.epsilon,
@@ -69,10 +74,9 @@ def effect_of(problem: Problem) -> dict[str, list[float]]:
     }
     for function in [*system.functions(), *filter(None, [problem.observer.function])]:
         if function in (system.slow.drift, problem.observer.function):
-            own, typical = (
-                stepper.solver.evaluate(function, x, at, 0) for at in (z, stepper.typical_fast())
-            )
-            values[function.name] = own - typical
+            probed = stepper.solver.evaluate(function, x, z, 0)
+            typical = stepper.solver.evaluate(function, x, stepper.typical_fast(), 0)
+            values[function.name] = probed - typical
         elif function is not system.slow.diffusion or function.reads_fast:
             values[function.name] = function.sample
     return {name: provenance.sketch(value) for name, value in values.items()}
@@ -84,13 +88,13 @@ def record_of(fit: Fit) -> str:
     return json.dumps({"errors": fit.errors, "sketch": sketch})
 
 
-def _basis(problem: Problem, model: Model) -> dict[str, Any]:
+def _basis(problem: FilterProblem, model: Model) -> dict[str, Any]:
     """What the averages depend on. The slow prior sets the states that functions are probed at."""
     behaviour = provenance.behaviour(model)
     del behaviour["model.noise_covariance"]
     if (sensor := problem.observer.function) and sensor.reads_fast:
         behaviour |= provenance.function_behaviour(sensor)
-    settings = {key: getattr(problem.stepper.settings, key) for key in _AVERAGING}
+    settings = {key: value for key, value in problem.stepper.settings if key in _AVERAGING}
     sources = provenance.source_hashes({"model": provenance.model_table(model)})
     return {"behaviour": behaviour, "settings": settings, "sources": sources}
 
@@ -114,8 +118,9 @@ def _seconds(system: System, micro_steps: float) -> float:
     )
 
 
-def _learn(problem: Problem, stepper: ClosureStepper, compute: Compute) -> Fit:
-    settings, system = stepper.settings, stepper.system
+def _learn(problem: FilterProblem, stepper: ClosureStepper, compute: Compute) -> Fit:
+    settings = stepper.settings
+    system = stepper.system
     # A stepper of its own, so that the fit does not depend on the filter's settings.
     trainer = ClosureStepper(
         settings.model_copy(update={"batch": 8}), system, settings.trajectories, 1.0
@@ -124,10 +129,8 @@ def _learn(problem: Problem, stepper: ClosureStepper, compute: Compute) -> Fit:
     if mixing.matters:
         return _homogenize(problem, mixing, compute)
     if 3 * trainer.skip < mixing.lag or 3 * trainer.window < 2 * mixing.lag:
-        trainer.skip, trainer.window = (
-            max(trainer.skip, mixing.lag),
-            max(trainer.window, 2 * mixing.lag),
-        )
+        trainer.skip = max(trainer.skip, mixing.lag)
+        trainer.window = max(trainer.window, 2 * mixing.lag)
     steps = settings.training_steps * (trainer.skip + trainer.window) * settings.replicas
     seconds = _seconds(system, settings.trajectories * steps)
     pool = compute.pool((trainer, problem.observer.function), seconds, seconds)
@@ -136,16 +139,18 @@ def _learn(problem: Problem, stepper: ClosureStepper, compute: Compute) -> Fit:
     bounds = [(first, min(size, total - first)) for first in range(0, total, size)]
     samples = pool.map("train", _sample, bounds)
     with one_blas_thread():
-        fit = learning.learn(trainer, problem.observer.all_points, samples)
+        fit = learning.learn(trainer, problem.observer.operator.points, samples)
     return fit._replace(lengths=(trainer.skip, trainer.window))
 
 
-def _homogenize(problem: Problem, mixing: Mixing, compute: Compute) -> Fit:
-    settings, system = problem.stepper.settings, problem.stepper.system
+def _homogenize(problem: FilterProblem, mixing: Mixing, compute: Compute) -> Fit:
+    settings = problem.stepper.settings
+    system = problem.system
     rows = 8 * int(np.clip(_PROBED_VALUES // system.fast_size // 8, 1, settings.trajectories * 8))
     exact = settings.model_copy(update={"batch": rows, "precision": "float64"})
     trainer = ClosureStepper(exact, system, max(rows, 8 * settings.trajectories), 1.0)
-    trainer.solver.block, trainer.solver.pads = rows * settings.replicas, False
+    trainer.solver.block = rows * settings.replicas
+    trainer.solver.pads = False
     seconds = _seconds(system, settings.trajectories * settings.training_steps * 40 * mixing.lag)
     pool = compute.pool(None, seconds, seconds)
 
@@ -162,6 +167,6 @@ def _homogenize(problem: Problem, mixing: Mixing, compute: Compute) -> Fit:
     diffusion[mixing.variables] = mixing.diffusion
     with one_blas_thread(), np.errstate(all="ignore"):
         observer = problem.observer
-        return Homogenizer(trainer, observer.function, observer.all_points, each).fit(
+        return Homogenizer(trainer, observer.function, observer.operator.points, each).fit(
             mixing.lag, diffusion
         )

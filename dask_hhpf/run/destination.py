@@ -1,6 +1,8 @@
 """Open the journal that a run writes to, once all that can refuse the run has been tried."""
 
+import json
 import logging
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,13 +10,15 @@ import numpy as np
 import xarray as xr
 
 from dask_hhpf import store
+from dask_hhpf.config.relocation import names_files
 from dask_hhpf.engine.compute import Compute
-from dask_hhpf.engine.journal import Journal, State, StoreJournal
-from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.engine.journal import Journal, Progress, StoreJournal
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
 from dask_hhpf.run import preflight, resuming, series, timing
 from dask_hhpf.run.closures import provide_fit, record_of
 from dask_hhpf.sections import Output
+from dask_hhpf.store.location import locate
 from dask_hhpf.system.model import Model
 
 _READING_BYTES = 70
@@ -51,7 +55,7 @@ class Destination(NamedTuple):
 def open_journal(
     compute: Compute,
     model: Model,
-    problem: Problem,
+    problem: FilterProblem,
     empty: xr.Dataset,
     destination: Destination,
     whole: series.Series | None,
@@ -60,10 +64,14 @@ def open_journal(
 
     The journal expects the `whole` series of observations, or without one those already stored.
     """
-    out, opened, stored = destination.out, None, None
-    times, rows = empty["time"].values, []
+    out = destination.out
+    opened = None
+    stored = None
+    times = empty["time"].values
+    rows = []
     if whole is not None:
-        times, rows = series.times_of(whole), series.rows_of(whole, problem)
+        times = series.times_of(whole)
+        rows = series.rows_of(whole, problem)
         timing.warn_of_odd_times(times, rows, problem)
     row_bytes = sum(v.dtype.itemsize * np.prod(v.shape[1:]) for v in empty.data_vars.values())
     readings = _READING_BYTES * sum(row.to_fetch for row in rows)
@@ -95,9 +103,11 @@ def open_journal(
     seconds = preflight.trial(problem, rows)
 
     if out is not None and opened is None:
+        if names_files(json.loads(empty.attrs["configuration"])) and "://" not in str(out):
+            empty.attrs["folder"] = os.path.dirname(locate(out).location)
         opened = store.RunStore.create(out, empty, overwrite=destination.overwrite)
         compute.enter_context(opened)
-    start = State(0, None, model.system.slow.prior_mean)
+    start = Progress(0, None, problem.prior_mean())
     journal = (
         Journal(empty, start) if opened is None else StoreJournal(empty, start, opened, problem)
     )

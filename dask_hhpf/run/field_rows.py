@@ -1,41 +1,47 @@
 """Rows of readings at any places, which stay on disk until the run comes to them."""
 
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Places, Row
-from dask_hhpf.observations import Catalogue, FileFormat, add_time, model_times
+from dask_hhpf.observations import Catalogue, FileFormat
+from dask_hhpf.observations.sources import Source
 from dask_hhpf.run.reading_checks import Given, checked_variance
-from dask_hhpf.sensors.sensor import Outputs
-from dask_hhpf.system.system import System
+from dask_hhpf.sensors.operators.fields import FieldOperator
+from dask_hhpf.sensors.rows import Places, Row
 
 
 def read(
-    outputs: Outputs, source: Any, file_format: FileFormat | None, is_plan: bool = False
+    operator: FieldOperator,
+    source: Source | np.ndarray,
+    file_format: FileFormat | None,
+    is_plan: bool = False,
 ) -> Catalogue:
-    system, window, every = outputs.system, outputs.sensor.window, outputs.interpolators or {}
+    clock = operator.system.clock
+    window = operator.sensor.window
 
     def row_time(times: np.ndarray) -> np.ndarray:
         if not window or not len(times):
             return times
-        windows = model_times(times, system.start, system.time_unit) / window
-        return add_time(system.start, window * np.ceil(windows - 1e-9).clip(0), system.time_unit)
+        windows = np.ceil(clock.since_epoch(times) / window - 1e-9).clip(0)
+        return clock.after(clock.epoch, window * windows)
 
-    axes = {name: list(own.field.axes) for name, own in every.items()}
-    units = {name: own.field.attrs.get("units") for name, own in every.items()}
-    observe, units = outputs.sensor.observe, {} if outputs.function else units
-    return Catalogue(source, axes, axes_of(system), observe, file_format, row_time, units, is_plan)
+    fields = operator.fields.by_name
+    axes = {name: list(field.axes) for name, field in fields.items()}
+    units = {name: field.attrs.get("units") for name, field in fields.items()}
+    if operator.function:
+        units = {}
+    observe = operator.sensor.observe
+    return Catalogue(source, axes, operator.axes, observe, file_format, row_time, units, is_plan)
 
 
-def axes_of(system: System) -> list[str]:
-    return system.fields.axes if system.fields else []
-
-
-def with_readings(rows: list[Row], catalogue: Catalogue, problem: Problem, skip: int) -> list[Row]:
+def with_readings(
+    rows: list[Row], catalogue: Catalogue, problem: FilterProblem, skip: int
+) -> list[Row]:
     """For the catalogue's rows after the first `skip`."""
 
     def fetch(index: int, row: Row) -> Row:
@@ -57,28 +63,53 @@ def with_readings(rows: list[Row], catalogue: Catalogue, problem: Problem, skip:
 
 def as_stored(rows: list[Row], run: xr.Dataset, problem: Problem) -> list[Row]:
     def fetch(first: int, count: int, row: Row) -> Row:
-        own = run.isel(reading=slice(first, first + count))
+        readings = run.isel(reading=slice(first, first + count))
         names = "observation", "observation_variance", "censored", "reading_output", "reading_time"
-        coordinates = [own[f"reading_{axis}"].values for axis in axes_of(problem.stepper.system)]
-        return placed(row, Given(*(own[name].values for name in names)), coordinates, problem)
+        coordinates = [readings[f"reading_{axis}"].values for axis in _axes(problem)]
+        return placed(row, Given(*(readings[name].values for name in names)), coordinates, problem)
 
     counts = run["readings"].values
     spans = zip(rows, (counts.cumsum() - counts).tolist(), counts.tolist(), strict=True)
     return [row._replace(fetch=partial(fetch, first, n), to_fetch=n) for row, first, n in spans]
 
 
-def placed(row: Row, given: Given, coordinates: Any, problem: Problem) -> Row:
-    system, lags = problem.stepper.system, np.zeros(len(given.values))
-    if problem.observer.window and len(lags):
-        lags = (
-            row.time
-            - system.forcing.origin
-            - model_times(given.times, system.start, system.time_unit)
-        )
-        lags[lags < 1e-8 * problem.observer.window] = 0.0
-    values, variance, flags, outputs, times = (np.array(own) for own in given)
-    by_axis = dict(zip(axes_of(system), map(np.array, coordinates), strict=True))
-    places = Places(
-        outputs, by_axis, times.astype("datetime64[ns]" if system.has_dates else float), lags
+def merged(row: Row, more: Row, problem: FilterProblem) -> Row:
+    """`row`, with the readings of `more` too, in the order that they would have from one source."""
+    parts = [part.loaded() for part in (row, more)]
+    places = [part.places for part in parts if part.places is not None]
+    values = np.concatenate([part.values for part in parts])
+    outputs = np.concatenate([each.outputs for each in places])
+    times = np.concatenate([each.times for each in places])
+    coordinates = [
+        np.concatenate([each.coordinates[axis] for each in places]) for axis in _axes(problem)
+    ]
+    order = np.lexsort((values, *coordinates[::-1], outputs, times))
+    given = Given(
+        values[order],
+        np.concatenate([part.variance for part in parts])[order],
+        np.concatenate([part.flags() for part in parts])[order],
+        outputs[order],
+        times[order],
     )
+    problem.observer.width = max(problem.observer.width, len(order))
+    whole = placed(parts[0], given, [at[order] for at in coordinates], problem)
+    return row._replace(fetch=lambda _: whole, to_fetch=len(order))
+
+
+def placed(row: Row, given: Given, coordinates: Iterable[np.ndarray], problem: Problem) -> Row:
+    clock = problem.system.clock
+    window = problem.observer.window
+    ages = np.zeros(len(given.values))
+    if window and len(ages):
+        ages = row.time - clock.t_at_epoch - clock.since_epoch(given.times)
+        ages[ages < 1e-8 * window] = 0.0
+    values, variance, flags, outputs, times = (np.array(column) for column in given)
+    by_axis = dict(zip(_axes(problem), map(np.array, coordinates), strict=True))
+    places = Places(outputs, by_axis, times.astype(clock.dtype), ages)
     return row._replace(values=values, variance=variance, censored=flags, places=places)
+
+
+def _axes(problem: Problem) -> list[str]:
+    operator = problem.observer.operator
+    assert isinstance(operator, FieldOperator)
+    return operator.axes

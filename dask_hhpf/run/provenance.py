@@ -16,11 +16,12 @@ from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
 from dask_hhpf.release import VERSION
 from dask_hhpf.sections import CODE_KEYS
-from dask_hhpf.sensors.sensor import Observer
+from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.system.functions import StateFunction
 from dask_hhpf.system.loading import source_hash
 from dask_hhpf.system.model import Model
@@ -67,7 +68,8 @@ def model_table(model: Model) -> dict[str, Any]:
     return plain(model.recipe or {"name": "<object>"})
 
 
-def variables_of(run: Any) -> Any:
+def variables_of(run: xr.Dataset) -> list[str] | dict[str, dict[str, str]]:
+    """As `Layout.description` has them."""
     return json.loads(run.attrs["fields"]) if "fields" in run.attrs else run["slow"].values.tolist()
 
 
@@ -112,21 +114,16 @@ def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[
     if system.program:
         values["model.program"] = list(system.program.arguments().encode())
     if observer:
-        if observer.likelihood:
-            grid = np.arange(17.0)[:, None] * np.ones(observer.size)
-            with np.errstate(all="ignore"):
-                values["sensor.likelihood"] = observer.likelihood(grid % 5, 0.3 + grid / 4)
-        function = observer.function and observer.function.sample
-        values |= {"sensor.matrix": observer.matrix, "sensor.function": function}
-        if observer.interpolators and observer.is_linear:
-            values["sensor.matrix"] = 1.0
+        with np.errstate(all="ignore"):
+            values |= observer.law.behaviour(observer.size)
+        operator = observer.operator
+        if observer.has_linear_part:
+            matrix = operator.matrix
+            values["sensor.matrix"] = 1.0 if matrix is None else matrix[observer.columns]
+        values["sensor.function"] = observer.function.sample if observer.function else None
         values["sensor.variance"] = observer.covariance
-        if callable(observer.error):
-            residuals = np.linspace(-9, 7, 17)[:, None] * np.ones(observer.size)
-            with np.errstate(all="ignore"):
-                values["sensor.error"] = observer.error(residuals, np.ones_like(residuals))
     return {
-        name: sketch(value, bool(system.fields))
+        name: sketch(value, system.layout.is_gridded)
         for name, value in values.items()
         if value is not None
     }
@@ -135,13 +132,13 @@ def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[
 def constants(model: Model, observer: Observer) -> dict[str, list[float]]:
     """The numbers in a user's functions. A threshold may act only far from the probed states."""
     found = {
-        f"model.{name}": sketch(value) if np.ndim(value) else [value]
+        f"model.{name}": sketch(value) if np.ndim(value) else [float(value)]
         for name, value in model.system.forcing.parameters.items()
     }
     for function in filter(None, [*model.system.functions(), observer.function]):
-        own = function.function
-        if isinstance(own, FunctionType) and not str(own.__module__).startswith("dask_hhpf."):
-            found |= {f"{name} in {function.name}": v for name, v in _numbers(own).items()}
+        code = function.function
+        if isinstance(code, FunctionType) and not str(code.__module__).startswith("dask_hhpf."):
+            found |= {f"{name} in {function.name}": v for name, v in _numbers(code).items()}
     return found
 
 
@@ -168,7 +165,7 @@ def _numbers(function: FunctionType) -> dict[str, list[float]]:
     return {name: values for name, values in numbers.items() if values}
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     if isinstance(value, (int, np.integer)):
         return int(value).bit_length() <= 64
     return isinstance(value, (float, np.floating)) and math.isfinite(value)

@@ -2,40 +2,25 @@
 
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import compress
-from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Row, flags_of
-from dask_hhpf.ensemble.scattered import digest
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
-from dask_hhpf.release import VERSION
+from dask_hhpf.observations.clock import Time
 from dask_hhpf.run import differences, provenance
 from dask_hhpf.run.series import Series as Observations
 from dask_hhpf.run.series import rows_of, times_of
-from dask_hhpf.settings import Settings
+from dask_hhpf.sensors.rows import Row
 from dask_hhpf.system.forcing import Forcing
 
 _ARITHMETIC = ("dask-hhpf", "numba", "numpy", "scipy")
-# What a run did that began before a setting existed.
-_WITHOUT_SETTING = {"rescue": False, "jitter": 0.0, "kalman_share": 0.0, "fluctuations": False}
 _CURE = "Undo the change, or start a new run with another --out or with --overwrite."
 
 Series = tuple[np.ndarray, list[Row]]  # Times, and their rows.
-Section = TypeVar("Section", bound=Settings)
-
-
-def as_begun(given: Section, stored: xr.Dataset) -> Section:
-    """`given`, with the defaults of the release that began the run where it sets nothing."""
-    if json.loads(stored.attrs["versions"])["dask-hhpf"] == VERSION:
-        return given
-    then = _WITHOUT_SETTING | json.loads(stored.attrs["configuration"])[given.section]
-    unset = type(given).model_fields.keys() - given.model_fields_set - {"path"}
-    return given.model_copy(update={key: then[key] for key in unset if key in then})
 
 
 def columns(stored: xr.Dataset, given: set[str], otherwise: list[str]) -> list[str]:
@@ -96,13 +81,19 @@ def require_same_closure(stored: xr.Dataset, template: xr.Dataset) -> None:
 
 
 def require_same_past(
-    what: str, problem: Problem, past: Series, now: Series, digests: Any = None
+    what: str,
+    problem: FilterProblem,
+    past: Series,
+    now: Series,
+    digests: Iterable[int] | None = None,
 ) -> None:
     """The `digests` of past readings of fields save loading them."""
     differences.refuse(_changed_past(problem.observer.names, past, now, digests), what, _CURE)
 
 
-def repeated_rows(data: Observations, problem: Problem, times: list[Any], rows: list[Row]) -> int:
+def repeated_rows(
+    data: Observations, problem: FilterProblem, times: list[Time], rows: list[Row]
+) -> int:
     """A program that starts again may give a resumed run its stored rows once more."""
     given = times_of(data)
     if given.dtype.kind != np.asarray(times[0]).dtype.kind or given[0] != times[0]:
@@ -112,30 +103,42 @@ def repeated_rows(data: Observations, problem: Problem, times: list[Any], rows: 
     return min(len(rows), len(given))
 
 
-def _changed_past(names: list[str], past: Series, now: Series, digests: Any) -> list[str]:
-    (times, rows), (new_times, new_rows) = past, now
+def _changed_past(
+    names: list[str], past: Series, now: Series, digests: Iterable[int] | None
+) -> list[str]:
+    times, rows = past
+    new_times, new_rows = now
     if len(new_times) < len(times):
         return [f"it has {len(times)} rows, and the observations now have {len(new_times)}"]
     if times.dtype.kind != new_times.dtype.kind:
         return ["the times changed between numbers and dates"]
-    for row in np.flatnonzero(times != new_times[: len(times)])[:1]:
+    if (is_other := times != new_times[: len(times)]).any():
+        row = is_other.argmax()
         return [f"the time of row {row + 1} was {times[row]} and is now {new_times[row]}"]
     if rows and rows[0].fetch:
-        digests = (digest(row.loaded()) for row in rows) if digests is None else digests
+        digests = (row.loaded().digest() for row in rows) if digests is None else digests
         for time, before, new_row in zip(times, digests, new_rows, strict=False):
-            if before != digest(new_row.loaded()):
+            if before != new_row.loaded().digest():
                 return [f"the readings of the row at time {time} have changed"]
         return []
-    for name, field in (("observation", "values"), ("observation variance", "variance")):
-        old, new = (
-            np.array([getattr(row, field) for row in own[: len(rows)]]) for own in (rows, new_rows)
-        )
-        for row, column in np.argwhere((old != new) & ~(np.isnan(old) & np.isnan(new)))[:1]:
+    new_rows = new_rows[: len(rows)]
+    tables = {
+        "observation": ([row.values for row in rows], [row.values for row in new_rows]),
+        "observation variance": (
+            [row.variance for row in rows],
+            [row.variance for row in new_rows],
+        ),
+    }
+    for name, pair in tables.items():
+        old, new = map(np.array, pair)
+        changed = np.argwhere((old != new) & ~(np.isnan(old) & np.isnan(new)))
+        if len(changed):
+            row, column = changed[0]
             return [
                 f"the {name} of {names[column]} at time {times[row]} was {old[row, column]} and "
                 f"is now {new[row, column]}"
             ]
     for time, old_row, new_row in zip(times, rows, new_rows, strict=False):
-        if np.any(flags_of(old_row) != flags_of(new_row)):
+        if np.any(old_row.flags() != new_row.flags()):
             return [f"a reading at time {time} has changed between a value and a limit"]
     return []

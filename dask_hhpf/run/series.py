@@ -1,47 +1,50 @@
 """From the user's observations to the rows that a filter takes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Row, flags_of
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations import Catalogue, FileFormat, read_observations
+from dask_hhpf.observations.clock import Time
+from dask_hhpf.observations.sources import Source
 from dask_hhpf.run import field_rows
 from dask_hhpf.run.reading_checks import Given, checked_variance
 from dask_hhpf.run.timing import timed_rows
-from dask_hhpf.sensors.sensor import Observer, Outputs
+from dask_hhpf.sensors.observer import Observer
+from dask_hhpf.sensors.operators.base import Operator
+from dask_hhpf.sensors.operators.fields import FieldOperator
+from dask_hhpf.sensors.rows import Row
 from dask_hhpf.system.system import System
 
 Series = xr.Dataset | Catalogue  # The second for fields.
 
 
 def read(
-    outputs: Outputs, source: Any, file_format: FileFormat | None, is_part: bool = False
+    operator: Operator, source: Source, file_format: FileFormat | None, is_part: bool = False
 ) -> Series:
     """The outputs that `source` has. Unless it `is_part` of a series, it needs all those listed."""
-    observe = outputs.sensor.observe
-    empty = _without_readings(source, outputs.system) if is_part else None
-    if outputs.interpolators:
+    observe = operator.sensor.observe
+    empty = _without_readings(source, operator.system) if is_part else None
+    if isinstance(operator, FieldOperator):
         return field_rows.read(
-            outputs, source if empty is None else empty["time"].values, file_format
+            operator, source if empty is None else empty["time"].values, file_format
         )
     if empty is not None:
         return empty
     if isinstance(source, (xr.Dataset, xr.DataArray)) and "time" in source.coords:
         source = source if source["time"].ndim else source.expand_dims("time")
     data = read_observations(
-        source, outputs.names, observe=observe, format=file_format, is_part=is_part
+        source, operator.names, observe=observe, format=file_format, is_part=is_part
     )
     present = set(data["observed"].values.tolist())
     return data.sel(observed=[name for name in observe if name in present]) if observe else data
 
 
-def _without_readings(source: Any, system: System) -> xr.Dataset | None:
+def _without_readings(source: object, system: System) -> xr.Dataset | None:
     """A file needs rows and readings, but an update may have no rows, or only their times."""
     if isinstance(source, pd.DataFrame) and (not len(source) or list(source) == ["time"]):
         times = source["time"].to_numpy() if len(source) else np.empty(0)
@@ -49,7 +52,7 @@ def _without_readings(source: Any, system: System) -> xr.Dataset | None:
         times = np.empty(0)
     else:
         return None
-    times = times.astype("datetime64[ns]" if system.has_dates else float)
+    times = times.astype(system.clock.dtype)
     values = ("time", "observed"), np.empty((len(times), 0))
     return xr.Dataset({"observation": values}, {"time": times, "observed": np.empty(0, str)})
 
@@ -63,39 +66,42 @@ def names_in(data: Series) -> list[str]:
 
 
 def rows_of(
-    data: Series, problem: Problem, earlier: Sequence[Any] = (), skip: int = 0
+    data: Series, problem: FilterProblem, earlier: Sequence[Time] = (), skip: int = 0
 ) -> list[Row]:
     """The rows of `data` after the first `skip`, which follow those at the times `earlier`."""
-    observer, rows = problem.observer, timed_rows(times_of(data)[skip:], problem.stepper, earlier)
+    observer = problem.observer
+    rows = timed_rows(times_of(data)[skip:], problem.stepper, earlier)
     if isinstance(data, Catalogue):
         return field_rows.with_readings(rows, data, problem, skip)
-    if names_in(data := data.isel(time=slice(skip, None))) != observer.names:
-        for name in sorted(set(names_in(data)) - set(observer.names))[:1]:
+    data = data.isel(time=slice(skip, None))
+    if names_in(data) != observer.names:
+        if unknown := set(names_in(data)) - set(observer.names):
+            name = min(unknown)
             raise InputError(
                 f"The run's store has no column for {name!r}. Set observations.ignore = "
                 f'["{name}"], or start a run whose sensor.observe lists it.'
             )
         data = data.reindex(observed=observer.names, fill_value={"censored": 0})
-    values, times = data["observation"].values, data["time"].values
-    flags, own = (
-        data[n].values if n in data else None for n in ("censored", "observation_variance")
-    )
+    values = data["observation"].values
+    times = data["time"].values
+    flags = data["censored"].values if "censored" in data else None
+    given_variance = data["observation_variance"].values if "observation_variance" in data else None
     variance = np.broadcast_to(observer.variance, values.shape)
     if observer.increments:
         variance = variance * _spans(values, times, rows, observer)[:, None]
-    given = Given(values, own, flags, np.arange(observer.size), times[:, None])
+    given = Given(values, given_variance, flags, np.arange(observer.size), times[:, None])
     return _filled(rows, values, checked_variance(given, variance, problem), flags)
 
 
 def require_storable(rows: Sequence[Row], template: xr.Dataset) -> None:
-    if "censored" not in template and any(flags_of(row).any() for row in rows):
+    if "censored" not in template and any(row.flags().any() for row in rows):
         raise InputError(
             "The run's store is of a release that had no censored readings. Leave them out, or "
             "start a new run with this one as model.prior."
         )
 
 
-def stored_rows(run: xr.Dataset, problem: Problem) -> list[Row]:
+def stored_rows(run: xr.Dataset, problem: FilterProblem) -> list[Row]:
     rows = timed_rows(run["time"].values, problem.stepper)
     if "reading" in run.dims:
         return field_rows.as_stored(rows, run, problem)
@@ -103,17 +109,26 @@ def stored_rows(run: xr.Dataset, problem: Problem) -> list[Row]:
     return _filled(rows, run["observation"].values, run["observation_variance"].values, flags)
 
 
-def _filled(rows: list[Row], values: np.ndarray, variance: np.ndarray, flags: Any) -> list[Row]:
-    flags = [None] * len(rows) if flags is None else flags
-    columns = zip(rows, values, variance, flags, strict=True)
-    return [row._replace(values=y, variance=r, censored=own) for row, y, r, own in columns]
+def _filled(
+    rows: list[Row], values: np.ndarray, variance: np.ndarray, flags: np.ndarray | None
+) -> list[Row]:
+    return [
+        row._replace(
+            values=values[index],
+            variance=variance[index],
+            censored=None if flags is None else flags[index],
+        )
+        for index, row in enumerate(rows)
+    ]
 
 
 def _spans(
     values: np.ndarray, times: np.ndarray, rows: list[Row], observer: Observer
 ) -> np.ndarray:
     intervals = np.array([row.interval for row in rows])
-    for row, column in np.argwhere(~np.isnan(values) & (intervals == 0)[:, None])[:1]:
+    spanless = np.argwhere(~np.isnan(values) & (intervals == 0)[:, None])
+    if len(spanless):
+        row, column = spanless[0]
         if rows[row].number == 0:
             raise InputError("The first increment spans no time. Set model.start before it.")
         raise InputError(

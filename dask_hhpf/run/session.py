@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
+import numpy as np
 import xarray as xr
 
 from dask_hhpf.engine import datasets
@@ -12,7 +13,7 @@ from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.journal import Journal
 from dask_hhpf.engine.loop import Loop
 from dask_hhpf.engine.progress import Monitor
-from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import RunError
 from dask_hhpf.sections import Output
 
@@ -23,22 +24,34 @@ Value = TypeVar("Value")
 
 class Session:
     def __init__(
-        self, compute: Compute, problem: Problem, journal: Journal, output: Output, progress: bool
+        self,
+        compute: Compute,
+        problem: FilterProblem,
+        journal: Journal,
+        output: Output,
+        progress: bool,
+        may_redo_last_row: bool = False,
     ) -> None:
-        self._compute, self._problem, self._journal = compute, problem, journal
-        self._output, self._progress = output, progress
-        self.has_started, self.status = False, ""
+        self._compute = compute
+        self._problem = problem
+        self._journal = journal
+        self._output = output
+        self._progress = progress
+        self._may_redo_last_row = may_redo_last_row
+        self.has_started = False
+        self.status = ""
 
     def start(self, row_seconds: float, rows: float) -> None:
         """Choose the scheduler, for so many rows that take so long on one core."""
         runner = self._compute.runner(self._problem, row_seconds, row_seconds * rows)
-        self._loop = Loop(runner, self._journal, self._output)
+        self._loop = Loop(runner, self._journal, self._output, self._may_redo_last_row)
         self._monitor = Monitor(runner, self._journal.rows, self._progress)
         self.has_started = True
 
     def run(self, then: Callable[[], Value], status: str) -> Value:
         """Do the rows that are left, and `then` something with the particles."""
-        journal, self.status = self._journal, "failed"
+        journal = self._journal
+        self.status = "failed"
         try:
             with (
                 one_blas_thread(),
@@ -59,12 +72,24 @@ class Session:
     def is_remote(self) -> bool:
         return self._loop.runner.is_remote
 
+    @property
+    def mean(self) -> np.ndarray:
+        """After the last row. Empty if it is large and no row needs it."""
+        return self._loop.state.centre
+
+    def undo_last_row(self) -> None:
+        """And expect it no longer."""
+        if self.has_started:
+            self._loop.undo_last_row()
+        self._journal.cancel(len(self._journal.expected) - 1)
+
     def checkpoint(self) -> None:
         self._loop.checkpoint()
 
     def particles(self, lazy: bool = False, status: str = "") -> xr.Dataset:
         """As Dask arrays if `lazy`, or too large for the client of the user's own cluster."""
-        runner, compute = self._loop.runner, self._compute
+        runner = self._loop.runner
+        compute = self._compute
         stay = not compute.is_here and self._problem.ensemble_bytes > _LARGEST_FETCHED_BYTES
 
         def get() -> xr.Dataset:

@@ -1,17 +1,22 @@
 """Check the user's model, sensor, dynamics and filter against each other, and bind them."""
 
 import logging
-from typing import Any
+from collections.abc import Sequence
 
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.homogenized import Homogenized
-from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.extension import Extension
+from dask_hhpf.ensemble.filter import Filter
+from dask_hhpf.ensemble.filter_problem import FilterProblem
+from dask_hhpf.ensemble.state import State
+from dask_hhpf.ensemble.windows import OPEN_TOTALS
 from dask_hhpf.errors import InputError
-from dask_hhpf.extensions.tracking.checks import Ranges, suited_dynamics, tracked_in
 from dask_hhpf.filters.registry import default_filter
+from dask_hhpf.run.earlier_releases import stored_blocks
 from dask_hhpf.sections import Seed
-from dask_hhpf.sensors.field_outputs import FieldOutputs
-from dask_hhpf.sensors.sensor import Observer, Outputs, Sensor
+from dask_hhpf.sensors.observer import Observer, operator_for
+from dask_hhpf.sensors.operators.base import Operator
+from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
 from dask_hhpf.system.priors import Members
 
@@ -19,21 +24,32 @@ MOST_STEPS = 10**7  # Between two rows.
 _MOST_SAMPLED = 100_000  # Variables. Beyond, a row's sample would be most of the store.
 
 
-def require(name: str, value: Any, kind: type, example: str) -> None:
+def require(name: str, value: object, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be an object such as {example}, not {value!r:.80}.")
 
 
-def outputs_of(model: Model, sensor: Sensor) -> Outputs:
+def require_parts(model: Model, sensor: Sensor) -> None:
     require("model", model, Model, "Model(...) or models.lorenz63()")
     require("sensor", sensor, Sensor, "Sensor(variance=1.0)")
-    return (FieldOutputs if model.system.fields else Outputs)(sensor, model.system)
+
+
+def operator_of(model: Model, sensor: Sensor) -> Operator:
+    require_parts(model, sensor)
+    return operator_for(sensor, model.system)
+
+
+def no_observer(model: Model) -> Observer:
+    """For a job that reads nothing."""
+    return Observer(operator_of(model, Sensor()), [])
 
 
 def chosen(
     model: Model, sensor: Sensor, dynamics: Dynamics | None, filter: Filter | None
 ) -> tuple[Dynamics, Filter]:
-    dynamics, filter = dynamics or Homogenized(), filter or default_filter(model, sensor)()
+    """Those that are given, or else the defaults."""
+    dynamics = dynamics or Homogenized()
+    filter = filter or default_filter(model, sensor)()
     require("dynamics", dynamics, Dynamics, "Homogenized() or Full()")
     require("filter", filter, Filter, "Optimal(particles=100) or Local()")
     if type(filter).assimilate is Filter.assimilate:
@@ -49,25 +65,52 @@ def problem_for(
     dynamics: Dynamics | None,
     filter: Filter | None,
     seed: int,
-    track: Ranges | None = None,
-) -> Problem:
-    dynamics, filter = chosen(model, observer.sensor, dynamics, filter)
-    dynamics = suited_dynamics(dynamics, model.system, track or {})
-    stepper = dynamics.stepper(model.system, filter.particles, filter.noise_inflation)
-    if observer.needs_fast_state and not stepper.tracks_fast:
+    extensions: Sequence[Extension] = (),
+) -> FilterProblem:
+    system = model.system
+    dynamics, filter = chosen(model, observer.operator.sensor, dynamics, filter)
+    for extension in extensions:
+        dynamics = extension.suited_dynamics(dynamics, system)
+    stepper = dynamics.stepper(system, filter.particles, filter.noise_inflation)
+    if observer.needs_fast_state and not stepper.estimates_fast:
         raise InputError(
             "The sensor reads the fast scale, and only an error that is added can be averaged over "
             'that. Set dynamics.kind = "full".'
         )
-    problem = Problem(stepper, observer, filter, Seed(seed=seed).seed)
-    problem.keeps_sample = not model.system.fields and model.system.slow.size <= _MOST_SAMPLED
+    problem = FilterProblem(
+        stepper,
+        observer,
+        filter,
+        Seed(seed=seed).seed,
+        keeps_sample=not system.layout.is_gridded and system.slow.size <= _MOST_SAMPLED,
+        extensions=tuple(extensions),
+    )
+    _follow_earlier_run(problem)
     problem.filter = filter.bound_to(problem)
-    problem.tracked = tracked_in(problem, track or {})
+    extensions = [*problem.filter.required_extensions(), *extensions]
+    problem.extensions = tuple(extension.bound_to(problem) for extension in extensions)
+    blocks = [block for extension in problem.extensions for block in extension.blocks(system)]
+    if system.accumulated and observer.window:
+        blocks.append(OPEN_TOTALS)
+    problem.state = State(blocks)
     return problem
 
 
-def warn_of_few_members(problem: Problem) -> None:
-    members, particles = problem.stepper.system.slow.members, problem.filter.particles
+def _follow_earlier_run(problem: FilterProblem) -> None:
+    """If the prior is one. Either way, this run does not draw the numbers that that one drew."""
+    earlier = problem.system.earlier_run
+    if earlier is None:
+        return
+    problem.inherited_blocks = stored_blocks(earlier.record, earlier.extra.shape[1])
+    if problem.system.continues:
+        problem.earlier_rows = earlier.record.earlier_rows + len(earlier.record.times)
+    else:
+        problem.noise_label = f" after {earlier.label}"
+
+
+def warn_of_few_members(problem: FilterProblem) -> None:
+    members = problem.system.slow.members
+    particles = problem.filter.particles
     if isinstance(members, Members) and 1 < (count := len(members.slow)) < particles:
         logging.getLogger("dask_hhpf").warning(
             "model.prior has %d members, so the %d particles start as copies of them. Set "

@@ -2,27 +2,27 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from dask_hhpf.dynamics.base import Stepper
-from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
-from dask_hhpf.observations import model_times
+from dask_hhpf.observations.clock import Time
 from dask_hhpf.run.setup import MOST_STEPS
+from dask_hhpf.sensors.rows import Row
 
 log = logging.getLogger("dask_hhpf")
 
 _MANY_ROWS = 200
 
 
-def timed_rows(times: np.ndarray, stepper: Stepper, earlier: Sequence[Any] = ()) -> list[Row]:
+def timed_rows(times: np.ndarray, stepper: Stepper, earlier: Sequence[Time] = ()) -> list[Row]:
     """Rows with no readings yet, which follow those at the times `earlier`."""
-    system = stepper.system
-    elapsed = model_times(times, system.start, system.time_unit) if len(times) else np.empty(0)
-    last = model_times(np.array(earlier[-1:]), system.start, system.time_unit) if earlier else 0.0
+    clock = stepper.system.clock
+    start = clock.start_since_epoch
+    elapsed = clock.since_epoch(times) if len(times) else np.empty(0)
+    last = clock.since_epoch(np.array(earlier[-1:])) if earlier else start
     intervals = np.diff(elapsed, prepend=last)
     if not (intervals >= 0).all():
         raise InputError(
@@ -34,23 +34,28 @@ def timed_rows(times: np.ndarray, stepper: Stepper, earlier: Sequence[Any] = ())
             f"A gap of {longest:g} before row {len(earlier) + intervals.argmax() + 1} would take "
             f"over {MOST_STEPS:,} steps. Check model.start, model.time_unit and the time steps."
         )
-    require_whole_steps(stepper, elapsed, times)
-    system.forcing.require_covered(system.forcing.origin + elapsed.max(initial=0))
-    pairs, nothing = (
-        zip(intervals.tolist(), (system.forcing.origin + elapsed).tolist(), strict=True),
-        np.empty(0),
-    )
-    return [Row(n, gap, nothing, nothing, t) for n, (gap, t) in enumerate(pairs, len(earlier))]
+    require_whole_steps(stepper, elapsed - start, times)
+    until = clock.t_at_epoch + elapsed.max(initial=start)
+    stepper.system.forcing.require_covered(clock.t_at_start, until)
+    pairs = zip(intervals.tolist(), (clock.t_at_epoch + elapsed).tolist(), strict=True)
+    nothing = np.empty(0)
+    return [
+        Row(number, interval, nothing, nothing, t)
+        for number, (interval, t) in enumerate(pairs, len(earlier))
+    ]
 
 
 def require_whole_steps(stepper: Stepper, elapsed: np.ndarray, times: np.ndarray) -> None:
     """A map has no state between its steps."""
     if not stepper.is_fixed:
         return
-    system, steps = stepper.system, elapsed / stepper.step
+    clock = stepper.system.clock
+    steps = elapsed / stepper.step
     # Months and years of the calendar differ in length.
-    is_uneven = system.has_dates and str(system.time_unit).lower().startswith(("month", "year"))
-    for row in np.flatnonzero(np.abs(steps - steps.round()) > (0.1 if is_uneven else 0.01))[:1]:
+    is_uneven = clock.has_dates and str(clock.unit).lower().startswith(("month", "year"))
+    is_between = np.abs(steps - steps.round()) > (0.1 if is_uneven else 0.01)
+    if is_between.any():
+        row = is_between.argmax()
         raise InputError(
             f"Time {times[row]} is {steps[row]:.6g} steps after model.start. A step that takes no "
             f"`dt` always advances by {stepper.step:g}, so correct the time, model.start or "
@@ -59,10 +64,11 @@ def require_whole_steps(stepper: Stepper, elapsed: np.ndarray, times: np.ndarray
 
 
 def warn_of_odd_times(
-    times: np.ndarray, rows: list[Row], problem: Problem, earlier: Sequence[Row] = ()
+    times: np.ndarray, rows: list[Row], problem: FilterProblem, earlier: Sequence[Row] = ()
 ) -> None:
     """Times that are valid, but seldom meant."""
-    stepper, system = problem.stepper, problem.stepper.system
+    stepper = problem.stepper
+    system = problem.system
     gaps = [row.interval for row in (*earlier[-_MANY_ROWS:], *rows) if row.interval and row.number]
     if len(gaps) < 2 or not rows:
         return
@@ -71,9 +77,10 @@ def warn_of_odd_times(
             "The first row, at time %s, is long after model.start = %s, where the prior holds. "
             "Is model.start set?",
             times[0],
-            system.start,
+            system.clock.start,
         )
-    usual, intervals = float(np.median(gaps)), np.array([row.interval for row in rows])
+    usual = float(np.median(gaps))
+    intervals = np.array([row.interval for row in rows])
     is_regular = np.mean(np.abs(np.array(gaps) / usual - 1) < 0.15) > 0.5
     if system.accumulated and is_regular and (late := np.flatnonzero(intervals > 1.5 * usual)).size:
         log.warning(
@@ -83,7 +90,7 @@ def warn_of_odd_times(
             *(usual, len(late), str(times[late[0]]).removesuffix(".000000000")),
         )
     is_crowded = len(rows) > _MANY_ROWS and 4 * usual < (stepper.settings.macro_step or 0)
-    if system.fields and is_crowded and not problem.observer.window:
+    if problem.observer.operator.is_scattered and is_crowded and not problem.observer.window:
         log.warning(
             "The readings make %d rows, mostly far less than a step apart, and each costs a step "
             "and an update. Set sensor.window = %g or more to gather them.",

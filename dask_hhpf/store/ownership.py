@@ -7,8 +7,9 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.store.files import SCRATCH, Files
 from dask_hhpf.store.lock import Lock, acquire
 from dask_hhpf.store.marker import ARRAYS, ROOT, UNFINISHED, find_root, write_root
+from dask_hhpf.store.particles import DIMENSIONS, LABELS
 
-_PARTICLE_ARRAYS = ("slow", "slow_state", "fast_state", "log_weight")
+_PARTICLE_ARRAYS = (LABELS, *DIMENSIONS)
 _PARTICLE_FOLDER = re.compile(rf"particles(/\d+(/({'|'.join(_PARTICLE_ARRAYS)}))?)?")
 _ZARR_FILE = re.compile(r"zarr\.json|c(\.\d+)*")
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,25 @@ from dask_hhpf.store.arrays import Array, Document, as_json, group_document
 from dask_hhpf.store.files import Files, explained
 from dask_hhpf.store.location import locate
 from dask_hhpf.store.marker import read_document
+
+
+class ParticleArrays(NamedTuple):
+    """The arrays of a checkpoint, under their names there. One without columns is not written."""
+
+    # Not "slow" and "fast": xarray takes an array named like a dimension for its labels.
+    slow_state: np.ndarray
+    fast_state: np.ndarray
+    log_weight: np.ndarray
+    extra_state: np.ndarray
+
+
+DIMENSIONS = {
+    "slow_state": ("particle", "slow"),
+    "fast_state": ("particle", "replica", "fast"),
+    "log_weight": ("particle",),
+    "extra_state": ("particle", "extra"),
+}
+LABELS = "slow"  # The array of the variables' names, which lies beside those.
 
 
 def group_path(rows: int) -> str:
@@ -39,29 +58,14 @@ class Checkpoint:
         """The `group` to give to `xarray.open_zarr`."""
         return group_path(self.rows)
 
-    def write(
-        self,
-        start: int,
-        slow: np.ndarray,
-        fast: np.ndarray,
-        log_weight: np.ndarray,
-        extra: Any = None,
-    ) -> None:
-        """Write the chunk that begins at particle `start`. A committed checkpoint stays as it is.
-
-        Shapes: slow (n, slow), fast (n, replica, fast), log_weight (n,), extra (n, extra).
-        """
+    def write(self, start: int, particles: ParticleArrays) -> None:
+        """Write the chunk that begins at particle `start`. A committed checkpoint stays as is."""
         if self.writer is None:
             return
         if start % self.chunk_size or not 0 <= start < self.particles:
             raise ValueError(f"No chunk of {self.chunk_size} particles starts at {start}.")
         count = min(self.chunk_size, self.particles - start)
-        given = {
-            "slow_state": slow,
-            "fast_state": fast,
-            "log_weight": log_weight,
-            "extra_state": extra,
-        }
+        given = particles._asdict()
         contents = {}
         for name, array in self._arrays().items():
             shape = (count, *array.shape[1:])
@@ -79,46 +83,48 @@ class Checkpoint:
                 )
             files.put(contents)
 
-    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The slow state, fast state and log-weight of particles start to stop - 1."""
+    def read(self, start: int, stop: int) -> ParticleArrays:
+        """Particles start to stop - 1."""
         if not 0 <= start <= stop <= self.particles:
             raise ValueError(f"Particles {start} to {stop} are not among {self.particles}.")
         files = locate(self.location)
         values = {}
         with explained(files, "read particles from"):
-            for name, array in self._arrays().items():
-                if name != "extra_state":
+            for name, array in self._layouts().items():
+                if all(array.shape):
                     values[name] = _read_range(files, array, start, stop)
-        if "fast_state" not in values:
-            values["fast_state"] = np.empty(
-                (stop - start, self.replicas, self.fast_size), self.dtype
-            )
-        return values["slow_state"], values["fast_state"], values["log_weight"]
+                else:
+                    values[name] = np.empty((stop - start, *array.shape[1:]), array.dtype)
+        return ParticleArrays(**values)
 
-    def read_extra(self, start: int, stop: int) -> np.ndarray:
-        with explained(files := locate(self.location), "read particles from"):
-            return _read_range(files, self._arrays()["extra_state"], start, stop)
-
-    def _arrays(self) -> dict[str, Array]:
-        # Not "slow" and "fast": xarray takes an array named like a dimension for its labels.
-        layouts = {
-            "slow_state": ({"slow": self.slow_size}, self.dtype),
-            "fast_state": ({"replica": self.replicas, "fast": self.fast_size}, self.dtype),
-            "log_weight": ({}, "float64"),
-            "extra_state": ({"extra": self.extra_size}, "float64"),
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Of the arrays' dimensions."""
+        return {
+            "particle": self.particles,
+            "slow": self.slow_size,
+            "replica": self.replicas,
+            "fast": self.fast_size,
+            "extra": self.extra_size,
         }
+
+    def _layouts(self) -> dict[str, Array]:
+        sizes = self.sizes
         return {
             name: Array(
                 f"{self.group}/{name}",
-                ("particle", *sizes),
-                (self.particles, *sizes.values()),
-                np.dtype(dtype),
+                dims,
+                tuple(sizes[dim] for dim in dims),
+                np.dtype(self.dtype if name in ("slow_state", "fast_state") else "float64"),
                 self.chunk_size,
                 compressed=False,
             )
-            for name, (sizes, dtype) in layouts.items()
-            if all(sizes.values())
+            for name, dims in DIMENSIONS.items()
         }
+
+    def _arrays(self) -> dict[str, Array]:
+        """Those that are on disk."""
+        return {name: array for name, array in self._layouts().items() if all(array.shape)}
 
     def _attributes(self) -> Document:
         return {
@@ -131,7 +137,9 @@ class Checkpoint:
 
 def describe(checkpoint: Checkpoint) -> Document:
     """What a commit records. The location is left out, so that a store can be moved."""
-    unsaid = ("location", "writer", *(() if checkpoint.extra_size else ["extra_size"]))
+    unsaid = ["location", "writer"]
+    if not checkpoint.extra_size:  # Format 1 has no such key.
+        unsaid.append("extra_size")
     return {key: value for key, value in asdict(checkpoint).items() if key not in unsaid}
 
 
@@ -139,14 +147,14 @@ def create_group(files: Files, checkpoint: Checkpoint, names: np.ndarray | None)
     """Write a checkpoint's metadata and folders, ready for the workers' chunks."""
     arrays = checkpoint._arrays()
     if names is not None:
-        path = f"{checkpoint.group}/slow"
-        arrays["slow"] = Array(path, ("slow",), names.shape, names.dtype, len(names))
+        path = f"{checkpoint.group}/{LABELS}"
+        arrays[LABELS] = Array(path, ("slow",), names.shape, names.dtype, len(names))
     documents = {name: array.document() for name, array in arrays.items()}
     files.make_folders(array.path for array in arrays.values())
     contents = {f"{arrays[name].path}/zarr.json": as_json(documents[name]) for name in arrays}
     group = group_document(checkpoint._attributes(), documents)
     contents[f"{checkpoint.group}/zarr.json"] = as_json(group)
-    files.put(contents if names is None else contents | arrays["slow"].contents(names))
+    files.put(contents if names is None else contents | arrays[LABELS].contents(names))
 
 
 def require_complete(files: Files, checkpoint: Checkpoint) -> None:
@@ -168,7 +176,8 @@ def _read_range(files: Files, array: Array, start: int, stop: int) -> np.ndarray
     values = np.empty((stop - start, *array.shape[1:]), array.dtype)
     for index in range(start // size, math.ceil(stop / size)):
         offset = index * size
-        low, high = max(start, offset), min(stop, offset + size)
+        low = max(start, offset)
+        high = min(stop, offset + size)
         chunk = array.read_chunk(files, index)
         values[low - start : high - start] = chunk[low - offset : high - offset]
     return values

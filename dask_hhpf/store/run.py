@@ -161,7 +161,7 @@ class RunStore:
                 self._discard((old.groups.keys() | passed) - new.groups.keys())
                 self._begun.pop(checkpoint.rows, None)
 
-    def revise(self, rows: Mapping[int, Mapping[str, np.ndarray]]) -> None:
+    def revise(self, rows: Mapping[int, Mapping[str, np.ndarray | float]]) -> None:
         """Replace some values of committed rows. Each file is replaced atomically."""
         for _, pairs in groupby(enumerate(sorted(rows)), lambda pair: pair[1] - pair[0]):
             stretch = [row for _, row in pairs]

@@ -1,7 +1,8 @@
 """Fields on grids, and where their cells lie in the flat state that filters work on."""
 
+import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, overload
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.observations.axes import axis_of
 from dask_hhpf.system.covariance import numbers
+from dask_hhpf.system.layout import Layout
 
 _PLACING = ("lon", "lat", "x", "y", "z")
 
@@ -23,7 +25,9 @@ class Field:
                 f"{setting}: {name!r} has the dimensions {array.dims} and type {array.dtype}. A "
                 "field holds numbers in up to three dimensions: select one time, or drop it."
             )
-        self.name, self.dims, self.shape = name, tuple(map(str, array.dims)), array.shape
+        self.name = name
+        self.dims = tuple(map(str, array.dims))
+        self.shape = array.shape
         self.attrs = {k: v for k, v in array.attrs.items() if isinstance(v, (str, int, float))}
         self.coords = {
             str(key): xr.Variable(c.dims, c.values, c.attrs)
@@ -80,15 +84,26 @@ class Field:
             rows = whole
         return rows.reshape((*rows.shape[:-1], *self.shape))
 
+    def is_like(self, other: "Field") -> bool:
+        if (self.dims, self.shape, self.axes) != (other.dims, other.shape, other.axes):
+            return False
+        if self.size != other.size:
+            return False
+        return all(
+            np.array_equal(self.along(self.coords[name]), other.along(other.coords[name]))
+            for name in self.axes.values()
+        )
+
     def aligned(self, array: xr.DataArray, setting: str, *leading: str) -> np.ndarray:
         """The values of an array on this grid, with the dimensions `leading` first."""
         is_alike = set(array.dims) == {*leading, *self.dims}
         array = array.transpose(*leading, *self.dims) if is_alike else array
         is_alike = is_alike and array.shape[len(leading) :] == self.shape
         for name in self.axes.values() if is_alike else ():
-            own = self.coords[name].values
+            expected = self.coords[name].values
+            tolerance = 1e-6 * np.nanmax(np.abs(expected))
             if name in array.coords and not np.allclose(
-                array[name].values, own, 1e-6, 1e-6 * np.nanmax(np.abs(own)), equal_nan=True
+                array[name].values, expected, 1e-6, tolerance, equal_nan=True
             ):
                 is_alike = False
         if not is_alike:
@@ -99,8 +114,10 @@ class Field:
         return array.values
 
 
-class Fields(Sequence[str]):
+class Fields(Layout):
     """The fields of one state. As a sequence, it names the cells on demand."""
+
+    is_gridded = True
 
     def __init__(self, arrays: Mapping[Any, xr.DataArray], setting: str) -> None:
         self.by_name: dict[str, Field] = {}
@@ -120,9 +137,6 @@ class Fields(Sequence[str]):
     def coords(self) -> dict[str, xr.Variable]:
         return {name: c for field in self.each for name, c in field.coords.items()}
 
-    def __len__(self) -> int:
-        return self.size
-
     @overload
     def __getitem__(self, index: int) -> str: ...
 
@@ -131,7 +145,7 @@ class Fields(Sequence[str]):
 
     def __getitem__(self, index: int | slice) -> str | list[str]:
         if isinstance(index, slice):
-            return [self[own] for own in range(self.size)[index]]
+            return [self[column] for column in range(self.size)[index]]
         index = range(self.size)[index]
         field = next(field for field in self.each if index < field.span.stop)
         cell = index - field.span.start
@@ -143,7 +157,7 @@ class Fields(Sequence[str]):
     def unpack(self, states: np.ndarray) -> dict[str, np.ndarray]:
         return {field.name: field.grid(states[..., field.span]) for field in self.each}
 
-    def pack(self, grids: Any, count: int) -> np.ndarray:
+    def pack(self, grids: object, count: int) -> np.ndarray:
         """From a mapping of arrays (count, *grid) to (count, size)."""
         if not isinstance(grids, Mapping) or not self.by_name.keys() <= grids.keys():
             raise TypeError(f"it must return a mapping with the fields {list(self.by_name)}")
@@ -156,7 +170,7 @@ class Fields(Sequence[str]):
             parts.append(field.flat(values))
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    def per_cell(self, given: Any, setting: str, unset: float) -> Any:
+    def per_cell(self, given: object, setting: str, unset: float) -> object:
         """A setting that may be given by field, as numbers or arrays on their grids."""
         if not isinstance(given, Mapping):
             return given
@@ -164,17 +178,24 @@ class Fields(Sequence[str]):
             self.require(name, setting)
         values = np.full(self.size, unset)
         for field in (field for field in self.each if field.name in given):
-            own = given[field.name]
-            if isinstance(own, xr.DataArray):
-                own = field.aligned(own, setting)
-            if np.shape(own) == field.shape:
-                own = field.flat(np.asarray(own)[None])[0]
-            elif np.ndim(own):
+            cells = given[field.name]
+            if isinstance(cells, xr.DataArray):
+                cells = field.aligned(cells, setting)
+            if np.shape(cells) == field.shape:
+                cells = field.flat(np.asarray(cells)[None])[0]
+            elif np.ndim(cells):
                 raise InputError(
                     f"{setting}: give {field.name!r} a number or {field.shape} of them."
                 )
-            values[field.span] = own if np.isinf(unset) else numbers(own, setting)
+            values[field.span] = cells if np.isinf(unset) else numbers(cells, setting)
         return values
+
+    def is_like(self, other: "Fields") -> bool:
+        """Whether each column of the flat state is the same cell in both."""
+        if list(self.by_name) != list(other.by_name):
+            return False
+        pairs = zip(self.each, other.each, strict=True)
+        return all(mine.is_like(theirs) for mine, theirs in pairs)
 
     def require(self, name: str, setting: str) -> Field:
         if name not in self.by_name:
@@ -183,12 +204,60 @@ class Fields(Sequence[str]):
             )
         return self.by_name[name]
 
-    def variables(self, suffix: str, states: Any, *leading: str) -> Iterator[tuple[str, Any]]:
+    def columns(self, names: Sequence[str], setting: str) -> list[int]:
+        spans = [self.require(name, setting).span for name in names]
+        return [cell for span in spans for cell in range(span.start, span.stop)]
+
+    def selection(self, wanted: Sequence[str] | xr.Dataset, setting: str) -> np.ndarray:
+        masks = wanted if isinstance(wanted, xr.Dataset) else dict.fromkeys(wanted, 1)
+        return np.flatnonzero(np.asarray(self.per_cell(masks, setting, 0.0)))
+
+    def variables(
+        self, suffix: str, states: np.ndarray, *leading: str
+    ) -> Iterator[tuple[str, tuple[tuple[str, ...], np.ndarray, Mapping[Hashable, object]]]]:
         """Each field of `states`, (*leading, size), as a variable of a Dataset."""
         for field in self.each:
             values = field.grid(states[..., field.span])
             yield field.name + suffix, ((*leading, *field.dims), values, field.attrs)
 
+    def variable_names(self, kind: str) -> list[str]:
+        return [name + _suffix(kind) for name in self.by_name]
+
+    def as_variables(self, kind: str, states: np.ndarray) -> dict[str, np.ndarray]:
+        return {name + _suffix(kind): grid for name, grid in self.unpack(states).items()}
+
+    def dataset(self, kinds: Mapping[str, np.ndarray], *leading: str) -> xr.Dataset:
+        variables = {
+            name: variable
+            for kind, states in kinds.items()
+            for name, variable in self.variables(_suffix(kind), states, *leading)
+        }
+        return xr.Dataset(variables, self.coords, {"fields": json.dumps(self.description())})
+
+    def labelled(self, particles: xr.Dataset) -> xr.Dataset:
+        """Beside the flat state, each field on its grid."""
+        slow = particles["slow_state"].data
+        variables = {}
+        for field in self.each:
+            grid = slow[:, field.span].map_blocks(
+                field.grid,
+                chunks=(slow.chunks[0], *field.shape),
+                drop_axis=1,
+                new_axis=list(range(1, 1 + len(field.shape))),
+                meta=np.empty([0] * (1 + len(field.shape)), slow.dtype),
+            )
+            variables[field.name] = ("particle", *field.dims), grid, field.attrs
+        return particles.assign(variables).assign_coords(self.coords)
+
+    def state_in(self, result: xr.Dataset, kind: str, row: int) -> np.ndarray:
+        grids = {name: result[name + _suffix(kind)].isel(time=[row]) for name in self.by_name}
+        return self.pack(grids, 1)[0]
+
     def description(self) -> dict[str, dict[str, str]]:
-        """What a result records: each field's coordinate along each axis."""
+        """Each field's coordinate along each axis."""
         return {field.name: field.axes for field in self.each}
+
+
+def _suffix(kind: str) -> str:
+    """A true field goes by its bare name."""
+    return "" if kind == "truth" else f"_{kind}"

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dask_hhpf.errors import InputError, nearest
-from dask_hhpf.observations import FileFormat, model_times, read_truth
+from dask_hhpf.observations import FileFormat, read_truth
+from dask_hhpf.system.clock import Clock
 from dask_hhpf.system.covariance import numbers
 
 RESERVED = ("t", "dt", "random")
@@ -29,24 +30,24 @@ class Input(NamedTuple):
             return self.values[np.maximum(self.times.searchsorted(times + slack, "right") - 1, 0)]
         times = np.minimum(np.maximum(times, self.times[0]), self.times[-1])
         before = self.times[1:-1].searchsorted(times, "right")
-        start, values = self.times[before], self.values[before]
+        start = self.times[before]
+        values = self.values[before]
         share = (times - start) / (self.times[before + 1] - start)
         return values + share[..., None] * (self.values[before + 1] - values)
 
 
 class Forcing:
-    """Model time `t` is the observations' own if they are numbers, else the time since `start`."""
+    """The `parameters`, the `inputs` that some function has asked for, and `t` at the `origin`."""
 
     def __init__(
         self,
-        parameters: Mapping[str, Any],
-        source: Any,
+        parameters: Mapping[str, object],
+        source: object,
         interpolation: str | Mapping[str, str],
         file_format: Mapping[str, Any] | FileFormat | None,
-        start: Any,
-        time_unit: str | None,
+        clock: Clock,
     ) -> None:
-        self.parameters: dict[str, Any] = {}
+        self.parameters: dict[str, float | np.ndarray] = {}
         for name, value in parameters.items():
             if not name.isidentifier() or keyword.iskeyword(name) or name in RESERVED:
                 raise InputError(
@@ -58,10 +59,13 @@ class Forcing:
             self.parameters[name] = array if array.ndim else float(array)
         self.inputs: dict[str, Input] = {}  # Those that some function has asked for, in order.
         self._groups: list[tuple[np.ndarray, Input]] = []
-        self.origin = start if isinstance(start, float) else 0.0  # `t` at the start.
+        self.origin = clock.t_at_start
         self._source = pd.DataFrame(source) if isinstance(source, dict) else source
-        self._format = FileFormat(**file_format) if isinstance(file_format, dict) else file_format
-        self._interpolation, self._start, self._time_unit = interpolation, start, time_unit
+        self._format = (
+            FileFormat(**file_format) if isinstance(file_format, Mapping) else file_format
+        )
+        self._interpolation = interpolation
+        self._clock = clock
 
     def has_input(self, name: str, is_needed: bool, asker: str) -> bool:
         """Read the input if there is one of that name."""
@@ -86,50 +90,49 @@ class Forcing:
         return False
 
     def _read(self, name: str) -> Input:
-        format: Any = self._format
-        series = read_truth(self._source, [name], format=format).isel(slow=0).dropna("time")
+        series = read_truth(self._source, [name], format=self._format).isel(slow=0).dropna("time")
         if not series.size:
             raise InputError(f"{name!r} has no values. Give it some.")
-        times = model_times(series["time"].values, self._start, self._time_unit, may_precede=True)
+        times = self._clock.since_epoch(series["time"].values, may_precede=True)
         kind = self._interpolation
         kind = kind if isinstance(kind, str) else kind.get(name, "linear")
-        return Input(self.origin + times, series.values, kind == "hold")
+        return Input(self._clock.t_at_epoch + times, series.values, kind == "hold")
 
-    def require_covered(self, until: float) -> None:
+    def require_covered(self, since: float, until: float) -> None:
         """Refuse to make up an input before its first value or, unless held, after its last."""
-        slack = 1e-9 * max(until - self.origin, abs(self.origin))
         if not isinstance(self._interpolation, str):
-            for name in sorted(self._interpolation.keys() - self.inputs.keys())[:1]:
+            for name in sorted(self._interpolation):
                 if not self.has_input(name, False, ""):
                     raise InputError(f"model.interpolation: {name!r} is not in model.inputs.")
+        slack = 1e-9 * max(until - since, abs(since))
         for name, (times, _, is_held) in self.inputs.items():
-            if times[0] > self.origin + slack or (times[-1] < until - slack and not is_held):
-                hold = "" if times[0] > self.origin else ', or set model.interpolation = "hold"'
+            if times[0] > since + slack or (times[-1] < until - slack and not is_held):
+                hold = "" if times[0] > since else ', or set model.interpolation = "hold"'
                 raise InputError(
                     f"model.inputs gives {name!r} from t = {times[0]:g} to {times[-1]:g}, but the "
-                    f"run goes from {self.origin:g} to {until:g}. Extend the inputs{hold}."
+                    f"run goes from {since:g} to {until:g}. Extend the inputs{hold}."
                 )
 
     def clock(self, times: np.ndarray, step: float, slack: np.ndarray | float = 0.0) -> np.ndarray:
         """`t`, `dt` and each input, along a new last axis."""
         table = np.empty((*times.shape, 2 + len(self.inputs)))
-        table[..., 0], table[..., 1] = times, step
+        table[..., 0] = times
+        table[..., 1] = step
         for columns, series in self._groups:
             table[..., columns] = series.at(times, slack)
         return table
 
     def _grouped(self) -> list[tuple[np.ndarray, Input]]:
         """Inputs that share their times as one, with their columns in the clock."""
-        every, alike = list(self.inputs.values()), defaultdict(list)
-        for index, own in enumerate(every):
-            alike[own.times.tobytes(), own.is_held].append(index)
-        return [
-            (
-                2 + np.array(own),
-                every[own[0]]._replace(values=np.column_stack([every[i].values for i in own])),
-            )
-            for own in alike.values()
-        ]
+        inputs = list(self.inputs.values())
+        alike = defaultdict(list)
+        for index, series in enumerate(inputs):
+            alike[series.times.tobytes(), series.is_held].append(index)
+        groups = []
+        for indices in alike.values():
+            values = np.column_stack([inputs[index].values for index in indices])
+            groups.append((2 + np.array(indices), inputs[indices[0]]._replace(values=values)))
+        return groups
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_source": None}

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import traceback
+from collections.abc import Callable
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,10 @@ def describe_failure(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{where}"
 
 
+# How one particle's value of a parameter may be shaped, for a function to take all of them at once:
+# to go with whole states, with single columns, or with grids of two or three dimensions.
+PARAMETER_SHAPES = ((1,), (), (1, 1), (1, 1, 1))
+
 # The fields of x, of z and of the result, where they are fields.
 Layouts = tuple[Fields | None, Fields | None, Fields | None]
 
@@ -46,12 +51,13 @@ class _Assignments:
     """Stands in for `out` when a compiled function is tried in plain Python."""
 
     def __init__(self, size: int, count: int) -> None:
-        self.values, self.times = np.zeros((size, count)), np.zeros(size, int)
+        self.values = np.zeros((size, count))
+        self.times = np.zeros(size, int)
 
     def __len__(self) -> int:
         return len(self.times)
 
-    def __setitem__(self, index: int, value: Any) -> None:
+    def __setitem__(self, index: int, value: float | np.ndarray) -> None:
         self.values[index] = value
         self.times[index] += 1
 
@@ -68,7 +74,7 @@ class StateFunction:
 
     def __init__(
         self,
-        function: Any,
+        function: Callable[..., Any] | str | None,
         name: str,
         size: int | None,
         x: np.ndarray,
@@ -80,9 +86,13 @@ class StateFunction:
     ) -> None:
         if not callable(function):
             raise InputError(f"{name} must be a function, not {function!r}.")
-        self.name, self.role, self.layouts = name, role, layouts
+        self.name = name
+        self.role = role
+        self.layouts = layouts
         self.is_compiled = isinstance(function, Compiled)
-        self.function = function.function if self.is_compiled else function
+        self.function: Callable[..., Any] = (
+            function.function if isinstance(function, Compiled) else function
+        )
         self.reads_fast = self._arguments(has_fast=z.shape[1] > 0) == 2
         is_rate = role in (Role.DRIFT, Role.DIFFUSION)
         self.keywords = Keywords(self.function, name, forcing, may_draw=not is_rate)
@@ -97,10 +107,8 @@ class StateFunction:
                 f"{name} returned shape {self.sample.shape} for {len(x)} particles; it must be "
                 f"({len(x)}, {size or 'outputs'}). Particles are rows: index a variable as x[:, i]."
             )
-        if (
-            any(f.cells is not None for f in (layouts[0].each if layouts[0] else ()))
-            and np.isnan(self.sample).all(axis=0).any()
-        ):
+        has_land = layouts[0] and any(field.cells is not None for field in layouts[0].each)
+        if has_land and np.isnan(self.sample).all(axis=0).any():
             raise InputError(
                 f"{name} gives NaN in cells of the state. Cells outside it, such as land, are NaN "
                 "in what it is given: fill them first, as with np.nan_to_num."
@@ -171,12 +179,12 @@ class StateFunction:
 
     def private(self) -> "StateFunction":
         """A copy to `assign` to."""
-        own = object.__new__(StateFunction)
-        own.__dict__.update(vars(self))
-        own.keywords = copy.copy(self.keywords)
-        own.keywords.constants = dict(self.keywords.constants)
-        own._records = {lanes: record.copy() for lanes, record in list(self._records.items())}
-        return own
+        other = object.__new__(StateFunction)
+        other.__dict__.update(vars(self))
+        other.keywords = copy.copy(self.keywords)
+        other.keywords.constants = dict(self.keywords.constants)
+        other._records = {lanes: record.copy() for lanes, record in list(self._records.items())}
+        return other
 
     def assign(self, names: list[str], values: np.ndarray, shape: tuple[int, ...] | None) -> None:
         """Give parameters one particle's values, or with a `shape`, one so shaped for each."""
@@ -193,14 +201,14 @@ class StateFunction:
             for record in self._records.values():
                 record[self.keywords.starts[name]] = column[0]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_records": {}}
 
 
 class _Value(np.ndarray):
     """One variable of several particles that, like a number, is never changed in place."""
 
-    def _not_in_place(self, other: Any) -> Any:
+    def _not_in_place(self, other: object) -> Any:
         return NotImplemented
 
     __iadd__ = __isub__ = __imul__ = __itruediv__ = __ipow__ = _not_in_place

@@ -1,20 +1,22 @@
 """The model interface: dX = b dt + σ dV, dZ = f/ε dt + g/√ε dW."""
 
-from collections.abc import Callable, Sequence
-from typing import Annotated, Any, ClassVar, Literal
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
-import xarray as xr
-from pydantic import Field, InstanceOf, PositiveFloat, PositiveInt, PrivateAttr, StrictStr
+from pydantic import PrivateAttr
 
-from dask_hhpf.settings import Location, Settings
+from dask_hhpf.sections import Tables
+from dask_hhpf.system.model_settings import GAUSSIAN_PRIOR, ModelSettings
 from dask_hhpf.system.system import System
 
-Function = Callable[..., Any] | str | None  # Text names one in a file.
-Grids = InstanceOf[xr.Dataset] | Location  # Fields, or their file.
-Interpolation = Literal["linear", "hold"]
+# A change to one of these may leave a drift that is no longer the known A x.
+_CHANGING_THE_DRIFT = frozenset(
+    {"variables", "drift", "step", "program", "parameters", "diffusion", "noise_length"}
+    | {"fast_variables", "fast_drift", "fast_step"}
+)
 
 
-class Model(Settings):
+class Model(ModelSettings):
     """How slow variables x, and optionally fast ones z, move: by a drift, a step or a program.
 
     A function takes `(x)` or `(x, z)`, arrays of shape (particles, variables), and returns one row
@@ -24,48 +26,8 @@ class Model(Settings):
     With fields, it gets and returns a mapping from their names to arrays (particles, *grid).
     """
 
-    section: ClassVar[str] = "model"
-
-    variables: PositiveInt | Grids | Annotated[Sequence[StrictStr], Field(min_length=1)] | None = (
-        None
-    )
-    drift: Function = None  # b
-    step: Function = None  # In its place: the state one step later.
-    program: Annotated[list[Location], Field(min_length=1)] | None = None  # Or a command's words.
-    timeout: PositiveFloat | None = None  # Seconds, for one call of the program.
-    noise_covariance: Any = 0.0  # σσᵀ, when constant
-    noise_length: Any = None  # With variances alone: the length over which they are correlated.
-    diffusion: Function = None  # σ, when it depends on the state
-    prior_mean: Any = 0.0
-    prior_covariance: Any = 1.0
-    prior_length: Any = None
-    prior: Any = None  # Members, in place of those two.
-    lower: Any = None
-    upper: Any = None
-    accumulate: Sequence[StrictStr] | StrictStr = ()
-
-    parameters: dict[str, Any] = Field(default_factory=dict)
-    inputs: Any = None
-    interpolation: Interpolation | dict[str, Interpolation] = "linear"
-    input_format: Any = None
-
-    fast_variables: Annotated[int, Field(ge=0)] | Grids = 0
-    fast_drift: Function = None  # f, without the 1/ε
-    fast_step: Function = None  # In its place. Its `dt` is in the fast scale's own time, t / ε.
-    fast_noise_covariance: Any = 0.0  # ggᵀ, without the 1/ε
-    fast_diffusion: Function = None  # g, without the 1/√ε
-    fast_prior_mean: Any = 0.0
-    fast_prior_covariance: Any = 1.0
-    epsilon: PositiveFloat | None = None
-
-    macro_step: PositiveFloat | None = None  # The default of the dynamics' setting.
-    positions: Any = None
-    period: Any = None
-    start: Any = 0.0
-    time_unit: str | None = None
-
     _system: System = PrivateAttr()
-    _recipe: dict[str, Any] | None = PrivateAttr(None)
+    _recipe: Tables | None = PrivateAttr(None)
     _factory: Callable[..., "Model"] | None = PrivateAttr(None)
 
     def __init__(self, /, **values: Any) -> None:
@@ -77,6 +39,27 @@ class Model(Settings):
         return self._system
 
     @property
-    def recipe(self) -> dict[str, Any] | None:
+    def recipe(self) -> Tables | None:
         """The factory's name and keywords, if a factory made this model."""
         return self._recipe
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """With `update`, a new model that is checked and bound afresh, and that no file names."""
+        if not update:
+            return super().model_copy(deep=deep)
+        settings = {key: value for key, value in self if key in self.model_fields_set}
+        if not GAUSSIAN_PRIOR.isdisjoint(update):
+            settings.pop("prior", None)
+        if update.get("prior") is not None:
+            settings = {key: value for key, value in settings.items() if key not in GAUSSIAN_PRIOR}
+        model = type(self)(**settings | dict(update))
+        if _CHANGING_THE_DRIFT.isdisjoint(update):
+            model.system.drift_matrix = self.system.drift_matrix
+        return model
+
+    def restarted(self) -> Self:
+        """This model with a clock and noise of its own, though its prior is an earlier run."""
+        model = self.model_copy()
+        model._system = System(self, may_continue=False)
+        model.system.drift_matrix = self.system.drift_matrix
+        return model

@@ -1,10 +1,10 @@
-"""Starting members: from an array, a Dataset, a file, an earlier run or a function."""
+"""Starting members: from an array, a Dataset, a file or an earlier run."""
 
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,25 +13,34 @@ from dask_hhpf import store
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.fields import Fields
-from dask_hhpf.system.forcing import Forcing
-from dask_hhpf.system.functions import describe_failure
-from dask_hhpf.system.keywords import Keywords
+from dask_hhpf.system.saved_run import RunRecord, arrays_of, final_particles
 
-_MOST_VALUES_AT_ONCE = 10**7
 _MEMBER_DIMENSIONS = ("member", "particle")
-_PARTICLES = frozenset({"slow_state", "fast_state", "log_weight"})
+_PARTICLES = frozenset({"slow_state", "fast_state", "log_weight", "extra_state"})
+
+
+class EarlierRun(NamedTuple):
+    """What a run that serves as a prior leaves besides its slow and fast states and weights."""
+
+    record: RunRecord
+    extra: np.ndarray  # Its `extra_state`.
+    mean: np.ndarray | None  # Its last; None if the model's variables are not the run's, in order.
+
+    @property
+    def label(self) -> str:
+        """Names it, so that a run which starts elsewhere in time draws other noise than it did."""
+        return f"{self.record.settings['seed']} at {self.record.times[-1]}"
 
 
 class Members(NamedTuple):
-    """Shape (members, variables). The rest is known only of an earlier run's particles."""
+    """`slow` has the shape (members, variables). The rest is known only of some sources."""
 
     slow: np.ndarray
     names: list[str] | None = None
     fast: np.ndarray | None = None
     log_weight: np.ndarray | None = None
-    time: Any = None
-    origin: str = ""  # Names the run, so that this one draws other noise than it did.
     fields: Fields | None = None
+    run: EarlierRun | None = None
 
     def in_order(self, names: Sequence[str]) -> "Members":
         if self.names is None:
@@ -41,14 +50,23 @@ class Members(NamedTuple):
                     f"{len(names)} columns."
                 )
             return self
-        column = {name: index for index, name in enumerate(self.names)}
-        for name in (name for name in names if name not in column):
-            raise InputError(f"model.prior has no variable {name!r}. {nearest(name, self.names)}")
-        return self._replace(slow=self.slow[:, [column[name] for name in names]], names=list(names))
+        if self.names == list(names):
+            return self
+        column_of = {name: column for column, name in enumerate(self.names)}
+        for name in names:
+            if name not in column_of:
+                hint = nearest(name, self.names)
+                raise InputError(f"model.prior has no variable {name!r}. {hint}")
+        return self._replace(
+            slow=self.slow[:, [column_of[name] for name in names]],
+            names=list(names),
+            run=None if self.run is None else self.run._replace(mean=None),
+        )
 
     def chosen(self, stream: Stream, count: int, total: int) -> np.ndarray:
         """The member for each of the stream's `count` slots, of `total`."""
-        size, slots = len(self.slow), np.arange(stream.first, stream.first + count)
+        size = len(self.slow)
+        slots = np.arange(stream.first, stream.first + count)
         if size == total:
             return slots
         shared = Stream(stream.key).split("members")
@@ -60,7 +78,7 @@ class Members(NamedTuple):
         )
 
 
-def read_members(source: Any, fields: Fields | None, may_be_fields: bool) -> Members:
+def read_members(source: object, fields: Fields | None, may_be_fields: bool) -> Members:
     if isinstance(source, (str, os.PathLike)):
         source = open_source(os.fspath(source), "model.prior")
     if isinstance(source, xr.DataArray):
@@ -72,7 +90,7 @@ def read_members(source: Any, fields: Fields | None, may_be_fields: bool) -> Mem
         source = xr.Dataset(arrays)
     if isinstance(source, xr.Dataset):
         if "innovation" in source:
-            members = _of_run(source)
+            members = _of_run(source, fields)
         elif fields or (may_be_fields and _has_grids(source)):
             members = _of_fields(source, fields)
         else:
@@ -87,7 +105,7 @@ def read_members(source: Any, fields: Fields | None, may_be_fields: bool) -> Mem
     return members
 
 
-def _numbers(values: Any) -> np.ndarray:
+def _numbers(values: object) -> np.ndarray:
     try:
         array = np.array(values, np.float64)
     except (TypeError, ValueError):
@@ -100,7 +118,7 @@ def _numbers(values: Any) -> np.ndarray:
     return array[:, None] if array.ndim == 1 else array
 
 
-def open_source(location: str, setting: str) -> Any:
+def open_source(location: str, setting: str) -> xr.Dataset | np.ndarray:
     if "://" not in location and not Path(location).exists():
         raise InputError(f"{setting}: there is no file {location}. Correct the path.")
     is_folder = "://" in location or Path(location).is_dir()
@@ -134,16 +152,16 @@ def _has_grids(data: xr.Dataset) -> bool:
 
 def _of_fields(data: xr.Dataset, fields: Fields | None) -> Members:
     member, arrays = _by_member(data)
-    log_weight, fast = (
-        arrays[n].values if n in arrays else None for n in ("log_weight", "fast_state")
-    )
+    log_weight = arrays["log_weight"].values if "log_weight" in arrays else None
+    fast = arrays["fast_state"].values if "fast_state" in arrays else None
     arrays = {name: array for name, array in arrays.items() if name not in _PARTICLES}
     if fields is None:
         first = 0 if log_weight is None else int(log_weight.argmax())
         grids = {name: array.isel({member: first}, drop=True) for name, array in arrays.items()}
         fields = Fields(grids, "model.prior")
-    for name in (name for name in fields.by_name if name not in arrays):
-        raise InputError(f"model.prior has no field {name!r}. {nearest(name, arrays)}")
+    for name in fields.by_name:
+        if name not in arrays:
+            raise InputError(f"model.prior has no field {name!r}. {nearest(name, arrays)}")
     values = {f.name: f.aligned(arrays[f.name], "model.prior", member) for f in fields.each}
     return Members(fields.pack(values, data.sizes[member]), None, fast, log_weight, fields=fields)
 
@@ -152,6 +170,7 @@ def _of_dataset(data: xr.Dataset) -> Members:
     member, arrays = _by_member(data)
     log_weight = arrays.pop("log_weight").values if "log_weight" in arrays else None
     fast = arrays.pop("fast_state").values if "fast_state" in arrays else None
+    arrays.pop("extra_state", None)
     if all(array.ndim == 1 for array in arrays.values()):
         return Members(
             np.column_stack(list(arrays.values())).astype(float), list(arrays), fast, log_weight
@@ -168,58 +187,27 @@ def _of_dataset(data: xr.Dataset) -> Members:
     return Members(table.values.astype(float), names, fast, log_weight)
 
 
-def _of_run(run: xr.Dataset) -> Members:
-    rows = run.sizes["time"]
-    if "log_weight" in run and rows == run.attrs.get("planned_rows"):
-        slow, fast, log_weight = (run[n].values for n in ("slow_state", "fast_state", "log_weight"))
-    else:
-        saved = (
-            store.latest_checkpoint(run.encoding["source"]) if "source" in run.encoding else None
-        )
-        if saved is None or saved.rows > rows:
-            raise InputError(
-                "model.prior: that run holds no particles. Give a whole, finished run."
-            )
-        (slow, fast, log_weight), rows = saved.read(0, saved.particles), saved.rows
-    time = run["time"].values[rows - 1]
-    origin = f"{json.loads(run.attrs['configuration'])['seed']} at {time}"
-    if "fields" in run.attrs:
-        grids = {
-            n: run[f"{n}_mean"].isel(time=rows - 1, drop=True)
-            for n in json.loads(run.attrs["fields"])
-        }
-        return Members(slow, None, fast, log_weight, time, origin, Fields(grids, "model.prior"))
-    return Members(slow.astype(float), run["slow"].values.tolist(), fast, log_weight, time, origin)
+def _of_run(run: xr.Dataset, fields: Fields | None) -> Members:
+    """With `fields`, on those, however the run had ordered its own."""
+    try:
+        particles, record = final_particles(run)
+    except InputError as error:
+        raise InputError(f"model.prior: {error}") from None
+    slow, fast, log_weight, extra = arrays_of(particles)
+    last = len(record.times) - 1
+    if "fields" not in run.attrs:
+        earlier = EarlierRun(record, extra, run["mean"].isel(time=last).values)
+        names = run["slow"].values.tolist()
+        return Members(slow.astype(float), names, fast, log_weight, run=earlier)
 
-
-class Sampler:
-    """A function `(count, *, random)` that gives `count` members."""
-
-    def __init__(
-        self, function: Callable[..., Any], forcing: Forcing, size: int, fields: Fields | None
-    ) -> None:
-        self.function, self._size, self._layout = function, size, fields
-        self._keywords = Keywords(function, "model.prior", forcing, may_draw=True)
-        self._now = forcing.clock(np.array(forcing.origin), 0.0)
-
-    def draw(self, stream: Stream, count: int, total: int) -> np.ndarray:
-        """It is called for fixed blocks of slots, so a member may depend on its number."""
-        block, parts = min(total, max(_MOST_VALUES_AT_ONCE // self._size, 1)), []
-        for first in range(stream.first - stream.first % block, stream.first + count, block):
-            members = self._call(Stream(stream.key, first), min(block, total - first))
-            parts.append(members[max(stream.first - first, 0) : stream.first + count - first])
-        return np.concatenate(parts)
-
-    def _call(self, stream: Stream, count: int) -> np.ndarray:
-        try:
-            given = self.function(count, **self._keywords.values(self._now, stream, count))
-            members = np.asarray(self._layout.pack(given, count) if self._layout else given, float)
-        except Exception as error:
-            raise InputError(f"model.prior(count) failed: {describe_failure(error)}") from error
-        members = members[:, None] if members.ndim == 1 else members
-        if members.shape != (count, self._size) or not np.isfinite(members).all():
-            raise InputError(
-                f"model.prior returned shape {members.shape} for {count} members; it must give "
-                f"({count}, {self._size}) finite numbers."
-            )
-        return members
+    grids = {
+        name: run[f"{name}_mean"].isel(time=last, drop=True)
+        for name in json.loads(run.attrs["fields"])
+    }
+    stored = Fields(grids, "model.prior")
+    earlier = EarlierRun(record, extra, stored.state_in(run, "mean", last))
+    if fields is None or fields.is_like(stored):
+        return Members(slow, None, fast, log_weight, stored, earlier)
+    on_grids = xr.Dataset(dict(stored.variables("", slow, "member")), stored.coords)
+    slow = _of_fields(on_grids, fields).slow
+    return Members(slow, None, fast, log_weight, fields, earlier._replace(mean=None))

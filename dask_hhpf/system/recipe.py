@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.sections import Tables
 from dask_hhpf.system.functions import describe_failure
 from dask_hhpf.system.model import Model
-from dask_hhpf.system.system import GAUSSIAN_PRIOR
 
 BUILT_IN: dict[str, Callable[..., Model]] = {}
 
@@ -35,41 +35,43 @@ _COMMON = [
 ]
 
 
-def build(name: str, factory: Callable[..., Model], keywords: dict[str, Any]) -> Model:
+def build(name: str, factory: Callable[..., Model], keywords: Tables) -> Model:
     """Pass `factory` the keywords that it takes; the others replace fields or parameters."""
     signature = inspect.signature(factory)
     named = [key for key, p in signature.parameters.items() if p.kind != p.VAR_KEYWORD]
     takes_any = len(named) < len(signature.parameters)
-    own = {k: v for k, v in keywords.items() if k in named or (takes_any and k not in _WITHHELD)}
-    others = {key: value for key, value in keywords.items() if key not in own}
+    taken = {k: v for k, v in keywords.items() if k in named or (takes_any and k not in _WITHHELD)}
+    others = {key: value for key, value in keywords.items() if key not in taken}
     if "macro_step" in others:
         raise InputError(f"model.macro_step is not a setting of {name}. Set dynamics.macro_step.")
     try:
-        signature.bind(**own)
+        signature.bind(**taken)
     except TypeError as error:
         raise InputError(f"The model {name} is {error}. Set it under [model].") from None
     try:
-        model = factory(**own)
+        model = factory(**taken)
     except InputError:
         raise
     except Exception as error:
-        given = f" with {own}" if own else ""
+        given = f" with {taken}" if taken else ""
         raise InputError(f"The model {name} failed{given}: {describe_failure(error)}") from error
     if not isinstance(model, Model):
         raise InputError(f"{name} returned {type(model).__name__}. Return a dask_hhpf.Model.")
     drift_matrix = model.system.drift_matrix  # None of the replaced fields changes the drift.
-    for key in others.keys() - {*_COMMON, *model.parameters}:
-        valid = [*named, *model.parameters, *_COMMON]
-        raise InputError(f"model.{key} is not a setting of {name}. {nearest(key, valid)}")
+    valid = [*named, *model.parameters, *_COMMON]
+    for key in others:
+        if key not in valid:
+            raise InputError(f"model.{key} is not a setting of {name}. {nearest(key, valid)}")
     model = _replaced(model, others) if others else model.model_copy()
     model.system.drift_matrix = (
         None if {"parameters", "noise_length"} & others.keys() else drift_matrix
     )
-    model._recipe, model._factory = {"name": name, **keywords}, factory
+    model._recipe = {"name": name, **keywords}
+    model._factory = factory
     return model
 
 
-def from_table(table: dict[str, Any]) -> Model:
+def from_table(table: Tables) -> Model:
     """A model that a configuration describes whole, with no factory."""
     given = table.get("parameters")
     named = {key: table[key] for key in table.keys() & given} if isinstance(given, dict) else {}
@@ -79,18 +81,18 @@ def from_table(table: dict[str, Any]) -> Model:
     return model
 
 
-def settings_of(model: Model) -> dict[str, Any]:
+def settings_of(model: Model) -> Tables:
     """Every key that [model] may have for it, with its value."""
-    fields = {key: getattr(model, key) for key in _COMMON}
+    fields = {key: value for key, value in model if key in _COMMON}
     if not model._factory:
         return fields | model.parameters
-    own = inspect.signature(model._factory).parameters.values()
-    defaults = {p.name: p.default for p in own if p.default is not p.empty}
+    arguments = inspect.signature(model._factory).parameters.values()
+    defaults = {p.name: p.default for p in arguments if p.default is not p.empty}
     given = {key: value for key, value in (model.recipe or {}).items() if key != "name"}
     return fields | model.parameters | defaults | given | {"parameters": model.parameters}
 
 
-def changed(model: Model, changes: dict[str, Any]) -> Model:
+def changed(model: Model, changes: Tables) -> Model:
     """The model as it would be with these keys in [model]."""
     if model._factory and model.recipe:
         keywords = model.recipe | changes
@@ -98,17 +100,14 @@ def changed(model: Model, changes: dict[str, Any]) -> Model:
     return from_table(model.recipe | changes) if model.recipe else _replaced(model, changes)
 
 
-def _replaced(model: Model, changes: dict[str, Any]) -> Model:
-    fields = {key: getattr(model, key) for key in model.model_fields_set}
-    if GAUSSIAN_PRIOR & changes.keys():
-        fields.pop("prior", None)
-    if changes.get("prior") is not None:
-        fields = {k: v for k, v in fields.items() if k not in GAUSSIAN_PRIOR}
-    fields |= {key: value for key, value in changes.items() if key not in model.parameters}
-    if not isinstance(table := changes.get("parameters", {}), dict):
-        raise InputError("model.parameters must be a table of names and numbers.")
+def _replaced(model: Model, changes: Tables) -> Model:
+    """A change may name one of the model's parameters in place of a field."""
+    fields = {key: value for key, value in changes.items() if key not in model.parameters}
     named = {key: value for key, value in changes.items() if key in model.parameters}
-    return Model(**fields | {"parameters": model.parameters | table | named})
+    table = changes.get("parameters", {})
+    if not isinstance(table, dict):
+        raise InputError("model.parameters must be a table of names and numbers.")
+    return model.model_copy(update=fields | {"parameters": model.parameters | table | named})
 
 
 def built_in(name: str) -> Callable[[Callable[..., Model]], Callable[..., Model]]:

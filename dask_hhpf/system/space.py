@@ -1,6 +1,6 @@
 """Where variables and observations lie: on a ring, on a line, at coordinates or on the sphere."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +42,7 @@ class Space:
     is_sphere = False
     is_ordered = True  # Whether consecutive variables mostly lie close.
     heights: np.ndarray | None = None
+    unplaced: Sequence[str] = ()  # The fields that lack an axis which others have.
     has_plain_heights = False  # Whether they are taken to have the units of the other axes.
 
     def __init__(self, positions: Any, period: Any, count: int) -> None:

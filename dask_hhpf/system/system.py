@@ -1,34 +1,31 @@
 """A `Model` in the form that the dynamics use: checked, with its functions tried and bound."""
 
-import datetime
 import os
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.bounds import Bounds
-from dask_hhpf.system.correlated import Correlated
-from dask_hhpf.system.covariance import Covariance, vector
+from dask_hhpf.system.clock import Clock, as_time, is_same_time
+from dask_hhpf.system.component import Component, ScaleSettings
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import Forcing
 from dask_hhpf.system.functions import Role, StateFunction
+from dask_hhpf.system.layout import Layout, Names
 from dask_hhpf.system.loading import load
-from dask_hhpf.system.priors import Members, Sampler, open_source, read_members
+from dask_hhpf.system.model_settings import GAUSSIAN_PRIOR, Function, ModelSettings
+from dask_hhpf.system.prior_function import Sampler
+from dask_hhpf.system.priors import EarlierRun, Members, open_source, read_members
 from dask_hhpf.system.program import Program
 from dask_hhpf.system.space import GridSpace, Space
 
-if TYPE_CHECKING:
-    from dask_hhpf.system.model import Model
-
 MOST_VARIABLES = 5_000_000
-GAUSSIAN_PRIOR = frozenset({"prior_mean", "prior_covariance", "prior_length"})
-_TYPICAL_VALUES = 4 * 10**6
-_TYPICAL_MEMBERS = 64  # Of a prior that is a function, to learn its mean and spread from.
+_LARGE_FIELD_CELLS = 2**14
 
 
 def require_size(variables: int) -> None:
@@ -39,171 +36,85 @@ def require_size(variables: int) -> None:
         )
 
 
-class Component:
-    """The slow or the fast part of a model. Its `drift` may be a stepper; a program has none."""
-
-    drift: Any
-
-    def __init__(
-        self,
-        model: "Model",
-        prefix: str,
-        size: int,
-        fields: Fields | None,
-        space: Space | None = None,
-        bounds: Bounds | None = None,
-    ) -> None:
-        def setting(key: str, unset: float) -> tuple[Any, int, str]:
-            given, name = getattr(model, prefix + key), f"model.{prefix}{key}"
-            return fields.per_cell(given, name, unset) if fields else given, size, name
-
-        def covariance(kind: str, unset: float) -> Covariance:
-            own = Covariance(*setting(f"{kind}_covariance", unset))
-            if prefix or (length := getattr(model, f"{kind}_length")) is None or own.is_zero:
-                return own
-            spans = [field.span for field in fields.each] if fields else [slice(0, size)]
-            return Correlated(own, length, space, spans, f"model.{kind}_length")
-
-        self.size, self._prefix, self.bounds, self.fields = size, prefix, bounds, fields
-        self.prior_mean = vector(*setting("prior_mean", 0.0))
-        self.prior, self.noise = covariance("prior", 1.0), covariance("noise", 0.0)
-        self.members: Members | Sampler | None = None  # In place of the Gaussian.
-
-    def start_from(self, members: Members | Sampler) -> None:
-        """`prior_mean` and `prior` then describe the members."""
-        self.members = members
-        count = _TYPICAL_MEMBERS if isinstance(members, Sampler) else len(members.slow)
-        typical = self.draw(Stream(0), min(count, max(_TYPICAL_VALUES // self.size, 4)), count)
-        typical = typical[np.isfinite(typical).all(axis=1)]
-        self.prior_mean = typical.mean(axis=0, dtype=float)
-        self.prior = Covariance(typical.var(axis=0, dtype=float), self.size, "model.prior")
-
-    def attach(self, model: "Model", system: "System", x: np.ndarray, z: np.ndarray) -> None:
-        def bound(kind: str, role: Role) -> StateFunction | None:
-            name, function = f"model.{self._prefix}{kind}", getattr(model, self._prefix + kind)
-            step = 1 / 16 if self._prefix else system.macro_step or 0.01
-            if isinstance(function, str):
-                function = load(function, name)
-            return function and StateFunction(
-                function,
-                name,
-                self.size,
-                x,
-                z,
-                system.forcing,
-                role,
-                step,
-                (*system.layouts, self.fields),
-            )
-
-        self.drift = bound("drift", Role.DRIFT) or bound("step", Role.STEP)
-        self.diffusion = bound("diffusion", Role.DIFFUSION)
-        if self.diffusion and not self.noise.is_zero:
-            name = f"model.{self._prefix}"
-            raise InputError(f"Give {name}diffusion or {name}noise_covariance, not both.")
-
-    @property
-    def has_stepper(self) -> bool:
-        return self.drift is not None and self.drift.role is Role.STEP
-
-    @property
-    def has_fixed_step(self) -> bool:
-        return self.has_stepper and "dt" not in self.drift.keywords.columns
-
-    @property
-    def is_refinable(self) -> bool:
-        """Whether two half steps can be compared with a whole one."""
-        return not (self.has_fixed_step or self.may_draw)
-
-    @property
-    def has_noise(self) -> bool:
-        """Of the kind that the solver adds."""
-        return bool(self.diffusion) or not self.noise.is_zero
-
-    @property
-    def may_draw(self) -> bool:
-        """Whether its stepper or program may be random of itself."""
-        return self.drift is None or self.drift.keywords.draws
-
-    def draw(self, stream: Stream, count: int, total: int | None = None) -> np.ndarray:
-        """The stream's `count` slots of an ensemble of `total`."""
-        total = total or stream.first + count
-        if self.members is None:
-            x = self.prior_mean + self.prior.draw(stream, count)
-            if self.bounds:
-                return self.bounds.truncate(x, self.prior_mean, np.sqrt(self.prior.variance))
-            return x
-        if isinstance(self.members, Sampler):
-            x = self.members.draw(stream, count, total)
-        else:
-            x = self.members.slow[self.members.chosen(stream, count, total)]
-        if self.bounds and self.bounds.outside(x).any():
-            raise InputError(
-                "model.prior has members beyond model.lower or model.upper. Mend them."
-            )
-        return x
-
-
 class System:
-    def __init__(self, model: "Model") -> None:
+    """If the prior is an earlier run that ends where this one starts, this one `continues` it.
+
+    Its clock and its noise then go on from there, unless it may not.
+    """
+
+    def __init__(self, model: ModelSettings, may_continue: bool = True) -> None:
         _require_one_way_to_move(model)
-        prior = model.prior
-        if prior is not None and GAUSSIAN_PRIOR & model.model_fields_set:
-            raise InputError("Give model.prior, or prior_mean and prior_covariance, not both.")
-        if isinstance(prior, str) and ".py:" in prior:
-            prior = load(prior, "model.prior")
-        fields = _read_fields(model.variables, "model.variables")
+        prior = _prior(model)
+        self.fields = _read_fields(model.variables, "model.variables")
         members = None
         if prior is not None and not callable(prior):
-            members = read_members(prior, fields, may_be_fields=model.variables is None)
-            fields = fields or members.fields
-        self.fields, self.names = fields, fields or _names(model, members)
-        fast_fields = _read_fields(model.fast_variables, "model.fast_variables")
-        self.fast_size: int = len(fast_fields) if fast_fields else model.fast_variables  # type: ignore[assignment]
-        self.epsilon = model.epsilon or 1.0
-        require_size(len(self.names) + self.fast_size)
-        self.macro_step, self.time_unit = model.macro_step, model.time_unit
-        self.drift_matrix: np.ndarray | None = None  # A, if the drift is known to be A x.
-        is_continued = (
-            members and members.time is not None and "start" not in model.model_fields_set
-        )
-        self.start = _start(members.time if members and is_continued else model.start)
-        self.has_dates = not isinstance(self.start, float)
-        inputs = model.inputs, model.interpolation, model.input_format
-        self.forcing = Forcing(model.parameters, *inputs, self.start, self.time_unit)
-        self.space: Space | None = None
-        if fields and model.positions is not None:
-            raise InputError("Fields lie at their coordinates. Remove model.positions.")
-        if fields and fields.axes:
-            self.space = GridSpace(fields, model.period)
-        elif model.positions is not None:
-            self.space = Space(model.positions, model.period, len(self.names))
-        lower, upper = model.lower, model.upper
-        if fields:
-            lower = fields.per_cell(lower, "model.lower", -np.inf)
-            upper = fields.per_cell(upper, "model.upper", np.inf)
-        self.bounds = Bounds(lower, upper, self.names)
-        self.accumulated = _columns(model.accumulate, self.names)
-
-        self.slow = Component(model, "", len(self.names), fields, self.space, self.bounds)
-        self.fast = (
-            Component(model, "fast_", self.fast_size, fast_fields) if self.fast_size else None
-        )
-        self.layouts = fields, fast_fields
+            members = read_members(prior, self.fields, may_be_fields=model.variables is None)
+            self.fields = self.fields or members.fields
+        self.layout: Layout = self.fields or Names(_names(model, members))
         if members is not None:
-            self.slow.start_from(members.in_order(self.names))
-        elif prior is not None:
-            self.slow.start_from(Sampler(prior, self.forcing, self.slow.size, fields))
+            members = members.in_order(self.layout)
+        fast_fields = _read_fields(model.fast_variables, "model.fast_variables")
+        self.fast_size = model.fast_variables if isinstance(model.fast_variables, int) else 0
+        if fast_fields:
+            self.fast_size = fast_fields.size
+        require_size(self.layout.size + self.fast_size)
+        self.layouts = self.fields, fast_fields  # As the functions are given x and z.
+        self.epsilon = model.epsilon or 1.0
+        self.macro_step = model.macro_step
+        self.drift_matrix: np.ndarray | None = None  # A, if the drift is known to be A x.
+
+        self.earlier_run = None if members is None else members.run
+        self.clock, self.continues = _clock(model, self.earlier_run, may_continue)
+        self.forcing = Forcing(
+            model.parameters, model.inputs, model.interpolation, model.input_format, self.clock
+        )
+        self.space = _space(model, self.fields, self.layout.size)
+        self.bounds = Bounds(
+            self.layout.per_cell(model.lower, "model.lower", -np.inf),
+            self.layout.per_cell(model.upper, "model.upper", np.inf),
+            self.layout,
+        )
+        totals = [model.accumulate] if isinstance(model.accumulate, str) else model.accumulate
+        self.accumulated = self.layout.columns(totals, "model.accumulate")
+
+        slow = ScaleSettings.slow(model)
+        fast = ScaleSettings.fast(model)
+        self.slow = Component(slow, self.layout.size, self.fields, self.space, self.bounds)
+        self.fast = Component(fast, self.fast_size, fast_fields) if self.fast_size else None
+        if members is not None:
+            self.slow.start_from(members)
+        elif callable(prior):
+            self.slow.start_from(Sampler(prior, self.forcing, self.slow.size, self.fields))
         elif self.bounds:
             is_known = self.slow.prior.variance[self.bounds.columns] == 0
             if (self.bounds.outside(self.slow.prior_mean[None]) & is_known).any():
                 raise InputError("model.prior_mean is beyond model.lower or model.upper. Mend it.")
-        self.program = model.program and Program(
-            model.program, model.timeout, self.names, self.forcing
-        )
-        x, z = self.probe()
-        for part in filter(None, (self.slow, self.fast)):
-            part.attach(model, self, x, z)
+        self.program = None
+        if model.program:
+            self.program = Program(model.program, model.timeout, self.layout, self.forcing)
+        states = self.probe()
+        self.slow.attach(slow, partial(self._bind, self.slow, self.macro_step or 0.01, states))
+        if self.fast:
+            self.fast.attach(fast, partial(self._bind, self.fast, 1 / 16, states))
+
+    def _bind(
+        self,
+        part: Component,
+        step: float,
+        states: tuple[np.ndarray, np.ndarray],
+        function: Function,
+        name: str,
+        role: Role,
+    ) -> StateFunction:
+        if isinstance(function, str):
+            function = load(function, name)
+        layouts = *self.layouts, part.fields
+        return StateFunction(function, name, part.size, *states, self.forcing, role, step, layouts)
+
+    @property
+    def has_large_fields(self) -> bool:
+        """Whether they are too large for dense matrices, and for each row's mean to travel."""
+        return self.layout.is_gridded and self.layout.size >= _LARGE_FIELD_CELLS
 
     def probe(self) -> tuple[np.ndarray, np.ndarray]:
         """A few fixed states near the prior; not as many as variables, so a transposition shows.
@@ -228,6 +139,11 @@ class System:
         return states(self.slow, 0.0), states(self.fast, 2.0)
 
     @property
+    def names(self) -> Sequence[str]:
+        """Of each slow variable or cell."""
+        return self.layout
+
+    @property
     def is_compiled(self) -> bool:
         return all(function.is_compiled for function in self.functions())
 
@@ -236,7 +152,7 @@ class System:
         return [function for part in parts for function in (part.drift, part.diffusion) if function]
 
 
-def _require_one_way_to_move(model: "Model") -> None:
+def _require_one_way_to_move(model: ModelSettings) -> None:
     if sum(way is not None for way in (model.drift, model.step, model.program)) != 1:
         raise InputError("A model needs exactly one of drift, step and program. Give it one.")
     if model.fast_drift and model.fast_step:
@@ -252,7 +168,7 @@ def _require_one_way_to_move(model: "Model") -> None:
         raise InputError("A program advances the whole state. Count its fast variables as slow.")
 
 
-def _read_fields(given: Any, setting: str) -> Fields | None:
+def _read_fields(given: object, setting: str) -> Fields | None:
     if isinstance(given, (str, os.PathLike)):
         given = open_source(os.fspath(given), setting)
     if not isinstance(given, xr.Dataset):
@@ -261,38 +177,49 @@ def _read_fields(given: Any, setting: str) -> Fields | None:
     return Fields(given.data_vars, setting)
 
 
-def _names(model: "Model", members: Members | None) -> list[str]:
-    given: Any = model.variables or (members and (members.names or members.slow.shape[1]))
+def _names(model: ModelSettings, members: Members | None) -> list[str]:
+    given = model.variables
+    if given is None and members is not None:
+        given = members.names or members.slow.shape[1]
     if not given:
         raise InputError("model.variables is required. Give their names or their number.")
     if isinstance(given, int):
         require_size(given)
         return [f"x{i + 1}" for i in range(given)]
-    names = list(given)
+    names = [str(name) for name in given]
     name, times = Counter(name.lower() for name in names).most_common(1)[0]
     if times > 1:
         raise InputError(f"model.variables repeats {name!r}. Names must differ beyond case.")
     return names
 
 
-def _columns(accumulate: Any, names: Sequence[str]) -> list[int]:
-    listed = [accumulate] if isinstance(accumulate, str) else accumulate
-    if isinstance(names, Fields):
-        spans = [names.require(name, "model.accumulate").span for name in listed]
-        return [cell for span in spans for cell in range(span.start, span.stop)]
-    for name in (name for name in listed if name not in names):
-        raise InputError(f"model.accumulate: there is no variable {name!r}. {nearest(name, names)}")
-    return [names.index(name) for name in listed]
+def _prior(model: ModelSettings) -> object:
+    if model.prior is not None and GAUSSIAN_PRIOR & model.model_fields_set:
+        raise InputError("Give model.prior, or prior_mean and prior_covariance, not both.")
+    if isinstance(model.prior, str) and ".py:" in model.prior:
+        return load(model.prior, "model.prior")
+    return model.prior
 
 
-def _start(value: Any) -> Any:
-    if isinstance(value, (int, float, np.number)) and np.isfinite(value):
-        return float(value)
-    if isinstance(value, (datetime.date, np.datetime64)):
-        return value
-    try:
-        return datetime.datetime.fromisoformat(value)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"model.start = {value!r} is neither a number nor a date such as 2024-01-31."
-        ) from None
+def _clock(
+    model: ModelSettings, earlier: EarlierRun | None, may_continue: bool
+) -> tuple[Clock, EarlierRun | None]:
+    """The clock, and the earlier run if it is that one's."""
+    if earlier is None:
+        return Clock(as_time(model.start), model.time_unit), None
+    record = earlier.record
+    start = as_time(model.start) if "start" in model.model_fields_set else record.end
+    if not (may_continue and is_same_time(start, record.end)):
+        return Clock(start, model.time_unit), None
+    epoch = record.start if record.epoch is None else record.epoch
+    return Clock(record.end, model.time_unit, epoch), earlier
+
+
+def _space(model: ModelSettings, fields: Fields | None, size: int) -> Space | None:
+    if fields and model.positions is not None:
+        raise InputError("Fields lie at their coordinates. Remove model.positions.")
+    if fields and fields.axes:
+        return GridSpace(fields, model.period)
+    if model.positions is not None:
+        return Space(model.positions, model.period, size)
+    return None

@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import dask_hhpf as hh
-from dask_hhpf.config.building import FILTERS
 from dask_hhpf.diagnostics.scores import predictive_score
+from dask_hhpf.filters.registry import FILTERS
 
 NAMES = ["a", "b", "c"]
 TIMES = np.array([0.3, 0.6, 0.6, 0.7, 1.0, 1.3, 1.6, 1.9, 2.2, 2.5])

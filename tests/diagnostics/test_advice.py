@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import dask_hhpf as hh
-from dask_hhpf.config.building import FILTERS
+from dask_hhpf.filters.registry import FILTERS
 
 SENSOR = hh.Sensor(variance=1.0)
 

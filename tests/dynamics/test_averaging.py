@@ -12,8 +12,8 @@ from dask_hhpf.dynamics.closure import learning
 from dask_hhpf.engine.compute import Compute
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.run.closures import provide_fit
-from dask_hhpf.run.setup import outputs_of, problem_for
-from dask_hhpf.sensors.sensor import Observer
+from dask_hhpf.run.setup import operator_of, problem_for
+from dask_hhpf.sensors.observer import Observer
 from tests.support import kalman
 
 COUNT, X, STEP = 4000, 0.8, 1e-3
@@ -49,7 +49,7 @@ FORMS = pytest.mark.parametrize("form", [compiled, lambda f: f], ids=["compiled"
 @pytest.mark.parametrize("replicas", [1, 3])
 def test_drift_diffusion_and_sensor_with_state_dependent_noise(form, replicas):
     model = model_of(form, diffusion=lambda x, z: 1 + z, fast_diffusion=lambda x, z: 2 * x + 0 * z)
-    sensor = outputs_of(model, hh.Sensor(function=form(lambda x, z: x + 3 * z))).function
+    sensor = operator_of(model, hh.Sensor(function=form(lambda x, z: x + 3 * z))).function
     stepper = hh.Homogenized(skip=128, replicas=replicas, fluctuations=False).stepper(
         model.system, COUNT, 2.0
     )
@@ -87,7 +87,7 @@ def test_a_matrix_diffusion_is_averaged_as_its_square():
 
 
 def fitted(model, sensor=None, **settings):
-    outputs = outputs_of(model, sensor or hh.Sensor())
+    outputs = operator_of(model, sensor or hh.Sensor())
     closure = hh.Closure(**settings)
     problem = problem_for(model, Observer(outputs, outputs.names), closure, hh.Direct(), 0)
     with Compute("sync") as compute:

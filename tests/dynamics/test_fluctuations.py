@@ -10,8 +10,8 @@ from benchmarks.slow_fast import double_well, wilks
 from dask_hhpf.engine.compute import Compute
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.run.closures import provide_fit
-from dask_hhpf.run.setup import outputs_of, problem_for
-from dask_hhpf.sensors.sensor import Observer
+from dask_hhpf.run.setup import operator_of, problem_for
+from dask_hhpf.sensors.observer import Observer
 
 SENSOR = hh.Sensor(variance=1.0)
 
@@ -33,7 +33,7 @@ def driven(
 
 
 def bound(model, dynamics, particles=100):
-    observer = Observer(outputs_of(model, SENSOR), [])
+    observer = Observer(operator_of(model, SENSOR), [])
     problem = problem_for(model, observer, dynamics, hh.Direct(particles=particles), 0)
     with Compute("sync") as compute:
         provide_fit(problem, model, compute)

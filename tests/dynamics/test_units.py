@@ -9,7 +9,7 @@ from dask_hhpf.dynamics.checks.precision import precision_warning
 from dask_hhpf.dynamics.closure import learning
 from dask_hhpf.dynamics.noise import OwnNoise, semi_definite
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.run.setup import outputs_of
+from dask_hhpf.run.setup import operator_of
 from tests.dynamics.test_averaging import compiled, fitted
 
 SCALE = np.array([1.0, 1e-9, 1e5, 1e-3])
@@ -124,7 +124,7 @@ def test_a_fast_sensors_variance_is_the_same_from_any_origin(form):
     x, z = stepper.prior(Stream(0), 16)
 
     def sensed(function):
-        function = outputs_of(model, hh.Sensor(function=form(function))).function
+        function = operator_of(model, hh.Sensor(function=form(function))).function
         return function, *stepper.sense(function, x, z, Stream(1))
 
     near, mean, variance = sensed(lambda x, z: 0.01 * z)

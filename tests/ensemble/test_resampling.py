@@ -53,14 +53,19 @@ def test_systematic_counts_are_rounded(weights, seed):
 def resampled(log_weight, edges, scheme, stream, share):
     """Every particle's state is its slot. Returns the new states, and each rank's messages."""
     slots = np.arange(len(log_weight), dtype=float)
-    whole = Shard(0, slots[:, None], -slots[:, None, None], log_weight, slots[:, None])
+    whole = Shard(
+        0, slots[:, None], -slots[:, None, None], log_weight, {"twice": 2 * slots[:, None]}
+    )
 
     def own(team):
         shard = whole.slots(*edges[team.rank : team.rank + 2])
-        return exchange.resample(team, shard, scheme, stream, log_weight if share else None)
+        return exchange.resample(
+            team, shard, ["twice"], scheme, stream, log_weight if share else None
+        )
 
     shards, sent = on_ranks(edges, own)
     assert all((shard.slow == -shard.fast[:, 0]).all() for shard in shards)
+    assert all((2 * shard.slow == shard.blocks["twice"]).all() for shard in shards)
     return np.concatenate([shard.slow[:, 0] for shard in shards]), sent
 
 

@@ -39,7 +39,7 @@ def assert_updated(run, name, expected):
     ],
 )
 def test_on_the_sphere(lon, lat, weights, origin, monkeypatch):
-    monkeypatch.setattr(localization, "_REGION_SIZE", 100)
+    monkeypatch.setattr(localization, "REGION_SIZE", 100)
     prior = members(lat=LAT[::-1], lon=LON + origin)
     prior["h"].loc[{"lat": [15, 25], "lon": [70, 80]}] = np.nan
     run = letkf(prior, one_reading(longitude=lon, Latitude=lat), half_width=1500)

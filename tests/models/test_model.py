@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dask_hhpf as hh
-from dask_hhpf.run.setup import outputs_of
+from dask_hhpf.run.setup import operator_of
 from dask_hhpf.system.covariance import Covariance
 from dask_hhpf.system.space import Space
 
@@ -76,7 +76,7 @@ def test_a_ring_has_no_seam():
     space = Space("ring", None, 8)
     assert space.stencils(space.points, 3)[[0, 7]].tolist() == [[0, 7, 1], [7, 6, 0]]
     averages = hh.Sensor(matrix=[[0.5, 0, 0, 0.5], [0, 1, 1, 0]])
-    points = outputs_of(hh.models.lorenz96(K=4), averages).points
+    points = operator_of(hh.models.lorenz96(K=4), averages).points
     np.testing.assert_allclose(points.ravel() % 4, [3.5, 1.5])
     line = Space("line", None, 8)
     assert line.stencils(line.points, 3)[0].tolist() == [0, 1, 2]

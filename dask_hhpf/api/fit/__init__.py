@@ -1,6 +1,5 @@
 """Estimate numbers of the model or the sensor from the observations."""
 
-import hashlib
 import json
 import logging
 import os
@@ -15,22 +14,23 @@ import xarray as xr
 from dask_hhpf import store
 from dask_hhpf.api.assimilate import assimilate
 from dask_hhpf.api.fit import estimates, posterior
-from dask_hhpf.api.fit.ledger import Ledger, require_same_fit
+from dask_hhpf.api.fit.ledger import Ledger, digests, require_same_fit
 from dask_hhpf.api.fit.likelihoods import Likelihoods
 from dask_hhpf.api.fit.maximum import NoLikelihood, maximise
 from dask_hhpf.api.fit.unknowns import Unknowns
 from dask_hhpf.api.score import score
+from dask_hhpf.capabilities import BUILT_IN, methods_for, switch_to
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.engine.compute import Compute
-from dask_hhpf.ensemble.localization import LocalizedFilter
-from dask_hhpf.ensemble.problem import Filter, Problem
-from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.filter import Filter
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.observations import FileFormat
 from dask_hhpf.run import provenance, series, template, timing
-from dask_hhpf.run.setup import outputs_of, problem_for
+from dask_hhpf.run.setup import operator_of, problem_for
 from dask_hhpf.sections import Fitting, Output, ranges_of
-from dask_hhpf.sensors.sensor import Observer, Sensor
+from dask_hhpf.sensors.observer import Observer
+from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
 
 log = logging.getLogger("dask_hhpf")
@@ -63,26 +63,29 @@ def fit(
     the result goes to that Zarr store, and a fit that was stopped can `resume`.
     """
     request = Fitting(method=method, chains=chains, draws=draws)
-    outputs, ranges = outputs_of(model, sensor), ranges_of(between or {}, "between")
+    operator_of(model, sensor)  # A sensor that does not suit the model is refused as it is.
+    ranges = ranges_of(between or {}, "between")
     if not ranges:
         raise InputError('Name the numbers to fit, as in between = {"model.forcing" = [5, 15]}.')
     unknowns = Unknowns(model, sensor, ranges)
     sensor = unknowns.parts(unknowns.values(unknowns.start))[1]  # A fitted variance may be unset.
-    data = series.read(outputs := outputs_of(model, sensor), observations, file_format)
-    problem = problem_for(model, Observer(outputs, series.names_in(data)), dynamics, filter, seed)
+    operator = operator_of(model, sensor)
+    data = series.read(operator, observations, file_format)
+    problem = problem_for(model, Observer(operator, series.names_in(data)), dynamics, filter, seed)
     is_composite = _require_likelihood(problem, request)
     rows = [row.loaded() for row in series.rows_of(data, problem)]
     timing.warn_of_odd_times(series.times_of(data), rows, problem)
     tables = template.configuration(model, sensor, problem, file_format, Output())
     tables["fit"] = provenance.plain(dict(request) | {"between": ranges})
-    attrs = template.description(model, problem, tables) | {"observations_digest": _digest(rows)}
+    attrs = template.description(model, problem, tables) | digests(rows, model.system.forcing)
     if finished := _finished(out, resume, overwrite, attrs):
         return finished
 
-    size, generator = len(ranges), np.random.default_rng(problem.seed)
-    expected = 15 * (size + 1) * (size + 2) + (method == "posterior") * posterior.runs_needed(
-        size, chains, draws
-    )
+    size = len(ranges)
+    generator = np.random.default_rng(problem.seed)
+    expected = 15 * (size + 1) * (size + 2)
+    if method == "posterior":
+        expected += posterior.runs_needed(size, chains, draws)
     with (
         Compute(scheduler, workers, problem.filter.particles) as compute,
         _counter(progress) as advance,
@@ -130,24 +133,20 @@ def fit(
     return result
 
 
-def _require_likelihood(problem: Problem, request: Fitting) -> bool:
+def _require_likelihood(problem: FilterProblem, request: Fitting) -> bool:
     """Whether it is only composite."""
     method = problem.filter
-    if not method.has_likelihood:
-        raise method.refusal("`fit`, since it has no likelihood", 'Set filter.method = "optimal".')
-    if isinstance(method, LocalizedFilter) and request.method == "posterior":
+    likelihood = method.capabilities.likelihood
+    able = methods_for(problem.demands())
+    joint = [name for name in able if BUILT_IN[name].likelihood == "joint"]
+    if likelihood == "none":
+        raise method.refusal("`fit`, since it has no likelihood", f"{switch_to(joint)}.")
+    if likelihood == "composite" and request.method == "posterior":
         raise method.refusal(
             'fit.method = "posterior", since its likelihood takes the readings one by one',
-            'Set filter.method to "optimal", "direct" or "enkf", or fit the maximum.',
+            f"{switch_to(joint)}, or fit the maximum.",
         )
-    return isinstance(method, LocalizedFilter)
-
-
-def _digest(rows: list[Row]) -> str:
-    digest = hashlib.sha256()
-    for row in rows:
-        digest.update(np.r_[row.time, row.values, row.variance].tobytes())
-    return digest.hexdigest()
+    return likelihood == "composite"
 
 
 def _ledger_path(out: str | Path | None) -> Path | None:
@@ -155,7 +154,7 @@ def _ledger_path(out: str | Path | None) -> Path | None:
 
 
 def _finished(
-    out: str | Path | None, resume: bool, overwrite: bool, own: dict[str, str]
+    out: str | Path | None, resume: bool, overwrite: bool, description: dict[str, str]
 ) -> xr.Dataset | None:
     """Refuses now what could not be written later."""
     if resume and (overwrite or not _ledger_path(out)):
@@ -163,7 +162,7 @@ def _finished(
     if out is None:
         return None
     if resume and store.exists(out, "fit"):
-        require_same_fit((stored := store.open_run(out)).attrs, own, out)
+        require_same_fit((stored := store.open_run(out)).attrs, description, out)
         return stored.load()
     store.check_writable(out, overwrite=overwrite)
     if (path := _ledger_path(out)) and path.exists() and not (resume or overwrite):

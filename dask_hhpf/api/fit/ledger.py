@@ -1,20 +1,49 @@
 """The record of a fit's runs, from which it can resume."""
 
+import hashlib
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dask_hhpf.run import differences
+from dask_hhpf.sensors.rows import Row
+from dask_hhpf.system.forcing import Forcing
+
+
+def digests(rows: Sequence[Row], forcing: Forcing) -> dict[str, str]:
+    """Attributes that change with anything in the observations, or in the inputs that they use."""
+    values = hashlib.sha256()
+    details = hashlib.sha256()
+    for row in rows:
+        values.update(np.r_[row.time, row.values, row.variance].tobytes())
+        details.update(row.flags().astype(np.int8).tobytes())
+        if row.places is not None:
+            details.update(np.r_[row.digest(), row.places.outputs].astype(np.int64).tobytes())
+    inputs = hashlib.sha256()
+    for series in forcing.inputs.values():
+        first = max(series.times.searchsorted(forcing.origin, "right") - 1, 0)
+        used = slice(first, series.times.searchsorted(rows[-1].time) + 1)
+        inputs.update(np.r_[series.times[used], series.values[used]].tobytes())
+    return {
+        "observations_digest": values.hexdigest(),
+        "details_digest": details.hexdigest(),
+        "inputs_digest": inputs.hexdigest(),
+    }
 
 
 def require_same_fit(stored: dict[Any, Any], current: dict[str, str], where: str | Path) -> None:
     changes = differences.changed_description(stored, current)
     old, new = (json.loads(attrs["configuration"])["fit"] for attrs in (stored, current))
     changes += [f"fit.{key} has changed" for key in old if str(old[key]) != str(new.get(key))]
-    if stored["observations_digest"] != current["observations_digest"]:
+    # Release 0.2.0 stored only the first digest.
+    differing = {key for key in current if key in stored and stored[key] != current[key]}
+    if differing & {"observations_digest", "details_digest"}:
         changes.append("the observations have changed")
+    if "inputs_digest" in differing:
+        changes.append("model.inputs has changed")
     differences.refuse(changes, f"{where} is of another fit", "Undo that, or choose another --out.")
 
 
@@ -22,7 +51,9 @@ class Ledger:
     """The runs so far. With a `path`, each is appended there, so that a search can be replayed."""
 
     def __init__(self, path: Path | None, description: dict[str, str], resume: bool) -> None:
-        self.path, self.points, self.parts = path, list[list[float]](), list[list[float]]()
+        self.path = path
+        self.points: list[list[float]] = []
+        self.parts: list[list[float]] = []
         if path is None:
             return
         lines = path.read_text().split("\n")[:-1] if resume and path.exists() else []  # Whole ones.

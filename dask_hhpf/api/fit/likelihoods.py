@@ -14,8 +14,7 @@ from dask_hhpf.engine.blas import one_blas_thread
 from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.pools import ThreadPool
 from dask_hhpf.engine.serialization import Packed
-from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.compiled import fingerprint
 from dask_hhpf.kernels.random import Stream
@@ -24,12 +23,14 @@ from dask_hhpf.run.candidates import columns_of
 from dask_hhpf.run.closures import effect_of, provide_fit
 from dask_hhpf.run.differences import changed_behaviour
 from dask_hhpf.run.preflight import trial
-from dask_hhpf.run.setup import outputs_of, problem_for
-from dask_hhpf.sensors.sensor import Observer
+from dask_hhpf.run.setup import operator_of, problem_for
+from dask_hhpf.sensors.observer import Observer
+from dask_hhpf.sensors.rows import Row
 from dask_hhpf.system.model import Model
 
 _PARTS = 32  # Stretches of rows, whose log-likelihoods are kept apart.
-_LEAST_FOR_THREADS, _TASK_SECONDS = 3e-3, 1.0  # Seconds: of a row, and of a task.
+_LEAST_FOR_THREADS = 3e-3  # Seconds, of a row.
+_TASK_SECONDS = 1.0
 
 
 class Likelihoods:
@@ -39,7 +40,7 @@ class Likelihoods:
         self,
         unknowns: Unknowns,
         model: Model,
-        problem: Problem,
+        problem: FilterProblem,
         data: series.Series,
         rows: list[Row],
         compute: Compute,
@@ -47,8 +48,13 @@ class Likelihoods:
         expected_runs: int,
         advance: Callable[[int], None],
     ) -> None:
-        self._unknowns, self._problem, self._data, self._compute = unknowns, problem, data, compute
-        self.ledger, self._advance, self.runs = ledger, advance, 0
+        self._unknowns = unknowns
+        self._problem = problem
+        self._data = data
+        self._compute = compute
+        self.ledger = ledger
+        self._advance = advance
+        self.runs = 0
         self._fit = provide_fit(problem, model, compute)
         self._effect = effect_of(problem) if self._fit else {}
         unset = {"path": None} if self._fit else {}
@@ -67,20 +73,19 @@ class Likelihoods:
         self._warn_of_compiling()
 
     def _warn_of_compiling(self) -> None:
-        system = self._problem.stepper.system
-        other = self._unknowns.parts(self._unknowns.values((self._unknowns.start + 0.01) % 1))[
-            0
-        ].system
-        for own, varied in zip(system.functions(), other.functions(), strict=True):
-            if own.is_compiled and fingerprint(own.function) != fingerprint(varied.function):
+        system = self._problem.system
+        other, _ = self._unknowns.parts(self._unknowns.values((self._unknowns.start + 0.01) % 1))
+        for given, varied in zip(system.functions(), other.system.functions(), strict=True):
+            if given.is_compiled and fingerprint(given.function) != fingerprint(varied.function):
                 logging.getLogger("dask_hhpf").warning(
                     "%s has a fitted number compiled in, so every run compiles anew. Make it a "
                     "keyword-only argument, and list it in model.parameters.",
-                    own.name,
+                    given.name,
                 )
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        first, self.runs = self.runs, self.runs + len(points)
+        first = self.runs
+        self.runs += len(points)
         left = [
             number
             for number, point in enumerate(points, first)
@@ -89,13 +94,15 @@ class Likelihoods:
         while left:
             threads = self._pool.threads
             each = int(np.clip(_TASK_SECONDS / self._seconds, 1, -(-len(left) // threads)))
-            now, left = left[: each * threads], left[each * threads :]
+            now = left[: each * threads]
+            left = left[each * threads :]
             candidates = [self._candidate(points[number - first], number) for number in now]
             tasks = [Packed(candidates[start : start + each]) for start in range(0, len(now), each)]
-            for task in () if isinstance(self._pool, ThreadPool) else tasks:
-                task.seal()
+            if not isinstance(self._pool, ThreadPool):
+                for task in tasks:
+                    task.seal()
             done = [
-                parts for own in self._pool.map("fit", _log_likelihoods, tasks) for parts in own
+                parts for runs in self._pool.map("fit", _log_likelihoods, tasks) for parts in runs
             ]
             for number, parts in zip(now, done, strict=True):
                 self.ledger.add(points[number - first], parts)
@@ -103,14 +110,13 @@ class Likelihoods:
         return np.array(self.ledger.parts[first : self.runs])
 
     def _candidate(self, point: np.ndarray, number: int) -> tuple[Any, ...]:
-        values, given = self._unknowns.values(point), self._problem
-        label, seed = (
-            dict(zip(self._unknowns.keys, values.tolist(), strict=True)),
-            abs(Stream(given.seed).split("fit", number).key),
-        )
+        values = self._unknowns.values(point)
+        given = self._problem
+        label = dict(zip(self._unknowns.keys, values.tolist(), strict=True))
+        seed = abs(Stream(given.seed).split("fit", number).key)
         try:
             model, sensor = self._unknowns.parts(values)
-            observer = Observer(outputs_of(model, sensor), given.observer.names)
+            observer = Observer(operator_of(model, sensor), given.observer.names)
             observer.width = given.observer.width
             problem = problem_for(model, observer, self.dynamics, given.filter, seed)
             if self._fit and isinstance(problem.stepper, ClosureStepper):
@@ -128,7 +134,7 @@ class Likelihoods:
         return problem, rows, label
 
 
-def _row_seconds(problem: Problem, rows: list[Row]) -> float:
+def _row_seconds(problem: FilterProblem, rows: list[Row]) -> float:
     """With the analysis. The first few rows compile what it needs, once for all workers."""
     some = rows[: min(max(len(rows) // 10, 2), 20)]
     with np.errstate(all="ignore"), one_blas_thread():

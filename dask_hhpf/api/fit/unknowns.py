@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.errors import InputError, nearest
-from dask_hhpf.run.setup import outputs_of
-from dask_hhpf.sensors.sensor import Observer, Sensor
+from dask_hhpf.run.setup import operator_of
+from dask_hhpf.sensors.observer import Observer
+from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system import recipe
 from dask_hhpf.system.model import Model
 
@@ -35,7 +36,7 @@ class Unknowns:
             values = np.where(np.array(self.keys) == key, bound, self.values(self.start))
             try:
                 own, its = self.parts(self.values(self.point(values).clip(1e-6, 1 - 1e-6)))
-                outputs = outputs_of(own, its)
+                outputs = operator_of(own, its)
                 if np.ndim(its.variance) == 0:  # A list may follow the observations' columns.
                     Observer(outputs, its.observe or outputs.names)
             except InputError as error:

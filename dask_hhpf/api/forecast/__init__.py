@@ -16,10 +16,8 @@ from dask_hhpf.dynamics.base import Dynamics, Stepper, cut
 from dask_hhpf.dynamics.checks.trials import spread_warning
 from dask_hhpf.errors import InputError
 from dask_hhpf.run import provenance
-from dask_hhpf.run.restore import ending_of
-from dask_hhpf.run.setup import MOST_STEPS, outputs_of, problem_for
-from dask_hhpf.run.template import state_variables
-from dask_hhpf.sensors.sensor import Observer, Sensor
+from dask_hhpf.run.restore import Run
+from dask_hhpf.run.setup import MOST_STEPS, no_observer
 from dask_hhpf.settings import Settings
 from dask_hhpf.system.model import Model
 
@@ -57,21 +55,11 @@ def forecast(
         raise InputError(f"The quantiles {list(quantiles)} must lie between 0 and 1.")
     if out is not None:
         store.check_writable(out, overwrite=overwrite)
-    ending = ending_of(run, model, dynamics)
-    compute, stored, system = (
-        ending.compute(scheduler, workers, chunk_size),
-        ending.settings,
-        ending.model.system,
-    )
-    settings = {key: stored["filter"][key] for key in ("particles", "noise_inflation")}
-    observer, method = (
-        Observer(outputs_of(ending.model, Sensor()), []),
-        FreeRun(**settings, levels=tuple(request.quantiles)),
-    )
-    problem = problem_for(
-        ending.model, observer, ending.dynamics, method, stored["seed"], stored.get("track")
-    )
-    count, step = _spacing(request, problem.stepper, ending.elapsed())
+    restored = Run.restored(run, model, dynamics)
+    compute = restored.compute(scheduler, workers, chunk_size)
+    observer = no_observer(restored.model)
+    problem = restored.problem(observer, FreeRun, levels=tuple(request.quantiles))
+    count, step = _spacing(request, problem.stepper, restored.intervals())
     if count > _MOST_ROWS or step > MOST_STEPS * problem.stepper.step:
         raise InputError(
             f"That is {count:,} rows of {step:g} each. Shorten the lead or space them."
@@ -79,16 +67,11 @@ def forecast(
     if warning := spread_warning(problem.stepper, step):
         logging.getLogger("dask_hhpf").warning(warning)
 
-    times, rows = ending.rows(problem, leads := step * np.arange(1, count + 1))
-    empty = np.empty((0, len(quantiles), system.slow.size))
-    template = state_variables(system, dict.fromkeys(("mean", "std"), empty[:, 0]), "time")
-    ranges = state_variables(system, {"quantiles": empty}, "time", "quantile")
-    template = template.assign({**ranges.data_vars, "dead": ("time", np.empty(0, np.int64))})
-    template = template.assign_coords(time=times[:0], quantile=list(quantiles))
-    template.attrs |= {"configuration": json.dumps(stored), "versions": provenance.versions()}
-    journal = ending.carry_on(
-        problem, template, times, [row._replace(interval=step) for row in rows], compute, progress
-    )
+    leads = step * np.arange(1, count + 1)
+    times, rows = restored.rows(problem, leads)
+    rows = [row._replace(interval=step) for row in rows]
+    template = _empty_forecast(restored, times, quantiles)
+    journal = restored.carry_on(problem, template, times, rows, compute, progress)
     if warning := problem.stepper.variance_warning():
         logging.getLogger("dask_hhpf").warning(warning)
     result = journal.dataset().assign_coords(lead=("time", leads))
@@ -100,14 +83,28 @@ def forecast(
     return result
 
 
-def _spacing(request: _Request, stepper: Stepper, elapsed: np.ndarray) -> tuple[int, float]:
+def _empty_forecast(run: Run, times: np.ndarray, quantiles: Sequence[float]) -> xr.Dataset:
+    layout = run.model.system.layout
+    no_states = np.empty((0, layout.size))
+    no_quantiles = np.empty((0, len(quantiles), layout.size))
+    template = layout.dataset({"mean": no_states, "std": no_states}, "time")
+    template = template.assign(layout.dataset({"quantiles": no_quantiles}, "time", "quantile"))
+    template = template.assign(dead=("time", np.empty(0, np.int64)))
+    template = template.assign_coords(time=times[:0], quantile=list(quantiles))
+    template.attrs["configuration"] = json.dumps(run.record.settings)
+    template.attrs["versions"] = provenance.versions()
+    if run.record.periods:
+        template.attrs["periods"] = json.dumps(run.record.periods)
+    return template
+
+
+def _spacing(request: _Request, stepper: Stepper, gaps: np.ndarray) -> tuple[int, float]:
     """The number of rows and the time between them. What accumulates does so as in the run."""
-    usual, gaps = stepper.settings.macro_step, np.diff(elapsed, prepend=0)
+    usual = stepper.settings.macro_step
     if (stepper.system.accumulated or not usual) and gaps.any():
         usual = float(np.median(gaps[gaps > 0]))
-        if (count := round(request.lead / usual)) and abs(
-            request.lead / usual - count
-        ) < 0.05 * count:
+        count = round(request.lead / usual)
+        if abs(request.lead / usual - count) < 0.05 * count:
             usual = request.lead / count
     longest = request.interval or max(usual or request.lead, request.lead / _MOST_ROWS)
     return cut(request.lead, longest)

@@ -20,14 +20,16 @@ from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.filters.direct import Direct
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.run.closures import provide_fit
-from dask_hhpf.run.setup import MOST_STEPS, outputs_of, problem_for, require
+from dask_hhpf.run.setup import MOST_STEPS, no_observer, problem_for, require
 from dask_hhpf.sections import Lyapunov
-from dask_hhpf.sensors.sensor import Observer, Sensor
 from dask_hhpf.system.functions import describe_failure
 from dask_hhpf.system.model import Model
 
-_USUAL_STEPS, _USUAL_ROWS, _BATCHES = 20_000, 1000, 10
-_MOST_BY_DEFAULT, _MOST_VALUES = 100, 10**8
+_USUAL_STEPS = 20_000
+_USUAL_ROWS = 1000
+_BATCHES = 10
+_MOST_BY_DEFAULT = 100
+_MOST_VALUES = 10**8
 
 
 def lyapunov(
@@ -48,7 +50,8 @@ def lyapunov(
     `interval`. With a fast scale they are the averaged model's, unless `dynamics` is `Full()`.
     """
     request = Lyapunov(duration=duration, count=count, interval=interval, spin_up=spin_up)
-    observer, system = Observer(outputs_of(model, Sensor()), []), model.system
+    observer = no_observer(model)
+    system = model.system
     require("dynamics", dynamics := dynamics or Homogenized(), Dynamics, "Full()")
     if out is not None:
         store.check_writable(out, overwrite=overwrite)
@@ -61,7 +64,9 @@ def lyapunov(
             f"count = {count} is too many for {size:,} variables. Give at most "
             f"{min(size, _MOST_VALUES // size):,}."
         )
-    dynamics = dynamics.model_copy(update={"precision": "float64", "replicas": 1})
+    dynamics = dynamics.model_copy(update={"precision": "float64"})
+    if isinstance(dynamics, Homogenized):
+        dynamics = dynamics.model_copy(update={"replicas": 1})
     problem = problem_for(model, observer, dynamics, Direct(particles=count + 1, jitter=0), seed)
     stepper = problem.stepper
     if not np.isfinite(stepper.step):
@@ -78,13 +83,15 @@ def lyapunov(
             f"The duration is {steps:,} steps. Make it at least one interval, and at most "
             f"{10 * MOST_STEPS:,} steps."
         )
-    system.forcing.require_covered(system.forcing.origin + (before + steps) * stepper.step)
+    origin = system.forcing.origin
+    system.forcing.require_covered(origin, origin + (before + steps) * stepper.step)
     with Compute("threads") as compute:
         provide_fit(problem, model, compute)
     if isinstance(stepper, ClosureStepper):
         _warn_if_doubtful(stepper)
         stepper.adopt(stepper.fit._replace(fluctuation=None))
-        stepper.falls_back, stepper.mixing = False, Mixing.none()
+        stepper.falls_back = False
+        stepper.mixing = Mixing.none()
 
     try:
         with one_blas_thread():
@@ -98,7 +105,7 @@ def lyapunov(
         raise
     except Exception as error:
         raise RunError(f"The model failed: {describe_failure(error)}") from error
-    times = system.forcing.origin + stepper.step * (before + each * np.arange(1, len(rates) + 1))
+    times = origin + stepper.step * (before + each * np.arange(1, len(rates) + 1))
     result = _spectrum(rates, times, is_whole=count == size)
     if out is not None:
         store.write_dataset(result, out, overwrite=overwrite, kind="lyapunov")
@@ -122,9 +129,12 @@ def _warn_if_doubtful(stepper: ClosureStepper) -> None:
 
 def _spectrum(rates: np.ndarray, times: np.ndarray, is_whole: bool) -> xr.Dataset:
     rates = rates[:, np.argsort(-rates.mean(axis=0), stable=True)]
-    exponents, batches = rates.mean(axis=0), np.array_split(rates, min(_BATCHES, len(rates)))
+    exponents = rates.mean(axis=0)
+    batches = np.array_split(rates, min(_BATCHES, len(rates)))
     with np.errstate(invalid="ignore", divide="ignore"):
-        error = np.std([own.mean(axis=0) for own in batches], axis=0) / np.sqrt(len(batches) - 1)
+        error = np.std([batch.mean(axis=0) for batch in batches], axis=0) / np.sqrt(
+            len(batches) - 1
+        )
     dimension = kaplan_yorke(exponents)
     if np.isnan(dimension) and is_whole:
         dimension = float(len(exponents))

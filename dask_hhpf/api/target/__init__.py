@@ -12,13 +12,14 @@ from dask_hhpf.api.assimilation import Assimilation
 from dask_hhpf.api.target import variance_reduction
 from dask_hhpf.api.target.predictions import Lookout, goals_of, labelled, localized, prospect_of
 from dask_hhpf.dynamics.base import Dynamics
-from dask_hhpf.ensemble.scattered import readings_of
+from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.errors import InputError
-from dask_hhpf.run.restore import ending_of
-from dask_hhpf.run.setup import outputs_of, problem_for
-from dask_hhpf.run.twins import everywhere
+from dask_hhpf.run.planned_rows import everywhere
+from dask_hhpf.run.restore import Run
+from dask_hhpf.run.setup import operator_of
 from dask_hhpf.sections import Target
-from dask_hhpf.sensors.sensor import Observer, Sensor
+from dask_hhpf.sensors.observer import Observer
+from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
 
 _MOST_GOALS = 2000  # Of more variables, a random sample stands for all.
@@ -55,49 +56,37 @@ def target(
         )
     if out is not None:
         store.check_writable(out, overwrite=overwrite)
-    ending = run._ending() if isinstance(run, Assimilation) else ending_of(run, model, dynamics)
-    outputs, system, settings = (
-        outputs_of(ending.model, sensor),
-        ending.model.system,
-        ending.settings["filter"],
+    restored = (
+        run._as_run() if isinstance(run, Assimilation) else Run.restored(run, model, dynamics)
     )
-    observer = Observer(outputs, sensor.observe or outputs.names)
-    if not observer.is_count and np.isnan(observer.variance).any():
+    system = restored.model.system
+    observer = Observer(operator_of(restored.model, sensor))
+    if not observer.law.implies_variance and np.isnan(observer.variance).any():
         raise InputError("A reading's worth depends on its error. Set sensor.variance.")
-    goals = every = goals_of(variables, system)
-    if len(every) > _MOST_GOALS:
-        goals = np.sort(np.random.default_rng(0).choice(every, _MOST_GOALS, replace=False))
-    lookout = Lookout(
-        goals=goals, **{key: settings[key] for key in ("particles", "noise_inflation")}
-    )
-    problem = problem_for(
-        ending.model,
-        observer,
-        ending.dynamics,
-        lookout,
-        ending.settings["seed"],
-        ending.settings.get("track"),
-    )
-    times, rows = ending.rows(problem, np.cumsum([request.after, *[request.lead] * (lead > 0)]))
+    every_goal = goals_of(variables, system.layout)
+    goals = every_goal
+    if len(goals) > _MOST_GOALS:
+        goals = np.sort(np.random.default_rng(0).choice(goals, _MOST_GOALS, replace=False))
+    problem = restored.problem(observer, Lookout, goals=goals)
+
+    leads = [request.after, request.after + request.lead] if lead else [request.after]
+    times, rows = restored.rows(problem, np.array(leads))
     rows[0] = everywhere(rows[0], times[0], problem)
-    rows[1:] = [
-        everywhere(row, time, problem, missing=True)
-        for row, time in zip(rows[1:], times[1:], strict=True)
-    ]
-    readings = readings_of(problem, rows[0])
+    readings = Readings(problem, rows[0])
     if count > readings.size:
         raise InputError(f"count = {count} is more than the sensor's {readings.size:,} outputs.")
-    journal = ending.carry_on(
-        problem, xr.Dataset(), times, rows, ending.compute(scheduler, workers, None), False
-    )
+    compute = restored.compute(scheduler, workers, None)
+    journal = restored.carry_on(problem, xr.Dataset(), times, rows, compute, progress=False)
 
-    prospect = prospect_of(
-        [row["members"] for row in journal.pending], readings, len(every) / len(goals)
-    )
-    prospect, near = localized(prospect, readings, goals, settings, is_later=lead > 0)
+    worth = len(every_goal) / len(goals)
+    prospect = prospect_of(journal.pending[0], journal.pending[-1], readings, worth)
+    half_width = restored.record.settings["filter"].get("half_width")
+    prospect, near = localized(prospect, readings, goals, half_width, is_later=lead > 0)
     gain = variance_reduction.gains(prospect)
-    chosen, added = variance_reduction.choose(prospect, count, near, spaced=bool(system.fields))
-    result = labelled(problem, readings, gain, chosen).assign(
+    chosen, added = variance_reduction.choose(
+        prospect, count, near, spaced=system.layout.is_gridded
+    )
+    result = labelled(readings, gain, chosen).assign(
         chosen_gain=("pick", added), variance=prospect.worth * np.sum(prospect.goals**2)
     )
     result = result.assign_coords(time=times[0])

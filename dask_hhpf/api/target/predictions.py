@@ -1,96 +1,116 @@
 """What a run's particles say of readings that are not yet made."""
 
 import json
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
-from scipy import special
+from pydantic import InstanceOf
+from scipy import sparse, special
 
-from dask_hhpf.api.target import variance_reduction
+from dask_hhpf.api.target.variance_reduction import Prospect
+from dask_hhpf.capabilities import Capabilities
+from dask_hhpf.ensemble.filter import Filter
 from dask_hhpf.ensemble.operations import Ensemble
-from dask_hhpf.ensemble.peers import chain
-from dask_hhpf.ensemble.problem import Filter, Problem
+from dask_hhpf.ensemble.problem import Variables
 from dask_hhpf.ensemble.readings import Readings
-from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.neighbours import gaspari_cohn
-from dask_hhpf.system.system import System
+from dask_hhpf.sensors.operators.fields import FieldOperator
+from dask_hhpf.sensors.rows import wrapped
+from dask_hhpf.system.layout import Layout
 
 
 class Lookout(Filter):
     """Gives the client what each particle would read, and its values of the `goals`."""
 
     method: ClassVar[str] = "target"
-    learns: ClassVar[bool] = False
-    goals: Any
+    capabilities: ClassVar[Capabilities] = Capabilities(assimilates=False)
+    goals: InstanceOf[np.ndarray]
 
     def assimilate(self, ensemble: Ensemble, readings: Readings) -> None:
         ensemble.forecast()
-        own = ensemble.log_weight, ensemble.slow[:, self.goals], *ensemble.latest.predicted
-        ensemble.estimate()
-        ensemble.recorded |= {"ess": None, "members": ensemble.peers.gather([own], chain)}
+        ensemble.recorded["ess"] = np.nan  # No weight changes, so there is none to watch.
+        predicted, unexplained = ensemble.latest.predicted
+        arrays = {
+            "log_weight": ensemble.log_weight,
+            "goals": ensemble.slow[:, self.goals],
+            "predicted": predicted,
+        }
+        if unexplained is not None:
+            arrays["unexplained"] = unexplained
+        for name, here in arrays.items():
+            if (whole := ensemble.peers.gather(here, np.concatenate)) is not None:
+                ensemble.recorded[name] = whole
 
 
-def goals_of(variables: Any, system: System) -> np.ndarray:
-    fields, listed = system.fields, [variables] if isinstance(variables, str) else variables
+def goals_of(variables: Sequence[str] | xr.Dataset | None, layout: Layout) -> np.ndarray:
+    """The columns of the state whose variance is to be cut."""
     if variables is None:
-        return np.arange(system.slow.size)
-    if fields:
-        masks = variables if isinstance(variables, xr.Dataset) else dict.fromkeys(listed, 1)
-        goals = np.flatnonzero(fields.per_cell(masks, "variables", 0.0))
-    else:
-        column = {name: index for index, name in enumerate(system.names)}
-        for name in (name for name in listed if name not in column):
-            raise InputError(f"variables: there is no {name!r}. {nearest(name, system.names)}")
-        goals = np.unique([column[name] for name in listed]).astype(int)
+        return np.arange(layout.size)
+    goals = layout.selection([variables] if isinstance(variables, str) else variables, "variables")
     if not goals.size:
         raise InputError("variables is empty. Name some, or leave it out for all.")
     return goals
 
 
-def prospect_of(rows: list[Any], readings: Readings, worth: float) -> variance_reduction.Prospect:
-    def joined(row: list[Any], part: int) -> np.ndarray:
-        return np.concatenate([own[part] for own in row])
-
-    alive = (log_weight := joined(rows[-1], 0)) > -np.inf
-    weight, observer, row = special.softmax(log_weight[alive]), readings.observer, readings.row
-    if not (squares := weight @ weight) < 0.5:
+def prospect_of(
+    when_read: Variables, when_judged: Variables, readings: Readings, worth: float
+) -> Prospect:
+    """From what the `Lookout` gave at the time of the readings, and at that of the goals."""
+    log_weight = np.asarray(when_judged["log_weight"])
+    alive = log_weight > -np.inf
+    weight = special.softmax(log_weight[alive])
+    squares = weight @ weight
+    if not squares < 0.5:
         raise InputError("The run has under two effective particles, and so no spread to cut.")
 
     def anomalies(values: np.ndarray) -> np.ndarray:
-        return np.sqrt(weight / (1 - squares))[:, None] * (values[alive] - weight @ values[alive])
+        return np.sqrt(weight / (1 - squares))[:, None] * (values - weight @ values)
 
-    outputs = readings.present if row.places is None else row.places.outputs[readings.present]
-    error = np.nan_to_num(observer.variance[outputs], nan=1e-9) * (
-        row.interval if observer.increments else 1
-    )
-    if rows[0][0][3] is not None:
-        error = error + weight @ joined(rows[0], 3)[alive]
-    return variance_reduction.Prospect(
-        anomalies(joined(rows[0], 2)), anomalies(joined(rows[-1], 1)), error, worth
-    )
+    observer = readings.observer
+    error = np.nan_to_num(observer.variance[readings.selection.outputs], nan=1e-9)
+    if observer.increments:
+        error = error * readings.row.interval
+    if "unexplained" in when_read:
+        error = error + weight @ np.asarray(when_read["unexplained"])[alive]
+    predicted = np.asarray(when_read["predicted"])[alive]
+    if readings.periods is not None:
+        predicted = _about_circular_mean(predicted, weight, readings.periods)
+    goals = np.asarray(when_judged["goals"])[alive]
+    return Prospect(anomalies(predicted), anomalies(goals), error, worth)
+
+
+def _about_circular_mean(values: np.ndarray, weight: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    is_angle = periods > 0
+    radians = 2 * np.pi / periods[is_angle]
+    angles = values[:, is_angle]
+    mean = np.angle(weight @ np.exp(1j * radians * angles)) / radians
+    values = values.copy()
+    values[:, is_angle] = mean + wrapped(angles - mean, periods[is_angle])
+    return values
 
 
 def localized(
-    prospect: variance_reduction.Prospect,
+    prospect: Prospect,
     readings: Readings,
     goals: np.ndarray,
-    settings: dict[str, Any],
+    half_width: float | None,
     is_later: bool,
-) -> tuple[variance_reduction.Prospect, Any]:
-    """As the run's filter is. Later, an effect has moved, so chance is subtracted instead."""
-    space, width, observer = (
-        readings.problem.stepper.system.space,
-        settings.get("half_width"),
-        readings.observer,
-    )
-    if not width or space is None or (observer.points is None and not observer.interpolators):
-        return prospect, lambda _: 1.0
-    points = readings.points()[0]
+) -> tuple[Prospect, Callable[[int], np.ndarray | float]]:
+    """As the run's filter is. Later, an effect has moved, so chance is subtracted instead.
 
-    def tapers(some: np.ndarray, others: np.ndarray) -> Any:
-        found = space.distances(some, others, 2 * width)
-        found.data = gaspari_cohn(found.data / width)
+    Also gives each reading's taper on the others.
+    """
+    space = readings.problem.system.space
+    if not half_width or space is None or not readings.observer.is_placed:
+        return prospect, lambda _: 1.0
+    points, _ = readings.selection.points()
+
+    def tapers(some: np.ndarray, others: np.ndarray) -> sparse.csr_array:
+        found = space.distances(some, others, 2 * half_width)
+        found.data = gaspari_cohn(found.data / half_width)
         return found
 
     if is_later:
@@ -100,24 +120,26 @@ def localized(
     return prospect, lambda index: tapers(points[[index]], points).toarray()[0]
 
 
-def labelled(
-    problem: Problem, readings: Readings, gain: np.ndarray, chosen: list[int]
-) -> xr.Dataset:
-    names, places = np.array(problem.observer.names), readings.row.places
-    if places is None:
+def labelled(readings: Readings, gain: np.ndarray, chosen: list[int]) -> xr.Dataset:
+    names = np.array(readings.observer.names)
+    operator = readings.observer.operator
+    places = readings.row.places
+    if not isinstance(operator, FieldOperator) or places is None:
         return xr.Dataset(
             {"gain": ("observed", gain), "chosen": ("pick", names[chosen])}, {"observed": names}
         )
-    every: Any = problem.observer.interpolators
-    gain, picks = readings.widen(gain), readings.present[chosen]
-    variables: dict[str, Any] = {"chosen": ("pick", names[places.outputs[picks]])}
-    variables |= {f"chosen_{axis}": ("pick", at[picks]) for axis, at in places.coordinates.items()}
-    fields, coords = {name: every[name].field for name in names.tolist()}, dict[str, Any]()
-    for output, (name, field) in enumerate(fields.items()):
-        variables[f"{name}_gain"] = field.dims, field.grid(gain[places.outputs == output])
-        coords |= field.coords
+    gain = readings.widen(gain)
+    picks = readings.present[chosen]
+    variables = {"chosen": xr.Variable("pick", names[places.outputs[picks]])}
+    for axis, at in places.coordinates.items():
+        variables[f"chosen_{axis}"] = xr.Variable("pick", at[picks])
+    fields = [operator.fields.by_name[name] for name in readings.observer.names]
+    coords = {}
+    for output, field in enumerate(fields):
+        grid = field.grid(gain[places.outputs == output])
+        variables[f"{field.name}_gain"] = xr.Variable(field.dims, grid)
+        coords.update(field.coords)
     if len(fields) == 1:
         variables["gain"] = variables[f"{names[0]}_gain"]
-    return xr.Dataset(
-        variables, coords, {"fields": json.dumps({name: f.axes for name, f in fields.items()})}
-    )
+    axes = {field.name: field.axes for field in fields}
+    return xr.Dataset(variables, coords, {"fields": json.dumps(axes)})

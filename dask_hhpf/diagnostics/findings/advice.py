@@ -5,10 +5,11 @@ import json
 import numpy as np
 import xarray as xr
 
+from dask_hhpf.capabilities import BUILT_IN, Capabilities, Demand
 from dask_hhpf.diagnostics import access
 
-KALMAN_METHODS = ("enkf", "letkf")
-LOCALIZED_METHODS = ("local", "letkf")
+KALMAN_METHODS = tuple(name for name, able in BUILT_IN.items() if able.is_kalman)
+LOCALIZED_METHODS = tuple(name for name, able in BUILT_IN.items() if able.is_localized)
 MORE_PARTICLES = "raise filter.particles"
 LESS_INFLATION = "lower filter.inflation"
 
@@ -16,8 +17,10 @@ NARROWER_PRIOR = "lower model.prior_covariance"
 RESCUE = "set filter.rescue = true"
 VAGUE = 0.1  # the sensor's share of an innovation's variance, when the forecast is far vaguer
 
-_ADDITIVE, _COUNTS = ("gaussian", "student-t", "laplace"), ("poisson", "negative-binomial")
+_ADDITIVE = ("gaussian", "student-t", "laplace")
+_COUNTS = ("poisson", "negative-binomial")
 _FEW_SENSORS = 3  # global weights bear about this many readings in a row
+_MOST_JITTERED = 1000  # variables
 _AMPLE_INFLATION = 1.2  # more than sampling error ever calls for
 
 
@@ -25,13 +28,14 @@ class Advice:
     """What a run's records say of its setup. What they leave out is taken to allow any cure."""
 
     def __init__(self, run: xr.Dataset) -> None:
-        self.filter, self.sensor = access.settings(run, "filter"), access.settings(run, "sensor")
+        self.filter = access.settings(run, "filter")
+        self.sensor = access.settings(run, "sensor")
         self.dynamics = access.settings(run, "dynamics")
         self.method = self.filter.get("method")
+        self.capabilities = BUILT_IN.get(str(self.method), Capabilities())
         self.particles = self.filter.get("particles") or run["ess"].values.max(initial=1)
-        self.inflation = self.filter.get("inflation") or 1.0
-        if self.inflation == "adaptive":
-            self.inflation = 1.0
+        inflation = self.filter.get("inflation")
+        self.inflation = inflation if isinstance(inflation, (int, float)) and inflation else 1.0
         self.error = self.sensor.get("likelihood") or self.sensor.get("error", "gaussian")
         self.has_own_error = self.error not in (*_ADDITIVE, "lognormal", *_COUNTS)
         self.is_additive = "likelihood" not in self.sensor and self.error not in (
@@ -39,14 +43,16 @@ class Advice:
             *_COUNTS,
         )
         self.has_limits = bool(access.flagged(run, "censored").any())
-        self.variables, self.many_sensors = run.sizes["slow"], run.sizes["observed"] > _FEW_SENSORS
+        self.variables = run.sizes["slow"]
+        self.many_sensors = run.sizes["observed"] > _FEW_SENSORS
         self.variance = "sensor.variance"
         if self.sensor and "variance" not in self.sensor:
             self.variance = "the variances in the observations"
 
         # A sketch's second number is the mean magnitude of an array, or of a function's values.
         fingerprint = json.loads(run.attrs.get("fingerprint", "{}"))
-        sketches, self.traits = fingerprint.get("behaviour", {}), fingerprint.get("traits", {})
+        sketches = fingerprint.get("behaviour", {})
+        self.traits = fingerprint.get("traits", {})
         self.noise = f"model.{'diffusion' if 'model.diffusion' in sketches else 'noise_covariance'}"
         self.has_noise = self.noise not in sketches or sketches[self.noise][1] > 0
         self.is_random = self.has_noise or self.traits.get("draws") or self.filter.get("jitter")
@@ -57,6 +63,7 @@ class Advice:
         placed = self.is_linear or self.is_scattered or "positions" in self.sensor
         placed = placed or set(outputs) <= set(access.names(run, "slow"))
         self.has_layout = not sketches or ("model.positions" in sketches and placed)
+        self.demands = self._demands(run, has_function="sensor.function" in sketches)
 
         # Stores without `least_ess` date from when inflation could exceed what an update took.
         self.inflation_may_feed = self.inflation > 1 and (
@@ -68,6 +75,25 @@ class Advice:
         if self.is_kalman:
             self.is_too_small = self.particles < self.variables
         self._for_start = self._for_vague_start(run)
+
+    def _demands(self, run: xr.Dataset, has_function: bool) -> set[Demand]:
+        """What the run asked of its filter, as far as its records tell."""
+        tracked = access.settings(run, "track")
+        is_asked = {
+            Demand.NON_ADDITIVE_ERROR: not self.is_additive,
+            Demand.NONLINEAR_SENSOR: not self.is_linear,
+            Demand.SENSOR_FUNCTION: has_function,
+            Demand.NON_GAUSSIAN_ERROR: self.error not in ("gaussian", "lognormal"),
+            Demand.LIKELIHOOD_ALONE: "likelihood" in self.sensor and "variance" not in self.sensor,
+            Demand.CORRELATED_ERRORS: self.is_correlated,
+            Demand.LIMITS: self.has_limits,
+            Demand.INCREMENTS: self.sensor.get("increments"),
+            Demand.WINDOW: "window" in self.sensor,
+            Demand.RANDOM_STEP: self.traits.get("draws"),
+            Demand.NO_POSITIONS: not self.has_layout,
+            Demand.UNKNOWN_VARIANCE: tracked.keys() & {"model.noise_covariance", "sensor.variance"},
+        }
+        return {demand for demand in is_asked if is_asked[demand]}
 
     def _for_vague_start(self, run: xr.Dataset) -> list[str]:
         """A collapse onto one particle of a vague prior is the root of the trouble after it."""
@@ -92,26 +118,24 @@ class Advice:
 
     @property
     def is_kalman(self) -> bool:
-        return self.method in KALMAN_METHODS
+        return self.capabilities.is_kalman
 
     def suits(self, method: str) -> bool:
         """Whether another method would accept this model and sensor, and make use of them."""
-        if method == self.method or (
-            method in KALMAN_METHODS and (self.has_own_error or self.has_limits)
-        ):
+        able = BUILT_IN[method]
+        if method == self.method or not able.cannot_use.isdisjoint(self.demands):
             return False
-        if method in LOCALIZED_METHODS and (self.is_correlated or not self.has_layout):
+        if self.has_own_error and not able.uses_error_law:
             return False
-        if method in ("optimal", "control") and not (self.is_linear and self.is_additive):
-            return False
-        return self.has_noise or method not in ("optimal", "control")
+        steers_by_noise = Demand.NONLINEAR_SENSOR in able.cannot_use
+        return self.has_noise or not steers_by_noise
 
     def switch(self, *methods: str) -> list[str]:
         """To the first of `methods` that suits, if any does."""
         return [f'set filter.method = "{name}"' for name in methods if self.suits(name)][:1]
 
     def for_many_sensors(self) -> list[str]:
-        if not self.many_sensors or self.method in LOCALIZED_METHODS:
+        if not self.many_sensors or self.capabilities.is_localized:
             return []
         if self.is_kalman:
             return self.switch("letkf")
@@ -127,13 +151,15 @@ class Advice:
     def more_noise(self) -> str:
         if self.has_noise:
             return "raise filter.noise_inflation"
+        if self.traits.get("draws"):
+            mover = "model.program" if "program" in self.traits else "model.step"
+            return f"make the draws of {mover} larger, or add noise with {self.noise}"
         cure = f"give the model some noise with {self.noise}"
-        if self.method not in ("direct", "optimal", "control") or "jitter" not in self.filter:
+        if not self.capabilities.weighs_paths or "jitter" not in self.filter:
             return cure
-        return (
-            f"{cure}, or "
-            f"{'raise filter.jitter' if self.filter['jitter'] else 'unset filter.jitter'}"
-        )
+        if self.filter["jitter"]:
+            return f"{cure}, or raise filter.jitter"
+        return f"{cure}, or set filter.jitter = 1" if self.variables <= _MOST_JITTERED else cure
 
     def sharper_weights(self) -> list[str]:
         """Against weights that fall on few particles."""
@@ -159,7 +185,7 @@ class Advice:
             cures += self.by_density()
         if self.is_too_small:
             cures += self.for_many_sensors()
-        inflates = self.is_kalman or self.method == "local"
+        inflates = self.capabilities.has_equal_weights
         inflate = []
         if inflates and self.inflation < _AMPLE_INFLATION and LESS_INFLATION not in cures:
             inflate = ["raise filter.inflation"]
@@ -177,7 +203,7 @@ class Advice:
         if self.inflation > 1:
             first = self.inflation >= _AMPLE_INFLATION or self.spread_grows
             forecast.insert(0 if first else len(forecast), LESS_INFLATION)
-        sensor = [f"lower {self.variance}"] * (self.error not in _COUNTS)
+        sensor = [] if self.error in _COUNTS else [f"lower {self.variance}"]
         return sensor + forecast if sensor_share > 0.5 else forecast + sensor
 
     def noisier_sensor(self) -> str:
@@ -193,7 +219,7 @@ class Advice:
             return [self.noisier_sensor()]
         if self.error not in ("gaussian", "student-t") or self.is_correlated:
             return []
-        if not self.is_kalman and self.method != "equal-weights":
+        if self.capabilities.uses_error_law:
             return ['set sensor.error = "student-t"'] if self.error == "gaussian" else []
         also = ' and sensor.error = "student-t"' if self.error == "gaussian" else ""
         return [cure + also for cure in self.by_density()]

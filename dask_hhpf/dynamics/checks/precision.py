@@ -3,7 +3,7 @@
 import numpy as np
 
 from dask_hhpf.dynamics.base import Stepper
-from dask_hhpf.system.system import Component
+from dask_hhpf.system.component import Component
 
 # Rounding to a tenth of a spread adds a thousandth to its variance, several times in each step.
 _COARSEST = 0.1

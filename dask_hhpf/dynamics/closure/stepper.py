@@ -21,6 +21,7 @@ from dask_hhpf.kernels.rowwise import count_beyond
 from dask_hhpf.settings import Location
 from dask_hhpf.system.covariance import Covariance
 from dask_hhpf.system.functions import Role, StateFunction
+from dask_hhpf.system.prior_function import MemberValues
 from dask_hhpf.system.system import System
 
 _FALL_BACK_GROUP = 8
@@ -144,9 +145,11 @@ class ClosureStepper(HomogenizedStepper):
     def has_noiseless_fast(self) -> bool:
         return False
 
-    def prior(self, stream: Stream, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def prior(
+        self, stream: Stream, count: int, parameters: MemberValues | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         state = stream.split("fluctuation").normal(count, self.fast_shape[1])
-        return self.slow_prior(stream, count), state[:, None].astype(self.dtype)
+        return self.slow_prior(stream, count, parameters), state[:, None].astype(self.dtype)
 
     def variance_warning(self) -> str | None:
         return self.fit.caution or None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_hhpf.ensemble.estimate import Summary
+from dask_hhpf.ensemble.problem import Variables
 
 BINS = 256
 _WORST_VARIABLES = 5
@@ -23,7 +23,7 @@ class History:
         self._bins = np.zeros((BINS, 2, 4))
         self._variables = np.zeros((2, len(observed)))
 
-    def add(self, rows: int, summaries: list[Summary]) -> None:
+    def add(self, rows: int, summaries: list[Variables]) -> None:
         """`summaries` end at row `rows`. Those computed again after a lost worker count once."""
         new = summaries[max(len(summaries) - (rows - self.counted), 0) :]
         if not new:

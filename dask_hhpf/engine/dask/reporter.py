@@ -10,7 +10,7 @@ from typing import Any
 from dask_hhpf.dashboard.board import NAME, PAGE
 from dask_hhpf.engine.dask.history import History
 from dask_hhpf.engine.dask.runner import ClusterRunner
-from dask_hhpf.ensemble.estimate import Summary
+from dask_hhpf.ensemble.problem import Variables
 
 _PERIOD_SECONDS = 1.0
 _PATIENCE_SECONDS = 2.0  # For the first and the last report, which alone are waited for.
@@ -43,7 +43,7 @@ class Reporter:
         }
         self._history = History(done, runner.problem.observer.names)
         self._rows, self._began, self._sent = done, 0.0, 0.0
-        self._waiting: list[Summary] = []  # Added to the history together, which is cheaper.
+        self._waiting: list[Variables] = []  # Added to the history together, which is cheaper.
         self._sending: concurrent.futures.Future[Any] | None = None
 
     @contextmanager
@@ -60,7 +60,7 @@ class Reporter:
         finally:
             self._send(status, wait=True)
 
-    def watch(self, rows: int, summaries: list[Summary]) -> None:
+    def watch(self, rows: int, summaries: list[Variables]) -> None:
         if rows - len(summaries) != self._rows:  # The run went back to a checkpoint.
             self._count()
         self._rows = rows

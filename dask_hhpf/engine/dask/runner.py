@@ -23,10 +23,10 @@ from dask_hhpf.engine.dask.dispatch import Dispatcher
 from dask_hhpf.engine.mailbox import Abandoned, WorkersLost
 from dask_hhpf.engine.segment import Held, Origin, Report, Segment, source_of
 from dask_hhpf.engine.serialization import Packed
-from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.ensemble.readings import Row
+from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.shards import Shard, join
 from dask_hhpf.errors import RunError
+from dask_hhpf.sensors.rows import Row
 from dask_hhpf.store import Checkpoint
 
 log = logging.getLogger("dask_hhpf")
@@ -57,7 +57,7 @@ class ClusterRunner:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: FilterProblem,
         dispatcher: Dispatcher,
         workforce: Workforce,
         chunking: Callable[[int], int],

@@ -13,7 +13,7 @@ from dask_hhpf.engine.dask.transport import WorkerPost, office_of
 from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.engine.segment import run_rank
 from dask_hhpf.engine.serialization import Packed
-from dask_hhpf.ensemble.estimate import Summary
+from dask_hhpf.ensemble.row_result import RowResult
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.store import Checkpoint
 
@@ -35,7 +35,7 @@ def rank(problem: Packed, plan: bytes, token: str, number: int, source: Any) -> 
     post = WorkerPost(worker, worker.get_current_task(), token, number, workers)
     desk = post.desk
 
-    def report(summaries: list[Summary], seconds: dict[str, float]) -> None:
+    def report(summaries: list[RowResult], seconds: dict[str, float]) -> None:
         desk.seconds = dict(seconds)
         desk.summaries += summaries
 
@@ -75,4 +75,4 @@ def collect(token: str, home: str, first: int) -> Shard:
 
 
 def save(checkpoint: Checkpoint, shard: Shard) -> None:
-    checkpoint.write(*shard)
+    checkpoint.write(shard.first, shard.as_stored())

@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_hhpf.analysis.gaussian import Gaussian
 from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.regroup import mixed
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.rowwise import centred
 
@@ -35,10 +36,13 @@ def among_readings(
     inflation: np.ndarray,
     is_perturbed: bool,
 ) -> tuple[np.ndarray, float]:
-    readings, predicted, size = ensemble.readings, ensemble.predicted, ensemble.readings.size
+    readings = ensemble.readings
+    predicted = ensemble.predicted
+    size = readings.size
     draws = _draws(ensemble, ensemble.shard.first, len(state)) if is_perturbed else predicted[:, :0]
     joint = ensemble.moments(np.hstack([state, predicted]), cross=size)
-    own, bias = ensemble.moments(np.hstack([state, draws])), joint.ess / (joint.ess - 1)
+    marginal = ensemble.moments(np.hstack([state, draws]))
+    bias = joint.ess / (joint.ess - 1)
     state_mean, predicted_mean = np.split(joint.mean, [-size])
     cross, spread = np.split(bias * joint.variance, [-size])
 
@@ -46,13 +50,17 @@ def among_readings(
     noise = readings.error(unexplained if unexplained.any() else None)
     innovation = Gaussian(spread + noise.covariance)
     gain = innovation.solve(cross)
-    mean, seen = state_mean + gain @ miss, predicted - predicted_mean
-    factor = _given_back(np.sum(gain * cross, axis=1), bias * own.variance[: len(mean)], inflation)
+    mean = state_mean + gain @ miss
+    seen = predicted - predicted_mean
+    factor = _given_back(
+        np.sum(gain * cross, axis=1), bias * marginal.variance[: len(mean)], inflation
+    )
     if is_perturbed:
-        seen = seen - multiply(noise.root, draws - own.mean[len(mean) :])
+        seen = seen - multiply(noise.root, draws - marginal.mean[len(mean) :])
     else:  # The gain on anomalies that equals the symmetric ensemble transform.
         values, vectors = np.linalg.eigh(noise.whitener @ spread @ noise.whitener.T)
-        roots, basis = np.sqrt(1 + values.clip(0)), vectors.T @ noise.whitener
+        roots = np.sqrt(1 + values.clip(0))
+        basis = vectors.T @ noise.whitener
         gain = cross @ (basis.T / (roots * (1 + roots))) @ basis
     state = mean + factor * (state - state_mean - multiply(gain, seen))
     return state, float(innovation.log_density(miss[None])[0])
@@ -67,30 +75,33 @@ def among_members(
     is_perturbed: bool,
 ) -> tuple[np.ndarray, float]:
     """With S the scaled anomalies of the readings, the analysis covariance is (I + S Sᵀ)⁻¹."""
-    readings, own = ensemble.readings, np.column_stack([ensemble.log_weight, ensemble.predicted])
-    whole = ensemble.peers.reduce(own, np.concatenate, np.asarray)
+    readings = ensemble.readings
+    here = np.column_stack([ensemble.log_weight, ensemble.predicted])
+    whole = ensemble.peers.reduce(here, np.concatenate, np.asarray)
     alive = whole[:, 0] > -np.inf
-    seen, scale = whole[alive, 1:], (alive.sum() - 1) ** -0.5
+    seen = whole[alive, 1:]
+    scale = (alive.sum() - 1) ** -0.5
     seen -= seen.mean(axis=0)
     if readings.observer.covariance is None:
         seen *= scale * error**-0.5
-        miss, log_peak = miss * error**-0.5, -np.log(2 * np.pi * error).sum() / 2
+        miss = miss * error**-0.5
+        log_peak = -np.log(2 * np.pi * error).sum() / 2
     else:
         unexplained = error - readings.variance
         noise = readings.error(unexplained if unexplained.any() else None)
-        seen, miss, log_peak = (
-            scale * seen @ noise.whitener.T,
-            noise.whitener @ miss,
-            noise.log_peak,
-        )
+        seen = scale * seen @ noise.whitener.T
+        miss = noise.whitener @ miss
+        log_peak = noise.log_peak
 
     if np.vdot(seen, seen) < _LARGEST_SQUARES:
         values, vectors = np.linalg.eigh(seen @ seen.T)
-        values, basis = values.clip(0), vectors.T @ seen
+        values = values.clip(0)
+        basis = vectors.T @ seen
     else:
         vectors, sizes, basis = np.linalg.svd(seen, full_matrices=False)
         sizes[sizes < 1e-13 * sizes[0]] = 0.0
-        values, basis = sizes**2, sizes[:, None] * basis
+        values = sizes**2
+        basis = sizes[:, None] * basis
     pull = basis @ miss / (1 + values)
     left = miss - pull @ basis
     log_density = log_peak - (left @ left + pull @ pull + np.log1p(values).sum()) / 2
@@ -109,4 +120,4 @@ def among_members(
             new *= _given_back(taken, variance, inflation[columns])[:, None]
         return (new + (mean[:, None] + multiply(scale * pull[None], along))).T
 
-    return ensemble.mixed(state, analysed), float(log_density)
+    return mixed(ensemble.peers, ensemble.shard, state, analysed), float(log_density)

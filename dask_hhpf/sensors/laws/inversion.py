@@ -5,8 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from dask_hhpf.errors import InputError
-from dask_hhpf.sensors.laws.user_function import OwnLaw
+from dask_hhpf.sensors.laws.base import Draw
 
+# The user's function of its two arrays, the time and the interval.
+LogDensity = Callable[[np.ndarray, np.ndarray, float, float], np.ndarray]
 Density = Callable[[np.ndarray], np.ndarray]  # Of points, shape (points, observed).
 
 _EVERY_SCALE = np.geomspace(1e-30, 1e30, 300)
@@ -17,56 +19,55 @@ _COUNTS = np.arange(2000.0)[:, None]
 _TOLERANCE = 0.02
 
 
-def draw(
-    law: OwnLaw,
-    predicted: np.ndarray,
-    variance: np.ndarray | None,
-    clock: np.ndarray,
-    interval: float,
-    generator: np.random.Generator,
-) -> np.ndarray:
-    """A reading for each of `predicted`, (rows, observed). Without `variance`, it is a likelihood.
+def draw(law: LogDensity, setting: str, request: Draw, variance: np.ndarray | None) -> np.ndarray:
+    """A reading for each exact value. Without a `variance`, the law is a likelihood.
 
     A law is taken for one of counts if its masses sum to 1 while its integral somewhere does not.
     """
 
-    def density(centre: np.ndarray, time: float) -> Density:
-        def at(points: np.ndarray) -> np.ndarray:
-            pair = (points, centre) if variance is None else (points - centre, variance)
-            values = np.exp(law(pair[0].copy(), pair[1] + np.zeros_like(points), time, interval))
+    def density_about(centre: np.ndarray, time: float) -> Density:
+        def density(points: np.ndarray) -> np.ndarray:
+            first = points.copy() if variance is None else points - centre
+            second = (centre if variance is None else variance) + np.zeros_like(points)
+            values = np.exp(law(first, second, time, request.interval))
             return np.nan_to_num(values, nan=0.0, posinf=0.0)
 
-        return at
+        return density
 
-    def is_whole(table: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        return np.abs(table[1][-1] - 1) < _TOLERANCE
-
+    exact = request.exact
+    is_count = np.zeros(exact.shape[1], bool)
+    readings = np.empty_like(exact)
     with np.errstate(all="ignore"):
-        counts = np.zeros(predicted.shape[1], bool)
-        for centre in (predicted[0], np.full(len(counts), 0.3)) if variance is None else ():
-            own = density(centre, clock[0])
-            counts |= is_whole(_summed(own, centre)) & ~is_whole(_integrated(own, centre))
-        read = np.empty_like(predicted)
-        for row, (centre, time) in enumerate(zip(predicted, clock, strict=True)):
-            own, levels = density(centre, time), generator.random(len(centre))
-            for table, columns in ((_summed, counts), (_integrated, ~counts)):
+        if variance is None:
+            for centre in (exact[0], np.full(len(is_count), 0.3)):
+                is_count |= _is_of_counts(density_about(centre, request.times[0]), centre)
+        for row, (centre, time) in enumerate(zip(exact, request.times, strict=True)):
+            density = density_about(centre, time)
+            levels = request.generator.random(len(centre))
+            for tabulate, columns in ((_summed, is_count), (_integrated, ~is_count)):
                 if not columns.any():
                     continue
-                points, total = table(own, centre)
+                points, total = tabulate(density, centre)
                 for column in np.flatnonzero(columns):
-                    mass, at = total[:, column], points[:, column]
+                    mass = total[:, column]
                     if not abs(mass[-1] - 1) < _TOLERANCE:
                         raise InputError(
-                            f"To simulate, {law.name} must be a whole density over the numbers or "
+                            f"To simulate, {setting} must be a whole density over the numbers or "
                             f"the counts, but at t = {time:g} its total is {mass[-1]:.3g}. Include "
                             "its constants, or simulate with a built-in sensor.error."
                         )
                     level = levels[column] * mass[-1]
-                    is_count = counts[column]
-                    read[row, column] = (
-                        at[mass.searchsorted(level)] if is_count else np.interp(level, mass, at)
-                    )
-    return read
+                    if is_count[column]:
+                        readings[row, column] = points[mass.searchsorted(level), column]
+                    else:
+                        readings[row, column] = np.interp(level, mass, points[:, column])
+    return readings
+
+
+def _is_of_counts(density: Density, centre: np.ndarray) -> np.ndarray:
+    total_mass = _summed(density, centre)[1][-1]
+    integral = _integrated(density, centre)[1][-1]
+    return (np.abs(total_mass - 1) < _TOLERANCE) & ~(np.abs(integral - 1) < _TOLERANCE)
 
 
 def _summed(density: Density, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,39 +1,56 @@
-"""A user's own law of the readings: `sensor.error` as a function, or `sensor.likelihood`."""
+"""A law that a user gives as a function: `sensor.error`, or `sensor.likelihood`."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.sensors.laws import inversion
+from dask_hhpf.sensors.laws.additive import total_variance
+from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, Observed
+from dask_hhpf.sensors.laws.residuals import nearest_residuals
+from dask_hhpf.sensors.rows import Predicted, Row
 from dask_hhpf.system.forcing import Forcing
 from dask_hhpf.system.functions import describe_failure
 from dask_hhpf.system.keywords import Keywords
 from dask_hhpf.system.loading import load
 
-_ARGUMENTS = {"sensor.error": "residual, variance", "sensor.likelihood": "y, predicted"}
 
+class FunctionLaw(ErrorLaw):
+    """A function of two arrays (particles, observed) that gives each entry's log-density.
 
-class OwnLaw:
-    """A function of two arrays (particles, observed) that gives each entry's log-density."""
+    It sees every observed column, also those that a row lacks, so it may treat each in its own way.
+    """
 
-    def __init__(self, function: Any, name: str, forcing: Forcing, size: int) -> None:
-        self.function = load(function, name) if isinstance(function, str) else function
-        self.name, self._forcing = name, forcing
-        self._keywords = Keywords(self.function, name, forcing)
+    has_faithful_stand_in = False
+    needs_fixed_blocks = True
+    setting: ClassVar[str]
+    arguments: ClassVar[str]
+    harmless: ClassVar[float]  # What its first argument is for a missing reading.
+
+    def __init__(
+        self, function: Callable[..., np.ndarray] | str, forcing: Forcing, outputs: int
+    ) -> None:
+        self.function = load(function, self.setting) if isinstance(function, str) else function
+        self.keywords = Keywords(self.function, self.setting, forcing)
+        self._forcing = forcing
+        shape = 3, outputs
         try:
             with np.errstate(all="ignore"):
-                shape = np.shape(
-                    self(np.full((3, size), name != "sensor.error", float), np.ones((3, size)))
-                )
+                sample = self.evaluate(np.full(shape, self.harmless), np.ones(shape))
         except Exception as failure:
             raise InputError(
-                f"{name}({_ARGUMENTS[name]}) failed: {describe_failure(failure)}"
+                f"{self.setting}({self.arguments}) failed: {describe_failure(failure)}"
             ) from failure
-        if shape != (3, size):
-            raise InputError(f"{name} must return one log-density per entry, without summing.")
+        if sample.shape != shape:
+            raise InputError(
+                f"{self.setting} must return one log-density per entry, without summing."
+            )
 
-    def __call__(
+    def evaluate(
         self,
         first: np.ndarray,
         second: np.ndarray,
@@ -41,10 +58,65 @@ class OwnLaw:
         interval: float = 1.0,
     ) -> np.ndarray:
         """At the row with that model `time`; by default, at the start."""
-        named = self._keywords.constants
-        if self._keywords.columns:
+        keywords = self.keywords.constants
+        if self.keywords.columns:
             when = np.array(self._forcing.origin if time is None else time)
-            named = self._keywords.values(
-                self._forcing.clock(when, interval, 1e-6 * interval), Stream(0), 0
-            )
-        return np.asarray(self.function(first, second, **named), np.float64)
+            now = self._forcing.clock(when, interval, 1e-6 * interval)
+            keywords = self.keywords.values(now, Stream(0), 0)
+        return np.asarray(self.function(first, second, **keywords), np.float64)
+
+    def _of_present(self, observed: Observed, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The arrays have a column for each reading that is present, and may be changed."""
+        row = observed.row
+        if len(observed.present) == len(row.values):
+            return self.evaluate(first, second, row.time, row.interval)
+        shape = len(first), len(row.values)
+        whole_first = np.full(shape, self.harmless)
+        whole_second = np.ones(shape)
+        whole_first[:, observed.present] = first
+        whole_second[:, observed.present] = second
+        whole = self.evaluate(whole_first, whole_second, row.time, row.interval)
+        return whole.take(observed.present, axis=1)
+
+
+class ErrorFunction(FunctionLaw):
+    setting = "sensor.error"
+    arguments = "residual, variance"
+    harmless = 0.0
+
+    def log_density(self, observed: Observed, predicted: Predicted) -> np.ndarray:
+        residual = self.residual(observed, predicted.mean)
+        variance = total_variance(observed, predicted) + np.zeros_like(residual)
+        return self._of_present(observed, residual, variance)
+
+    def draw(self, draw: Draw) -> np.ndarray:
+        return inversion.draw(self.evaluate, self.setting, draw, draw.span * draw.variance)
+
+    def innovation(self, residual: np.ndarray, row: Row) -> np.ndarray:
+        error = partial(self.evaluate, time=row.time, interval=row.interval)
+        return nearest_residuals(error, residual, row.variance)
+
+    def behaviour(self, outputs: int) -> dict[str, np.ndarray]:
+        residuals = np.linspace(-9, 7, 17)[:, None] * np.ones(outputs)
+        return {self.setting: self.evaluate(residuals, np.ones_like(residuals))}
+
+
+class LikelihoodFunction(FunctionLaw):
+    is_additive = False
+    needs_variance = False
+    setting = "sensor.likelihood"
+    arguments = "y, predicted"
+    harmless = 1.0
+
+    def log_density(self, observed: Observed, predicted: Predicted) -> np.ndarray:
+        mean = predicted.mean
+        if observed.periods is not None:
+            mean = observed.values - self.residual(observed, mean)
+        return self._of_present(observed, observed.values + np.zeros_like(mean), mean)
+
+    def draw(self, draw: Draw) -> np.ndarray:
+        return inversion.draw(self.evaluate, self.setting, draw, None)
+
+    def behaviour(self, outputs: int) -> dict[str, np.ndarray]:
+        grid = np.arange(17.0)[:, None] * np.ones(outputs)
+        return {self.setting: self.evaluate(grid % 5, 0.3 + grid / 4)}

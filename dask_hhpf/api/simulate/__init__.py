@@ -9,23 +9,23 @@ import numpy as np
 import xarray as xr
 
 from dask_hhpf import store
+from dask_hhpf.api.simulate.schedule import twin_rows
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.checks.trials import spread_warning
 from dask_hhpf.dynamics.full import Full
 from dask_hhpf.ensemble.propagation import Forecast, propagate
 from dask_hhpf.ensemble.readings import Readings
-from dask_hhpf.ensemble.scattered import readings_of
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.filters.direct import Direct
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.observations.clock import Time
 from dask_hhpf.run import provenance
-from dask_hhpf.run.setup import outputs_of, problem_for, require
-from dask_hhpf.run.template import state_variables
-from dask_hhpf.run.twins import twin_rows
+from dask_hhpf.run.setup import operator_of, problem_for, require
 from dask_hhpf.sections import Seed, Twin
-from dask_hhpf.sensors.laws import densities, inversion
-from dask_hhpf.sensors.sensor import Observer, Sensor
+from dask_hhpf.sensors.laws.base import Draw
+from dask_hhpf.sensors.observer import Observer
+from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.functions import describe_failure
 from dask_hhpf.system.model import Model
 
@@ -51,42 +51,49 @@ def simulate(
     A twin of fields has each true field, and its readings over `reading`: of every cell, or at so
     many random `places` in each row, or at those of a table of observations.
     """
-    twin, outputs = (
-        Twin(duration=duration, interval=interval, places=places),
-        outputs_of(model, sensor),
-    )
+    twin = Twin(duration=duration, interval=interval, places=places)
+    observer = Observer(operator_of(model, sensor))
     if out is not None:
         store.check_writable(out, overwrite=overwrite)
-    observer = Observer(outputs, sensor.observe or outputs.names)
-    if observer.needs_variance and np.isnan(observer.variance).any():
+    if observer.law.needs_variance and np.isnan(observer.variance).any():
         raise InputError("To simulate, set sensor.variance.")
-    require("dynamics", dynamics := dynamics or Full(), Dynamics, "Full()")
-    full = Full(**{k: getattr(dynamics, k) for k in ("macro_step", "micro_step", "integrator")})
+    dynamics = dynamics or Full()
+    require("dynamics", dynamics, Dynamics, "Full()")
+    full = Full(
+        macro_step=dynamics.macro_step,
+        micro_step=dynamics.micro_step,
+        integrator=dynamics.integrator,
+    )
     stream = Stream(Seed(seed=seed).seed).split("twin")
     problem = problem_for(model, observer, full, Direct(particles=1), abs(stream.key))
-    system, interval = model.system, twin.interval or problem.stepper.settings.macro_step
+    interval = twin.interval or problem.stepper.settings.macro_step
     if interval is None:
         raise InputError("To simulate a program, set twin.interval or dynamics.macro_step.")
     generator = np.random.default_rng(abs(stream.split("error").key))
-    times, rows = twin_rows(twin, interval, outputs, problem, generator)
+    times, rows = twin_rows(twin, interval, problem, generator)
     if warning := spread_warning(problem.stepper, interval):
         logging.getLogger("dask_hhpf").warning(warning)
-    truth, shard, seen = np.empty((len(rows), system.slow.size)), problem.prior(0, 1), []
+
+    layout = model.system.layout
+    truth = np.empty((len(rows), layout.size))
+    shard = problem.prior(0, 1)
+    seen = []
     for row, time in zip(rows, times, strict=True):
-        readings = readings_of(problem, row)
+        readings = Readings(problem, row)
         moved = _advance(shard, readings, time)
-        shard, truth[row.number] = moved.shard, moved.shard.slow[0]
+        shard = moved.shard
+        truth[row.number] = shard.slow[0]
         seen.append((readings, moved.predicted.mean[0]))
 
-    result = state_variables(system, {"" if system.fields else "truth": truth}, "time")
-    if system.fields:
+    result = layout.dataset({"truth": truth}, "time")
+    if observer.operator.is_scattered:
         result = result.assign(_scattered(seen, generator)).assign_coords(output=observer.names)
     else:
-        exact, clock = np.array([own for _, own in seen]), np.array([row.time for row in rows])
+        exact = np.array([values for _, values in seen])
+        clock = np.array([row.time for row in rows])
         read = _readings(observer, slice(None), exact, clock, interval, generator)
-        result = result.assign(observation=(("time", "observed"), read)).assign_coords(
-            observed=observer.names
-        )
+        result = result.assign(observation=(("time", "observed"), read))
+        result = result.assign_coords(observed=observer.names)
     settings = {"seed": seed, "model": provenance.model_table(model), "sensor": dict(sensor)}
     result = result.assign_coords(time=times).assign_attrs(
         configuration=json.dumps(provenance.plain(settings)), versions=provenance.versions()
@@ -96,7 +103,7 @@ def simulate(
     return result
 
 
-def _advance(shard: Shard, readings: Readings, time: Any) -> Forecast:
+def _advance(shard: Shard, readings: Readings, time: Time) -> Forecast:
     try:
         with np.errstate(all="ignore"):
             moved, _ = propagate(shard, readings, 1)
@@ -118,47 +125,38 @@ def _advance(shard: Shard, readings: Readings, time: Any) -> Forecast:
 
 def _scattered(
     seen: list[tuple[Readings, np.ndarray]], generator: np.random.Generator
-) -> dict[str, Any]:
+) -> dict[str, xr.Variable]:
     """The variables over `reading`, for the places that lie inside the fields."""
     columns: dict[str, list[np.ndarray]] = {}
     for readings, exact in seen:
-        row, own = readings.row, readings.summary()
-        own = {name: own[name][readings.present] for name in own if name.startswith("reading_")}
-        arguments = own["reading_output"], exact[None], np.array([row.time]), row.interval
-        own["observation"] = _readings(readings.observer, *arguments, generator)[0]
-        for name, values in own.items():
-            columns.setdefault(name, []).append(values)
-    return {name: ("reading", np.concatenate(parts)) for name, parts in columns.items()}
+        row = readings.row
+        for name, values in readings.selection.records().items():
+            if name.startswith("reading_"):
+                columns.setdefault(name, []).append(np.asarray(values)[readings.present])
+        outputs = readings.selection.outputs
+        clock = np.array([row.time])
+        read = _readings(readings.observer, outputs, exact[None], clock, row.interval, generator)
+        columns.setdefault("observation", []).append(read[0])
+    return {name: xr.Variable("reading", np.concatenate(parts)) for name, parts in columns.items()}
 
 
 def _readings(
     observer: Observer,
-    outputs: Any,
+    outputs: np.ndarray | slice,
     exact: np.ndarray,
     clock: np.ndarray,
     interval: float,
     generator: np.random.Generator,
 ) -> np.ndarray:
-    """Draws about the sensor's `exact` values, which for a lognormal error are logarithms."""
+    """Draws about the sensor's `exact` values, (rows, outputs), which are on the law's scale."""
     span = interval if observer.increments else 1.0
-    if observer.own_law:
-        variance = None if observer.likelihood else span * observer.variance[outputs]
-        read = inversion.draw(observer.own_law, exact, variance, clock, interval, generator)
-        return _within_a_turn(read, observer, outputs)
-    if observer.is_count:
-        return densities.draw(observer.error, exact, None, observer.shape, generator)
-    if observer.covariance is not None:
-        errors = generator.standard_normal(exact.shape) @ np.linalg.cholesky(observer.covariance).T
+    if observer.covariance is None:
+        request = Draw(exact, observer.variance[outputs], span, clock, interval, generator)
+        drawn = observer.law.draw(request)
     else:
-        law = observer.error, np.zeros_like(exact), observer.variance[outputs], observer.shape
-        errors = densities.draw(*law, generator)
-    read = exact + errors * span**0.5
-    return (
-        np.exp(read) if observer.error == "lognormal" else _within_a_turn(read, observer, outputs)
-    )
-
-
-def _within_a_turn(read: np.ndarray, observer: Observer, outputs: Any) -> np.ndarray:
+        errors = generator.standard_normal(exact.shape) @ np.linalg.cholesky(observer.covariance).T
+        drawn = exact + errors * span**0.5
+    read = observer.law.reading_scale(drawn)
     if observer.periods is None:
         return read
     periods = observer.periods[outputs]

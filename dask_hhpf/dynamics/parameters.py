@@ -1,0 +1,79 @@
+"""Numbers of the model or the sensor that differ from particle to particle."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hhpf.kernels.random import Stream
+from dask_hhpf.system.functions import PARAMETER_SHAPES, StateFunction
+from dask_hhpf.system.system import System
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+class ParticleParameters(NamedTuple):
+    """Some particles' `values` of the parameters `names`, a column for each."""
+
+    names: list[str]
+    values: np.ndarray
+    #: By function, how a particle's value is shaped for it to take all of them at once.
+    shapes: Shapes
+
+
+class ParticleValues(NamedTuple):
+    """All that may differ. The variances have the shape (particles, 1)."""
+
+    parameters: ParticleParameters
+    noise_variance: np.ndarray | None = None  # In place of the slow noise's.
+    error_variance: np.ndarray | None = None  # In place of the sensor's, and no less than that.
+
+
+def shapes_for(
+    functions: Iterable[StateFunction], names: list[str], values: np.ndarray, system: System
+) -> Shapes:
+    """Found by trial, with `values` for the system's probed states.
+
+    A function that has no shape is called for one particle at a time.
+    """
+    shapes = {}
+    for function in functions:
+        taken = [name for name in names if name in function.keywords.constants]
+        if function.is_compiled or not taken:
+            continue
+        if (shape := _shape_for(function, names, values, system)) is not None:
+            shapes[function.name] = shape
+            continue
+        logging.getLogger("dask_hhpf").warning(
+            "%s is called for one particle at a time, which is slow, since it cannot take a value "
+            "of %s for each. Write it for an array of shape (particles, 1), or of (particles,).",
+            function.name,
+            " and ".join(taken),
+        )
+    return shapes
+
+
+def _shape_for(
+    function: StateFunction, names: list[str], values: np.ndarray, system: System
+) -> tuple[int, ...] | None:
+    if any(np.ndim(function.keywords.constants.get(name, 0)) for name in names):
+        return None
+    x, z = system.probe()
+    now = system.forcing.clock(np.array(system.forcing.origin), 0.01)
+
+    def result(rows: slice, shape: tuple[int, ...] | None) -> np.ndarray:
+        assigned = function.private()
+        assigned.assign(names, values[rows], shape)
+        with np.errstate(all="ignore"):
+            return np.asarray(assigned(x[rows], z[rows], now, Stream(0, rows.start)))
+
+    for shape in PARAMETER_SHAPES:
+        try:
+            singly = np.concatenate([result(slice(i, i + 1), None) for i in range(len(x))])
+            at_once = result(slice(0, len(x)), shape)
+        except Exception:  # It may need plain numbers.
+            continue
+        if at_once.shape == singly.shape and np.allclose(at_once, singly, 1e-12, 0, True):
+            return shape
+    return None

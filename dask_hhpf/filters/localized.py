@@ -1,0 +1,70 @@
+"""What the localized filters share."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from dask_hhpf.ensemble.extension import Extension
+from dask_hhpf.ensemble.filter import Filter
+from dask_hhpf.ensemble.localization import REGION_SIZE, space_of
+from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.regions import RegionUpdate
+from dask_hhpf.extensions.adaptive_inflation import AdaptiveInflation
+from dask_hhpf.filters.inflation import Inflation
+
+
+class LocalizedFilter(Filter):
+    """Observations are tapered to nothing at twice `half_width`, in the units of the positions.
+
+    On the sphere those are kilometres. `vertical_half_width` tapers by height as well.
+    `inflation` multiplies the anomalies after each update, up to the forecast's spread.
+    """
+
+    particles: int = Field(default=100, ge=2)
+    half_width: PositiveFloat | None = None
+    vertical_half_width: PositiveFloat | None = None
+    inflation: Inflation = 1.02
+
+    def update_regions(
+        self, ensemble: Ensemble, update: RegionUpdate, carry: np.ndarray | None = None
+    ) -> None:
+        assert self.half_width is not None
+        ensemble.update_regions(update, self.half_width, self.vertical_half_width, carry=carry)
+
+    def required_extensions(self) -> list[Extension]:
+        return [AdaptiveInflation(is_localized=True)] if self.inflation == "adaptive" else []
+
+    def usual_half_width(self) -> float:
+        """In spacings between sites."""
+        raise NotImplementedError
+
+    def bound_to(self, problem: Problem) -> Self:
+        space = space_of(problem)
+        if self.vertical_half_width and space.heights is None:
+            raise self.refusal(
+                "filter.vertical_half_width without a vertical axis",
+                'Remove it, or give that coordinate the attribute axis = "Z".',
+            )
+        half_width = self.half_width or self.usual_half_width() * space.spacing()
+        return super().bound_to(problem).model_copy(update={"half_width": half_width})
+
+    def analysis_values(self, problem: Problem) -> int:
+        return 6 * min(problem.system.slow.size, 4 * REGION_SIZE) + 3 * problem.observer.width
+
+    def cautions(self, problem: Problem) -> list[str]:
+        space = space_of(problem)
+        points = problem.observer.points
+        if points is None or problem.observer.operator.points is space.points:
+            return []
+        distance = space.tree(space.points).query(space.tree(points).data)[0]
+        # Further out, the taper leaves under a fifth of a reading's weight.
+        far = np.flatnonzero(distance > self.half_width)
+        if not far.size:
+            return []
+        return [
+            f"{far.size:,} of the outputs, such as {problem.observer.names[far[0]]!r}, lie more "
+            "than a half-width from every variable, so the filter all but ignores them: correct "
+            f"sensor.positions, or raise filter.half_width above {distance.max():.3g}."
+        ]

@@ -1,0 +1,113 @@
+"""Outputs that are fields: the model's own, or those that a sensor's function makes of them."""
+
+import copy
+from collections.abc import Mapping
+
+import numpy as np
+
+from dask_hhpf.errors import InputError
+from dask_hhpf.memo import Memo
+from dask_hhpf.sensors.interpolation import Interpolator
+from dask_hhpf.sensors.operators.base import AngleColumns, Operator, Selection
+from dask_hhpf.sensors.operators.scattered import ScatteredReadings
+from dask_hhpf.sensors.rows import Row
+from dask_hhpf.sensors.sensor import Sensor
+from dask_hhpf.system.fields import Fields
+from dask_hhpf.system.functions import Role, StateFunction
+from dask_hhpf.system.loading import load
+from dask_hhpf.system.space import GridSpace
+from dask_hhpf.system.system import System
+
+
+class FieldOperator(Operator):
+    """Each reading is interpolated to its own place, which it gives along the `axes`."""
+
+    is_scattered = True
+
+    def __init__(self, sensor: Sensor, system: System) -> None:
+        super().__init__(sensor, system)
+        is_given = {
+            "matrix": sensor.matrix is not None,
+            "names": sensor.names is not None,
+            "positions": sensor.positions is not None,
+            "increments": sensor.increments,
+        }
+        if unusable := [key for key in is_given if is_given[key]]:
+            raise InputError(
+                f"Readings of fields are interpolated to the places in the observations, so "
+                f"sensor.{unusable[0]} has no use. Remove it; sensor.function can derive other "
+                "fields."
+            )
+        assert system.fields
+        self.axes = system.fields.axes
+        self.fields = system.fields
+        if (function := sensor.function) is not None:
+            self.fields = _Derived(system.fields)
+            self.function = StateFunction(
+                load(function, "sensor.function") if isinstance(function, str) else function,
+                "sensor.function",
+                None,
+                *system.probe(),
+                system.forcing,
+                Role.SENSOR,
+                layouts=(*system.layouts, self.fields),
+            )
+        self.names = list(self.fields.by_name)
+        self._space = system.space if isinstance(system.space, GridSpace) else None
+        periods = self._space.periods if self._space else {}
+        self._interpolators = [Interpolator(field, periods) for field in self.fields.each]
+        self.require_observed()
+
+    def select(self, row: Row, columns: np.ndarray, memo: Memo) -> Selection:
+        interpolators = [self._interpolators[column] for column in columns]
+        return ScatteredReadings(row, interpolators, self.fields.size, self._space, memo)
+
+    def variable_names(self) -> list[str] | None:
+        return None if self.function else self.names
+
+    def angle_columns(self, columns: np.ndarray, periods: np.ndarray) -> AngleColumns:
+        cell_periods = np.zeros(self.fields.size)
+        for column, period in zip(columns, periods, strict=True):
+            cell_periods[self.fields.each[column].span] = period
+        cells = np.flatnonzero(cell_periods)
+        return AngleColumns(cells, cell_periods[cells], None)
+
+    def cells(self, columns: np.ndarray) -> np.ndarray:
+        """A column for each cell of these outputs: which of them it is, then its coordinates."""
+        tables = []
+        for output, column in enumerate(columns):
+            field = self.fields.each[column]
+            at = {axis: field.along(field.coords[name]) for axis, name in field.axes.items()}
+            nowhere = np.full(field.size, np.nan)
+            coordinates = [at.get(axis, nowhere) for axis in self.axes]
+            tables.append([np.full(field.size, output), *coordinates])
+        return np.hstack(tables)
+
+
+class _Derived(Fields):
+    """The fields that a function returns, learned from its first result.
+
+    Each lies on the grid of the model's field of that name, or else of the first of its shape.
+    """
+
+    def __init__(self, state: Fields) -> None:
+        self.by_name = state.by_name
+        self.size = state.size
+        self.axes = state.axes
+        self._is_learned = False
+
+    def pack(self, grids: object, count: int) -> np.ndarray:
+        if not self._is_learned and isinstance(grids, Mapping) and grids:
+            state = self.by_name
+            self.by_name = {}
+            self.size = 0
+            for name, values in grids.items():
+                alike = [f for f in state.values() if f.shape == np.shape(values)[1:]]
+                if not alike:
+                    raise ValueError(f"it gave {name!r} the shape {np.shape(values)}, of no field")
+                field = self.by_name[name] = copy.copy(state[name] if name in state else alike[0])
+                field.name = name
+                field.span = slice(self.size, self.size + field.size)
+                self.size += field.size
+            self._is_learned = True
+        return super().pack(grids, count)
