@@ -1,9 +1,9 @@
 """Observations and truths from files, stores and in-memory objects, and their clock.
 
 Every source first becomes a `Table` of named columns (`sources`, by way of `decoding` and `layout`
-for text, or `datasets`). `reading` then picks its columns (`matching`, `offers`) and converts their
-cells (`numbers`, `times`, `dates`), and `repeats` arranges them in rows, so the same rules hold for
-every format. Readings of fields come in `pieces`, and go to a `catalogue` instead.
+for text, or `datasets`). `reading` then picks its columns (`matching`, `column_map`) and converts
+their cells (`numbers`, `times`, `dates`), and `repeats` arranges them in rows, so the same rules
+hold for every format. Readings of fields are read in `chunks`, and go to a `catalogue` instead.
 """
 
 from dask_hhpf.observations.catalogue import Catalogue

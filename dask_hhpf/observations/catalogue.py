@@ -2,19 +2,21 @@
 
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations import column_map, matching
 from dask_hhpf.observations.axes import axis_of
+from dask_hhpf.observations.chunks import Snapshot, chunks
+from dask_hhpf.observations.column_map import VariableColumns
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.matching import Request
 from dask_hhpf.observations.names import Names, key, unit_in
-from dask_hhpf.observations.pieces import Snapshot, pieces
+from dask_hhpf.observations.numbers import Numbers
+from dask_hhpf.observations.repeats import Series
 from dask_hhpf.observations.sources import Source
 from dask_hhpf.observations.table import Table
 from dask_hhpf.observations.times import read_times
@@ -39,59 +41,82 @@ class Catalogue:
         observe: Sequence[str] | None,
         format: FileFormat | None,
         row_time: Callable[[np.ndarray], np.ndarray],
-        units: Mapping[str, Any],
+        units: Mapping[str, object],
         is_plan: bool,
     ) -> None:
-        self._check_units, self._is_plan = UnitCheck(units), is_plan
-        self._outputs, self._axes, self.names = outputs, list(axes), list(observe or outputs)
-        format = format or FileFormat()
+        self._check_units = UnitCheck(units)
+        self._is_plan = is_plan
+        self._outputs = outputs
+        self._axes = list(axes)
+        self.names = list(observe) if observe else list(outputs)
+        if format is None:
+            format = FileFormat()
         if format.station_column is not None:
             raise InputError(
                 "Readings of fields are told apart by their places. Remove "
                 "observations.station_column."
             )
         names = _WithAxes(outputs, axes, format.rename)
-        self._request = Request(names, self.names, format, observe is None, True)
+        self._request = Request(names, self.names, format, strict=observe is None, variances=True)
         self._spool = tempfile.SpooledTemporaryFile(_HELD_BYTES)  # noqa: SIM115
         weakref.finalize(self, self._spool.close)
+        # One for each chunk. It takes the position of a record in the chunk, and how many to read.
         self._readers: list[Callable[[int, int], np.ndarray]] = []
-        times, index, self.is_checked = list[Any](), list[Any](), True
-        for piece in self._pieces(source):
-            if isinstance(piece, Snapshot):
-                own, counts = row_time(_as_times(piece.time)), np.array([piece.size])
-                self._readers.append(partial(self._from_snapshot, piece))
+        self.is_checked = True
+        chunk_times = []
+        chunk_entries = []
+        for number, chunk in enumerate(self._chunks(source)):
+            if isinstance(chunk, Snapshot):
+                times = row_time(_as_times(chunk.time))
+                counts = np.array([chunk.size])
+                self._readers.append(partial(self._from_snapshot, chunk))
                 self.is_checked = False
             else:
-                line_times, records = self._records(piece)
-                records = records[np.argsort(records["time"], stable=True)]
-                own = np.unique(row_time(line_times))
-                counts = np.bincount(
-                    own.searchsorted(row_time(records["time"])), minlength=len(own)
-                )
-                self._readers.append(partial(self._from_spool, self._spool.tell(), records.dtype))
-                self._spool.write(records.tobytes())
-            times.append(own)
-            index.append([np.full(len(own), len(index)), np.cumsum(counts) - counts, counts])
-        self.times, rows = np.unique(np.concatenate(times or [[]]), return_inverse=True)
-        self._index = np.hstack(index or [np.empty((3, 0), int)]).T[np.argsort(rows, stable=True)]
-        self._starts = np.searchsorted(np.sort(rows), np.arange(len(self.times) + 1))
-        self.counts = np.bincount(np.sort(rows), self._index[:, 2]).astype(int)
+                times, counts = self._add_table(chunk, row_time)
+            firsts = np.cumsum(counts) - counts
+            chunk_times.append(times)
+            chunk_entries.append(np.array([np.full(len(times), number), firsts, counts]))
+        if not chunk_times:
+            chunk_times = [np.empty(0)]
+            chunk_entries = [np.empty((3, 0), int)]
+        self.times, rows = np.unique(np.concatenate(chunk_times), return_inverse=True)
+        # An entry (chunk, first record, count) for each row's part of each chunk, ordered by row.
+        self._index = np.hstack(chunk_entries).T[np.argsort(rows, stable=True)]
+        rows = np.sort(rows)
+        self._starts = np.searchsorted(rows, np.arange(len(self.times) + 1))
+        self.counts = np.bincount(rows, self._index[:, 2]).astype(int)
 
-    def _pieces(self, source: Any) -> Iterable[Table | Snapshot]:
+    def _chunks(self, source: Source | np.ndarray) -> Iterable[Table | Snapshot]:
         if not isinstance(source, np.ndarray):
-            return pieces(source, self._request, self._axes, self._check_units)
-        names = ["time", self.names[0], *self._axes]  # Times alone, for rows without readings.
-        columns = [source, *[np.full(len(source), np.nan)] * (len(names) - 1)]
-        return [Table("The times", names, columns, len(source), 0)] if len(source) else []
+            return chunks(source, self._request, self._axes, self._check_units)
+        # Times alone, for rows without readings.
+        if not len(source):
+            return []
+        names = ["time", self.names[0], *self._axes]
+        empty = np.full(len(source), np.nan)
+        columns = [source] + [empty] * (len(names) - 1)
+        return [Table("The times", names, columns, len(source), time_column=0)]
+
+    def _add_table(
+        self, table: Table, row_time: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Store a table's readings. Returns the times of its rows, and how many each has."""
+        line_times, records = self._records(table)
+        records = records[np.argsort(records["time"], stable=True)]
+        times = np.unique(row_time(line_times))
+        rows = times.searchsorted(row_time(records["time"]))
+        self._readers.append(partial(self._from_spool, self._spool.tell(), records.dtype))
+        self._spool.write(records.tobytes())
+        return times, np.bincount(rows, minlength=len(times))
 
     def load(self, row: int) -> np.ndarray:
         """Records of `time`, `output`, `value`, `variance`, `flag` and `place`, which is by axis.
 
         Their order does not depend on the source's.
         """
-        parts = self._index[self._starts[row] : self._starts[row + 1]].tolist()
+        entries = self._index[self._starts[row] : self._starts[row + 1]].tolist()
         records = np.concatenate(
-            [self._readers[piece](first, count) for piece, first, count in parts]
+            [self._readers[chunk](first, count) for chunk, first, count in entries]
         )
         keys = records["value"], *records["place"].T[::-1], records["output"], records["time"]
         return records[np.lexsort(keys)]
@@ -105,52 +130,88 @@ class Catalogue:
 
     def _records(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
         """The time of every line, and a record of every reading."""
-        request, format = self._request, self._request.format
+        request = self._request
         if not table.rows and table.time_column is None:
             raise table.header_error("there are names but no data rows. Add a row per reading.")
         time, others = matching.split_columns(table, request)
-        places: dict[str, int] = {}
+        places = self._coordinate_columns(table, others)
+        others = [column for column in others if column not in places.values()]
         for column in others:
-            if axis := _axis(table.names[column], self._outputs, self._axes):
-                matching.claim(places, axis, column, table)
-        others = [c for c in others if c not in places.values()]
-        for header in (table.names[column] for column in others):
+            header = table.names[column]
             for field in request.names.matches(request.names.renamed(header)):
                 self._check_units(table.source, field, unit_in(header))
-        found = column_map.offers(table, others, request)[0]
-        is_bare = not found and "variable" not in map(key, table.names)
-        if is_bare and not self._is_plan:
+        found, _ = column_map.locate_variables(table, others, request)
+        has_only_places = not found and "variable" not in map(key, table.names)
+        if has_only_places and not self._is_plan:
             raise table.header_error(
                 f"no field of the model is here. Use its names, such as {self.names[0]!r}."
             )
-        numbers = column_map.numbers_for(table, found, [*places.values(), *time], format)
-        times = read_times(table, time, numbers, format)
-        dtype: Any = [("time", times.dtype), ("output", "i2"), ("value", "f8"), ("variance", "f8")]
-        dtype += [("flag", "i1"), ("place", "f8", (len(self._axes),))]
-        parts = [np.empty(0, dtype)]
-        for name in self.names if is_bare else found:
-            own, values, variances, flags = np.arange(table.rows), np.ones(table.rows), None, None
-            if offer := found.get(name):
-                rows = own if offer.rows is None else offer.rows
-                own, values, variances, flags = offer.read(table, numbers, rows, may_censor=True)
-            parts.append(records := np.zeros(len(own), dtype))
-            records["time"], records["output"] = times[own], self.names.index(name)
-            records["value"], records["place"] = values, np.nan
-            records["variance"] = np.nan if variances is None else variances
-            records["flag"] = 0 if flags is None else flags
-            for axis in self._outputs[name]:
-                if axis not in places:
-                    raise table.header_error(
-                        f"readings of {name!r} need a column for each of "
-                        f"{', '.join(self._outputs[name])}. Add one for {axis!r}."
-                    )
-                records["place"][:, self._axes.index(axis)] = numbers.read(places[axis], own)[own]
-        if doubt := numbers.doubt():
-            raise doubt
+        numbers = column_map.numbers_for(table, found, [*places.values(), *time], request.format)
+        times = read_times(table, time, numbers, request.format)
+        parts = [np.empty(0, self._record_type(times))]
+        outputs = self.names if has_only_places else list(found)
+        for name in outputs:
+            parts.append(self._output_records(name, found.get(name), table, numbers, times, places))
+        if error := numbers.missing_code_error():
+            raise error
         return times, np.concatenate(parts)
 
+    def _coordinate_columns(self, table: Table, columns: list[int]) -> dict[str, int]:
+        """Those of `columns` that give the place, by axis."""
+        places: dict[str, int] = {}
+        for column in columns:
+            if axis := _axis(table.names[column], self._outputs, self._axes):
+                matching.claim(places, axis, column, table)
+        return places
 
-def _as_times(time: Any) -> np.ndarray:
+    def _record_type(self, times: np.ndarray) -> np.dtype:
+        return np.dtype(
+            [
+                ("time", times.dtype),
+                ("output", "i2"),
+                ("value", "f8"),
+                ("variance", "f8"),
+                ("flag", "i1"),
+                ("place", "f8", (len(self._axes),)),
+            ]
+        )
+
+    def _output_records(
+        self,
+        name: str,
+        columns: VariableColumns | None,
+        table: Table,
+        numbers: Numbers,
+        times: np.ndarray,
+        places: dict[str, int],
+    ) -> np.ndarray:
+        """The readings of one output. Without `columns`, a placeholder of 1 on every line."""
+        lines = np.arange(table.rows)
+        if columns is None:
+            series = Series(lines, np.ones(table.rows), variances=None)
+        else:
+            if columns.rows is not None:
+                lines = columns.rows
+            series = columns.read(table, numbers, lines, may_censor=True)
+        records = np.zeros(len(series.lines), self._record_type(times))
+        records["time"] = times[series.lines]
+        records["output"] = self.names.index(name)
+        records["value"] = series.values
+        records["variance"] = np.nan if series.variances is None else series.variances
+        records["flag"] = 0 if series.limits is None else series.limits
+        records["place"] = np.nan
+        for axis in self._outputs[name]:
+            if axis not in places:
+                raise table.header_error(
+                    f"readings of {name!r} need a column for each of "
+                    f"{', '.join(self._outputs[name])}. Add one for {axis!r}."
+                )
+            coordinates = numbers.read(places[axis], series.lines)
+            records["place"][:, self._axes.index(axis)] = coordinates[series.lines]
+        return records
+
+
+def _as_times(time: object) -> np.ndarray:
     times = np.array([time])
     if times.dtype.kind not in "Mfiu" or np.isnan(times[0]):
         raise InputError(f"A grid of readings has the time {time}. Give numbers or dates.")
@@ -159,17 +220,20 @@ def _as_times(time: Any) -> np.ndarray:
     return np.array([float(str(time))])  # In single precision 0.1 is 0.10000000149.
 
 
-def _axis(name: str, outputs: Any, axes: Sequence[str]) -> str | None:
-    axis = name.strip().lower() if name.strip().lower() in axes else axis_of(name)
+def _axis(name: str, outputs: Container[str], axes: Sequence[str]) -> str | None:
+    """Which of `axes` a column lies along, unless it has the name of an output."""
+    axis = name.strip().lower()
+    if axis not in axes:
+        axis = axis_of(name)
     return axis if axis in axes and name.strip() not in outputs else None
 
 
 class _WithAxes(Names):
     """A coordinate's name also marks a header, and is not the time."""
 
-    def __init__(self, outputs: Any, axes: Sequence[str], rename: dict[str, str]) -> None:
+    def __init__(self, outputs: Iterable[str], axes: Sequence[str], rename: dict[str, str]) -> None:
         super().__init__(outputs, rename)
-        self.axes = list(axes)
+        self.axes: list[str] = list(axes)
 
     def knows(self, name: str) -> bool:
-        return super().knows(name) or bool(_axis(self.renamed(name), (), self.axes or ()))
+        return super().knows(name) or bool(_axis(self.renamed(name), (), self.axes))

@@ -31,7 +31,7 @@ def model_times(
     `start`, unless it `may_precede` it.
     """
     times = np.asarray(times)
-    origin = _plain(start)
+    origin = _number_or_date(start)
     if times.dtype.kind == "M":
         if not isinstance(origin, np.datetime64):
             first = spell_time(times.min()) if times.size else "2024-01-31"
@@ -40,7 +40,8 @@ def model_times(
                 f'to a date no later than {first}, and model.time_unit, such as "days". If the '
                 'times are meant as numbers, set observations.time_format = "number".'
             )
-        (seconds, nanoseconds), (start_seconds, start_nanoseconds) = _split(times), _split(origin)
+        seconds, nanoseconds = _split(times)
+        start_seconds, start_nanoseconds = _split(origin)
         span = (seconds - start_seconds) + (nanoseconds - start_nanoseconds) / 1e9
         elapsed = span / _unit_seconds(time_unit)
     elif isinstance(origin, np.datetime64):
@@ -62,13 +63,14 @@ def model_times(
 
 def add_time(time: Time, elapsed: np.ndarray, time_unit: str | None) -> np.ndarray:
     """`time` plus `elapsed` model time, as float64 or datetime64[ns]: `model_times` inverted."""
-    origin = _plain(time)
+    origin = _number_or_date(time)
     elapsed = np.asarray(elapsed, dtype=float)
     if not isinstance(origin, np.datetime64):
         return origin + elapsed
     span = elapsed * _unit_seconds(time_unit)
     seconds, nanoseconds = _split(origin)
-    lowest, highest = (_split(np.datetime64(f"{year}"))[0] for year in (FIRST_YEAR, LAST_YEAR + 1))
+    lowest, _ = _split(np.datetime64(str(FIRST_YEAR)))
+    highest, _ = _split(np.datetime64(str(LAST_YEAR + 1)))
     if not np.all((seconds + span >= lowest) & (seconds + span < highest)):
         furthest = elapsed.flat[np.argmax(abs(elapsed))]
         raise InputError(f"{spell_time(origin)} plus {furthest:g} {time_unit} {OUT_OF_RANGE}")
@@ -80,7 +82,7 @@ def add_time(time: Time, elapsed: np.ndarray, time_unit: str | None) -> np.ndarr
     return np.asarray(total).astype("datetime64[ns]")
 
 
-def _plain(time: Time) -> float | np.datetime64:
+def _number_or_date(time: Time) -> float | np.datetime64:
     if isinstance(time, np.ndarray):
         time = time[()]
     if isinstance(time, datetime.datetime) and time.tzinfo is not None:

@@ -13,30 +13,38 @@ _EVERY = np.concatenate([_USUAL, _SMALL, _BARE])
 
 
 def suspect_codes(values: np.ndarray, precision: type) -> list[float]:
-    """Of one series. How often a code occurs does not excuse it."""
+    """The codes in one series, which was stored with the NumPy type `precision`.
+
+    How often a code occurs does not excuse it.
+    """
     stored: np.ndarray = _EVERY.astype(precision)
     ordered = np.sort(stored)
     is_code = ordered.take(ordered.searchsorted(values), mode="clip") == values
     if not is_code.any():
         return []
-    found, present = list[float](), np.isin(stored, values[is_code])
-    others = values[~np.isin(values, stored[: len(_USUAL)]) & ~np.isnan(values)]
-    plain = values[~is_code & ~np.isnan(values)]
-    for code, own in zip(_EVERY[present].tolist(), stored[present].tolist(), strict=True):
-        repeats, ratio = (
-            np.count_nonzero(values == own) > 1,
-            (others if code in _USUAL else plain) / own,
-        )
+    is_present = np.isin(stored, values[is_code])
+    without_usual_codes = values[~np.isin(values, stored[: len(_USUAL)]) & ~np.isnan(values)]
+    measured = values[~is_code & ~np.isnan(values)]
+    found: list[float] = []
+    for code, as_stored in zip(
+        _EVERY[is_present].tolist(), stored[is_present].tolist(), strict=True
+    ):
         # 999 among river flows near 1,000 is a measurement; among temperatures it is not.
+        others = without_usual_codes if code in _USUAL else measured
+        ratio = others / as_stored
         if np.any((ratio > 0.5) & (ratio < 2)):
             continue
-        is_odd_sign = bool(plain.size) and code < 0 < plain.min()
+        repeats = np.count_nonzero(values == as_stored) > 1
+        is_odd_sign = bool(measured.size) and code < 0 < measured.min()
         if code in _BARE:
-            is_suspect = is_odd_sign and bool(found or (repeats and (plain != 1).any()))
-        elif code in _SMALL and plain.size:
-            gap = max(plain.min() - code, code - plain.max())
-            is_suspect = is_odd_sign or ((repeats or plain.size > 1) and gap > 1.5 * np.ptp(plain))
+            has_more_evidence = bool(found) or (repeats and (measured != 1).any())
+            is_suspect = is_odd_sign and has_more_evidence
+        elif code in _SMALL and measured.size:
+            gap = max(measured.min() - code, code - measured.max())
+            is_far_out = (repeats or measured.size > 1) and gap > 1.5 * np.ptp(measured)
+            is_suspect = is_odd_sign or is_far_out
         else:
             is_suspect = code in _USUAL or repeats
-        found += [code] * bool(is_suspect)
+        if is_suspect:
+            found.append(code)
     return found

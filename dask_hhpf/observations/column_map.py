@@ -2,8 +2,9 @@
 
 import logging
 from collections import Counter
+from collections.abc import Container
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,23 +18,26 @@ from dask_hhpf.observations.repeats import Series, series_of
 from dask_hhpf.observations.table import Table, shown
 
 
-class Offer(NamedTuple):
-    """One variable: its columns, and its rows unless it has them all."""
+class VariableColumns(NamedTuple):
+    """Where one variable is: its columns, and its rows unless it has them all.
+
+    `label` is the table's name for it, in a table that is long or has stations.
+    """
 
     value: int
     variance: int | None
     rows: np.ndarray | None = None
     label: str = ""
 
-    def read(self, table: Table, numbers: Numbers, rows: Any, may_censor: bool) -> Series:
+    def read(self, table: Table, numbers: Numbers, rows: np.ndarray, may_censor: bool) -> Series:
         """Its readings, in the order of `rows`."""
-        values, variances = (
-            numbers.measurements(self.value, self.rows, may_censor, self.label),
-            None,
-        )
+        values = numbers.measurements(self.value, self.rows, may_censor, self.label)
+        variances = None
         if self.variance is not None:
             variances = numbers.measurements(self.variance, self.rows)
-            for row in np.flatnonzero((variances <= 0) & ~np.isnan(values))[:1]:
+            bad_rows = np.flatnonzero((variances <= 0) & ~np.isnan(values))
+            if bad_rows.size:
+                row = bad_rows[0]
                 raise table.error(
                     row,
                     f"the variance {variances[row]:g} in column "
@@ -44,20 +48,28 @@ class Offer(NamedTuple):
 
 
 def numbers_for(
-    table: Table, found: dict[str, Offer], more: list[int], format: FileFormat
+    table: Table, found: dict[str, VariableColumns], more: list[int], format: FileFormat
 ) -> Numbers:
-    """Only the cells that are read have a say in the decimal mark."""
-    columns = {at: None for own in found.values() for at in own[:2] if at is not None}
-    rows = [own.rows for own in found.values() if own.rows is not None]
-    return Numbers(
-        table, format, [*columns, *more], np.unique(np.concatenate(rows)) if rows else None
-    )
+    """A reader for the variables `found` and for `more` columns.
+
+    Only the cells that are read have a say in the decimal mark.
+    """
+    columns = []
+    row_sets = []
+    for variable in found.values():
+        columns.append(variable.value)
+        if variable.variance is not None:
+            columns.append(variable.variance)
+        if variable.rows is not None:
+            row_sets.append(variable.rows)
+    rows = np.unique(np.concatenate(row_sets)) if row_sets else None
+    return Numbers(table, format, [*dict.fromkeys(columns), *more], rows)
 
 
-def offers(
+def locate_variables(
     table: Table, columns: list[int], request: Request
-) -> tuple[dict[str, Offer], list[str]]:
-    """Of the wanted variables that are present, and the names that the table has besides."""
+) -> tuple[dict[str, VariableColumns], list[str]]:
+    """Where the wanted variables that are present are, and the names that the table has besides."""
     station = matching.station_column(table, request.format)
     columns = [column for column in columns if column != station]
     long = matching.long_columns(table, columns, request)
@@ -65,36 +77,53 @@ def offers(
         _require_no_stations(table, columns, request)
     if long is None and station is None:
         values, variances = matching.wide_columns(table, columns, request)
-        found = {name: Offer(column, variances.get(name)) for name, column in values.items()}
+        found = {
+            name: VariableColumns(column, variances.get(name)) for name, column in values.items()
+        }
         return found, [table.names[column] for column in columns]
-    found, wanted, aside = {}, set(request.wanted), list[str]()
-    every = _labelled(table, columns, long, station, request)
-    for offer in every:
-        label, row = request.names.renamed(offer.label), int(np.min(offer.rows))  # type: ignore[arg-type]
-        matches, is_ignored = request.names.matches(label), request.ignores(offer.label)
+    return _match_labels(table, _labelled(table, columns, long, station, request), request)
+
+
+def _match_labels(
+    table: Table, labelled: list[VariableColumns], request: Request
+) -> tuple[dict[str, VariableColumns], list[str]]:
+    """As `locate_variables`, for a table that is long or has stations."""
+    names = request.names
+    wanted = set(request.wanted)
+    found: dict[str, VariableColumns] = {}
+    aside = []
+    for series in labelled:
+        assert series.rows is not None
+        first_row = int(np.min(series.rows))
+        label = names.renamed(series.label)
+        matches = names.matches(label)
+        is_ignored = request.ignores(series.label)
         if not matches and request.strict and not is_ignored:
-            strangers = [
-                own.label
-                for own in every
-                if not request.names.matches(request.names.renamed(own.label))
+            unmatched = [
+                other.label for other in labelled if not names.matches(names.renamed(other.label))
             ]
-            raise table.error(
-                row, request.unknown(shown(offer.label), [offer.label, *strangers]) + table.advice
-            )
+            message = request.unknown(shown(series.label), [series.label, *unmatched])
+            raise table.error(first_row, message + table.advice)
         if wanted.isdisjoint(matches) or is_ignored:
             aside.append(label)
-        elif len(matches) > 1 or (matches[0] in found and found[matches[0]].value != offer.value):
-            raise table.error(row, matching.ambiguous_case(label, matches))
-        else:
-            earlier = [found[matches[0]].rows] if matches[0] in found else []
-            found[matches[0]] = offer._replace(rows=np.sort(np.hstack([*earlier, offer.rows])))  # type: ignore[list-item]
+            continue
+        earlier = found.get(matches[0])
+        if len(matches) > 1 or (earlier is not None and earlier.value != series.value):
+            raise table.error(first_row, matching.ambiguous_case(label, matches))
+        rows = series.rows
+        if earlier is not None:  # The same variable under another spelling.
+            assert earlier.rows is not None
+            rows = np.hstack([earlier.rows, rows])
+        found[matches[0]] = series._replace(rows=np.sort(rows))
     matching.log_aside(table, "variables", aside)
     return found, aside
 
 
 def _require_no_stations(table: Table, columns: list[int], request: Request) -> None:
     places = {name.partition("@")[2] for name in request.wanted} - {""}
-    for column in columns if places else ():
+    if not places:
+        return
+    for column in columns:
         if table.columns[column].ndim == 1 and places & set(as_text(table.cells(column))):
             raise table.header_error(
                 "the model's variables are at stations, which this table stacks. Set "
@@ -108,52 +137,74 @@ def _labelled(
     long: dict[str, int] | None,
     station: int | None,
     request: Request,
-) -> list[Offer]:
-    keys = {"variable": long["variable"] if long else None, "station": station}
-    labels = pd.DataFrame(
-        {
-            kind: [""] * table.rows if at is None else as_text(table.cells(at))
-            for kind, at in keys.items()
-        }
-    )
+) -> list[VariableColumns]:
+    """Every series of a table that is long or has stations, labelled `variable@station`."""
+    no_labels = [""] * table.rows
+    variables = as_text(table.cells(long["variable"])) if long else no_labels
+    stations = no_labels if station is None else as_text(table.cells(station))
+    labels = pd.DataFrame({"variable": variables, "station": stations})
+    groups = labels.groupby(["variable", "station"], sort=False).indices
+    value_columns = [long["value"]] if long else columns
     found = []
-    for (variable, place), rows in labels.groupby(list(keys), sort=False).indices.items():
+    for (variable, place), rows in groups.items():
         suffix = "" if station is None else f"@{place}"
-        if (long and not variable) or suffix == "@":
-            for column in [long["value"]] if long else columns:
-                for row in (
-                    row
-                    for row, cell in zip(rows, as_text(table.cells(column)[rows]), strict=True)
-                    if cell
-                ):
-                    raise table.error(
-                        row,
-                        f"the value has no {'station' if suffix == '@' else 'variable'}. Name it "
-                        "in every row.",
-                    )
+        if station is not None and not place:
+            _require_no_values(table, value_columns, rows, lacking="station")
+        elif long and not variable:
+            _require_no_values(table, value_columns, rows, lacking="variable")
         elif long:
-            found.append(Offer(long["value"], long.get("variance"), rows, variable + suffix))
+            found.append(
+                VariableColumns(long["value"], long.get("variance"), rows, variable + suffix)
+            )
         else:
-            by_name = {key(table.names[column]): column for column in columns}
-            for column in columns:
-                name = without_unit(table.names[column])
-                if key(name).removesuffix(VARIANCE_SUFFIX) not in by_name.keys() - {key(name)}:
-                    variance = (
-                        by_name.get(key(name) + VARIANCE_SUFFIX) if request.variances else None
-                    )
-                    found.append(Offer(column, variance, rows, name + suffix))
-    return sorted(found, key=lambda offer: offer.value)
+            found += _of_station(table, columns, rows, suffix, request)
+    return sorted(found, key=lambda series: series.value)
 
 
-def discovered(table: Table, columns: list[int], request: Request) -> tuple[Table, list[str]]:
+def _require_no_values(table: Table, columns: list[int], rows: np.ndarray, lacking: str) -> None:
+    """Rows that lack their station or variable are harmless only if they are empty."""
+    for column in columns:
+        for row, cell in zip(rows, as_text(table.cells(column)[rows]), strict=True):
+            if cell:
+                raise table.error(row, f"the value has no {lacking}. Name it in every row.")
+
+
+def _of_station(
+    table: Table, columns: list[int], rows: np.ndarray, suffix: str, request: Request
+) -> list[VariableColumns]:
+    """The series in the `rows` of one station of a wide table."""
+    by_name = {key(table.names[column]): column for column in columns}
+    found = []
+    for column in columns:
+        name = without_unit(table.names[column])
+        if not _is_variance(name, by_name):
+            variance = by_name.get(key(name) + VARIANCE_SUFFIX) if request.variances else None
+            found.append(VariableColumns(column, variance, rows, name + suffix))
+    return found
+
+
+def _is_variance(name: str, keys: Container[str]) -> bool:
+    """Whether the column `name` holds the variances of one of the columns `keys`."""
+    word = key(name)
+    return word.endswith(VARIANCE_SUFFIX) and word.removesuffix(VARIANCE_SUFFIX) in keys
+
+
+def discover_variables(
+    table: Table, columns: list[int], request: Request
+) -> tuple[Table, list[str]]:
     """With no model: the names of all the series of numbers. A repeated one is numbered."""
     station = matching.station_column(table, request.format)
-    columns, names, seen = [c for c in columns if c != station], list(table.names), Counter[str]()
+    columns = [column for column in columns if column != station]
+    names = list(table.names)
+    seen: Counter[str] = Counter()
     for column in columns:
-        name = names[column].strip() or f"column{column + 1}"
+        name = names[column].strip()
+        if not name:
+            name = f"column{column + 1}"
         seen[name.casefold()] += 1
         names[column] = name if seen[name.casefold()] == 1 else f"{name}_{seen[name.casefold()]}"
-    table, long = replace(table, names=names), matching.long_columns(table, columns, request)
+    long = matching.long_columns(table, columns, request)
+    table = replace(table, names=names)
     numeric = [column for column in columns if _has_numbers(table, column)]
     if long is None and station is None:
         words = [c for c in columns if c not in numeric and len(set(as_text(table.cells(c)))) > 1]
@@ -166,13 +217,9 @@ def discovered(table: Table, columns: list[int], request: Request) -> tuple[Tabl
                 "observations.ignore."
             )
         keys = {key(names[column]) for column in numeric}
-        found = [
-            names[c].strip()
-            for c in numeric
-            if key(names[c]).removesuffix(VARIANCE_SUFFIX) not in keys - {key(names[c])}
-        ]
+        found = [names[c].strip() for c in numeric if not _is_variance(names[c], keys)]
     else:
-        labels = (offer.label for offer in _labelled(table, numeric, long, station, request))
+        labels = (series.label for series in _labelled(table, numeric, long, station, request))
         found = [request.names.renamed(label) for label in labels if not request.ignores(label)]
     if not found:
         raise table.header_error(
@@ -182,8 +229,10 @@ def discovered(table: Table, columns: list[int], request: Request) -> tuple[Tabl
         logging.getLogger("dask_hhpf").warning(
             "%s: names may be misspelt.%s", table.source, table.advice
         )
-    spellings: dict[str, str] = {}
-    return table, list(dict.fromkeys(spellings.setdefault(fold(name), name) for name in found))
+    first_spellings: dict[str, str] = {}
+    for name in found:
+        first_spellings.setdefault(fold(name), name)
+    return table, list(first_spellings.values())
 
 
 def _has_numbers(table: Table, column: int) -> bool:

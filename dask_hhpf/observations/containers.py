@@ -41,7 +41,9 @@ def sheet_as_text(path: Path, label: str, sheet: str | None) -> bytes:
             label, "a spreadsheet workbook or archive", "xlrd" if is_old else "openpyxl"
         ):
             sheets = pd.read_excel(file, None, header=None, dtype=object, keep_default_na=False)
-    filled = [name for name, own in sheets.items() if own.size] or list(sheets)
+    filled = [name for name, cells in sheets.items() if cells.size]
+    if not filled:
+        filled = list(sheets)
     if sheet is None and len(filled) > 1:
         largest = max(filled, key=lambda name: len(sheets[name]))
         raise InputError(
@@ -49,7 +51,9 @@ def sheet_as_text(path: Path, label: str, sheet: str | None) -> bytes:
         )
     if sheet is not None and sheet not in sheets:
         raise InputError(f"{label} has no sheet {sheet!r}. {nearest(sheet, sheets)}")
+    if sheet is None:
+        sheet = filled[0]
     text = io.StringIO()
-    for row in sheets[sheet or filled[0]].itertuples(index=False):
+    for row in sheets[sheet].itertuples(index=False):
         csv.writer(text).writerow(" ".join(str(cell).splitlines()) for cell in row)
     return text.getvalue().encode("utf-8-sig")

@@ -4,7 +4,7 @@ import itertools
 import logging
 import math
 import warnings
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.names import TIME_NAMES, VARIANCE_SUFFIX, Names, fold, key
 from dask_hhpf.observations.numbers import LIMIT_FLAGS, as_text
 from dask_hhpf.observations.quality import flag_names, masked
-from dask_hhpf.observations.table import Table
+from dask_hhpf.observations.table import Cells, Table
 
 log = logging.getLogger("dask_hhpf")
 
@@ -57,13 +57,15 @@ def dataset_table(
 
     `prefer` is the variable to take from a twin dataset: "observation" or "truth".
     """
-    dataset, whole = unragged(dataset), dataset
-    if "time" in dataset.variables and (dataset is not whole or dataset["time"].ndim == 2):
+    original = dataset
+    dataset = unragged(original)
+    was_ragged = dataset is not original
+    if "time" in dataset.variables and (was_ragged or dataset["time"].ndim == 2):
         return _of_features(dataset, source, names, format)
     time_name = _time_name(dataset, source, names, format)
     time = dataset.variables[time_name]
     (along,) = time.dims
-    chosen = _series(dataset, names, format, time_name)
+    chosen = _series_names(dataset, names, format, time_name)
     for main in (prefer, "observation"):
         if main in chosen and dataset[main].ndim == 2:
             chosen = [name for name in chosen if name in (main, main + VARIANCE_SUFFIX)]
@@ -71,7 +73,7 @@ def dataset_table(
     if "value" in map(key, chosen):
         chosen += [str(name) for name in dataset.coords if key(str(name)) == "variable"]
     titles = [time_name]
-    columns: list[Any] = [decoded_times(time, source, format)]
+    columns: list[Cells] = [decoded_times(time, source, format)]
     for name in chosen:
         variable = dataset.variables[name]
         if along not in variable.dims:
@@ -79,32 +81,38 @@ def dataset_table(
             continue
         others = [dim for dim in variable.dims if dim != along]
         labels = _labels(dataset, name, others, names, source)
-        if not labels and (
-            variable.size > time.size or (names.variables and not names.knows(name))
-        ):
+        is_unknown = bool(names.variables) and not names.knows(name)
+        if not labels and (variable.size > time.size or is_unknown):
             titles.append(name)  # Unread. With several values a time, it is refused if wanted.
             columns.append(variable.isel({dim: 0 for dim in others if variable.sizes[dim] == 1}))
             continue
-        limits.require_values(source, time.size, max(len(labels), 1))
+        width = max(len(labels), 1)
+        limits.require_values(source, time.size, width)
         values = masked(dataset, name, source).transpose(*others, along).values
-        series = list(values.reshape(max(len(labels), 1), time.size))
+        series = list(values.reshape(width, time.size))
         if name == "observation" and "censored" in dataset:
-            series = list(
-                map(with_limits, series, dataset["censored"].transpose(..., along).values)
-            )
-        titles += labels or [name]
+            flags = dataset["censored"].transpose(..., along).values
+            series = list(map(with_limits, series, flags))
+        if labels:
+            titles += labels
+        else:
+            titles.append(name)
         columns += series
     return Table(source, titles, columns, time.size, time_column=0)
 
 
-def _series(dataset: xr.Dataset, names: Names, format: FileFormat, time_name: str) -> list[str]:
-    time, ignored = dataset.variables[time_name], set(map(fold, format.ignore))
+def _series_names(
+    dataset: xr.Dataset, names: Names, format: FileFormat, time_name: str
+) -> list[str]:
+    """The data variables other than the time, its bounds, quality flags and ignored ones."""
+    time = dataset.variables[time_name]
+    ignored = set(map(fold, format.ignore))
     aside = {time_name, time.attrs.get("bounds", time.encoding.get("bounds"))}
     aside |= {
-        own
+        flag
         for name in dataset.data_vars
-        for own in flag_names(dataset, name)
-        if not names.knows(own)
+        for flag in flag_names(dataset, name)
+        if not names.knows(flag)
     }
     return [
         str(name)
@@ -114,16 +122,16 @@ def _series(dataset: xr.Dataset, names: Names, format: FileFormat, time_name: st
 
 
 def _labels(
-    dataset: xr.Dataset, name: str, others: list[Any], names: Names, source: str
+    dataset: xr.Dataset, name: str, others: list[Hashable], names: Names, source: str
 ) -> list[str]:
     """The columns of a variable with `others` dimensions; none if it is to be a single one."""
     size = math.prod(dataset.sizes[dim] for dim in others)
     several = [dim for dim in others if dataset.sizes[dim] > 1 or _has_names(dataset, dim)]
     has_stations = names.has_stations(name)
     # A single station or grid point is often kept as dimensions of length one.
-    if not (several := several or others * has_stations) or (
-        names.knows(name) and not has_stations
-    ):
+    if has_stations and not several:
+        several = others
+    if not several or (names.knows(name) and not has_stations):
         return []
     is_named = len(several) == 1 and _has_names(dataset, several[0]) and not has_stations
     if is_named and (names.variables or several[0] in ("observed", "slow", "variable")):
@@ -144,7 +152,7 @@ def _of_features(dataset: xr.Dataset, source: str, names: Names, format: FileFor
         stations = np.array(instance_labels(dataset, time.dims[0]), object).repeat(time.shape[1])
     else:
         stations = dataset["station"].values
-    chosen = _series(dataset, names, format, "time")
+    chosen = _series_names(dataset, names, format, "time")
     if "trajectory" in str(dataset.attrs.get("featureType")).lower():
         chosen += [
             str(name) for name in dataset.coords if name not in ("time", "station", *dataset.dims)
@@ -163,20 +171,27 @@ def _of_features(dataset: xr.Dataset, source: str, names: Names, format: FileFor
     kept = ~pd.isna(times.ravel())
     columns = [column.ravel()[kept] for column in columns]
     return Table(
-        source, ["time", "station", *chosen], columns, int(kept.sum()), 0, station_column=1
+        source,
+        ["time", "station", *chosen],
+        columns,
+        int(kept.sum()),
+        time_column=0,
+        station_column=1,
     )
 
 
 def with_limits(values: np.ndarray, flags: np.ndarray) -> np.ndarray:
     """Censored readings as a text file would have them."""
-    if not (rows := np.flatnonzero((flags != 0) & ~np.isnan(values + flags))).size:
+    rows = np.flatnonzero((flags != 0) & ~np.isnan(values + flags))
+    if not rows.size:
         return values
-    cells, signs = values.astype(object), {flag: sign for sign, flag in LIMIT_FLAGS.items()}
+    cells = values.astype(object)
+    signs = {flag: sign for sign, flag in LIMIT_FLAGS.items()}
     cells[rows] = [f"{signs.get(flags[row], '?')}{cells[row]:.17e}" for row in rows]
     return cells
 
 
-def _has_names(dataset: xr.Dataset, dimension: Any) -> bool:
+def _has_names(dataset: xr.Dataset, dimension: Hashable) -> bool:
     return dimension in dataset.coords and dataset[dimension].dtype.kind in "OUST"
 
 
@@ -197,6 +212,7 @@ def _time_name(dataset: xr.Dataset, source: str, names: Names, format: FileForma
         )
     free = [name for name in series if not names.knows(name)]
     indexes = [name for name in free if name in dataset.dims and not _has_names(dataset, name)]
+    # From the surest sign of a time to the weakest.
     for found in (
         [name for name in free if key(name) == "time"],
         [name for name in indexes if key(name) in TIME_NAMES],
@@ -215,8 +231,9 @@ def _time_name(dataset: xr.Dataset, source: str, names: Names, format: FileForma
 
 def time_variable(dataset: xr.Dataset, source: str, format: FileFormat) -> xr.Variable:
     """The time of readings at any places, which may have any dimensions."""
+    wanted = key(str(format.time_column)) if format.time_column else "time"
     for name, variable in dataset.variables.items():
-        if key(str(name)) == key(str(format.time_column or "time")):
+        if key(str(name)) == wanted:
             return variable
     return dataset.variables[_time_name(dataset, source, Names(()), format)]
 

@@ -8,7 +8,8 @@ import numpy as np
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.table import Table, shown
 
-FIRST_YEAR, LAST_YEAR = 1678, 2261
+FIRST_YEAR = 1678
+LAST_YEAR = 2261
 OUT_OF_RANGE = f"is outside the years {FIRST_YEAR} to {LAST_YEAR}. Give such times as numbers."
 
 _MONTH_NAMES = (
@@ -46,29 +47,27 @@ def parse_dates(texts: list[str], table: Table, format: FileFormat) -> np.ndarra
     first_rows: dict[str, int] = {}
     for row, text in enumerate(texts):
         first_rows.setdefault(text, row)
-    parts = {}
-    for text, row in first_rows.items() if format.time_format is None else ():
-        match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
-        if match is None:
-            raise table.error(
-                row,
-                f"the time {shown(text)} is not a number or a date such as 2024-01-31 06:00. "
-                + _cure(text, row, table),
-            )
-        parts[text] = match.groupdict()
+    parts = _match_forms(first_rows, table) if format.time_format is None else {}
     day_first = _day_first(parts, first_rows, table, format)
-    instants, zoned = {}, None
+    instants = {}
+    zoned = None
     for text, row in first_rows.items():
         try:
             if format.time_format is None:
                 moment, nanoseconds, has_zone = _assemble(parts[text], day_first)
             else:
-                moment, nanoseconds = datetime.strptime(text, format.time_format), 0
+                moment = datetime.strptime(text, format.time_format)
+                nanoseconds = 0
                 has_zone = moment.tzinfo is not None
-                moment = moment.astimezone(UTC).replace(tzinfo=None) if has_zone else moment
+                if has_zone:
+                    moment = moment.astimezone(UTC).replace(tzinfo=None)
         except (ValueError, OverflowError, re.error) as error:
-            setting = "time_format" if format.time_format else "date_order"
-            cure = f" or observations.{setting}" if getattr(format, setting) else ""
+            if format.time_format:
+                cure = " or observations.time_format"
+            elif format.date_order:
+                cure = " or observations.date_order"
+            else:
+                cure = ""
             raise table.error(
                 row, f"the time {shown(text)} is not a valid date ({error}). Correct it{cure}."
             ) from None
@@ -85,13 +84,33 @@ def parse_dates(texts: list[str], table: Table, format: FileFormat) -> np.ndarra
     return np.array([instants[text] for text in texts], dtype="int64").view("datetime64[ns]")
 
 
+def _match_forms(first_rows: dict[str, int], table: Table) -> dict[str, Parts]:
+    """The parts of each text, by the first of the known forms that it has."""
+    parts = {}
+    for text, row in first_rows.items():
+        for form in _FORMS:
+            if match := form.fullmatch(text):
+                parts[text] = match.groupdict()
+                break
+        else:
+            raise table.error(
+                row,
+                f"the time {shown(text)} is not a number or a date such as 2024-01-31 06:00. "
+                + _cure(text, row, table),
+            )
+    return parts
+
+
 def _cure(text: str, row: int, table: Table) -> str:
     if row:
         return table.if_it_ends(row)
     if short := re.fullmatch(r"\d\d?([-/.])\d\d?\1\d\d( \d\d?:\d\d(:\d\d)?)?", text):
-        pattern = (
-            short[1].join(["%d", "%m", "%y"]) + " %H:%M" * bool(short[2]) + ":%S" * bool(short[3])
-        )
+        separator, clock, seconds = short.groups()
+        pattern = separator.join(["%d", "%m", "%y"])
+        if clock:
+            pattern += " %H:%M"
+        if seconds:
+            pattern += ":%S"
         return f'Say the order of its parts, as in observations.time_format = "{pattern}".'
     return (
         "Name another observations.time_column, or give the dates' strptime pattern as "
@@ -104,14 +123,17 @@ def _day_first(
 ) -> bool:
     if format.date_order:
         return format.date_order == "day-first"
-    open_dates = []
-    proofs: dict[bool, str] = {}
+    ambiguous = []
+    proofs: dict[bool, str] = {}  # A date that has the day first (True), or the month (False).
     for text, part in parts.items():
-        first, then = int(part.get("first") or 0), int(part.get("then") or 0)
+        if "first" not in part:
+            continue
+        first = _number(part, "first")
+        then = _number(part, "then")
         if (first > 12) != (then > 12):
             proofs.setdefault(first > 12, text)
         elif first != then and first <= 12:
-            open_dates.append(text)
+            ambiguous.append(text)
     if len(proofs) == 2:
         earlier, later = proofs.values()
         raise table.error(
@@ -119,35 +141,43 @@ def _day_first(
             f"{shown(later)} and {shown(earlier)} on {table.place(rows[earlier])} put the day and "
             "the month in different orders. Write all dates one way.",
         )
-    if open_dates and not proofs:
+    if ambiguous and not proofs:
         raise table.error(
-            rows[open_dates[0]],
-            f"{shown(open_dates[0])} may have the day or the month first, and no other date tells "
+            rows[ambiguous[0]],
+            f"{shown(ambiguous[0])} may have the day or the month first, and no other date tells "
             'which. Set observations.date_order = "day-first" or "month-first".',
         )
     return True in proofs
 
 
+def _number(part: Parts, name: str, default: int = 0) -> int:
+    digits = part.get(name)
+    return int(digits) if digits else default
+
+
 def _assemble(part: Parts, day_first: bool) -> tuple[datetime, int, bool]:
     """The time in UTC to the second, its nanoseconds, and whether it named a zone."""
-
-    def number(name: str, default: int = 0) -> int:
-        return int(part.get(name) or default)
-
     if "first" in part:
-        day, month = number("first"), number("then")
-        day, month = (day, month) if day_first else (month, day)
+        day = _number(part, "first" if day_first else "then")
+        month = _number(part, "then" if day_first else "first")
     else:
-        day, name = number("day", 1), str(part["month"]).lower()
+        day = _number(part, "day", 1)
+        name = str(part["month"]).lower()
         month = int(name) if name.isdigit() else MONTHS.get(name, 0)
-    hour, minute, second = number("hour"), number("minute"), number("second")
+    hour = _number(part, "hour")
+    minute = _number(part, "minute")
+    second = _number(part, "second")
     if half := part["half"]:
         if not 1 <= hour <= 12:
             raise ValueError(f"hour must be in 1..12 with {half}")
-        hour = hour % 12 + 12 * (half.lower() == "pm")
+        hour %= 12
+        if half.lower() == "pm":
+            hour += 12
     # Loggers write the end of a day as 24:00.
     day_end = (hour, minute, second) == (24, 0, 0)
-    moment = datetime(number("year"), month, day, 0 if day_end else hour, minute, second)
-    offset = timedelta(hours=number("hours"), minutes=number("minutes"))
+    moment = datetime(_number(part, "year"), month, day, 0 if day_end else hour, minute, second)
+    offset = timedelta(hours=_number(part, "hours"), minutes=_number(part, "minutes"))
     moment += timedelta(days=day_end) + (offset if part["sign"] == "-" else -offset)
-    return moment, int((part["fraction"] or "").ljust(9, "0")), part["zone"] is not None
+    fraction = part["fraction"]
+    nanoseconds = int(fraction.ljust(9, "0")) if fraction else 0
+    return moment, nanoseconds, part["zone"] is not None

@@ -30,9 +30,12 @@ def decode(
     """The text with `\\n` line ends, and advice for later messages if the encoding is a guess."""
     advice = ""
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(raw)
+    if marked:
+        encoding = marked
+    elif not encoding:
+        encoding = _unmarked_utf16(raw)
     try:
-        text = raw.decode(encoding or "utf-8")
+        text = raw.decode("utf-8" if encoding is None else encoding)
     except UnicodeDecodeError as error:
         if encoding:
             line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
@@ -55,7 +58,8 @@ def decode(
 
 def _unmarked_utf16(raw: bytes) -> str | None:
     """A table is mostly ASCII, so in UTF-16 every other byte is zero."""
-    even, odd = raw[0:4096:2], raw[1:4096:2]
+    even = raw[0:4096:2]
+    odd = raw[1:4096:2]
     for high, low, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
             return name
@@ -68,10 +72,15 @@ def _code_page(sample: bytes, variables: Sequence[str]) -> str:
     Digits and separators are the same in all of them, so the choice cannot change a number.
     """
     names = [name.casefold() for name in variables if not name.isascii()]
-    best, most = _CODE_PAGES[0], 0
-    for page in _CODE_PAGES if names else ():
+    best = _CODE_PAGES[0]
+    if not names:
+        return best
+    most = 0
+    for page in _CODE_PAGES:
         with suppress(UnicodeDecodeError):
             text = codecs.getincrementaldecoder(page)().decode(sample).casefold()
-            if (found := sum(name in text for name in names)) > most:
-                best, most = page, found
+            found = sum(name in text for name in names)
+            if found > most:
+                best = page
+                most = found
     return best

@@ -1,6 +1,6 @@
 """CF's stations and trajectories, whose readings each have a time of their own."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
@@ -8,18 +8,26 @@ import xarray as xr
 from dask_hhpf.observations.numbers import as_text
 
 
-def instance_labels(dataset: xr.Dataset, dimension: Any) -> list[str]:
+def instance_labels(dataset: xr.Dataset, dimension: Hashable) -> list[str]:
     """The names along a dimension: its CF identifiers, its coordinate, or else numbers from 0."""
-    along = {name: own for name, own in dataset.variables.items() if own.dims == (dimension,)}
+    along = [variable for variable in dataset.variables.values() if variable.dims == (dimension,)]
+    coordinates = [
+        variable
+        for name, variable in dataset.variables.items()
+        if name == dimension and variable.dims == (dimension,)
+    ]
     for found in (
-        [own for own in along.values() if "cf_role" in own.attrs],
-        [own for name, own in along.items() if name == dimension and own.dtype.kind in "OUST"],
-        [own for own in along.values() if own.dtype.kind in "OUST"],
-        [own for name, own in along.items() if name == dimension],
+        [variable for variable in along if "cf_role" in variable.attrs],
+        [variable for variable in coordinates if variable.dtype.kind in "OUST"],
+        [variable for variable in along if variable.dtype.kind in "OUST"],
+        coordinates,
     ):
-        if found and found[0].dtype.kind == "f":
+        if not found:
+            continue
+        if found[0].dtype.kind == "f":
             return [f"{value:.7g}" for value in found[0].values]
-        if found and len(set(labels := as_text(found[0].values))) == len(labels):
+        labels = as_text(found[0].values)
+        if len(set(labels)) == len(labels):
             return labels
     return [str(index) for index in range(dataset.sizes[dimension])]
 
@@ -31,11 +39,13 @@ def unragged(dataset: xr.Dataset) -> xr.Dataset:
     """
     for name, variable in dataset.variables.items():
         if variable.ndim == 1 and variable.attrs.get("sample_dimension") in dataset.dims:
-            instance, sample = variable.dims[0], variable.attrs["sample_dimension"]
+            instance = variable.dims[0]
+            sample = variable.attrs["sample_dimension"]
             owners = np.arange(variable.size).repeat(np.nan_to_num(variable.values).astype(int))
             dataset = dataset.isel({sample: slice(len(owners))})
         elif variable.ndim == 1 and variable.attrs.get("instance_dimension") in dataset.dims:
-            instance, sample = variable.attrs["instance_dimension"], variable.dims[0]
+            instance = variable.attrs["instance_dimension"]
+            sample = variable.dims[0]
             dataset = dataset.isel({sample: variable.notnull().values})
             owners = dataset[name].values.astype(int)
         else:
@@ -44,9 +54,13 @@ def unragged(dataset: xr.Dataset) -> xr.Dataset:
         spread = dataset.drop_vars([name, instance], errors="ignore").isel(
             {instance: xr.Variable(sample, owners)}
         )
-        own = [key for key, v in dataset.data_vars.items() if v.dims == (instance,) and key != name]
+        per_instance = [
+            key
+            for key, array in dataset.data_vars.items()
+            if array.dims == (instance,) and key != name
+        ]
         return (
-            spread.set_coords(own)
+            spread.set_coords(per_instance)
             .drop_vars("station", errors="ignore")
             .assign_coords(station=(sample, labels))
         )

@@ -1,7 +1,8 @@
 """The settings that settle what a file leaves open."""
 
 import json
-from typing import Annotated, Any, ClassVar, Literal
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, StrictInt, field_validator
 
@@ -56,9 +57,9 @@ class FileFormat(Settings):
 
     @field_validator("missing", "ignore", "columns", mode="before")
     @classmethod
-    def _one_or_many(cls, value: Any) -> Any:
+    def _one_or_many(cls, value: object) -> object:
         if isinstance(value, dict):
-            return {name: cls._one_or_many(own) for name, own in value.items()}
+            return {name: cls._one_or_many(codes) for name, codes in value.items()}
         return (value,) if isinstance(value, str | int | float) else value
 
     @field_validator("header_line", "first_line", "last_line")
@@ -85,20 +86,19 @@ class FileFormat(Settings):
         return value
 
 
-def toml_value(value: Any) -> str:
+def toml_value(value: object) -> str:
+    """A value as it is typed in a configuration."""
     if isinstance(value, dict):
-        return (
-            "{ " + ", ".join(f"{toml_value(k)} = {toml_value(v)}" for k, v in value.items()) + " }"
-        )
+        pairs = [f"{toml_value(name)} = {toml_value(entry)}" for name, entry in value.items()]
+        return "{ " + ", ".join(pairs) + " }"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(toml_value, value))}]"
-    return (
-        f"{value:.10g}"
-        if isinstance(value, float)
-        else json.dumps(value, ensure_ascii=not str(value).isprintable())
-    )
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return json.dumps(value, ensure_ascii=not str(value).isprintable())
 
 
-def as_toml(settings: dict[str, Any]) -> str:
+def as_toml(settings: Mapping[str, object]) -> str:
     """Lines to paste into a configuration."""
-    return "\n".join(["[observations]", *(f"{k} = {toml_value(v)}" for k, v in settings.items())])
+    lines = [f"{name} = {toml_value(value)}" for name, value in settings.items()]
+    return "\n".join(["[observations]", *lines])

@@ -1,8 +1,7 @@
 """The true fields that a run is scored against."""
 
 import logging
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import xarray as xr
 
@@ -10,26 +9,29 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.observations.datasets import decoded_times, time_variable
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.names import Names
-from dask_hhpf.observations.sources import open_source
+from dask_hhpf.observations.sources import Source, open_source
 from dask_hhpf.observations.units import UnitCheck
 
 
 def read_fields(
-    source: Any, fields: Mapping[str, Any], format: FileFormat, aliases: Mapping[str, str]
+    source: Source, fields: Mapping[str, object], format: FileFormat, aliases: Mapping[str, str]
 ) -> xr.Dataset:
     """Those of `fields`, given with their units, that the source has; lazily, along `time`.
 
     `aliases` are other names for them, which count where a field is not there under its own.
     """
-    names, check_units = Names(fields, format.rename), UnitCheck(fields)
+    names = Names(fields, format.rename)
+    check_units = UnitCheck(fields)
     label, data = open_source(source, names, list(fields), format, "truth")
-    found = {}
+    found: dict[Hashable, str] = {}  # From the source's names to the model's.
     if isinstance(data, xr.Dataset):
-        found = {key: own[0] for key in data.data_vars if (own := names.matches(str(key)))}
         for key in data.data_vars:
-            if (
-                field := Names(fields, aliases).renamed(str(key))
-            ) in fields.keys() - found.values():
+            if matches := names.matches(str(key)):
+                found[key] = matches[0]
+        aliased = Names(fields, aliases)
+        for key in data.data_vars:
+            field = aliased.renamed(str(key))
+            if field in fields and field not in found.values():
                 found.setdefault(key, field)
     if not isinstance(data, xr.Dataset) or not found:
         raise InputError(
@@ -47,6 +49,5 @@ def read_fields(
     data = data[list(found)].rename(found).drop_vars(["time", *time.dims], errors="ignore")
     if time.ndim != 1:
         return data.expand_dims(time=times.ravel())
-    return data.rename_dims({dim: "time" for dim in time.dims if dim != "time"}).assign_coords(
-        time=times
-    )
+    data = data.rename_dims({dim: "time" for dim in time.dims if dim != "time"})
+    return data.assign_coords(time=times)

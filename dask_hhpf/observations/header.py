@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import takewhile
+from typing import NamedTuple
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations import lines as line_of
@@ -14,7 +15,8 @@ from dask_hhpf.observations.names import TIME_NAMES, Names, calendar_part, key
 SEARCHED_LINES = 1000
 _WORD = re.compile(r"[^\W\d]")
 _PROSE = frozenset({"the", "of", "and", "are", "for", "by", "with", "from", "to", "were", "was"})
-_SHOWN_LINES, _SHOWN_WIDTH = 8, 100
+_SHOWN_LINES = 8
+_SHOWN_WIDTH = 100
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,21 @@ class Header:
     is_given: bool = False
 
 
+class _Rank(NamedTuple):
+    """How likely a line is to be the header. Ranks compare field by field, and the highest wins."""
+
+    has_known_name: bool
+    fits_data: bool
+    known_names: int
+    known_share: float
+    is_plain_line: bool
+    position: int  # Favours the last of several comments, and the first of several plain lines.
+
+    def ties_with(self, other: "_Rank") -> bool:
+        """Whether only their positions tell the two apart."""
+        return self._replace(position=other.position) == other
+
+
 def find_header(
     lines: list[str], first: int | None, source: str, names: Names, format: FileFormat
 ) -> Header:
@@ -34,25 +51,23 @@ def find_header(
     if format.columns:
         return _under_given_names(lines, first, source, list(format.columns))
     if format.header_line:
-        index = (
-            format.header_line - 1 if format.header_line > 0 else len(lines) + format.header_line
-        )
+        index = line_of.index_of(format.header_line, lines)
         return _on_given_line(lines, index, first, source)
     ranked = sorted(_candidates(lines, first, names), key=lambda pair: pair[0], reverse=True)
     if not ranked:
         raise no_header(lines, first, source, names)
     (rank, best), *others = ranked
     # Nothing but its place tells a line of plain words from a title above it.
-    if (
-        not rank[0]
-        and best.separator == " "
-        and any(own[:5] == rank[:5] and other.index != best.index for own, other in others)
+    is_plain_words = not rank.has_known_name and best.separator == " "
+    if is_plain_words and any(
+        rank.ties_with(other_rank) and other.index != best.index for other_rank, other in others
     ):
         raise no_header(lines, first, source, names)
     return best
 
 
 def _body(lines: list[str], start: int) -> Iterator[tuple[int, str]]:
+    """The index and text of the lines from `start` on that are neither blank nor comments."""
     for index in range(start, min(len(lines), start + SEARCHED_LINES)):
         if not BLANK.fullmatch(lines[index]) and not COMMENT.match(lines[index]):
             yield index, lines[index]
@@ -64,57 +79,80 @@ def _header_text(line: str) -> str:
 
 
 def fits(width: int, line: str, separator: str) -> bool:
+    """Whether a line has `width` cells, with data among them."""
     cells = line_of.loose_split(line, separator)
-    return len(line_of.join_clock(cells, width, separator)) == width and any(
-        map(DATA.fullmatch, cells)
-    )
+    has_width = len(line_of.join_clock(cells, width, separator)) == width
+    return has_width and any(map(DATA.fullmatch, cells))
 
 
 def _candidates(
     lines: list[str], first: int | None, names: Names
-) -> Iterator[tuple[tuple[float, ...], Header]]:
+) -> Iterator[tuple[_Rank, Header]]:
     """Lines of words that name something known, or that stand right above data of their width."""
-    quiet, has_sure, above = 0, False, None
+    lines_since_candidate = 0
+    has_sure_candidate = False
+    last_comment = None  # The index and width of the last comment that was a candidate.
     for index, line in enumerate(lines[: SEARCHED_LINES if first is None else first]):
         if BLANK.fullmatch(line):
             continue
-        is_comment, text, found = bool(COMMENT.match(line)), _header_text(line), None
-        for separator in SEPARATORS if _WORD.search(text) else ():
-            cells = line_of.loose_split(text, separator)
-            if len(cells) < 2 or any(DATA.fullmatch(c) and not names.knows(c) for c in cells):
-                continue
-            is_fit, is_next = _fits_below(lines, index, first, len(cells), separator, names)
-            variables, keys = sum(map(names.knows, cells)), set(map(key, cells))
+        is_comment = bool(COMMENT.match(line))
+        if not is_comment:
+            lines_since_candidate += 1
+        for separator, cells in _splits_into_names(_header_text(line), names):
+            width = len(cells)
+            fits_data, is_next = _fits_below(lines, index, first, width, separator, names)
+            keys = set(map(key, cells))
+            variables = sum(map(names.knows, cells))
             has_time = bool(keys & TIME_NAMES) or "year" in map(calendar_part, cells)
-            known = variables + has_time + 2 * ({"variable", "value"} <= keys)
-            if separator == " " and any(key(c) in _PROSE and not names.knows(c) for c in cells):
-                continue
+            known = variables + int(has_time)
+            if {"variable", "value"} <= keys:
+                known += 2
             if not known and len(keys - {""}) < sum(map(bool, cells)):  # Units repeat.
                 continue
-            if is_comment and is_fit:
-                if above == (index - 1, len(cells)) and not variables:  # Its row of units.
+            if is_comment and fits_data:
+                if last_comment == (index - 1, width) and not variables:  # Its row of units.
                     continue
-                is_whole = known >= len(cells) - (not has_time)
-                is_likely = separator != " " or has_time or variables >= len(cells) / 2
-                if not (is_whole or (is_next and is_likely)):
+                # One unknown name may be the time's.
+                is_all_known = known >= (width if has_time else width - 1)
+                is_likely = separator != " " or has_time or variables >= width / 2
+                if not (is_all_known or (is_next and is_likely)):
                     continue
-                above = index, len(cells)
-            elif is_comment and known < len(cells) or not (known or (is_fit and is_next)):
-                continue
-            found = (
-                known > 0,
-                is_fit,
-                known,
-                known / len(cells),
-                not is_comment,
-                index if is_comment else -index,
+                last_comment = (index, width)
+            else:
+                if is_comment and known < width:
+                    continue
+                if not (known or (fits_data and is_next)):
+                    continue
+            rank = _Rank(
+                has_known_name=known > 0,
+                fits_data=fits_data,
+                known_names=known,
+                known_share=known / width,
+                is_plain_line=not is_comment,
+                position=index if is_comment else -index,
             )
-            has_sure |= bool(known and is_fit)
-            yield found, Header(index, separator, cells)
+            if known and fits_data:
+                has_sure_candidate = True
+            lines_since_candidate = 0
+            yield rank, Header(index, separator, cells)
         # Looking further would only cost time: a wide file has thousands of cells in a line.
-        quiet = 0 if found else quiet + (not is_comment)
-        if quiet > (20 if has_sure else 200):
+        if lines_since_candidate > (20 if has_sure_candidate else 200):
             return
+
+
+def _splits_into_names(text: str, names: Names) -> Iterator[tuple[str, list[str]]]:
+    """Each separator that cuts `text` into several cells that are not data or prose, and those."""
+    if not _WORD.search(text):
+        return
+    for separator in SEPARATORS:
+        cells = line_of.loose_split(text, separator)
+        if len(cells) < 2 or any(DATA.fullmatch(cell) and not names.knows(cell) for cell in cells):
+            continue
+        if separator == " " and any(
+            key(cell) in _PROSE and not names.knows(cell) for cell in cells
+        ):
+            continue
+        yield separator, cells
 
 
 def _fits_below(
@@ -126,9 +164,11 @@ def _fits_below(
         if count > 4:
             break
         if any(map(DATA.fullmatch, cells)) and not line_of.is_units(cells, names):
-            between = (own for own in lines[index + 1 : at] if not BLANK.fullmatch(own))
-            widths = [len(line_of.loose_split(_header_text(own), separator)) for own in between]
-            return fits(width, line, separator), all(own == width for own in widths)
+            between = [text for text in lines[index + 1 : at] if not BLANK.fullmatch(text)]
+            is_next = all(
+                len(line_of.loose_split(_header_text(text), separator)) == width for text in between
+            )
+            return fits(width, line, separator), is_next
     return False, False
 
 
@@ -138,27 +178,30 @@ def _on_given_line(lines: list[str], index: int, first: int | None, source: str)
             f"{source}: observations.header_line names a line that is empty or not there. Count "
             "from 1."
         )
-    splits = {own: line_of.loose_split(_header_text(lines[index]), own) for own in SEPARATORS}
+    text = _header_text(lines[index])
+    splits = {separator: line_of.loose_split(text, separator) for separator in SEPARATORS}
 
     def merit(separator: str) -> tuple[bool, bool]:
+        """Whether the names then fit the data, and whether there are several at all."""
         width = len(splits[separator])
-        return width > 1 and _fits_below(lines, index, first, width, separator, Names(()))[
-            0
-        ], width > 1
+        if width <= 1:
+            return False, False
+        fits_data, _ = _fits_below(lines, index, first, width, separator, Names(()))
+        return fits_data, True
 
-    return Header(index, best := max(splits, key=merit), splits[best])
+    best = max(splits, key=merit)
+    return Header(index, best, splits[best])
 
 
 def first_data(lines: list[str], first: int | None) -> tuple[int, str, list[str]] | None:
     """The index, separator and cells of the first of some lines that are alike, and mostly data."""
-    for index, line in _body(lines, first or 0):
+    for index, line in _body(lines, 0 if first is None else first):
         for separator in SEPARATORS:
             cells = line_of.loose_split(line, separator)
             if len(cells) > 1 and (line_of.data_share(cells) >= 0.5 or first is not None):
-                following = next(_body(lines, index + 1), (0, line))[1]
-                if first is not None or len(line_of.loose_split(following, separator)) == len(
-                    cells
-                ):
+                _, following = next(_body(lines, index + 1), (0, line))
+                is_alike = len(line_of.loose_split(following, separator)) == len(cells)
+                if first is not None or is_alike:
                     return index, separator, line_of.join_clock(cells, len(cells) - 1, separator)
                 break
     return None
@@ -168,7 +211,7 @@ def _under_given_names(
     lines: list[str], first: int | None, source: str, columns: list[str]
 ) -> Header:
     found = first_data(lines, first)
-    for index, line in _body(lines, first or 0):
+    for index, line in _body(lines, 0 if first is None else first):
         for separator in SEPARATORS:
             cells = line_of.loose_split(line, separator)
             is_data = first is not None or line_of.data_share(cells) >= 1 / 3
@@ -181,21 +224,21 @@ def _under_given_names(
                 return Header(index - 1, separator, columns, is_given=True)
         if first is not None or (found and index >= found[0]):
             break
-    has = (
-        f"line {found[0] + 1} has {len(found[2])} cells"
-        if found
-        else "no line of data has as many cells"
-    )
+    if found:
+        data_index, _, cells = found
+        has = f"line {data_index + 1} has {len(cells)} cells"
+    else:
+        data_index = 0
+        has = "no line of data has as many cells"
     raise InputError(
         f"{source}: observations.columns has {len(columns)} names, but {has}. Name every column, "
-        "and "
-        "if the data begin later, set observations.first_line.\n"
-        f"{listing(lines, found[0] if found else 0)}"
+        "and if the data begin later, set observations.first_line.\n"
+        f"{listing(lines, data_index)}"
     )
 
 
 def no_header(lines: list[str], first: int | None, source: str, names: Names) -> InputError:
-    """It shows the lines, and settings under which they can be read."""
+    """An error that shows the lines, and settings under which they can be read."""
     found = first_data(lines, first)
     if found is None:
         return InputError(
@@ -214,11 +257,14 @@ def no_header(lines: list[str], first: int | None, source: str, names: Names) ->
     ):
         settings: dict[str, object] = {
             "layout": "year-by-month",
-            "columns": names.variables[:1] or ["index"],
+            "columns": names.variables[:1] if names.variables else ["index"],
         }
     else:
-        columns, time = [f"column{at + 1}" for at in range(len(cells))], _likely_time(rows)
-        settings = {"columns": columns, "time_column": time, "first_line": index + 1}
+        settings = {
+            "columns": [f"column{at + 1}" for at in range(len(cells))],
+            "time_column": _likely_time(rows),
+            "first_line": index + 1,
+        }
     return InputError(
         f"{source}, line {index + 1}: no header was found for the data that begin here.\n"
         f"{listing(lines, index)}\nIf one of these lines has the names, give it as "

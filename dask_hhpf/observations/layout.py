@@ -20,6 +20,7 @@ from dask_hhpf.observations.lines import (
     HEADER_LABEL,
     SEPARATORS,
     data_share,
+    index_of,
     is_units,
     join_clock,
     loose_split,
@@ -44,12 +45,14 @@ def text_table(
     if BLANK.fullmatch(text):
         raise InputError(f"{source}: the file is empty. It needs a header and a row per time.")
     lines = text.removesuffix("\n").split("\n")
-    first, last = (_index(lines, name, source, format) for name in ("first_line", "last_line"))
+    first = _index(lines, format.first_line, "first_line", source)
+    last = _index(lines, format.last_line, "last_line", source)
     stop = len(lines) if last is None else last + 1
     if format.layout:
-        return month_table(lines[:stop], first or 0, source, names, format)
+        return month_table(lines[:stop], 0 if first is None else first, source, names, format)
     header = find_header(lines, first, source, names, format)
-    width, line_count = len(header.names), len(lines) + 1
+    width = len(header.names)
+    line_count = len(lines) + 1
     limits.require_memory(
         source,
         f"{line_count:,} lines of {width:,} columns",
@@ -64,15 +67,14 @@ def text_table(
     rows: list[list[str]] = []
     line_numbers = []
     numbered = islice(enumerate(lines, 1 + skipped), start, stop)
-    for number, cells in _records(
-        numbered, "" if header.is_given else lines[header.index], header, source, names
-    ):
+    title = "" if header.is_given else lines[header.index]
+    for number, cells in _records(numbered, title, header, source, names):
         if not rows and is_units(cells, names):
             log.info("%s, line %d: skipped as a row of units.", source, number)
             continue
-        rows.append(
-            cells if len(cells) == width else _fit(cells, header, source, number, bool(rows))
-        )
+        if len(cells) != width:
+            cells = _fit(cells, header, source, number, is_later=bool(rows))
+        rows.append(cells)
         line_numbers.append(number)
     grid = np.array(rows, dtype=object).reshape(len(rows), width)
     return Table(
@@ -87,31 +89,31 @@ def text_table(
     )
 
 
-def _index(lines: list[str], setting: str, source: str, format: FileFormat) -> int | None:
-    if (number := getattr(format, setting)) is None:
+def _index(lines: list[str], number: int | None, setting: str, source: str) -> int | None:
+    """The index of the line `number`, which is the value of `setting`."""
+    if number is None:
         return None
     if abs(number) > len(lines):
         raise InputError(
             f"{source}: observations.{setting} = {number}, but there are {len(lines):,} lines. "
             "Correct it."
         )
-    return number - 1 if number > 0 else len(lines) + number
+    return index_of(number, lines)
 
 
 def _before_footer(lines: list[str], start: int, header: Header, source: str) -> int:
     """Closing lines of words are a footer. One that could be a damaged row is not."""
-    stop, width = len(lines), len(header.names)
+    stop = len(lines)
+    width = len(header.names)
     for index in range(len(lines) - 1, start, -1):
-        if BLANK.fullmatch(line := lines[index]) or COMMENT.match(line):
+        line = lines[index]
+        if BLANK.fullmatch(line) or COMMENT.match(line):
             continue
         cells = loose_split(line, header.separator)
         share = data_share(cells)
-        if (
-            '"' in line
-            and line.count('"') % 2
-            or share >= 0.5
-            or (share and (len(cells) == width or DATA.fullmatch(cells[0])))
-        ):
+        has_open_quote = line.count('"') % 2 == 1
+        may_be_row = share > 0 and (len(cells) == width or bool(DATA.fullmatch(cells[0])))
+        if has_open_quote or share >= 0.5 or may_be_row:
             break
         stop = index
     if stop < len(lines):
@@ -120,7 +122,9 @@ def _before_footer(lines: list[str], start: int, header: Header, source: str) ->
 
 
 def _check_preamble(lines: list[str], header: Header, source: str) -> None:
-    for index, line in enumerate(lines[: header.index + header.is_given]):
+    """Log the lines above the header, and refuse one that looks like data."""
+    stop = header.index + 1 if header.is_given else header.index
+    for index, line in enumerate(lines[:stop]):
         if BLANK.fullmatch(line) or COMMENT.match(line):
             continue
         cells = [cell for cell in loose_split(line, header.separator) if cell]
@@ -142,12 +146,16 @@ def _check_preamble(lines: list[str], header: Header, source: str) -> None:
 def _records(
     numbered: Iterator[tuple[int, str]], title: str, header: Header, source: str, names: Names
 ) -> Iterator[tuple[int, list[str]]]:
+    """The line number and cells of each row. `title` is the header's line, if there is one."""
     comments = 0
     commented_header = COMMENT.match(title)
     # In a first column of labels, `#12` is as likely a station as the start of a comment.
     first, *others = map(key, header.names)
-    labels_first = "time" in others and first not in TIME_NAMES | {"", "variable", "value"}
-    labels_first = labels_first and not names.knows(header.names[0])
+    labels_first = (
+        "time" in others
+        and first not in TIME_NAMES | {"", "variable", "value"}
+        and not names.knows(header.names[0])
+    )
     for number, line in numbered:
         # Files that were joined end to end repeat their header.
         if BLANK.fullmatch(line) or line == title:
@@ -175,8 +183,13 @@ def _records(
                 "Close or remove the quotation mark."
             ) from None
         # R's write.table starts each row with a quoted row number that has no name above it.
-        if len(cells) == len(header.names) + 1 and re.match(r'"\d+"', line) and cells[-1].strip():
-            cells = cells[1:] if '"' in title else cells
+        if (
+            len(cells) == len(header.names) + 1
+            and re.match(r'"\d+"', line)
+            and cells[-1].strip()
+            and '"' in title
+        ):
+            cells = cells[1:]
         yield number, cells
     if comments:
         log.info("%s: skipped %d comment lines below the header.", source, comments)

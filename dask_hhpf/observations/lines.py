@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from dask_hhpf.observations.names import Names
@@ -23,6 +23,13 @@ DATA = re.compile(
 )
 _CLOCK = re.compile(r"\d{1,2}:\d\d")
 _WIDTH_AND_TYPE = re.compile(r"\d*[sdn]")  # As in a USGS table's row of formats.
+# A number that is not part of a unit, as the digits in `1/s` and `m^-10` are.
+_FREE_NUMBER = re.compile(r"^[-+]?\d(?!/[^\W\d])|(?<![\w^*.+-])\d[.,]?\d+(?![\d^*])")
+
+
+def index_of(number: int, lines: list[str]) -> int:
+    """The index of a line that a setting counts from 1, or if negative from the end."""
+    return number - 1 if number > 0 else len(lines) + number
 
 
 def split(line: str, separator: str, rest: Iterator[str] | None = None) -> list[str]:
@@ -33,7 +40,9 @@ def split(line: str, separator: str, rest: Iterator[str] | None = None) -> list[
         line = line.replace("\t", " ").strip()
     else:
         line = re.sub(f'" +(?={re.escape(separator)}|$)', '"', line)
-    lines = chain([line], ("\n" + more for more in rest or ()))
+    lines: Iterable[str] = [line]
+    if rest is not None:
+        lines = chain(lines, ("\n" + more for more in rest))
     strict = rest is not None
     return next(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict))
 
@@ -65,7 +74,8 @@ def uncommented(line: str, comment: re.Match[str]) -> str:
 def data_share(cells: list[str]) -> float:
     """Of the cells that are not empty, those that are numbers, dates or words for "missing"."""
     filled = [cell.strip() for cell in cells if cell.strip()]
-    if not (data := sum(bool(DATA.fullmatch(cell)) for cell in filled)):
+    data = sum(bool(DATA.fullmatch(cell)) for cell in filled)
+    if not data:
         return 0.0
     return (data + sum(cell.casefold() in MISSING_WORDS for cell in filled)) / len(filled)
 
@@ -78,9 +88,7 @@ def is_units(cells: list[str], names: Names) -> bool:
         return True
     return bool(words) and not any(
         DATA.fullmatch(word)
-        or re.search(
-            r"^[-+]?\d(?!/[^\W\d])|(?<![\w^*.+-])\d[.,]?\d+(?![\d^*])", word.partition(" since ")[0]
-        )
+        or _FREE_NUMBER.search(word.partition(" since ")[0])
         # A one-letter variable such as `m` or `K` may be a unit too.
         or (len(word) > 1 and names.knows(word))
         for word in words

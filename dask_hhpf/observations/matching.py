@@ -1,4 +1,4 @@
-"""Decide what each column is: the time, a row number, a variable, a variance, or a stranger."""
+"""Decide what each column is: the time, a row number, a variable, a variance, or unknown."""
 
 import logging
 from collections.abc import Sequence
@@ -39,13 +39,12 @@ class Request:
         spellings = {fold(name), key(name), *map(fold, name.split("@"))}
         return any(fold(word) in spellings for word in self.format.ignore)
 
-    def unknown(self, subject: str, strangers: list[str]) -> str:
-        """`strangers` begin with the subject's name."""
-        ignored = toml_value([*self.format.ignore, *dict.fromkeys(strangers[:40])])
+    def unknown(self, subject: str, unmatched: list[str]) -> str:
+        """The message for a name that matches nothing. `unmatched` begins with that name."""
+        ignored = toml_value([*self.format.ignore, *dict.fromkeys(unmatched[:40])])
         return (
-            f"{subject} matches no variable. {nearest(strangers[0], self.names.variables)} Give "
-            "its "
-            f"name in observations.rename, list what to read in sensor.observe, or set "
+            f"{subject} matches no variable. {nearest(unmatched[0], self.names.variables)} Give "
+            "its name in observations.rename, list what to read in sensor.observe, or set "
             f"observations.ignore = {ignored}."
         )
 
@@ -70,10 +69,9 @@ def split_columns(table: Table, request: Request) -> tuple[list[int], list[int]]
         time = [chosen_column(table, part, "time_column") for part in parts]
     else:
         station = station_column(table, request.format)
-        kept_too, kept = kept, [column for column in kept if column != station]
+        candidates = [column for column in kept if column != station]
         counters = [column for column in counters if column != station]
-        time = find_time(table, kept, counters, request.names)
-        kept = kept_too
+        time = find_time(table, candidates, counters, request.names)
     for column in set(counters) - set(time):
         log.info("%s: column %d is a row number and is left aside.", table.source, column + 1)
     return time, [column for column in kept if column not in time and column not in counters]
@@ -87,20 +85,19 @@ def station_column(table: Table, format: FileFormat) -> int | None:
 
 def _require_no_lone_value(table: Table, columns: list[int], request: Request) -> None:
     """A long table whose column of variables has another name, or is not there."""
-    names, strangers = (
-        request.names,
-        [c for c in columns if key(table.names[c]) not in ("value", "variance")],
-    )
+    names = request.names
     if any(names.knows(table.names[column]) for column in columns):
         return
     value = next(table.names[c] for c in columns if key(table.names[c]) == "value")
-    rename, what = {value: request.wanted[0]}, f"If all its values are of {request.wanted[0]!r}"
-    for column in (c for c in strangers if table.columns[c].ndim == 1):
+    rename = {value: request.wanted[0]}
+    what = f"If all its values are of {request.wanted[0]!r}"
+    for column in columns:
+        name = table.names[column]
+        if key(name) in ("value", "variance") or table.columns[column].ndim != 1:
+            continue
         if any(map(names.knows, set(as_text(table.cells(column))))):
-            rename, what = (
-                {table.names[column]: "variable"},
-                f"If {shown(table.names[column])} is that",
-            )
+            rename = {name: "variable"}
+            what = f"If {shown(name)} is that"
             break
     raise table.header_error(
         "there is a column 'value' but none called 'variable', to say what each value is. "
@@ -150,19 +147,23 @@ def wide_columns(
     """The column of each wanted variable that is present, and of its variance."""
     values: dict[str, int] = {}
     variances: dict[str, int] = {}
-    wanted, aside = set(request.wanted), []
+    wanted = set(request.wanted)
+    aside = []
     for column in columns:
         name = table.names[column]
-        matches, found = request.names.matches(name), values
+        matches = request.names.matches(name)
+        found = values
         if not matches and request.variances:
-            matches, found = request.names.variance_matches(name), variances
+            matches = request.names.variance_matches(name)
+            found = variances
         if not matches and request.strict:
             if is_unnamed(name):
                 raise table.header_error(
                     f"column {column + 1} has values but no name. Name it or delete it."
                 )
-            strangers = [own for at in columns if not request.names.knows(own := table.names[at])]
-            raise table.header_error(request.unknown(f"column {shown(name)}", [name, *strangers]))
+            headers = [table.names[at] for at in columns]
+            unmatched = [header for header in headers if not request.names.knows(header)]
+            raise table.header_error(request.unknown(f"column {shown(name)}", [name, *unmatched]))
         if wanted.isdisjoint(matches):
             aside.append(name)
         elif len(matches) > 1:
@@ -187,6 +188,7 @@ def log_aside(table: Table, kind: str, names: Sequence[str]) -> None:
 
 
 def claim(found: dict[str, int], name: str, column: int, table: Table) -> None:
+    """Record in `found` that `column` gives `name`, unless another column already does."""
     if name in found:
         raise _duplicate(table, found[name], column, name)
     found[name] = column
@@ -207,6 +209,7 @@ def _is_index(table: Table, column: int, names: Names) -> bool:
 
 
 def chosen_column(table: Table, choice: int | str, setting: str) -> int:
+    """The index of the column that a setting gives by name, or by position counted from 1."""
     if isinstance(choice, int):
         if not 1 <= choice <= len(table.names):
             raise table.header_error(

@@ -27,6 +27,7 @@ VARIANCE_SUFFIX = "_variance"
 
 
 def fold(name: str) -> str:
+    """Without regard to letter case, Unicode form or padding."""
     return unicodedata.normalize("NFKC", name).casefold().strip()
 
 
@@ -67,14 +68,16 @@ class Names:
         for name in self.variables:
             self._folded[fold(name)].append(name)
         self._quantities = {fold(name.partition("@")[0]) for name in self.variables if "@" in name}
-        self._rename = {fold(old): new for old, new in (rename or {}).items()}
+        self._rename = {fold(old): new for old, new in rename.items()} if rename else {}
 
     def renamed(self, name: str) -> str:
         if not self._rename:
             return name
+        if (new := self._rename.get(fold(name))) is not None:
+            return new
         quantity, at, station = name.partition("@")
-        own = self._rename.get(fold(quantity), self._rename.get(key(quantity)))
-        return self._rename.get(fold(name), name if own is None else own + at + station)
+        new = self._rename.get(fold(quantity), self._rename.get(key(quantity)))
+        return name if new is None else new + at + station
 
     def has_stations(self, name: str) -> bool:
         """Whether some variable is this quantity at a station."""
@@ -97,7 +100,8 @@ class Names:
         return self.matches(name[: -len(VARIANCE_SUFFIX)])
 
     def knows(self, name: str) -> bool:
+        """Whether a column called `name` is a variable, its variance, or one at stations."""
         name = self.renamed(name)
-        return bool(self.matches(name) or self.variance_matches(name)) or (
-            bool(self._quantities) and self.has_stations(name)
-        )
+        if self.matches(name) or self.variance_matches(name):
+            return True
+        return bool(self._quantities) and self.has_stations(name)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,15 +43,23 @@ LIMIT_FLAGS = {"<=": -2, ">=": 2, "<": -1, ">": 1, "\u2264": -2, "\u2265": 2}
 
 
 def without_limit(text: str) -> tuple[str, int]:
-    for sign, flag in LIMIT_FLAGS.items() if text[:1] in "<>\u2264\u2265" else ():
-        if text.startswith(sign) and is_number(rest := text[len(sign) :].strip()):
-            return rest, flag
+    """The number in a cell such as `<0.5`, and its flag. Any other text as it is, and 0."""
+    if text[:1] in "<>\u2264\u2265":
+        for sign, flag in LIMIT_FLAGS.items():
+            if text.startswith(sign) and is_number(rest := text[len(sign) :].strip()):
+                return rest, flag
     return text, 0
 
 
 def is_number(text: str) -> bool:
     """Whether the text is a number with either decimal mark."""
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def _code_value(word: str) -> float:
+    """A code from the settings, which may have either decimal mark."""
+    decimal = "." if _NUMBER["."].fullmatch(word) else ","
+    return float(word.translate(_TO_PYTHON[decimal]))
 
 
 def as_text(cells: np.ndarray) -> list[str]:
@@ -76,23 +83,19 @@ class Numbers:
         self._table = table
         self._format = format
         self.limits: dict[int, np.ndarray] = {}  # The flags of each column that has any.
-        self._decimal = format.decimal or self._find_decimal(columns, rows)
+        self._decimal = format.decimal if format.decimal else self._find_decimal(columns, rows)
         self.suspects: dict[str, list[float]] = {}  # Codes that no setting settles, by name.
-        self._first_suspect: tuple[int, float, str] | None = None
+        self._first_suspect: tuple[int, float, str] | None = None  # Its row, code and name.
 
     def _missing(self, column: int, label: str) -> list[str] | None:
         """The words and numbers that the user lists for a column, or for one `label` in it."""
         given = self._format.missing
         if isinstance(given, dict):
-            names = [
-                own for own in (label, label.partition("@")[0]) if own
-            ] + self._table.spellings(column)
-            own = [
-                codes
-                for name, codes in given.items()
-                if {fold(name)} & {*map(fold, names), *map(key, names)}
-            ]
-            given = sum(own, ()) if own else None
+            names = [name for name in (label, label.partition("@")[0]) if name]
+            names += self._table.spellings(column)
+            spellings = {*map(fold, names), *map(key, names)}
+            listed = [codes for name, codes in given.items() if fold(name) in spellings]
+            given = sum(listed, ()) if listed else None
         return None if given is None else [str(word).strip().casefold() for word in given]
 
     def read(
@@ -120,47 +123,45 @@ class Numbers:
 
         `label` names the series in `rows`, if the column has several.
         """
-        values, given = self.read(column, rows, may_censor, label), self._missing(column, label)
+        values = self.read(column, rows, may_censor, label)
+        given = self._missing(column, label)
         # A code stored in single precision is not equal to the code as it is typed.
         precision = np.float32 if self._table.columns[column].dtype == np.float32 else np.float64
-        words = (word for word in given or () if is_number(word))
+        codes = [_NETCDF_FILL]
+        if given is not None:
+            codes += [_code_value(word) for word in given if is_number(word)]
         with np.errstate(over="ignore"):
-            for code in [
-                _NETCDF_FILL,
-                *(
-                    w.translate(_TO_PYTHON["." if _NUMBER["."].fullmatch(w) else ","])
-                    for w in words
-                ),
-            ]:
-                values[values == precision(float(str(code)))] = np.nan
+            for code in codes:
+                values[values == precision(code)] = np.nan
         name = self._table.names[column]
-        for row in np.flatnonzero(np.isinf(values))[:1]:
+        infinite_rows = np.flatnonzero(np.isinf(values))
+        if infinite_rows.size:
+            row = infinite_rows[0]
             cell = str(self._table.cells(column)[row]).strip()
             raise self._table.error(
                 row,
                 f"{shown(cell)} in column {shown(name)} is not finite. Correct it or leave it "
                 "empty.",
             )
-        name = label if label and key(name) == "value" else name
-        for code in (
-            suspect_codes(values[slice(None) if rows is None else rows], precision)
-            if given is None
-            else ()
-        ):
-            if code not in self.suspects.setdefault(name, []):
-                self.suspects[name].append(code)
-            self._first_suspect = self._first_suspect or (
-                int(np.argmax(values == precision(code))),
-                code,
-                name,
-            )
+        if label and key(name) == "value":
+            name = label
+        if given is None:
+            series = values if rows is None else values[rows]
+            for code in suspect_codes(series, precision):
+                suspects = self.suspects.setdefault(name, [])
+                if code not in suspects:
+                    suspects.append(code)
+                if self._first_suspect is None:
+                    first_row = int(np.argmax(values == precision(code)))
+                    self._first_suspect = (first_row, code, name)
         return values
 
-    def doubt(self) -> InputError | None:
+    def missing_code_error(self) -> InputError | None:
         """Once all is read: the refusal that names every suspect code, if there are any."""
         if self._first_suspect is None:
             return None
-        (row, code, name), given = self._first_suspect, self._format.missing
+        row, code, name = self._first_suspect
+        given = self._format.missing
         start = f"{code:.10g} in column {shown(name)} looks like a code for a missing value"
         if (
             given is None
@@ -184,13 +185,16 @@ class Numbers:
         self, cells: np.ndarray, column: int, rows: np.ndarray, may_censor: bool, label: str
     ) -> list[float]:
         texts = as_text(cells) if self._table.lines is None else cells.tolist()
-        given = self._missing(column, label) or []
+        given = self._missing(column, label)
+        if given is None:
+            given = []
         words = MISSING_WORDS | set(given)
         # Python's float would also take 1_000, and "inf" even if that is listed as missing.
         if self._decimal == "." and all(map(is_number, given)) and "_" not in "".join(texts):
             with suppress(ValueError):
-                return [float(text or "nan") for text in texts]
-        number, to_python = _NUMBER[self._decimal], _TO_PYTHON[self._decimal]
+                return [float(text) if text else np.nan for text in texts]
+        number = _NUMBER[self._decimal]
+        to_python = _TO_PYTHON[self._decimal]
         values = []
         for row, cell, text in zip(rows, cells, map(str.strip, texts), strict=True):
             if isinstance(cell, float):
@@ -199,13 +203,14 @@ class Numbers:
                 values.append(float(text.translate(to_python)))
             elif text.casefold() in words:
                 values.append(np.nan)
-            elif may_censor and number.fullmatch((limit := without_limit(text))[0]):
-                values.append(float(limit[0].translate(to_python)))
+            else:
+                limit, flag = without_limit(text)
+                if not (may_censor and number.fullmatch(limit)):
+                    raise self._table.error(row, self._not_a_number(text, column))
+                values.append(float(limit.translate(to_python)))
                 if column not in self.limits:
                     self.limits[column] = np.zeros(self._table.rows, np.int8)
-                self.limits[column][row] = limit[1]
-            else:
-                raise self._table.error(row, self._not_a_number(text, column))
+                self.limits[column][row] = flag
         return values
 
     def _not_a_number(self, text: str, column: int) -> str:
@@ -218,16 +223,17 @@ class Numbers:
             )
         if is_number(text.strip("()").rstrip("-")):
             return f"{start} is not a plain number. If it is negative, put the minus sign first."
-        given, name = self._format.missing, self._table.names[column]
-        listed: Any = (
-            {**given, name: [*given.get(name, ()), text]}
-            if isinstance(given, dict)
-            else [*(given or ()), text]
-        )
-        if (
-            given is None and len(self._table.names) > 2
-        ):  # A list would settle every column's codes.
-            listed = {name: listed}
+        given = self._format.missing
+        name = self._table.names[column]
+        listed: object
+        if isinstance(given, dict):
+            listed = {**given, name: [*given.get(name, ()), text]}
+        elif given is not None:
+            listed = [*given, text]
+        elif len(self._table.names) > 2:  # A list would settle every column's codes.
+            listed = {name: [text]}
+        else:
+            listed = [text]
         if len(text) > 60:
             return f"{start} is not a number. Correct it."
         return (
@@ -245,21 +251,21 @@ class Numbers:
 
     def _find_decimal(self, columns: Sequence[int], rows: np.ndarray | None) -> str:
         """The mark shown by the first number that can be read in only one way."""
-        open_cells = []
-        hundreds = False
+        ambiguous = []
+        has_hundreds = False
         for row, text in self._texts(columns, rows):
             if "." in text or "," in text:
                 marks = [mark for mark, number in _NUMBER.items() if number.fullmatch(text)]
                 if len(marks) == 1:
                     return marks[0]
                 if marks:
-                    open_cells.append((row, text))
-            else:
-                hundreds = hundreds or (len(text) == 3 and text.isdigit())
+                    ambiguous.append((row, text))
+            elif len(text) == 3 and text.isdigit():
+                has_hundreds = True
         # 1.234 is taken at face value unless the file hints at a locale that groups with points:
         # semicolons, or 1.120 beside 963, which no fixed or shortest format would write.
-        for row, text in open_cells:
-            if "," in text or self._table.separator == ";" or (hundreds and text.endswith("0")):
+        for row, text in ambiguous:
+            if "," in text or self._table.separator == ";" or (has_hundreds and text.endswith("0")):
                 raise self._table.error(
                     row,
                     f"{shown(text)} may have a decimal mark or a thousands mark, and no other "

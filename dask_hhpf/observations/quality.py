@@ -2,7 +2,7 @@
 
 import logging
 import re
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -12,16 +12,28 @@ from dask_hhpf.errors import InputError
 log = logging.getLogger("dask_hhpf")
 
 # What the library leaves where nothing was written. Bytes have none.
-_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
-_DEFAULT_FILLS |= {"i8": -9223372036854775806, "u8": 18446744073709551614}
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+}
 _DEFAULT_FILL = 9.969209968386869e36
 _BAD = re.compile(r"(?<!not_)(?<!no_)(bad|fail|missing|invalid|reject|erron|wrong|worst|no_data)")
 
+# Positions along some dimensions, as xarray's `isel` takes them.
+Selection = Mapping[Hashable, slice | list[int]]
 
-def flag_names(dataset: xr.Dataset, name: Any) -> list[str]:
+
+def flag_names(dataset: xr.Dataset, name: Hashable) -> list[str]:
+    """The quality flags among the CF ancillary variables of `name`."""
     listed = str(dataset.variables[name].attrs.get("ancillary_variables", "")).split()
     return [
-        own for own in listed if own in dataset.variables and _is_flag(dataset.variables[own], own)
+        other
+        for other in listed
+        if other in dataset.variables and _is_flag(dataset.variables[other], other)
     ]
 
 
@@ -32,13 +44,13 @@ def _is_flag(variable: xr.Variable, name: str) -> bool:
 
 
 def masked(
-    dataset: xr.Dataset, name: Any, source: str, part: dict[Any, Any] | None = None
+    dataset: xr.Dataset, name: Hashable, source: str, part: Selection | None = None
 ) -> xr.Variable:
     """A `part` of a variable, loaded, with NaN for what is no data."""
 
-    def load(key: Any) -> xr.Variable:
+    def load(key: Hashable) -> xr.Variable:
         try:
-            return dataset.variables[key].isel(part or {}, missing_dims="ignore").compute()
+            return dataset.variables[key].isel(part, missing_dims="ignore").compute()
         except Exception as error:  # Each storage library and codec has exceptions of its own.
             raise InputError(
                 f"{source}: {key!r} cannot be read ({error}). Save it again."
@@ -49,7 +61,8 @@ def masked(
         return variable
     is_bad = xr.Variable(variable.dims, _out_of_range(variable))
     for key in flag_names(dataset, name):
-        if "flag_meanings" not in (flags := load(key)).attrs:
+        flags = load(key)
+        if "flag_meanings" not in flags.attrs:
             if not part:
                 log.warning(
                     "%s: the flags %r have no flag_meanings, so they are not applied.", source, key
@@ -70,51 +83,58 @@ def masked(
 
 def _out_of_range(variable: xr.Variable) -> np.ndarray:
     """Limits are in the stored numbers, unless only they are real numbers."""
-    attrs, encoding, values = variable.attrs, variable.encoding, variable.values
+    encoding = variable.encoding
+    values = variable.values
     stored = np.dtype(encoding.get("dtype", values.dtype))
-    packed = (values.astype(float) - encoding.get("add_offset", 0)) / encoding.get(
-        "scale_factor", 1
-    )
-    packed = packed.round() if stored.kind in "iu" else packed
+    offset = encoding.get("add_offset", 0)
+    scale = encoding.get("scale_factor", 1)
+    packed = (values.astype(float) - offset) / scale
+    if stored.kind in "iu":
+        packed = packed.round()
     is_bad = values == np.float32(_DEFAULT_FILL)
     if "dtype" in encoding and encoding.get("_FillValue") is None:
         is_bad |= packed == float(_DEFAULT_FILLS.get(stored.str[1:], np.nan))
-    span: Any = np.ravel(attrs.get("valid_range", [None, None]))
-    span = span if len(span) == 2 else [None, None]
-    for side, limit in (
-        (-1, attrs.get("valid_min", span[0])),
-        (1, attrs.get("valid_max", span[1])),
-    ):
-        if limit is None or (limit := np.asarray(limit)).dtype.kind not in "fiu":
+    valid_range = np.ravel(variable.attrs.get("valid_range", []))
+    lowest, highest = valid_range if len(valid_range) == 2 else (None, None)
+    lowest = variable.attrs.get("valid_min", lowest)
+    highest = variable.attrs.get("valid_max", highest)
+    for side, given in ((-1, lowest), (1, highest)):
+        limit = np.asarray(given)
+        if limit.dtype.kind not in "fiu":  # Absent, or not a number.
             continue
         if encoding.get("_Unsigned") == "true" and limit.dtype.kind == "i" and limit < 0:
             limit = limit.astype(int) + 256**stored.itemsize
         if limit.dtype.kind == "f" and (stored.kind in "iu" or "scale_factor" not in encoding):
-            is_bad |= (
-                side * (values - limit.astype(values.dtype if values.dtype.kind == "f" else float))
-                > 0
-            )
+            precision = values.dtype if values.dtype.kind == "f" else float
+            is_bad |= side * (values - limit.astype(precision)) > 0
         else:
             is_bad |= side * (packed - limit) > 0
     return is_bad
 
 
 def _flagged(flags: xr.Variable) -> np.ndarray:
-    def listed(name: str) -> list[Any]:
-        own = flags.attrs.get(name, [])
-        return re.findall(r"-?\d+", own) if isinstance(own, str) else np.ravel(own).tolist()
+    """Where CF flags have a meaning such as "bad" or "missing"."""
 
-    values, masks, cells = listed("flag_values"), listed("flag_masks"), flags.values
+    def listed(name: str) -> list[str] | list[int]:
+        given = flags.attrs.get(name, [])
+        return re.findall(r"-?\d+", given) if isinstance(given, str) else np.ravel(given).tolist()
+
+    values = listed("flag_values")
+    masks = listed("flag_masks")
+    meanings = re.split(r"[\s,]+", str(flags.attrs["flag_meanings"]).strip().lower())
+    cells = flags.values
     if cells.dtype.kind not in "fiu":
         cells = np.char.strip(cells.astype("U"))
         cells = np.where(np.char.isdigit(cells), cells, "nan").astype(float)
-    is_bad, bits = np.zeros(cells.shape, bool), np.nan_to_num(cells).astype(np.int64)
-    for at, meaning in enumerate(
-        re.split(r"[\s,]+", str(flags.attrs["flag_meanings"]).strip().lower())
-    ):
-        if _BAD.search(meaning) and at < len(masks):
-            own = bits & int(masks[at])
-            is_bad |= own == int(values[at]) if at < len(values) else own != 0
-        elif _BAD.search(meaning) and at < len(values):
+    bits = np.nan_to_num(cells).astype(np.int64)
+    is_bad = np.zeros(cells.shape, bool)
+    for at, meaning in enumerate(meanings):
+        if not _BAD.search(meaning):
+            continue
+        if at < len(masks) and at < len(values):
+            is_bad |= (bits & int(masks[at])) == int(values[at])
+        elif at < len(masks):
+            is_bad |= (bits & int(masks[at])) != 0
+        elif at < len(values):
             is_bad |= cells == int(values[at])
     return is_bad

@@ -38,7 +38,7 @@ def read_observations(
     Values are float64, NaN where missing. `time` is float64 or datetime64[ns] in UTC. It never
     decreases, and repeats only where a variable was read more than once at that time.
     """
-    format = format or FileFormat()
+    format = FileFormat() if format is None else format
     names = Names(variables, format.rename)
     wanted = names.variables if observe is None else _observed(names, observe)
     request = Request(names, wanted, format, strict=observe is None, variances=True)
@@ -50,7 +50,7 @@ def read_truth(
     source: Source, variables: Sequence[str], *, format: FileFormat | None = None
 ) -> xr.DataArray:
     """Read `truth(time, slow)` for those of `variables` that the source has, at least one."""
-    format = format or FileFormat()
+    format = FileFormat() if format is None else format
     names = Names(variables, format.rename)
     request = Request(names, names.variables, format, strict=False, variances=False)
     grid = _read(source, request, "truth", require_all=False)
@@ -62,20 +62,21 @@ def _observed(names: Names, observe: Sequence[str]) -> list[str]:
     listed = [observe] if isinstance(observe, str) else list(observe)
     if not listed:
         raise InputError("sensor.observe is empty. List at least one variable, or leave it out.")
-    known, chosen = set(names.variables), set(listed)
+    known = set(names.variables)
     for name in listed:
         if name not in known:
             raise InputError(
                 f"sensor.observe: {name!r} is not a variable. {nearest(name, names.variables)}"
             )
+    chosen = set(listed)
     return [name for name in names.variables if name in chosen]
 
 
 def read_everything(source: Source, format: FileFormat) -> tuple[xr.Dataset, InputError | None]:
     """Every column of numbers, with no model; and the refusal, if some look like codes."""
     request = Request(Names((), format.rename), [], format, strict=False, variances=True)
-    grid, doubt = _read_table(source, request, "observation", require_all=False)
-    return _dataset(grid), doubt
+    grid, code_error = _read_table(source, request, "observation", require_all=False)
+    return _dataset(grid), code_error
 
 
 def _dataset(grid: Grid) -> xr.Dataset:
@@ -84,14 +85,16 @@ def _dataset(grid: Grid) -> xr.Dataset:
         "observation_variance": grid.variances,
         "censored": grid.limits,
     }
-    data = {name: (("time", "observed"), own) for name, own in arrays.items() if own is not None}
+    data = {
+        name: (("time", "observed"), array) for name, array in arrays.items() if array is not None
+    }
     return xr.Dataset(data, coords={"time": grid.times, "observed": grid.names})
 
 
 def _read(source: Source, request: Request, prefer: str, require_all: bool) -> Grid:
-    grid, doubt = _read_table(source, request, prefer, require_all)
-    if doubt:
-        raise doubt
+    grid, code_error = _read_table(source, request, prefer, require_all)
+    if code_error:
+        raise code_error
     return grid
 
 
@@ -103,44 +106,41 @@ def _read_table(
             raise table.header_error("there are names but no data rows. Add a row per time.")
         time, others = matching.split_columns(table, request)
         if not request.names.variables:
-            table, wanted = column_map.discovered(table, others, request)
+            table, wanted = column_map.discover_variables(table, others, request)
             request = replace(request, names=Names(wanted, request.format.rename), wanted=wanted)
-        found, aside = column_map.offers(table, others, request)
+        found, aside = column_map.locate_variables(table, others, request)
         present = _present(table, set(found), aside, request, require_all)
         limits.require_values(table.source, table.rows, len(present))
         numbers = column_map.numbers_for(table, found, time, request.format)
-        times, series = read_times(table, time, numbers, request.format), dict[str, Series]()
-        every = None
+        times = read_times(table, time, numbers, request.format)
+        series: dict[str, Series] = {}
+        all_rows = None  # In order of time. The variables of a wide table share them.
         for name in present:
-            if (offer := found[name]).rows is None:
-                every = (
-                    in_order(times, np.arange(table.rows), table, request.format, time)
-                    if every is None
-                    else every
-                )
-            rows = (
-                every
-                if offer.rows is None
-                else in_order(times, offer.rows, table, request.format, time, name)
-            )
-            series[name] = offer.read(table, numbers, rows, may_censor=request.variances)
-        return arrange(table, times, series, truth=prefer == "truth"), numbers.doubt()
+            variable = found[name]
+            if variable.rows is not None:
+                rows = in_order(times, variable.rows, table, request.format, time, name)
+            else:
+                if all_rows is None:
+                    all_rows = in_order(times, np.arange(table.rows), table, request.format, time)
+                rows = all_rows
+            series[name] = variable.read(table, numbers, rows, may_censor=request.variances)
+        return arrange(table, times, series, truth=prefer == "truth"), numbers.missing_code_error()
 
 
 def _present(
-    table: Table, found: set[str], offered: list[str], request: Request, require_all: bool
+    table: Table, found: set[str], other_names: list[str], request: Request, require_all: bool
 ) -> list[str]:
     """The wanted variables that were found, in the model's order."""
     absent = [name for name in request.wanted if name not in found]
     if require_all and absent:
-        spare = [name for name in offered if not request.names.knows(name)]
+        spare = [name for name in other_names if not request.names.knows(name)]
         hint = f" {nearest(absent[0], spare)}" if spare else ""
         raise table.header_error(
             f"{absent[0]!r} is listed in sensor.observe but is not here.{hint} "
             "Add it, or take it off the list."
         )
     if not found:
-        has = f" (it has {', '.join(map(shown, offered[:6]))})" if offered else ""
+        has = f" (it has {', '.join(map(shown, other_names[:6]))})" if other_names else ""
         raise table.header_error(
             f"no variable of the model is here{has}. "
             f"Use the model's names, such as {', '.join(map(repr, request.wanted[:6]))}."

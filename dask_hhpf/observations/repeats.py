@@ -33,40 +33,53 @@ class Grid(NamedTuple):
     limits: np.ndarray | None  # Flags, if any reading is only a limit.
 
 
-def series_of(lines: np.ndarray, values: np.ndarray, *more: np.ndarray | None) -> Series:
+def series_of(
+    lines: np.ndarray, values: np.ndarray, variances: np.ndarray | None, flags: np.ndarray | None
+) -> Series:
     """The readings among `lines` of whole columns."""
-    if (missing := np.isnan(values[lines])).any():  # Otherwise all columns share one `lines`.
+    missing = np.isnan(values[lines])
+    if missing.any():  # Otherwise all columns share one `lines`.
         lines = lines[~missing]
-    return Series(lines, values[lines], *(None if own is None else own[lines] for own in more))
+    return Series(
+        lines,
+        values[lines],
+        None if variances is None else variances[lines],
+        None if flags is None else flags[lines],
+    )
 
 
 def arrange(table: Table, line_times: np.ndarray, series: dict[str, Series], truth: bool) -> Grid:
     """Every time keeps a row, even without readings. A `truth` has only one for each."""
-    times, slots = np.unique(line_times, return_inverse=True)
+    times, time_of_line = np.unique(line_times, return_inverse=True)
     if truth:
-        series = {name: _agreed(table, line_times, name, own) for name, own in series.items()}
-    depths = np.ones(len(times), np.intp)
-    for own in series.values():
-        depths = np.maximum(depths, np.bincount(slots[own.lines], minlength=len(times)))
-    first_rows = np.cumsum(depths) - depths
-    limits.require_values(table.source, int(depths.sum()), len(series))
-    values = np.full((depths.sum(), len(series)), np.nan)
-    has_variances = any(own.variances is not None for own in series.values())
+        series = {
+            name: _without_copies(table, line_times, name, readings)
+            for name, readings in series.items()
+        }
+    rows_per_time = np.ones(len(times), np.intp)
+    for readings in series.values():
+        rows_per_time = np.maximum(
+            rows_per_time, np.bincount(time_of_line[readings.lines], minlength=len(times))
+        )
+    first_rows = np.cumsum(rows_per_time) - rows_per_time
+    limits.require_values(table.source, int(rows_per_time.sum()), len(series))
+    values = np.full((rows_per_time.sum(), len(series)), np.nan)
+    has_variances = any(readings.variances is not None for readings in series.values())
     variances = np.full_like(values, np.nan) if has_variances else None
-    has_limits = any(own.limits is not None for own in series.values())
+    has_limits = any(readings.limits is not None for readings in series.values())
     flags = np.zeros(values.shape, np.int8) if has_limits else None
-    for column, own in enumerate(series.values()):
-        own_slots = slots[own.lines]
-        earlier = np.arange(len(own_slots)) - np.searchsorted(own_slots, own_slots)
-        rows = first_rows[own_slots] + earlier
-        values[rows, column] = own.values
-        if variances is not None and own.variances is not None:
-            variances[rows, column] = own.variances
-        if flags is not None and own.limits is not None:
-            flags[rows, column] = own.limits
-    if depths.max() > 1:
+    for column, readings in enumerate(series.values()):
+        time_indices = time_of_line[readings.lines]
+        earlier = np.arange(len(time_indices)) - np.searchsorted(time_indices, time_indices)
+        rows = first_rows[time_indices] + earlier
+        values[rows, column] = readings.values
+        if variances is not None and readings.variances is not None:
+            variances[rows, column] = readings.variances
+        if flags is not None and readings.limits is not None:
+            flags[rows, column] = readings.limits
+    if rows_per_time.max() > 1:
         _warn(table, line_times, series)
-    return Grid(times.repeat(depths), list(series), values, variances, flags)
+    return Grid(times.repeat(rows_per_time), list(series), values, variances, flags)
 
 
 def _repeats(line_times: np.ndarray, series: Series) -> np.ndarray:
@@ -75,9 +88,11 @@ def _repeats(line_times: np.ndarray, series: Series) -> np.ndarray:
     return np.flatnonzero(times[1:] == times[:-1]) + 1
 
 
-def _agreed(table: Table, line_times: np.ndarray, name: str, series: Series) -> Series:
+def _without_copies(table: Table, line_times: np.ndarray, name: str, series: Series) -> Series:
     repeats = _repeats(line_times, series)
-    for at in repeats[series.values[repeats] != series.values[repeats - 1]][:1]:
+    conflicts = repeats[series.values[repeats] != series.values[repeats - 1]]
+    if conflicts.size:
+        at = conflicts[0]
         before, line = series.lines[at - 1 : at + 1]
         raise table.error(
             line,
@@ -89,9 +104,11 @@ def _agreed(table: Table, line_times: np.ndarray, name: str, series: Series) -> 
 
 def _warn(table: Table, line_times: np.ndarray, series: dict[str, Series]) -> None:
     """A misread time column, stacked stations and overlapping files all look like repeats."""
-    lines = {name: own.lines[_repeats(line_times, own)] for name, own in series.items()}
-    total = sum(map(len, lines.values()))
-    line, name = min((own[0], name) for name, own in lines.items() if len(own))
+    repeated = {
+        name: readings.lines[_repeats(line_times, readings)] for name, readings in series.items()
+    }
+    total = sum(map(len, repeated.values()))
+    line, name = min((lines[0], name) for name, lines in repeated.items() if len(lines))
     logging.getLogger("dask_hhpf").warning(
         "%s: %s a variable at the same time, first %r at time %s on %s. Each is used as an "
         "independent measurement. If they are copies, delete them; if they come from different "

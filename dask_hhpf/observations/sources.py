@@ -27,8 +27,8 @@ from dask_hhpf.observations.table import Table
 Source: TypeAlias = str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
 Opened: TypeAlias = xr.Dataset | pd.DataFrame | Iterator[bytes]
 
-_OF_TEXT = ("columns", "header_line", "first_line", "last_line", "layout")
-_BLOCK_BYTES, _GZIP = 2**22, b"\x1f\x8b"
+_BLOCK_BYTES = 2**22
+_GZIP = b"\x1f\x8b"
 # SciPy notices a truncated classic file, where the NetCDF library would return zeros.
 _ENGINES = {b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"CDF\x05": "netcdf4", b"\x89HDF": "netcdf4"}
 _UNSUPPORTED = {
@@ -59,18 +59,32 @@ def open_source(
     """What messages call it, and its contents."""
     label, opened = _open(source, names, wanted, format, prefer)
     if isinstance(opened, xr.Dataset | pd.DataFrame):
-        for name in (name for name in _OF_TEXT if getattr(format, name) is not None):
-            raise InputError(
-                f"{label} is no text or workbook, so observations.{name} has no use. Remove it."
-            )
+        text_settings = {
+            "columns": format.columns,
+            "header_line": format.header_line,
+            "first_line": format.first_line,
+            "last_line": format.last_line,
+            "layout": format.layout,
+        }
+        for name, value in text_settings.items():
+            if value is not None:
+                raise InputError(
+                    f"{label} is no text or workbook, so observations.{name} has no use. Remove it."
+                )
     if isinstance(opened, xr.Dataset) and format.rename:
-        own = {name: new for name in opened.variables if (new := names.renamed(str(name))) != name}
-        for name in set(own.values()) & (opened.variables.keys() - own.keys()):
-            raise InputError(
-                f"{label} already has {name!r}. Give that another name in observations.rename too."
-            )
-        opened = opened.rename(own)
+        opened = _renamed_dataset(opened, names, label)
     return label, opened
+
+
+def _renamed_dataset(dataset: xr.Dataset, names: Names, label: str) -> xr.Dataset:
+    renames = {old: new for old in dataset.variables if (new := names.renamed(str(old))) != old}
+    taken = set(renames.values()) & (dataset.variables.keys() - renames.keys())
+    if taken:
+        name = next(iter(taken))
+        raise InputError(
+            f"{label} already has {name!r}. Give that another name in observations.rename too."
+        )
+    return dataset.rename(renames)
 
 
 def _open(
@@ -87,9 +101,9 @@ def _open(
         return label, source
     if isinstance(source, str | os.PathLike):
         label = os.fspath(source)
-        return label, _open_dataset(label, label, "zarr") if "://" in label else _open_path(
-            label, format
-        )
+        if "://" in label:
+            return label, _open_dataset(label, label, "zarr")
+        return label, _open_path(label, format)
     raise InputError(
         f"Observations cannot be read from an object of type {type(source).__name__}. Give a "
         "path, an xarray Dataset or DataArray, or a pandas DataFrame or Series."
@@ -97,27 +111,27 @@ def _open(
 
 
 def tables_of(
-    opened: Any,
+    opened: pd.DataFrame | Iterator[bytes],
     label: str,
     names: Names,
     format: FileFormat,
     is_whole: bool = False,
     is_truth: bool = False,
 ) -> Iterator[Table]:
-    """Unless `is_whole`, long text comes in pieces, each read below the file's own header."""
+    """Unless `is_whole`, long text comes in chunks, each read below the file's own header."""
     if isinstance(opened, pd.DataFrame):
         yield _renamed(frame_table(opened, label), names)
         return
-    head, skipped = b"", 0
-    is_whole = is_whole or any(getattr(format, name) for name in ("last_line", "layout"))
+    head = b""  # The lines above the data, once the first chunk has shown which they are.
+    skipped = 0  # Lines of data in earlier chunks.
+    if format.last_line or format.layout:
+        is_whole = True
     blocks: list[bytes] = []
     for block in opened:
+        is_first = not head and not blocks
         # UTF-16 has zeros, and cannot be cut at a byte.
-        is_whole = is_whole or (
-            not head
-            and not blocks
-            and (b"\0" in block or b"\n" not in block or b"obs_sequence" in block[:40])
-        )
+        if is_first and (b"\0" in block or b"\n" not in block or b"obs_sequence" in block[:40]):
+            is_whole = True
         blocks.append(block)
         if is_whole:
             size = sum(map(len, blocks))
@@ -126,10 +140,12 @@ def tables_of(
             )
         elif len(blocks) > 1:
             raw, _, rest = blocks[0].rpartition(b"\n")
-            yield (table := _text_table(head + raw, label, names, format, skipped))
+            table = _text_table(head + raw, label, names, format, skipped)
+            yield table
             skipped += raw.count(b"\n") + 1
             if not head:
-                head = b"".join(raw.splitlines(keepends=True)[: (table.lines or [1])[0] - 1])
+                head_lines = table.lines[0] - 1 if table.lines else 0
+                head = b"".join(raw.splitlines(keepends=True)[:head_lines])
                 skipped -= head.count(b"\n")
             blocks = [rest + block]
     yield _text_table(head + b"".join(blocks), label, names, format, skipped, is_truth)

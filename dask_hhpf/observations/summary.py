@@ -13,14 +13,16 @@ _GAP = 1.5  # Times the usual step.
 def summary(data: xr.Dataset) -> str:
     times = np.unique(data["time"].values)
     lines = [f"{data.sizes['time']:,} rows, from {spell_time(times[0])} to {spell_time(times[-1])}"]
-    if len(steps := np.diff(times)):
+    steps = np.diff(times)
+    if len(steps):
         usual = np.sort(steps)[(len(steps) - 1) // 2]
-        gaps, longest = np.count_nonzero(steps / usual > _GAP), int(steps.argmax())
-        told = (
+        gaps = np.count_nonzero(steps / usual > _GAP)
+        longest = int(steps.argmax())
+        about_gaps = (
             f"Gaps: {gaps:,}, the longest {_span(steps[longest])} after "
             f"{spell_time(times[longest])}"
         )
-        lines.append(f"Usual step: {_span(usual)}. {told if gaps else 'No gaps'}.")
+        lines.append(f"Usual step: {_span(usual)}. {about_gaps if gaps else 'No gaps'}.")
     if repeats := data.sizes["time"] - len(times):
         lines.append(f"Rows that repeat a time: {repeats:,}.")
     part = data.isel(observed=slice(_MOST_COLUMNS))
@@ -31,10 +33,9 @@ def summary(data: xr.Dataset) -> str:
         ],
         "values": values.count(),
         "missing": values.isna().sum(),
-        **{
-            name: values.agg(how)
-            for name, how in (("least", "min"), ("median", "median"), ("most", "max"))
-        },
+        "least": values.min(),
+        "median": values.median(),
+        "most": values.max(),
     }
     if "censored" in part:
         table["limits"] = np.count_nonzero(part["censored"], axis=0)

@@ -2,11 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from dask_hhpf.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# One column. A variable may still be on disk, and may have more dimensions than a column can.
+Cells: TypeAlias = "np.ndarray | xr.Variable"
 
 
 @dataclass(frozen=True)
@@ -15,7 +21,7 @@ class Table:
 
     source: str
     names: list[str]
-    columns: Sequence[Any]
+    columns: Sequence[Cells]
     rows: int
     # Only a dataset knows which column is its time.
     time_column: int | None = None
@@ -27,18 +33,20 @@ class Table:
     advice: str = ""
     station_column: int | None = None  # Only a dataset knows this too.
     former_names: Sequence[str] = ()  # Before observations.rename.
-    first_row: int = 0  # Of a piece, within its source.
+    first_row: int = 0  # Of a chunk, within its source.
 
     def cells(self, column: int) -> np.ndarray:
         """One column, loaded."""
         name = self.names[column]
-        if self.columns[column].ndim != 1:
+        cells = self.columns[column]
+        if cells.ndim != 1:
+            assert not isinstance(cells, np.ndarray)
             raise self.header_error(
-                f"{name!r} has dimensions {dict(self.columns[column].sizes)}. Select or average "
+                f"{name!r} has dimensions {dict(cells.sizes)}. Select or average "
                 "it to one value per time, or label its second dimension with variable names."
             )
         try:
-            return np.asarray(self.columns[column])
+            return np.asarray(cells)
         except Exception as error:  # Each storage library and codec has exceptions of its own.
             raise self.header_error(f"{name!r} cannot be read ({error}). Save it again.") from error
 
@@ -47,6 +55,7 @@ class Table:
         return [self.names[column], *self.former_names[column : column + 1]]
 
     def if_it_ends(self, row: int) -> str:
+        """The advice for a faulty row, which in a text file may lie beyond the table's end."""
         if self.lines is None or not row:
             return "Correct it."
         return (
@@ -55,9 +64,10 @@ class Table:
         )
 
     def place(self, row: int) -> str:
-        return (
-            f"row {self.first_row + row + 1}" if self.lines is None else f"line {self.lines[row]}"
-        )
+        """Where a message says that a row is."""
+        if self.lines is None:
+            return f"row {self.first_row + row + 1}"
+        return f"line {self.lines[row]}"
 
     def error(self, row: int, message: str) -> InputError:
         return InputError(f"{self.source}, {self.place(row)}: {message}")

@@ -21,27 +21,19 @@ _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
 
 
 def find_time(table: Table, columns: list[int], counters: list[int], names: Names) -> list[int]:
-    """The column named `time`, else the first, unless that is plainly something else."""
-    named: dict[str, int] = {}
-    free = []
-    for column in columns:
-        word = key(table.names[column])
-        if column in counters or word in ("variable", "value", "variance"):
-            continue
-        if not names.knows(table.names[column]):
-            free.append(column)
-            if word == "time" and word in named:
-                raise table.header_error(
-                    f"columns {named[word] + 1} and {column + 1} are duplicates: both give 'time'. "
-                    f"Choose one, as in observations.time_column = {named[word] + 1}."
-                )
-            if word in TIME_NAMES:
-                named.setdefault(word, column)
+    """The column named `time`, else the first, unless that is plainly something else.
+
+    `counters` are the columns that look like row numbers. Several columns are the parts of a date.
+    """
+    free, named = _possible_times(table, columns, counters, names)
     calendar = _calendar(table, free, "year")
     if "time" in named:
         first_cell = as_text(table.cells(named["time"])[:1])[0]
-        if re.match(r"\d\d?:\d\d", first_cell) and ("date" in named or len(calendar) == 3):
-            return [*([named["date"]] if "date" in named else calendar), named["time"]]
+        is_time_of_day = bool(re.match(r"\d\d?:\d\d", first_cell))
+        if is_time_of_day and "date" in named:
+            return [named["date"], named["time"]]
+        if is_time_of_day and len(calendar) == 3:
+            return [*calendar, named["time"]]
         return [named["time"]]
     if "date" in named and (clock := _calendar(table, free, "hour")):
         return [named["date"], *clock]
@@ -53,8 +45,9 @@ def find_time(table: Table, columns: list[int], counters: list[int], names: Name
         dated = [c for c in free if _DATE.match(as_text(table.cells(c)[:1])[0])]
         if len(clear) == 1 and clear == dated:
             return clear
-        if not names.variables and first not in dated:  # It might be a measurement or a serial.
-            clear = clear or dated
+        # With no model, the first column might be a measurement or a serial number.
+        if not names.variables and first not in dated and not clear:
+            clear = dated
     if first in free and (first in named.values() or not (clear or counters)):
         return [first]
     if first in free and not clear and _counts_rows(table, counters[0]):
@@ -63,7 +56,8 @@ def find_time(table: Table, columns: list[int], counters: list[int], names: Name
         return list(named.values())
     if counters and not named and not _counts_rows(table, counters[-1]) and first not in free:
         return counters[-1:]
-    if not (candidates := clear or counters or free):
+    candidates = [*clear, *counters, *free]
+    if not candidates:
         raise table.header_error(
             "there is no time column: every column is a variable. Add one called 'time'."
         )
@@ -75,32 +69,63 @@ def find_time(table: Table, columns: list[int], counters: list[int], names: Name
     )
 
 
+def _possible_times(
+    table: Table, columns: list[int], counters: list[int], names: Names
+) -> tuple[list[int], dict[str, int]]:
+    """The columns with no other role, and the first of them under each name for a time."""
+    free = []
+    named: dict[str, int] = {}
+    for column in columns:
+        word = key(table.names[column])
+        if column in counters or word in ("variable", "value", "variance"):
+            continue
+        if names.knows(table.names[column]):
+            continue
+        free.append(column)
+        if word == "time" and word in named:
+            raise table.header_error(
+                f"columns {named[word] + 1} and {column + 1} are duplicates: both give 'time'. "
+                f"Choose one, as in observations.time_column = {named[word] + 1}."
+            )
+        if word in TIME_NAMES:
+            named.setdefault(word, column)
+    return free, named
+
+
 def _calendar(table: Table, free: list[int], largest: str) -> list[int]:
     """The columns for `largest` and each smaller part, as far as there are any."""
     found: list[int] = []
-    parts, before = list(CALENDAR)[list(CALENDAR).index(largest) :], ""
+    parts = list(CALENDAR)
+    parts = parts[parts.index(largest) :]
+    before = ""
     while parts:
         part = parts.pop(0)
-        own = [c for c in free if c not in found and calendar_part(table.names[c], before) == part]
-        if not own and part == "month":
-            own, parts = [c for c in free if key(table.names[c]) in DAY_OF_YEAR], parts[1:]
-        # A short name, such as `min` or `mm`, may be a measurement's: it must follow, and fit.
-        own = [
-            c
-            for c in own
-            if key(table.names[c]) == part
-            or (
-                (not found or c == found[-1] + 1)
-                and all(
-                    t.removesuffix(".0").isdigit() or t.lower() in MONTHS
-                    for t in as_text(table.cells(c))
-                )
-            )
+        candidates = [
+            column
+            for column in free
+            if column not in found and calendar_part(table.names[column], before) == part
         ]
-        if not own:
+        if not candidates and part == "month":
+            candidates = [column for column in free if key(table.names[column]) in DAY_OF_YEAR]
+            parts.remove("day")  # The day of the year stands for both.
+        candidates = [column for column in candidates if _is_part(table, column, part, found)]
+        if not candidates:
             break
-        found, before = [*found, own[0]], part
+        found.append(candidates[0])
+        before = part
     return found
+
+
+def _is_part(table: Table, column: int, part: str, larger_parts: list[int]) -> bool:
+    """A short name, such as `min` or `mm`, may be a measurement's: it must follow, and fit."""
+    if key(table.names[column]) == part:
+        return True
+    if larger_parts and column != larger_parts[-1] + 1:
+        return False
+    return all(
+        text.removesuffix(".0").isdigit() or text.lower() in MONTHS
+        for text in as_text(table.cells(column))
+    )
 
 
 def _counts_rows(table: Table, column: int) -> bool:

@@ -41,11 +41,11 @@ def read_times(
             f"{shown(name)} seems to count back from the present. Set observations.time_format = "
             '"age", or "number" if it counts forward.'
         )
-    is_plain = cells.dtype == float and not key(table.names[columns[0]]).startswith("date")
+    is_plain = cells.dtype == float and not key(name).startswith("date")
     if not len(cells) or (is_plain and not format.time_format and np.isfinite(cells).all()):
         return cells.astype(float)
     texts = _texts(table, columns[0])
-    if "%" in (format.time_format or ""):
+    if format.time_format is not None and "%" in format.time_format:
         return parse_dates(texts, table, format)
     if format.time_format is None and not is_number(texts[0]):
         return parse_dates(texts, table, format)
@@ -58,7 +58,9 @@ def read_times(
     # In single precision 0.1 is 0.10000000149, which would not be a whole number of steps.
     single = cells.dtype == np.float32
     times = np.array(texts, dtype=float) if single else numbers.read(columns[0])
-    for row in np.flatnonzero(~np.isfinite(times))[:1]:
+    infinite_rows = np.flatnonzero(~np.isfinite(times))
+    if infinite_rows.size:
+        row = infinite_rows[0]
         raise table.error(row, f"the time {shown(texts[row])} is not finite. Correct it.")
     if format.time_format == "age":
         return 0.0 - times
@@ -69,7 +71,7 @@ def read_times(
         if (dates := _compact_dates(texts)) is not None:
             log.info("%s: reading times such as %s as dates.", table.source, texts[0])
             return dates
-        if key(table.names[columns[0]]).startswith("date") and np.all(abs(times - 5e4) < 4e4):
+        if key(name).startswith("date") and np.all(abs(times - 5e4) < 4e4):
             raise table.error(
                 0,
                 f"the date {shown(texts[0])} may be a spreadsheet's serial number. "
@@ -87,19 +89,22 @@ def in_order(
     variable: str | None = None,
 ) -> np.ndarray:
     """`rows`, those of one `variable` if it is given, oldest first. They may be newest first."""
-    steps = times[rows[1:]] - times[rows[:-1]]
-    forward, backward = steps.astype(float) > 0, steps.astype(float) < 0
+    steps = (times[rows[1:]] - times[rows[:-1]]).astype(float)
+    forward = steps > 0
+    backward = steps < 0
     if not backward.any():
         return rows
-    is_age = format.time_format is None and re.search(
-        r"(?i)\bage|ages?\b", table.names[time[0]].replace("_", " ")
-    )
+    title = table.names[time[0]].replace("_", " ")
+    is_age = format.time_format is None and bool(re.search(r"(?i)\bage|ages?\b", title))
     if not forward.any() and not is_age:
         return rows[np.argsort(times[rows], stable=True)]
     is_mostly_back = forward.any() and backward.sum() > max(forward.sum(), 1)
     at = int(np.argmax(forward if is_mostly_back else backward))
-    before, row = rows[at], rows[at + 1]
-    subject = f"time {spell_time(times[row])}" + (f" of {variable!r}" if variable else "")
+    before = rows[at]
+    row = rows[at + 1]
+    subject = f"time {spell_time(times[row])}"
+    if variable:
+        subject += f" of {variable!r}"
     cure = "Correct it, or sort the rows by time."
     if is_age and not forward.any():
         cure = (
@@ -121,11 +126,9 @@ def in_order(
 def _stations(times: np.ndarray, table: Table, time: list[int]) -> str | None:
     """The column with the fewest labels under each of which the times are in order."""
     found = {}
-    for column in (
-        at
-        for at in range(min(len(table.names), 30))
-        if at not in time and table.columns[at].ndim == 1
-    ):
+    for column in range(min(len(table.names), 30)):
+        if column in time or table.columns[column].ndim != 1:
+            continue
         groups = pd.Series(times).groupby(as_text(table.cells(column)))
         is_ordered = groups.is_monotonic_increasing.all() or groups.is_monotonic_decreasing.all()
         if is_ordered and groups.size().min() > 1:
@@ -157,21 +160,21 @@ def _of_parts(table: Table, columns: list[int], format: FileFormat) -> np.ndarra
     if ":" in parts[1][0]:  # A workbook gives a date with its midnight.
         parts[0] = [text.removesuffix(" 00:00:00") for text in parts[0]]
     is_year = parts[0][0].isdigit()
-    marks, pattern = ["", "-", "-", " ", ":", ":"], ["%Y", "-%m", "-%d", " %H", ":%M", ":%S"]
+    marks = ["", "-", "-", " ", ":", ":"]  # What is written before each part.
+    pattern = ["%Y", "-%m", "-%d", " %H", ":%M", ":%S"]
     if not is_year:
         marks = ["", *marks[3:]]
     elif key(table.names[columns[1]]) in DAY_OF_YEAR:
-        marks, pattern = ["", "-", *marks[3:]], ["%Y", "-%j", *pattern[3:]]
-        format = (
-            format
-            if format.time_format
-            else format.model_copy(update={"time_format": "".join(pattern[: len(parts)])})
-        )
+        marks = ["", "-", *marks[3:]]
+        pattern = ["%Y", "-%j", *pattern[3:]]
+        if not format.time_format:
+            format = format.model_copy(update={"time_format": "".join(pattern[: len(parts)])})
     if len(parts) > len(marks):
         raise table.header_error(
             "observations.time_column has too many parts. List the largest first."
         )
-    if is_year and len(parts[0][0]) <= 2 and "%y" not in (format.time_format or ""):
+    expects_short_year = format.time_format is not None and "%y" in format.time_format
+    if is_year and len(parts[0][0]) <= 2 and not expects_short_year:
         cure = "".join(["%y", *pattern[1 : len(parts)]])
         raise table.error(
             0,
@@ -197,9 +200,12 @@ def _compact_dates(texts: list[str]) -> np.ndarray | None:
 
 
 def _checked_dates(dates: np.ndarray, table: Table) -> np.ndarray:
-    for row in np.flatnonzero(np.isnat(dates))[:1]:
-        raise table.error(row, _NO_TIME)
+    missing_rows = np.flatnonzero(np.isnat(dates))
+    if missing_rows.size:
+        raise table.error(missing_rows[0], _NO_TIME)
     years = dates.astype("datetime64[Y]").astype("int64") + 1970
-    for row in np.flatnonzero((years < FIRST_YEAR) | (years > LAST_YEAR))[:1]:
+    outside_rows = np.flatnonzero((years < FIRST_YEAR) | (years > LAST_YEAR))
+    if outside_rows.size:
+        row = outside_rows[0]
         raise table.error(row, f"the time {spell_time(dates[row])} {OUT_OF_RANGE}")
     return dates.astype("datetime64[ns]")

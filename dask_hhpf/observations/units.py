@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Mapping
-from typing import Any
 
 _SPELLINGS = {
     r"met(er|re)s?": "m",
@@ -17,7 +16,7 @@ _SPELLINGS = {
 }
 
 
-def _plain(units: str) -> str:
+def _normalised(units: str) -> str:
     units = units.strip().lower()
     for pattern, spelling in _SPELLINGS.items():
         units = re.sub(pattern, spelling, units)
@@ -27,15 +26,18 @@ def _plain(units: str) -> str:
 class UnitCheck:
     """Warns once for each field. `expected` has their units, where the model names any."""
 
-    def __init__(self, expected: Mapping[str, Any]) -> None:
+    def __init__(self, expected: Mapping[str, object]) -> None:
         self._expected = dict(expected)
 
-    def __call__(self, label: str, field: str, units: Any) -> None:
+    def __call__(self, label: str, field: str, units: object) -> None:
         expected = self._expected.get(field)
-        if units and expected and _plain(str(units)) != _plain(str(expected)):
+        if units and expected and _normalised(str(units)) != _normalised(str(expected)):
             del self._expected[field]
             logging.getLogger("dask_hhpf").warning(
                 "%s gives %r in %r, and the model has it in %r. Nothing is converted: unless "
                 "those are the same units, convert the values first.",
-                *(label, field, units, expected),
+                label,
+                field,
+                units,
+                expected,
             )

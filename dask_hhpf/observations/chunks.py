@@ -1,0 +1,172 @@
+"""A source of readings at any places, as tables that are small enough to hold one at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dask_hhpf.errors import InputError
+from dask_hhpf.observations.axes import axis_of
+from dask_hhpf.observations.datasets import decoded_times, time_variable, with_limits
+from dask_hhpf.observations.features import unragged
+from dask_hhpf.observations.format import FileFormat
+from dask_hhpf.observations.matching import Request
+from dask_hhpf.observations.names import VARIANCE_SUFFIX
+from dask_hhpf.observations.quality import Selection, masked
+from dask_hhpf.observations.sources import Source, open_source, tables_of
+from dask_hhpf.observations.table import Table
+from dask_hhpf.observations.units import UnitCheck
+
+_CHUNK_VALUES = 2**19
+_LEAST_SNAPSHOT_VALUES = 256  # A variable with fewer values at each time is read as a table.
+
+
+class Snapshot(NamedTuple):
+    """One time of a gridded variable, which is read when its row comes."""
+
+    time: np.generic
+    size: int
+    table: Callable[[], Table]
+
+
+def chunks(
+    source: Source, request: Request, axes: Sequence[str], check_units: UnitCheck
+) -> Iterator[Table | Snapshot]:
+    label, opened = open_source(
+        source, request.names, request.wanted, request.format, "observation"
+    )
+    if not isinstance(opened, xr.Dataset):
+        yield from tables_of(opened, label, request.names, request.format)
+    elif "reading_output" in opened:
+        yield from _of_result(opened, label, axes)
+    else:
+        for name, variable in opened.data_vars.items():
+            for field in request.names.matches(str(name)):
+                check_units(label, field, variable.attrs.get("units"))
+        yield from _of_dataset(unragged(opened), label, request, axes)
+
+
+def _of_result(data: xr.Dataset, label: str, axes: Sequence[str]) -> Iterator[Table]:
+    """One of our own twins or runs."""
+    stored_as = {axis: f"reading_{axis}" for axis in ("time", *axes) if f"reading_{axis}" in data}
+    if "observation_variance" in data:
+        stored_as["variance"] = "observation_variance"
+    for first in range(0, data.sizes["reading"], _CHUNK_VALUES):
+        part = data.isel(reading=slice(first, first + _CHUNK_VALUES))
+        columns = {name: part[variable].values for name, variable in stored_as.items()}
+        columns["time"] = decoded_times(part.variables["reading_time"], label, FileFormat())
+        columns["variable"] = data["output"].values.astype(object)[part["reading_output"].values]
+        values = part["observation"].values
+        if "censored" in part:
+            values = with_limits(values, part["censored"].values)
+        columns["value"] = values
+        yield Table(
+            label,
+            list(columns),
+            list(columns.values()),
+            len(values),
+            time_column=0,
+            first_row=first,
+        )
+
+
+def _of_dataset(
+    data: xr.Dataset, label: str, request: Request, axes: Sequence[str]
+) -> Iterator[Table | Snapshot]:
+    present = [str(name) for name in data.data_vars]
+    wanted = set(request.wanted)
+    chosen = [
+        name
+        for name in present
+        if wanted.intersection(request.names.matches(name)) and not request.ignores(name)
+    ]
+    if not chosen:
+        raise InputError(
+            f"{label}: no field of the model is here (it has {', '.join(present[:6])}). Use "
+            f"the model's names, such as {request.wanted[0]!r}."
+        )
+    time = time_variable(data, label, request.format)
+    time = xr.Variable(time.dims, decoded_times(time, label, request.format))
+    for name in chosen:
+        main = data.variables[name]
+        if not set(time.dims) <= set(main.dims):
+            raise InputError(f"{label}: {name!r} does not lie along the time. Give it one.")
+        columns = {"time": time, name: main}
+        if name + VARIANCE_SUFFIX in data:
+            columns[name + VARIANCE_SUFFIX] = data.variables[name + VARIANCE_SUFFIX]
+        columns = _with_coordinates(columns, data, name, chosen, axes, label)
+        if time.ndim == 1 and main.ndim > 1 and main.size >= _LEAST_SNAPSHOT_VALUES * time.size:
+            for index, moment in enumerate(time.values):
+                table = partial(_table, data, label, columns, name, {time.dims[0]: [index]})
+                yield Snapshot(moment, main.size // time.size, table)
+            continue
+        length = main.shape[0] if main.ndim else 1
+        step = max(_CHUNK_VALUES * length // max(main.size, 1), 1)
+        for first in range(0, length, step):
+            part: Selection = dict.fromkeys(main.dims[:1], slice(first, first + step))
+            yield _table(data, label, columns, name, part)
+
+
+def _with_coordinates(
+    columns: dict[str, xr.Variable],
+    data: xr.Dataset,
+    name: str,
+    fields: list[str],
+    axes: Sequence[str],
+    label: str,
+) -> dict[str, xr.Variable]:
+    """`columns`, and one for each axis that the variable `name` lies along.
+
+    None of `fields` is taken for a coordinate. An axis without one is numbered from 0.
+    """
+    columns = dict(columns)
+    main = data.variables[name]
+    candidates = [
+        (str(key), variable)
+        for key, variable in data.variables.items()
+        if set(variable.dims) <= set(main.dims)
+    ]
+    # Its declared coordinates have the first claim to an axis.
+    candidates.sort(key=lambda pair: pair[0] not in data[name].coords)
+    for key, variable in candidates:
+        axis = key.lower() if key.lower() in axes else axis_of(key, variable.attrs)
+        if axis in axes and key not in fields:
+            columns.setdefault(axis, variable)
+    placed = {dim for key in ("time", *axes) if key in columns for dim in columns[key].dims}
+    for dim in main.dims:
+        if dim in placed or main.sizes[dim] <= 1:
+            continue
+        axis = str(dim).lower()
+        if axis not in axes or axis in columns:
+            raise InputError(
+                f"{label}: {name!r} varies along {dim!r}, which is not among the model's axes, "
+                f"{list(axes)}. Select one value of it, or give it the model's coordinate."
+            )
+        columns[axis] = xr.Variable(dim, np.arange(main.sizes[dim]))
+    return columns
+
+
+def _table(
+    data: xr.Dataset, label: str, columns: dict[str, xr.Variable], name: str, part: Selection
+) -> Table:
+    """The cells of `name` that hold a value, each with its time and place."""
+    try:
+        loaded = {
+            key: column.isel(part, missing_dims="ignore").compute()
+            for key, column in columns.items()
+            if key != name
+        }
+    except Exception as error:  # Each storage library and codec has exceptions of its own.
+        raise InputError(f"{label}: {name!r} cannot be read ({error}). Save it again.") from error
+    main = masked(data, name, label, part)
+    loaded[name] = main
+    present = np.atleast_1d(
+        (main.notnull() & loaded["time"].notnull()).transpose(*main.dims).values
+    )
+    spread = (
+        column.set_dims(dict(main.sizes)).transpose(*main.dims).values for column in loaded.values()
+    )
+    cells = [np.atleast_1d(values)[present] for values in spread]
+    return Table(label, list(loaded), cells, len(cells[0]), time_column=0)
