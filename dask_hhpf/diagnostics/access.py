@@ -16,7 +16,8 @@ TIME_TOLERANCE = 0.05
 
 def settings(run: xr.Dataset, section: str) -> dict[str, Any]:
     """One section of the configuration that made the run; empty if it was not recorded."""
-    return json.loads(run.attrs.get("configuration", "{}")).get(section) or {}
+    recorded = json.loads(run.attrs.get("configuration", "{}")).get(section)
+    return recorded if recorded else {}
 
 
 def names(data: xr.Dataset | xr.DataArray, dimension: str) -> list[str]:
@@ -75,7 +76,8 @@ def normalised_innovations(run: xr.Dataset, rejected_too: bool = False) -> np.nd
 
 def nearest_turn(run: xr.Dataset, states: np.ndarray) -> np.ndarray:
     """`states`, (time, slow), with each variable that is read as an angle near the run's mean."""
-    if not (periods := json.loads(run.attrs.get("periods", "{}"))):
+    periods = json.loads(run.attrs.get("periods", "{}"))
+    if not periods:
         return states
     period = np.array([periods.get(name, 0.0) for name in names(run, "slow")])
     turns = np.round((states - values(run, "mean")) / np.where(period > 0, period, np.inf))
@@ -103,7 +105,8 @@ def aligned_truth(run: xr.Dataset, truth: xr.DataArray) -> np.ndarray:
             f"The truth has dimensions {truth.dims} and coordinates {tuple(truth.coords)}. "
             "It needs 'time' and 'slow', with the variables' names on 'slow'."
         )
-    given, wanted = pd.Index(names(truth, "slow")), names(run, "slow")
+    given = pd.Index(names(truth, "slow"))
+    wanted = names(run, "slow")
     if given.has_duplicates:
         raise InputError(f"The truth has {given[given.duplicated()][0]!r} twice. Keep one.")
     columns = given.get_indexer(wanted)
@@ -114,7 +117,8 @@ def aligned_truth(run: xr.Dataset, truth: xr.DataArray) -> np.ndarray:
     aligned = np.full((run.sizes["time"], len(wanted)), np.nan)
     if len(aligned):
         truth = _once_per_time(truth.isel(slow=columns[columns >= 0]))
-        rows, last = np.full(len(aligned), -1), is_last(run)
+        rows = np.full(len(aligned), -1)
+        last = is_last(run)
         rows[last] = matching_rows(run["time"].values[last], truth["time"].values)
         shared = truth.isel(time=rows[rows >= 0])
         aligned[np.ix_(rows >= 0, columns >= 0)] = shared.transpose("time", "slow").values
@@ -127,7 +131,7 @@ def aligned_truth(run: xr.Dataset, truth: xr.DataArray) -> np.ndarray:
     return nearest_turn(run, aligned)
 
 
-def time_text(time: Any) -> str:
+def time_text(time: float | np.generic) -> str:
     """A time as a person would write it."""
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time, unit="auto")).replace("T", " ")
@@ -145,8 +149,11 @@ def _once_per_time(truth: xr.DataArray) -> xr.DataArray:
     if not times.dropna().has_duplicates:
         return truth
     groups = pd.DataFrame(truth.transpose("time", "slow").values, times).groupby(level=0)
-    low, high = groups.min(), groups.max()
-    for time in low.index.values[(low < high).any(axis=1)][:1]:
+    low = groups.min()
+    high = groups.max()
+    conflicts = low.index.values[(low < high).any(axis=1)]
+    if len(conflicts):
+        time = conflicts[0]
         raise InputError(
             f"The truth has time {time_text(time)} twice, with different values. Keep one."
         )
@@ -157,25 +164,26 @@ def matching_rows(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
     """For each wanted time, its position among the given ones, or -1."""
     if not len(given):
         raise InputError("The truth has no rows. Give a truth that covers the run.")
-    calendar = wanted.dtype.kind == "M"
-    if given.dtype.kind not in ("M" if calendar else "fiu"):
-        kind = "calendar dates" if calendar else "numbers"
+    has_dates = wanted.dtype.kind == "M"
+    if given.dtype.kind not in ("M" if has_dates else "fiu"):
+        kind = "calendar dates" if has_dates else "numbers"
         raise InputError(
             f"The run's times are {kind} but the truth's are {given.dtype}. "
             "Write the truth's times as the observations' are written."
         )
-    unit = np.timedelta64(1, "s") if calendar else 1.0
-    targets, offered = (wanted - wanted[0]) / unit, (given - wanted[0]) / unit
-    order = np.argsort(offered)[: np.isfinite(offered).sum()]
+    unit = np.timedelta64(1, "s") if has_dates else 1.0
+    targets = (wanted - wanted[0]) / unit
+    available = (given - wanted[0]) / unit
+    order = np.argsort(available)[: np.isfinite(available).sum()]
     if not len(order):
         raise InputError("Every time of the truth is missing. Give each row its time.")
-    offered = offered[order]
+    available = available[order]
 
-    closest = np.searchsorted((offered[1:] + offered[:-1]) / 2, targets)
-    gap = np.minimum(_gaps(targets), _gaps(offered)[closest])
-    lone = 1.0 if calendar else 1e-6 * max(1.0, abs(wanted[0]))
-    tolerance = np.where(np.isfinite(gap), TIME_TOLERANCE * gap, lone)
-    matched = np.abs(offered[closest] - targets) <= tolerance
+    closest = np.searchsorted((available[1:] + available[:-1]) / 2, targets)
+    gap = np.minimum(_gaps(targets), _gaps(available)[closest])
+    without_neighbours = 1.0 if has_dates else 1e-6 * max(1.0, abs(wanted[0]))
+    tolerance = np.where(np.isfinite(gap), TIME_TOLERANCE * gap, without_neighbours)
+    matched = np.abs(available[closest] - targets) <= tolerance
     if not matched.any():
         raise InputError(
             f"The truth has none of the scored times: they go from {time_text(wanted[0])} to "

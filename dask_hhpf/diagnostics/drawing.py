@@ -8,11 +8,15 @@ from matplotlib.ticker import MaxNLocator
 
 from dask_hhpf.diagnostics import access
 
-BLUE, ORANGE, INK, GREY = "#1f6fb2", "#e0782a", "#1d2733", "#8792a0"
+BLUE = "#1f6fb2"
+ORANGE = "#e0782a"
+INK = "#1d2733"
+GREY = "#8792a0"
 GREEN = "#1d8a5a"
 
 # No screen shows more cells than this, and each costs time to draw.
-_MAP_ROWS, _MAP_VARIABLES = 1200, 400
+_MAP_ROWS = 1200
+_MAP_VARIABLES = 400
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -26,7 +30,8 @@ def axes(ax: Axes | None) -> Axes:
 
 def time_axes(run: xr.Dataset, ax: Axes | None) -> tuple[Axes, np.ndarray]:
     """Axes with time along x, and the run's times as positions on it."""
-    ax, time = axes(ax), run["time"].values
+    ax = axes(ax)
+    time = run["time"].values
     if time.dtype.kind == "M":
         ax.xaxis_date()
         locator = dates.AutoDateLocator()
@@ -46,8 +51,14 @@ def line(
     """A line through the known values; only markers if it would mostly bridge gaps."""
     known = np.isfinite(series)
     if known.any():
-        style = "o" if known.mean() < 0.25 else "o-" if known.sum() < 20 else "-"
-        width *= 0.5 if known.sum() > 2000 else 1
+        if known.mean() < 0.25:
+            style = "o"
+        elif known.sum() < 20:
+            style = "o-"
+        else:
+            style = "-"
+        if known.sum() > 2000:
+            width *= 0.5
         ax.plot(time[known], series[known], style, color=colour, lw=width, ms=3, label=label)
 
 
@@ -91,18 +102,20 @@ def space_time(
     if len(slow) > _MAP_VARIABLES:
         # Thinning could otherwise step over the few variables, or rows, that have a truth.
         kept = np.flatnonzero(np.isfinite(field).any(axis=0))
-        slow, field = [slow[column] for column in kept], field[:, kept]
+        slow = [slow[column] for column in kept]
+        field = field[:, kept]
     if len(time) > _MAP_ROWS:
         kept = np.flatnonzero(np.isfinite(field).any(axis=1))
-        time, field = time[kept], field[kept]
-    rows, columns = _spaced(len(time), _MAP_ROWS), _spaced(len(slow), _MAP_VARIABLES)
+        time = time[kept]
+        field = field[kept]
+    rows = _spaced(len(time), _MAP_ROWS)
+    columns = _spaced(len(slow), _MAP_VARIABLES)
     field = field[np.ix_(rows, columns)]
     if np.isfinite(field).any():
         # A few wild cells must not wash out the rest.
         low, high = np.percentile(field[np.isfinite(field)], [0.5, 99.5])
         if centred:
-            high = max(-low, high) or 1.0
-            low = -high
+            low, high = about_zero(low, high)
         colours = colormaps["RdBu_r" if centred else "viridis"].with_extremes(bad="#d5d9df")
         edges = _edges(time[rows]), _edges(columns)
         mesh = ax.pcolormesh(*edges, field.T, cmap=colours, vmin=low, vmax=high, rasterized=True)
@@ -114,6 +127,14 @@ def space_time(
     ax.tick_params(color=GREY, labelsize=9)
     ax.spines[:].set_color(GREY)
     return ax
+
+
+def about_zero(low: float, high: float) -> tuple[float, float]:
+    """Colour limits that hold both values, have zero in the middle, and are not equal."""
+    reach = max(-low, high)
+    if reach == 0:
+        reach = 1.0
+    return -reach, reach
 
 
 def ranks(counts: np.ndarray, ax: Axes | None) -> Axes:

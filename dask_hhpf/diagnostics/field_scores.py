@@ -1,36 +1,46 @@
 """Score a run of fields over every cell, a few rows at a time."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from dask_hhpf.diagnostics import access, flat, scores, statistics
+from dask_hhpf.diagnostics.scores import Scores
 
 
-def score(run: xr.Dataset, truth: xr.Dataset | None = None, *, skip: int = 0) -> xr.Dataset:
+def score(run: xr.Dataset, truth: flat.Truth | None = None, *, skip: int = 0) -> xr.Dataset:
     """As for any run, with `field` in place of `slow`. The CRPS is that of a Gaussian."""
     view = scores.score(flat.view(run), flat.view_of_truth(run, truth), skip=skip)
     view = view.drop_dims("slow", errors="ignore").drop_vars("innovation_autocorrelation")
-    scored = access.after(run, skip).isel(reading=slice(int(run["readings"][:skip].sum()), None))
-    one_row = scored.drop_dims("time").rename_dims(reading="observed")
-    one_row = one_row[
-        [name for name in ("innovation", "innovation_std", "rejected") if name in run]
-    ].expand_dims("time")
-    exact: dict[str, Any] = scores.innovation_scores(one_row)
-    del exact["innovation_autocorrelation"]
+    first_reading = int(run["readings"][:skip].sum())
+    scored = access.after(run, skip).isel(reading=slice(first_reading, None))
+    # The view has only a sample of the readings and cells, so these scores replace its own.
+    exact = _innovation_scores(scored)
     for name in ("readings", "outside", "on_land", *({"rejected", "censored"} & set(view))):
         exact[name] = scored[name].values.sum()
     truth = None if truth is None else flat.on_grid(run, truth)
     if "ancestors" in run:
         smoothed = state_scores(scored, truth, "smoothed_")
-        for name in (name for name in ("rmse", "spread") if name in smoothed):
-            exact[f"smoothed_{name}"] = smoothed[name]
-            exact[f"field_smoothed_{name}"] = smoothed[f"field_{name}"]
+        for name in ("rmse", "spread"):
+            if name in smoothed:
+                exact[f"smoothed_{name}"] = smoothed[name]
+                exact[f"field_smoothed_{name}"] = smoothed[f"field_{name}"]
     return view.assign(exact | state_scores(scored, truth))
 
 
-def state_scores(run: xr.Dataset, truth: xr.Dataset | None, prefix: str = "") -> dict[str, Any]:
+def _innovation_scores(run: xr.Dataset) -> Scores:
+    """Of all the readings, taken as a single row."""
+    names = [name for name in ("innovation", "innovation_std", "rejected") if name in run]
+    readings = run.drop_dims("time").rename_dims(reading="observed")
+    found = scores.innovation_scores(readings[names].expand_dims("time"))
+    del found["innovation_autocorrelation"]
+    return found
+
+
+def state_scores(run: xr.Dataset, truth: xr.Dataset | None, prefix: str = "") -> Scores:
+    """The spread and, given a truth on the run's grid, the errors: overall and by field.
+
+    With the `prefix` "smoothed_", they are those of the smoothed estimate.
+    """
     rows = np.flatnonzero(access.is_last(run))
     names = [name for name in flat.fields_of(run) if truth is None or name in truth]
     if not len(rows):
@@ -43,15 +53,13 @@ def state_scores(run: xr.Dataset, truth: xr.Dataset | None, prefix: str = "") ->
     sums = np.zeros((4 + len(statistics.LEVELS), len(names), run.sizes["time"]))
     for field, name in enumerate(names):
         for block in flat.row_blocks(rows, run[f"{name}_mean"][0].size):
-            mean, std = (
-                run[f"{name}_{prefix}{kind}"][block].values.reshape(len(block), -1)
-                for kind in ("mean", "std")
-            )
-            error = 0 * mean
-            if truth is not None:
-                error = statistics.difference(
-                    mean, truth[name][true_rows[block]].values.reshape(mean.shape).astype(float)
-                )
+            mean = run[f"{name}_{prefix}mean"][block].values.reshape(len(block), -1)
+            std = run[f"{name}_{prefix}std"][block].values.reshape(len(block), -1)
+            if truth is None:
+                error = 0 * mean  # It stays NaN where the field has no cell.
+            else:
+                actual = truth[name][true_rows[block]].values.reshape(mean.shape).astype(float)
+                error = statistics.difference(mean, actual)
             known = np.isfinite(error)
             terms = [known, std**2, error**2]
             if truth is not None:
@@ -70,7 +78,7 @@ def state_scores(run: xr.Dataset, truth: xr.Dataset | None, prefix: str = "") ->
     def by_field(values: np.ndarray) -> xr.DataArray:
         return xr.DataArray(values, {"field": names}).reindex(field=list(flat.fields_of(run)))
 
-    found = {
+    found: Scores = {
         "spread": mean_rms(spreads.sum(axis=0), cells.sum(axis=0)),
         "field_spread": by_field(mean_rms(spreads, cells)),
     }

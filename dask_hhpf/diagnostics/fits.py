@@ -18,21 +18,21 @@ def table(result: xr.Dataset) -> list[list[str]]:
     names = [name for name in _COLUMNS if name in result]
     lines = [["Parameter", *(_COLUMNS[name] for name in names)]]
     for index, key in enumerate(result["parameter"].values):
-        digits = (2 if name.endswith("error") else 5 for name in names)
-        lines.append(
-            [
-                str(key),
-                *(
-                    f"{float(f'{result[n].values[index]:.{d}g}'):g}"
-                    for n, d in zip(names, digits, strict=True)
-                ),
-            ]
-        )
+        cells = [_rounded(result[name].values[index], name) for name in names]
+        lines.append([str(key), *cells])
     return lines
 
 
+def _rounded(value: float, column: str) -> str:
+    digits = 2 if column.endswith("error") else 5
+    # Formatted twice, so that 1200 to two digits is not written as 1.2e+03.
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:g}"
+
+
 def likelihood_text(result: xr.Dataset) -> str:
-    value, error = result["log_likelihood"].item(), result["log_likelihood_error"].item()
+    value = result["log_likelihood"].item()
+    error = result["log_likelihood_error"].item()
     return (
         f"The highest log-likelihood is {value:,.2f} ± {error:.2f}, from {result.attrs['runs']:,} "
         "runs."

@@ -5,7 +5,7 @@ through each row's readings, so a column is no sensor.
 """
 
 import json
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -15,8 +15,20 @@ from xarray.core import indexing
 from dask_hhpf.diagnostics import access
 from dask_hhpf.errors import InputError
 
-_MOST_CELLS, _MOST_READINGS = 2000, 500  # The second in each row.
+# A DataArray (time, slow), or for a run of fields a Dataset of them.
+Truth: TypeAlias = xr.DataArray | xr.Dataset
+
+_MOST_CELLS = 2000
+_MOST_READINGS = 500  # In each row.
 _BLOCK_VALUES = 4_000_000
+_OF_READINGS = (
+    "observation",
+    "observation_variance",
+    "innovation",
+    "innovation_std",
+    "censored",
+    "rejected",
+)
 
 
 def fields_of(run: xr.Dataset) -> dict[str, dict[str, str]]:
@@ -25,83 +37,83 @@ def fields_of(run: xr.Dataset) -> dict[str, dict[str, str]]:
 
 
 def view(run: xr.Dataset) -> xr.Dataset:
+    """A run of fields with the dimensions `slow` and `observed`; any other run as it is."""
     if not fields_of(run):
         return run
-    cells, variables = _cells(run), {}
-    for name, variable in run.data_vars.items():
-        if variable.dims in (("time",), ("time", "parameter")):
-            variables[name] = variable.variable
-    for kind in ("mean", "std", *["smoothed_mean", "smoothed_std"] * ("ancestors" in run)):
-        sampled = _Sampled({run[f"{name}_{kind}"].name: own for name, own in cells.items()}, run)
+    cells = _cells(run)
+    variables = {
+        name: array.variable
+        for name, array in run.data_vars.items()
+        if array.dims in (("time",), ("time", "parameter"))
+    }
+    kinds = ["mean", "std"]
+    if "ancestors" in run:
+        kinds += ["smoothed_mean", "smoothed_std"]
+    for kind in kinds:
+        sampled = _Sampled({f"{field}_{kind}": indices for field, indices in cells.items()}, run)
         variables[kind] = xr.Variable(("time", "slow"), indexing.LazilyIndexedArray(sampled))
     chosen = _readings(run)
-    for name in (
-        "observation",
-        "observation_variance",
-        "innovation",
-        "innovation_std",
-        "censored",
-        "rejected",
-    ):
+    for name in _OF_READINGS:
         if name in run:
             values = run[name].values
-            padded = np.append(
-                values, np.array(np.nan if values.dtype.kind == "f" else 0, values.dtype)
-            )
-            variables[name] = xr.Variable(("time", "observed"), padded[chosen])
+            # The index -1, for no reading, picks this.
+            padding = np.array(np.nan if values.dtype.kind == "f" else 0, values.dtype)
+            variables[name] = xr.Variable(("time", "observed"), np.append(values, padding)[chosen])
     observed = [f"reading {number + 1}" for number in range(chosen.shape[1])]
+    coords = {"time": run["time"].values, "slow": _labels(run, cells), "observed": observed}
+    if "parameter" in run.coords:
+        coords["parameter"] = run["parameter"].values
     attrs = {key: value for key, value in run.attrs.items() if key != "fields"} | {"scattered": 1}
-    return xr.Dataset(
-        variables,
-        {"time": run["time"].values, "slow": _labels(run, cells), "observed": observed}
-        | {name: run[name].values for name in ["parameter"] if name in run.coords},
-        attrs,
-    )
+    return xr.Dataset(variables, coords, attrs)
 
 
-def view_of_truth(run: xr.Dataset, truth: Any) -> Any:
+def view_of_truth(run: xr.Dataset, truth: Truth | None) -> xr.DataArray | None:
     """Over the same cells as `view`."""
     if truth is None or not fields_of(run):
-        return truth
+        return cast(xr.DataArray | None, truth)
     truth = on_grid(run, truth)
-    cells = {name: own for name, own in _cells(run).items() if name in truth}
+    cells = {name: indices for name, indices in _cells(run).items() if name in truth}
     values = _Sampled(cells, truth).read((slice(None), slice(None)))
     return xr.DataArray(values, {"time": truth["time"].values, "slow": _labels(run, cells)})
 
 
-def on_grid(run: xr.Dataset, truth: xr.Dataset) -> xr.Dataset:
+def on_grid(run: xr.Dataset, truth: Truth) -> xr.Dataset:
     """The true fields, with their cells in the order of the run's."""
     arrays = {}
     for name, axes in fields_of(run).items():
         if name not in truth:
             continue
-        own, given = run[f"{name}_mean"], truth[name]
-        is_alike = set(given.dims) == set(own.dims)
-        for dim in own.dims[1:] if is_alike else ():
-            if dim in given.coords and dim in own.coords:
-                order = _matching(own[dim].values, given[dim].values, axes.get("lon") == dim)
-                is_alike &= order is not None
-                if order is not None and not np.array_equal(order, np.arange(given.sizes[dim])):
+        estimate = run[f"{name}_mean"]
+        given = truth[name]
+        is_alike = set(given.dims) == set(estimate.dims)
+        if is_alike:
+            for dim in estimate.dims[1:]:
+                if dim not in given.coords or dim not in estimate.coords:
+                    continue
+                order = _matching(estimate[dim].values, given[dim].values, axes.get("lon") == dim)
+                if order is None:
+                    is_alike = False
+                elif not np.array_equal(order, np.arange(given.sizes[dim])):
                     given = given.isel({dim: order})
-        if not is_alike or given.transpose(*own.dims).shape[1:] != own.shape[1:]:
+        if not is_alike or given.transpose(*estimate.dims).shape[1:] != estimate.shape[1:]:
             raise InputError(
                 f"The true {name!r} has the dimensions {dict(given.sizes)}, and not every cell of "
                 "the run's grid. Put it on that grid, with the same coordinates."
             )
-        arrays[name] = given.transpose(*own.dims).variable
+        arrays[name] = given.transpose(*estimate.dims).variable
     return xr.Dataset(arrays, {"time": truth["time"].values})
 
 
 def _matching(wanted: np.ndarray, given: np.ndarray, is_longitude: bool) -> np.ndarray | None:
+    """The position among `given` of each wanted coordinate, or None if one is not there."""
     step = np.abs(np.diff(wanted)).min() if len(wanted) > 1 else 1.0
     if is_longitude:
         low = wanted.min() - step / 2
         given = low + (given - low) % 360
     order = np.argsort(given)
     nearest = order[np.searchsorted((given[order][1:] + given[order][:-1]) / 2, wanted)]
-    return (
-        nearest if (np.abs(given[nearest] - wanted) <= access.TIME_TOLERANCE * step).all() else None
-    )
+    is_close = np.abs(given[nearest] - wanted) <= access.TIME_TOLERANCE * step
+    return nearest if is_close.all() else None
 
 
 def row_blocks(rows: np.ndarray, row_size: int) -> list[np.ndarray]:
@@ -111,63 +123,69 @@ def row_blocks(rows: np.ndarray, row_size: int) -> list[np.ndarray]:
 
 
 def _cells(run: xr.Dataset) -> dict[str, np.ndarray]:
-    cells, names = {}, fields_of(run)
+    """For each field, the flat indices of a sample of the cells that have a value."""
+    names = fields_of(run)
+    cells = {}
     for name in names:
-        own = (
-            np.flatnonzero(np.isfinite(run[f"{name}_mean"][:1].values))
-            if run.sizes["time"]
-            else np.zeros(1, int)
-        )
+        if run.sizes["time"]:
+            valid = np.flatnonzero(np.isfinite(run[f"{name}_mean"][:1].values))
+        else:
+            valid = np.zeros(1, int)
         # At random, since an even stride may keep to one column of the grid.
-        order = np.random.default_rng(0).permutation(len(own))
-        cells[name] = np.sort(own[order[: _MOST_CELLS // len(names) + 1]])
+        order = np.random.default_rng(0).permutation(len(valid))
+        cells[name] = np.sort(valid[order[: _MOST_CELLS // len(names) + 1]])
     return cells
 
 
 def _labels(run: xr.Dataset, cells: dict[str, np.ndarray]) -> list[str]:
     labels = []
-    for name, own in cells.items():
-        places = np.transpose(np.unravel_index(own, run[f"{name}_mean"].shape[1:] or 1))
+    for name, indices in cells.items():
+        shape = run[f"{name}_mean"].shape[1:]
+        places = np.transpose(np.unravel_index(indices, shape if shape else (1,)))
         labels += [f"{name}{place}" for place in places.tolist()]
     return labels
 
 
 def _readings(run: xr.Dataset) -> np.ndarray:
     """Indices (time, observed), or -1. A long row is thinned, but keeps its worst reading."""
-    counts, miss = run["readings"].values, run["innovation"].values
+    counts = run["readings"].values
+    miss = run["innovation"].values
     with np.errstate(all="ignore"):
         sizes = np.nan_to_num(np.abs(miss / run["innovation_std"].values))
     width = int(np.clip(counts.max(initial=1), 1, _MOST_READINGS))
-    chosen, firsts = np.full((len(counts), width), -1), np.cumsum(counts) - counts
-    for own, first, count in zip(chosen, firsts, counts, strict=True):
-        own[:count] = first + np.arange(min(count, width)) * max(count, width) // width
+    chosen = np.full((len(counts), width), -1)
+    firsts = np.cumsum(counts) - counts
+    for indices, first, count in zip(chosen, firsts, counts, strict=True):
+        indices[:count] = first + np.arange(min(count, width)) * max(count, width) // width
         if count > width:
             worst = first + sizes[first : first + count].argmax()
-            own[np.abs(own - worst).argmin()] = worst
+            indices[np.abs(indices - worst).argmin()] = worst
     return chosen
 
 
 class _Sampled(BackendArray):
     """Some `cells` of each of some variables, side by side."""
 
-    def __init__(self, cells: dict[Any, np.ndarray], data: xr.Dataset) -> None:
-        self._cells, self._data = cells, data
-        self.shape, self.dtype = (
-            (data.sizes["time"], sum(map(len, cells.values()))),
-            np.dtype(float),
-        )
+    def __init__(self, cells: dict[str, np.ndarray], data: xr.Dataset) -> None:
+        self._cells = cells
+        self._data = data
+        self.shape = (data.sizes["time"], sum(map(len, cells.values())))
+        self.dtype = np.dtype(float)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(
             key, self.shape, indexing.IndexingSupport.OUTER, self.read
         )
 
-    def read(self, key: tuple[Any, ...]) -> np.ndarray:
-        rows, parts = np.arange(self.shape[0])[key[0]], []
+    def read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
+        rows = np.arange(self.shape[0])[key[0]]
+        parts = []
         for name, cells in self._cells.items():
             array = self._data[name].variable
             blocks = row_blocks(np.atleast_1d(rows), array.size // max(len(array), 1))
             read = [array[block].values.reshape(len(block), -1)[:, cells] for block in blocks]
-            parts.append(np.vstack(read or [np.empty((0, len(cells)))], dtype=float))
+            if not read:
+                read = [np.empty((0, len(cells)))]
+            parts.append(np.vstack(read, dtype=float))
         values = np.hstack(parts)[:, key[1]]
         return values if np.ndim(rows) else values[0]

@@ -16,9 +16,21 @@ from dask_hhpf.diagnostics.findings.fault import Fault
 _FEW_ROWS = 8  # fewer cannot tell a lost signal from bad luck
 _READ_LAZILY = "observation", "mean", "std", "smoothed_mean", "smoothed_std"
 _READ_WHOLE = (
-    *("ess", "least_ess", "rescued", "resampled", "dead", "out_of_range"),
-    *("innovation", "innovation_std", "observation_variance", "rejected", "censored"),
-    *("readings", "outside", "on_land", "ancestors"),
+    "ess",
+    "least_ess",
+    "rescued",
+    "resampled",
+    "dead",
+    "out_of_range",
+    "innovation",
+    "innovation_std",
+    "observation_variance",
+    "rejected",
+    "censored",
+    "readings",
+    "outside",
+    "on_land",
+    "ancestors",
 )
 
 
@@ -66,7 +78,7 @@ def assess(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0)
     evidence = "the observations" if truth is None else "the observations and the truth"
     verdict = f"No sign of trouble in {count(rows, 'row')}, judged by {evidence}."
     if truth is not None:
-        verdict += confidence.doubt(scored, access.aligned_truth(scored, truth), Advice(run))
+        verdict += confidence.caveat(scored, access.aligned_truth(scored, truth), Advice(run))
     return Health("healthy", verdict)
 
 
@@ -78,17 +90,26 @@ def _faults(run: xr.Dataset, scored: xr.Dataset, truth: xr.DataArray | None) -> 
     advice.spread_grows = bool(runaway)
     faults, row_cures = innovations.faults(scored, advice)
     ensemble = weights.collapse(scored, advice, row_cures) + growth.copies(run, advice)
-    faults += ensemble + runaway + weights.bias(advice) + weights.rescues(scored, advice)
-    faults += weights.unexplained(run, advice) + weights.deaths(run, advice)
-    faults += innovations.rejections(scored, advice) + weights.fall_back(scored, advice)
-    faults += places.misplaced(scored) + weights.few_ancestors(scored, advice)
+    faults += ensemble
+    faults += runaway
+    faults += weights.bias(advice)
+    faults += weights.rescues(scored, advice)
+    faults += weights.unexplained(run, advice)
+    faults += weights.deaths(run, advice)
+    faults += innovations.rejections(scored, advice)
+    faults += weights.fall_back(scored, advice)
+    faults += places.misplaced(scored)
+    faults += weights.few_ancestors(scored, advice)
     if truth is not None:
         # Too small a spread is a symptom, so the cure is that of its cause if one was found.
-        wider = (ensemble[0].cures if ensemble else []) + advice.wider()
+        wider = advice.wider()
+        if ensemble:
+            wider = ensemble[0].cures + wider
         if len(row_cures) > scored.sizes["time"] / 2:
             wider = row_cures[max(row_cures)]
         actual = access.aligned_truth(scored, truth)
-        faults += confidence.faults(scored, actual, advice, wider) or confidence.of_smoother(
-            scored, actual, advice
-        )
+        miscalibration = confidence.faults(scored, actual, advice, wider)
+        if not miscalibration:
+            miscalibration = confidence.of_smoother(scored, actual, advice)
+        faults += miscalibration
     return faults

@@ -44,10 +44,12 @@ def _of_any_run(draw: Callable[..., Axes]) -> Callable[..., Axes]:
     """Of fields, it draws a sample of the cells."""
 
     @functools.wraps(draw)
-    def drawn(run: xr.Dataset, *truths: Any, **keywords: Any) -> Axes:
+    def drawn(run: xr.Dataset, *truths: flat.Truth | None, **keywords: Any) -> Axes:
         if "truth" in keywords:
             keywords["truth"] = flat.view_of_truth(run, keywords["truth"])
-        return draw(flat.view(run), *(flat.view_of_truth(run, own) for own in truths), **keywords)
+        view = flat.view(run)
+        truth_views = [flat.view_of_truth(run, truth) for truth in truths]
+        return draw(view, *truth_views, **keywords)
 
     return drawn
 
@@ -66,10 +68,12 @@ def estimate(
     if variable not in slow:
         raise InputError(f"The run has no variable {variable!r}. {nearest(variable, slow)}")
     column = slow.index(variable)
-    one, last = run.isel(slow=[column]), access.is_last(run)
+    selected = run.isel(slow=[column])
+    last = access.is_last(run)
     actual = None if truth is None else access.aligned_truth(run, truth)[last, column]
-    mean, margin = access.values(one, "mean")[last, 0], 1.96 * access.values(one, "std")[last, 0]
-    observations = access.state_observations(one)[:, 0]
+    mean = access.values(selected, "mean")[last, 0]
+    margin = 1.96 * access.values(selected, "std")[last, 0]
+    observations = access.state_observations(selected)[:, 0]
 
     ax, row_time = drawing.time_axes(run, ax)
     time = row_time[last]
@@ -82,21 +86,32 @@ def estimate(
     drawing.line(ax, time, mean, BLUE, "estimate", width=1.4)
     if "smoothed_mean" in run:
         drawing.line(
-            ax, time, access.values(one, "smoothed_mean")[last, 0], GREEN, "smoothed", width=1.2
+            ax,
+            time,
+            access.values(selected, "smoothed_mean")[last, 0],
+            GREEN,
+            "smoothed",
+            width=1.2,
         )
     if actual is not None:
         drawing.line(ax, time, actual, INK, "truth", width=0.8)
     drawing.dots(ax, row_time, observations, ORANGE, "observations")
     if run.attrs.get("observes_state", 0) and variable in access.names(run, "observed"):
-        own = run.sel(observed=[variable])
-        read, left_out = access.values(own, "observation")[:, 0], access.flagged(own, "rejected")
-        if (limits := access.flagged(own, "censored")[:, 0]).any():
-            ax.plot(row_time[limits], read[limits], "_", color=ORANGE, label="limits")
-        if left_out.any():  # At the edge if need be, since they may lie far out.
-            shown = read[left_out[:, 0]].clip(*ax.get_ylim())
-            ax.plot(row_time[left_out[:, 0]], shown, "x", color=GREY, label="rejected")
+        _mark_limits_and_rejections(ax, row_time, run.sel(observed=[variable]))
     ax.set_ylabel(drawing.shortened(variable), parse_math=False, usetex=False)
     return drawing.finish(ax)
+
+
+def _mark_limits_and_rejections(ax: Axes, time: np.ndarray, run: xr.Dataset) -> None:
+    """`run` has a single observed variable."""
+    read = access.values(run, "observation")[:, 0]
+    is_limit = access.flagged(run, "censored")[:, 0]
+    is_rejected = access.flagged(run, "rejected")[:, 0]
+    if is_limit.any():
+        ax.plot(time[is_limit], read[is_limit], "_", color=ORANGE, label="limits")
+    if is_rejected.any():  # At the edge if need be, since they may lie far out.
+        shown = read[is_rejected].clip(*ax.get_ylim())
+        ax.plot(time[is_rejected], shown, "x", color=GREY, label="rejected")
 
 
 def readings(run: xr.Dataset, *, output: str | None = None, ax: Axes | None = None) -> Axes:
@@ -104,17 +119,21 @@ def readings(run: xr.Dataset, *, output: str | None = None, ax: Axes | None = No
     if flat.fields_of(run):
         raise InputError('Readings of fields have places. Use field_map(quantity="readings").')
     names = access.names(run, "observed")
-    if (output := output or names[0]) not in names:
+    if not output:
+        output = names[0]
+    if output not in names:
         raise InputError(f"The run has no output {output!r}. {nearest(output, names)}")
-    read, miss, std = (
-        access.values(run.isel(observed=[names.index(output)]), name)[:, 0]
-        for name in ("observation", "innovation", "innovation_std")
-    )
-    law, offsets = access.settings(run, "sensor").get("error"), np.outer([-1.96, 0, 1.96], std)
+    selected = run.isel(observed=[names.index(output)])
+    read = access.values(selected, "observation")[:, 0]
+    miss = access.values(selected, "innovation")[:, 0]
+    std = access.values(selected, "innovation_std")[:, 0]
+    law = access.settings(run, "sensor").get("error")
+    offsets = np.outer([-1.96, 0, 1.96], std)
     with np.errstate(over="ignore"):
         curves = read * np.exp(offsets - miss) if law == "lognormal" else read - miss + offsets
     low, mean, high = curves.clip(0) if law in ("poisson", "negative-binomial") else curves
-    (ax, time), known = drawing.time_axes(run, ax), np.isfinite(mean)
+    ax, time = drawing.time_axes(run, ax)
+    known = np.isfinite(mean)
     band = time[known], low[known], high[known]
     ax.fill_between(*band, color=BLUE, alpha=0.22, lw=0, label="95% band")
     drawing.line(ax, time, mean, BLUE, "forecast", width=1.4)
@@ -126,10 +145,13 @@ def readings(run: xr.Dataset, *, output: str | None = None, ax: Axes | None = No
 def parameter(run: xr.Dataset, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A tracked parameter (by default the first) over time, with its 95% band."""
     names = access.names(run, "parameter") if "parameter_mean" in run else []
-    if (name := name or next(iter(names), "")) not in names:
+    if not name:
+        name = names[0] if names else ""
+    if name not in names:
         what = repr(name) if name else "parameter"
         raise InputError(f"The run tracks no {what}. Give `assimilate` its key in `track`.")
-    mean, std = (run[f"parameter_{kind}"].sel(parameter=name).values for kind in ("mean", "std"))
+    mean = run["parameter_mean"].sel(parameter=name).values
+    std = run["parameter_std"].sel(parameter=name).values
     ax, time = drawing.time_axes(run, ax)
     ax.fill_between(time, mean - 1.96 * std, mean + 1.96 * std, color=BLUE, alpha=0.22, lw=0)
     drawing.line(ax, time, mean, BLUE, "estimate", width=1.4)
@@ -167,20 +189,14 @@ def error_and_spread(
         drawing.line(ax, time, error, INK, "error", width=0.8)
     drawing.line(ax, time, statistics.root_mean_square(std, known, 1), BLUE, "spread", width=1.4)
     if "smoothed_mean" in run:
-        what = "spread" if actual is None else "error"
-        own = (
-            access.values(run, "smoothed_std")
-            if actual is None
-            else access.values(run, "smoothed_mean") - actual
-        )
-        drawing.line(
-            ax,
-            time,
-            statistics.root_mean_square(own, known, 1),
-            GREEN,
-            f"smoothed {what}",
-            width=1.0,
-        )
+        if actual is None:
+            label = "smoothed spread"
+            smoothed = access.values(run, "smoothed_std")
+        else:
+            label = "smoothed error"
+            smoothed = access.values(run, "smoothed_mean") - actual
+        size = statistics.root_mean_square(smoothed, known, 1)
+        drawing.line(ax, time, size, GREEN, label, width=1.0)
     ax.set_ylabel("root mean square")
     ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     return drawing.finish(ax)
@@ -194,11 +210,12 @@ def effective_sample_size(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     drawing.line(ax, time, ess, BLUE, "effective sample size", width=1.0)
     if particles := access.settings(run, "filter").get("particles"):
         ax.axhline(particles, color=GREY, ls="--", lw=1, label="particles")
-    if len(marks := time[access.values(run, "resampled") > 0]):
+    marks = time[access.values(run, "resampled") > 0]
+    if len(marks):
         along_bottom = ax.get_xaxis_transform()
         height = np.full(len(marks), 0.03)
         ax.plot(marks, height, "|", color=ORANGE, ms=6, transform=along_bottom, label="resampled")
-    top = np.nanmax(ess, initial=particles or 1)
+    top = np.nanmax(ess, initial=particles if particles else 1)
     ax.set_ylim(-0.08 * top, 1.06 * top)
     ax.set_ylabel("particles")
     return drawing.finish(ax)

@@ -4,11 +4,10 @@ import base64
 import io
 import json
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from importlib.resources import files
-from typing import Any
 
 import jinja2
 import numpy as np
@@ -40,68 +39,69 @@ class _Picture:
     png: str
 
 
-def render(run: xr.Dataset, truth: Any = None, *, skip: int = 0) -> str:
+def render(run: xr.Dataset, truth: flat.Truth | None = None, *, skip: int = 0) -> str:
     """The page. Scores and calibration leave out the first `skip` rows; time series show all."""
-    fields, times, facts = flat.fields_of(run), run["time"].values, list(_facts(run))
+    fields = flat.fields_of(run)
+    has_rows = run.sizes["time"] > 0
+    facts = list(_facts(run))
     sections: dict[str, list[_Picture]] = {}
     if fields:
         scored = field_scores.score(run, truth, skip=skip)
-        for name in (name for name, axes in fields.items() if axes and len(times)):
-            sections[f"Maps of {name}"] = list(_field_maps(run, truth, name))
-        run, truth = flat.view(run), flat.view_of_truth(run, truth)
-    run = scores.in_memory(run)
+        if has_rows:
+            sections |= _map_sections(run, truth)
+    flat_truth = flat.view_of_truth(run, truth)
+    run = scores.in_memory(flat.view(run))
     if not fields:
-        scored = scores.score(run, truth, skip=skip)
-    if len(times):
+        scored = scores.score(run, flat_truth, skip=skip)
+    if has_rows:
         sections |= {
-            "Estimates": [] if fields else list(_estimates(run, truth)),
+            "Estimates": [] if fields else list(_estimates(run, flat_truth)),
             "Readings": [] if fields else list(_readings(run)),
-            "Parameters": [
-                _picture(name, "With its 95% band.", partial(plots.parameter, run, name))
-                for name in (access.names(run, "parameter") if "parameter_mean" in run else ())
-            ],
-            "Space and time": [] if fields else list(_maps(run, truth)),
-            "Over time": list(_histories(run, truth, list(fields))),
-            "Calibration": list(_calibration(run, truth, scored, skip)),
+            "Parameters": list(_parameters(run)),
+            "Space and time": [] if fields else list(_maps(run, flat_truth)),
+            "Over time": list(_histories(run, flat_truth, list(fields))),
+            "Calibration": list(_calibration(run, flat_truth, scored, skip)),
         }
     return _page(run, facts=facts, progress=_progress(run), sections=sections, **_tables(scored))
 
 
-def render_forecast(forecast: xr.Dataset, truth: Any = None, *, skip: int = 0) -> str:
-    fields, times = flat.fields_of(forecast), forecast["time"].values
-    sections = {
-        f"Maps of {name}": list(_field_maps(forecast, truth, name))
-        for name, axes in fields.items()
-        if axes
-    }
-    sections["Forecasts"] = [
-        _picture(name, "", partial(plots.estimate, forecast, truth, variable=name))
-        for name in ([] if fields else access.names(forecast, "slow")[:_MOST_SERIES])
-    ]
+def render_forecast(forecast: xr.Dataset, truth: flat.Truth | None = None, *, skip: int = 0) -> str:
+    times = forecast["time"].values
+    sections = _map_sections(forecast, truth)
+    if not flat.fields_of(forecast):
+        sections["Forecasts"] = [
+            _picture(name, "", partial(plots.estimate, forecast, truth, variable=name))
+            for name in access.names(forecast, "slow")[:_MOST_SERIES]
+        ]
     facts = ["a forecast", f"{access.count(len(times), 'row')}, to {access.time_text(times[-1])}"]
     tables = _tables(forecast_scores.score(forecast, truth, skip=skip))
     return _page(forecast, facts=facts, progress="", sections=sections, **tables)
 
 
-def _tables(scored: xr.Dataset) -> dict[str, Any]:
+def _tables(scored: xr.Dataset) -> dict[str, object]:
     """Several fields have their own headlines, since their units differ."""
-    table, by_field = score_tables.table(scored), score_tables.by_field(scored)
+    table = score_tables.table(scored)
+    by_field = score_tables.by_field(scored)
     names = ("mean_ess", "log_likelihood") if by_field else _HEADLINES
     labels = {score_tables.LABELS[name] for name in names}
-    own = [entry for entry in by_field if not entry[0].endswith("smoothed")]
+    field_headlines = [entry for entry in by_field if not entry[0].endswith("smoothed")]
     return {
         "health": scored.attrs,
-        "headlines": own + [entry for entry in table if entry[0] in labels],
+        "headlines": field_headlines + [entry for entry in table if entry[0] in labels],
         "scores": table if scored["rows"] else [],
         "worst": score_tables.worst_variables(scored),
     }
 
 
 def render_fit(result: xr.Dataset) -> str:
-    names, findings = access.names(result, "parameter"), list(result.attrs["findings"])
-    draw, heading = (
-        (plots.marginal, "Marginals") if "draws" in result else (plots.profile, "Profiles")
-    )
+    names = access.names(result, "parameter")
+    findings = list(result.attrs["findings"])
+    if "draws" in result:
+        draw = plots.marginal
+        heading = "Marginals"
+    else:
+        draw = plots.profile
+        heading = "Profiles"
     verdict = "Use this fit with care." if findings else "No sign of trouble in this fit."
     return _page(
         result,
@@ -119,7 +119,7 @@ def render_fit(result: xr.Dataset) -> str:
     )
 
 
-def _page(result: xr.Dataset, **contents: Any) -> str:
+def _page(result: xr.Dataset, **contents: object) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -133,15 +133,19 @@ def _page(result: xr.Dataset, **contents: Any) -> str:
 
 
 def _facts(run: xr.Dataset) -> Iterator[str]:
-    options, times = access.settings(run, "filter"), run["time"].values
+    options = access.settings(run, "filter")
+    times = run["time"].values
     if kind := access.settings(run, "dynamics").get("kind"):
         yield f"{kind} dynamics"
     if method := options.get("method"):
         yield f"{method} filter"
     if particles := options.get("particles"):
         yield access.count(particles, "particle")
-    for name in (fields := flat.fields_of(run)):
-        yield f"{name} on {' × '.join(map(str, run[f'{name}_mean'].shape[1:] or [1]))}"
+    fields = flat.fields_of(run)
+    for name in fields:
+        shape = run[f"{name}_mean"].shape[1:]
+        cells = " × ".join(map(str, shape)) if shape else "1"
+        yield f"{name} on {cells}"
     if fields:
         yield access.count(run.sizes["reading"], "reading")
     else:
@@ -168,9 +172,13 @@ def _estimates(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture
     order = np.arange(len(slow))
     if truth is not None:
         order = np.argsort(np.isnan(access.aligned_truth(run, truth)).all(axis=0), stable=True)
-    chosen = [*order[observed[order]][:1], *order[~observed[order]][:1]]
-    chosen = chosen if len(chosen) == 2 else list(order[:2])
-    for column in order if len(slow) <= _MOST_SERIES else chosen:
+    if len(slow) <= _MOST_SERIES:
+        chosen = list(order)
+    elif observed.any() and not observed.all():
+        chosen = [order[observed[order]][0], order[~observed[order]][0]]
+    else:
+        chosen = list(order[:2])
+    for column in chosen:
         caption = "Observed." if observed[column] else "Not observed directly."
         draw = partial(plots.estimate, run, truth, variable=slow[column])
         yield _picture(slow[column], caption, draw)
@@ -178,9 +186,17 @@ def _estimates(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture
 
 def _readings(run: xr.Dataset) -> Iterator[_Picture]:
     """Those of the state itself are with its estimate."""
-    for name in [] if run.attrs.get("observes_state") else access.names(run, "observed")[:3]:
+    if run.attrs.get("observes_state"):
+        return
+    for name in access.names(run, "observed")[:3]:
         draw = partial(plots.readings, run, output=name)
         yield _picture(name, "Each beside its forecast from the row before.", draw)
+
+
+def _parameters(run: xr.Dataset) -> Iterator[_Picture]:
+    if "parameter_mean" in run:
+        for name in access.names(run, "parameter"):
+            yield _picture(name, "With its 95% band.", partial(plots.parameter, run, name))
 
 
 def _maps(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture]:
@@ -195,7 +211,16 @@ def _maps(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture]:
         yield _picture("Error", caption, partial(plots.error_map, run, truth), size)
 
 
-def _field_maps(run: xr.Dataset, truth: Any, field: str) -> Iterator[_Picture]:
+def _map_sections(run: xr.Dataset, truth: flat.Truth | None) -> dict[str, list[_Picture]]:
+    """One for each field that lies along some axis."""
+    return {
+        f"Maps of {name}": list(_field_maps(run, truth, name))
+        for name, axes in flat.fields_of(run).items()
+        if axes
+    }
+
+
+def _field_maps(run: xr.Dataset, truth: flat.Truth | None, field: str) -> Iterator[_Picture]:
     captions = {
         "estimate": "The ensemble's mean.",
         "readings": "Where they were made, and their values.",
@@ -222,20 +247,13 @@ def _histories(
     run: xr.Dataset, truth: xr.DataArray | None, fields: list[str]
 ) -> Iterator[_Picture]:
     size = (10, 2.3)
-    for field in fields if len(fields) > 1 else [""]:
-        own, known = run, truth
-        if field:
+    if len(fields) <= 1:
+        yield _error_and_spread(run, truth, "", size)
+    else:
+        for field in fields:
             cells = [name for name in access.names(run, "slow") if name.rpartition("[")[0] == field]
-            own = run.sel(slow=cells)
-            known = truth if truth is not None and cells[0] in truth["slow"] else None
-        title, caption = (
-            "Error and spread",
-            "A calibrated filter's spread is as large as its error.",
-        )
-        if known is None:
-            title, caption = "Spread", "The error that the filter believes it makes."
-        draw = partial(plots.error_and_spread, own, known)
-        yield _picture(f"{title} of {field}" if field else title, caption, draw, size)
+            field_truth = truth if truth is not None and cells[0] in truth["slow"] else None
+            yield _error_and_spread(run.sel(slow=cells), field_truth, f" of {field}", size)
 
     caption = "Observation minus forecast. A lasting rise means that the signal is lost."
     yield _picture("Innovations", caption, partial(plots.innovations, run), size)
@@ -248,6 +266,20 @@ def _histories(
         caption = "How many particles carry the local weights, averaged over the variables."
     draw = partial(plots.effective_sample_size, run)
     yield _picture("Effective sample size", caption, draw, size)
+
+
+def _error_and_spread(
+    run: xr.Dataset, truth: xr.DataArray | None, title_suffix: str, size: tuple[float, float]
+) -> _Picture:
+    if truth is None:
+        title = "Spread"
+        caption = "The error that the filter believes it makes."
+    else:
+        title = "Error and spread"
+        caption = "A calibrated filter's spread is as large as its error."
+    return _picture(
+        title + title_suffix, caption, partial(plots.error_and_spread, run, truth), size
+    )
 
 
 def _calibration(
@@ -276,12 +308,13 @@ def _picture(
     return _Picture(title, caption, base64.b64encode(buffer.getvalue()).decode())
 
 
-def _flattened(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flattened(tree: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
     """Nested settings under the dotted names that `--set` takes, with long values cut short."""
     for key, value in tree.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{key}.")
         elif value is not None:
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-            cut = len(text) > _LONGEST_SETTING
-            yield prefix + key, text[:_LONGEST_SETTING] + (" …" if cut else "")
+            if len(text) > _LONGEST_SETTING:
+                text = text[:_LONGEST_SETTING] + " …"
+            yield prefix + key, text

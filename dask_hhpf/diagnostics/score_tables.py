@@ -1,7 +1,5 @@
 """Scores as JSON values, as lines for a terminal, and as the rows of a table."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -32,9 +30,9 @@ LABELS = {
 _LISTED_VARIABLES = 8
 
 
-def as_dict(scores: xr.Dataset) -> dict[str, Any]:
+def as_dict(scores: xr.Dataset) -> dict[str, object]:
     """The scores as strict JSON values; a number that is not finite becomes None."""
-    plain: dict[str, Any] = {}
+    plain: dict[str, object] = {}
     for name, variable in scores.data_vars.items():
         numbers = [x if np.isfinite(x) else None for x in variable.values.ravel().tolist()]
         if not variable.dims:
@@ -57,7 +55,9 @@ def as_text(scores: xr.Dataset) -> str:
     if worst := worst_variables(scores):
         entries_by_variable = [("Largest errors", "RMSE", "Correlation"), *worst]
         width = max(width, *(len(name) for name, _, _ in worst))
-        lines += ["", *(f"{a:<{width}}  {b:<9}  {c}" for a, b, c in entries_by_variable)]
+        lines.append("")
+        for name, rmse, correlation in entries_by_variable:
+            lines.append(f"{name:<{width}}  {rmse:<9}  {correlation}")
     return "\n".join(lines)
 
 
@@ -84,9 +84,11 @@ def table(scores: xr.Dataset) -> list[tuple[str, str]]:
 
 def by_field(scores: xr.Dataset) -> list[tuple[str, str]]:
     """Each field's own scores, if there are several."""
+    if scores.sizes.get("field", 0) <= 1:
+        return []
     return [
         (f"{field}: {LABELS[name]}", _text(scores[f"field_{name}"].sel(field=field)))
-        for field in (access.names(scores, "field") if scores.sizes.get("field", 0) > 1 else ())
+        for field in access.names(scores, "field")
         for name in ("rmse", "spread", "smoothed_rmse", "smoothed_spread")
         if f"field_{name}" in scores
     ]

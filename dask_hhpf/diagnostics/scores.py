@@ -1,13 +1,16 @@
 """Score a run: against a truth if there is one, and against its own observations always."""
 
 import logging
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from dask_hhpf.diagnostics import access, health, statistics
 from dask_hhpf.diagnostics.statistics import mean_where, root_mean_square
+
+# By name, as they go into a Dataset.
+Scores: TypeAlias = dict[str, float | np.number | np.ndarray | xr.DataArray]
 
 # The sample is up to 32 times the size of the mean, so it is read this many values at a time.
 _BLOCK_VALUES = 2_000_000
@@ -22,9 +25,10 @@ def score(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) 
     """
     run = in_memory(run)
     scored = access.after(run, skip)
-    increments, ess = access.values(run, "log_likelihood"), access.values(scored, "ess")
+    increments = access.values(run, "log_likelihood")
+    ess = access.values(scored, "ess")
     std = access.values(scored, "std")[access.is_last(scored)]
-    scores: dict[str, Any] = {
+    scores: Scores = {
         "rows": scored.sizes["time"],
         "spread": time_mean_rms(std, np.ones(std.shape, dtype=bool)),
         "log_likelihood": _log_likelihood(increments, access.values(run, "observation")),
@@ -32,7 +36,8 @@ def score(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) 
         **innovation_scores(scored),
     }
     for name in ("rejected", "censored"):
-        if (flags := access.flagged(scored, name)).any() or (name == "rejected" and name in run):
+        flags = access.flagged(scored, name)
+        if flags.any() or (name == "rejected" and name in run):
             scores[name] = flags.sum()
     if truth is not None:
         scores |= truth_scores(scored, access.aligned_truth(scored, truth))
@@ -74,28 +79,30 @@ def sample_scores(run: xr.Dataset, truth: np.ndarray) -> tuple[float, np.ndarray
     sample = run["sample"].transpose("time", "member", "slow")
     weights = access.values(run, "sample_weight")
     members = sample.sizes["member"]
-    rows = max(1, _BLOCK_VALUES // (members * sample.sizes["slow"]))
-    crps, counts = np.full(truth.shape, np.nan), np.zeros(members + 1, dtype=int)
+    block_rows = max(1, _BLOCK_VALUES // (members * sample.sizes["slow"]))
+    crps = np.full(truth.shape, np.nan)
+    counts = np.zeros(members + 1, dtype=int)
     miss = statistics.difference(access.values(run, "mean"), truth)
     std = access.values(run, "std")
     coarse = _too_coarse(run, miss, std)
     # Only splits ties and weights between ranks; fixed so that a run always has the same scores.
     generator = np.random.default_rng(0)
-    for start in range(0, len(truth), rows):
-        block = slice(start, start + rows)
+    for start in range(0, len(truth), block_rows):
+        block = slice(start, start + block_rows)
         if not known[block].any():
             continue
         actual = truth[block, columns]
         error = statistics.difference(sample[block].values[:, :, columns], actual[:, None])
         uniform = generator.random(actual.shape)
         with np.errstate(invalid="ignore"):  # A sample may have overflowed its precision.
-            own = statistics.sample_crps(error, weights[block])
+            block_crps = statistics.sample_crps(error, weights[block])
         ranks = statistics.sample_ranks(error, weights[block], uniform)
-        if (blurred := coarse[block, columns]).any():
+        blurred = coarse[block, columns]
+        if blurred.any():
             gaussian = miss[block, columns][blurred], std[block, columns][blurred]
-            own[blurred] = statistics.gaussian_crps(*gaussian)
+            block_crps[blurred] = statistics.gaussian_crps(*gaussian)
             ranks[blurred] = statistics.gaussian_ranks(*gaussian, uniform[blurred], members)
-        crps[block, columns] = own
+        crps[block, columns] = block_crps
         counts += np.bincount(ranks[known[block, columns]], minlength=members + 1)
     return float(mean_where(crps, known)), counts
 
@@ -109,12 +116,13 @@ def _too_coarse(run: xr.Dataset, miss: np.ndarray, std: np.ndarray) -> np.ndarra
         gap = np.spacing(np.abs(access.values(run, "mean")).astype(np.float32))
     detail = np.maximum(std, np.abs(miss))
     coarse = np.isfinite(detail) & ~(gap <= _COARSEST_SAMPLE * detail)
-    if (felt := (coarse & (std > 0)).any(axis=0)).any():
+    is_affected = (coarse & (std > 0)).any(axis=0)
+    if is_affected.any():
         logging.getLogger("dask_hhpf").warning(
             "The run's sample is in single precision, too coarse for the spread of %r. There the "
             "CRPS and ranks are those of a Gaussian with the run's mean and std. Run it again to "
             "score the particles themselves.",
-            access.names(run, "slow")[felt.argmax()],
+            access.names(run, "slow")[is_affected.argmax()],
         )
     return coarse
 
@@ -125,8 +133,9 @@ def _log_likelihood(increments: np.ndarray, observations: np.ndarray) -> float:
     return float(increments[observed].sum()) if observed.any() else np.nan
 
 
-def innovation_scores(run: xr.Dataset) -> dict[str, Any]:
-    innovation, normalised = access.innovations(run), access.normalised_innovations(run)
+def innovation_scores(run: xr.Dataset) -> Scores:
+    innovation = access.innovations(run)
+    normalised = access.normalised_innovations(run)
     known = ~np.isnan(innovation)
     return {
         "innovation_bias": mean_where(innovation, known),
@@ -136,11 +145,14 @@ def innovation_scores(run: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
-    mean, std, known = access.values(run, "mean"), access.values(run, "std"), ~np.isnan(truth)
+def truth_scores(run: xr.Dataset, truth: np.ndarray) -> Scores:
+    """`truth` is aligned with the run: (time, slow), NaN where it is not known."""
+    mean = access.values(run, "mean")
+    std = access.values(run, "std")
+    known = ~np.isnan(truth)
     error = statistics.difference(mean, truth)
     slow = {"slow": access.names(run, "slow")}
-    scores = {
+    scores: Scores = {
         "truth_rows": known.any(axis=1).sum(),
         "rmse": time_mean_rms(error, known),
         # Over the same times and variables as the error, so that the two can be compared.
@@ -161,15 +173,14 @@ def truth_scores(run: xr.Dataset, truth: np.ndarray) -> dict[str, Any]:
     return scores
 
 
-def _smoothed_scores(run: xr.Dataset, truth: xr.DataArray | None) -> dict[str, Any]:
-    mean, std = access.values(run, "smoothed_mean"), access.values(run, "smoothed_std")
+def _smoothed_scores(run: xr.Dataset, truth: xr.DataArray | None) -> Scores:
+    mean = access.values(run, "smoothed_mean")
+    std = access.values(run, "smoothed_std")
     if truth is None:
-        return {
-            "smoothed_spread": time_mean_rms(
-                std, np.broadcast_to(access.is_last(run)[:, None], std.shape)
-            )
-        }
-    known = ~np.isnan(actual := access.aligned_truth(run, truth))
+        is_last = np.broadcast_to(access.is_last(run)[:, None], std.shape)
+        return {"smoothed_spread": time_mean_rms(std, is_last)}
+    actual = access.aligned_truth(run, truth)
+    known = ~np.isnan(actual)
     error = statistics.difference(mean, actual)
     return {
         "smoothed_rmse": time_mean_rms(error, known),
@@ -182,9 +193,9 @@ def _observation_rmse(run: xr.Dataset, truth: np.ndarray) -> float:
     last = np.flatnonzero(access.is_last(run))
     if not len(last):
         return np.nan
-    depths = np.diff(last, prepend=-1)
-    error = access.state_observations(run) - truth[last].repeat(depths, axis=0)
-    first = last - depths + 1
+    rows_per_time = np.diff(last, prepend=-1)
+    error = access.state_observations(run) - truth[last].repeat(rows_per_time, axis=0)
+    first = last - rows_per_time + 1
     with np.errstate(over="ignore", invalid="ignore"):
         squares = np.add.reduceat(np.nansum(error**2, axis=1), first)
         readings = np.add.reduceat((~np.isnan(error)).sum(axis=1), first)
@@ -192,4 +203,5 @@ def _observation_rmse(run: xr.Dataset, truth: np.ndarray) -> float:
 
 
 def time_mean_rms(numbers: np.ndarray, known: np.ndarray) -> float:
+    """The mean over time of each row's root mean square. Both arrays are (time, slow)."""
     return float(mean_where(root_mean_square(numbers, known, 1), known.sum(axis=1) > 0))

@@ -29,14 +29,16 @@ def row_medians(numbers: np.ndarray) -> np.ndarray:
     """The median of each row's entries that are not NaN; NaN for an empty row."""
     if not numbers.size:
         return np.full(len(numbers), np.nan)
-    ordered, sizes = np.sort(numbers, axis=1), (~np.isnan(numbers)).sum(axis=1)
+    ordered = np.sort(numbers, axis=1)
+    sizes = (~np.isnan(numbers)).sum(axis=1)
     rows = np.arange(len(numbers))
     return (ordered[rows, (sizes - 1) // 2] + ordered[rows, sizes // 2]) / 2
 
 
 def correlation(first: np.ndarray, second: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Pearson's correlation of each pair of columns over their known rows."""
-    first, second = _anomalies(first, known), _anomalies(second, known)
+    first = _anomalies(first, known)
+    second = _anomalies(second, known)
     scale = root_mean_square(first, known, 0) * root_mean_square(second, known, 0)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return mean_where(first * second, known, 0) / scale
@@ -57,7 +59,8 @@ def autocorrelation(series: np.ndarray) -> float:
     packed = series.T[known]
     column = np.repeat(np.arange(len(known)), known.sum(axis=1))
     neighbours = column[1:] == column[:-1]
-    earlier, later = packed[:-1][neighbours], packed[1:][neighbours]
+    earlier = packed[:-1][neighbours]
+    later = packed[1:][neighbours]
     with np.errstate(invalid="ignore", over="ignore"):
         return float(earlier @ later / np.sqrt((earlier @ earlier) * (later @ later)))
 
@@ -110,8 +113,9 @@ def sample_ranks(error: np.ndarray, weight: np.ndarray, uniform: np.ndarray) -> 
     within that weight and among ties. With equal weights this is the count of members below it.
     """
     mass = weight[:, :, None]
-    below, tied = (mass * (error < 0)).sum(axis=1), (mass * (error == 0)).sum(axis=1)
-    own = 1 / np.maximum((mass > 0).sum(axis=1), 1)
-    position = (below + uniform * (tied + own)) / (1 + own)
+    below = (mass * (error < 0)).sum(axis=1)
+    tied = (mass * (error == 0)).sum(axis=1)
+    truth_weight = 1 / np.maximum((mass > 0).sum(axis=1), 1)
+    position = (below + uniform * (tied + truth_weight)) / (1 + truth_weight)
     members = weight.shape[1]
     return np.minimum((position * (members + 1)).astype(int), members)

@@ -14,24 +14,30 @@ _LASTING_ROWS = 8
 
 
 def _normalised(run: xr.Dataset, truth: np.ndarray, advice: Advice) -> np.ndarray:
-    mean, std = access.values(run, "mean"), access.values(run, "std")
+    """The error in standard deviations, (time, slow); NaN where it says nothing."""
+    mean = access.values(run, "mean")
+    std = access.values(run, "std")
     error = mean - truth
     with np.errstate(divide="ignore", invalid="ignore"):
         normalised = error / std
     # A variable that is known exactly has only rounding for a spread. Its error is rounding that
     # has built up over the steps, or the solver's, which is small beside the variable's travels.
-    floor, travels = rounding(mean, advice), np.fmax.reduce(truth) - np.fmin.reduce(truth)
-    normalised[(std <= floor) & (np.abs(error) <= np.maximum(100 * floor, 1e-6 * travels))] = np.nan
+    floor = rounding(mean, advice)
+    travels = np.fmax.reduce(truth) - np.fmin.reduce(truth)
+    is_exact = (std <= floor) & (np.abs(error) <= np.maximum(100 * floor, 1e-6 * travels))
+    normalised[is_exact] = np.nan
     return normalised
 
 
 def _missed(normalised: np.ndarray) -> float:
+    """The share of the errors that lie outside the 95% band."""
     return float(statistics.mean_where(np.abs(normalised) > 1.96, ~np.isnan(normalised)))
 
 
-def doubt(run: xr.Dataset, truth: np.ndarray, advice: Advice) -> str:
+def caveat(run: xr.Dataset, truth: np.ndarray, advice: Advice) -> str:
     """Of a run without faults: a sentence, if its bands miss often but perhaps by chance."""
-    if not (missed := _missed(_normalised(run, truth, advice))) > _MISSED:
+    missed = _missed(_normalised(run, truth, advice))
+    if not missed > _MISSED:  # Also if it is NaN.
         return ""
     return (
         f" Its 95% bands hold the truth only {1 - missed:.0%} of the time, but it has too few "
@@ -41,7 +47,8 @@ def doubt(run: xr.Dataset, truth: np.ndarray, advice: Advice) -> str:
 
 def faults(run: xr.Dataset, truth: np.ndarray, advice: Advice, wider: list[str]) -> list[Fault]:
     """`truth` is aligned with the run, and `wider` are the cures for too small a spread."""
-    normalised, law = _normalised(run, truth, advice), Calibrated()
+    normalised = _normalised(run, truth, advice)
+    law = Calibrated()
     sizes = statistics.row_medians(np.abs(normalised)) / law.median
     sizes = sizes[~np.isnan(sizes)]
     if not len(sizes):

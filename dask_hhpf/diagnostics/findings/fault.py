@@ -28,7 +28,9 @@ def listed(run: xr.Dataset, dimension: str, columns: np.ndarray) -> str:
     """The first few names of `columns`."""
     names = access.names(run, dimension)
     text = ", ".join(repr(names[column]) for column in columns[:3])
-    return text + (f" and {len(columns) - 3:,} more" if len(columns) > 3 else "")
+    if len(columns) > 3:
+        text += f" and {len(columns) - 3:,} more"
+    return text
 
 
 def in_rows(run: xr.Dataset, rows: np.ndarray) -> str:

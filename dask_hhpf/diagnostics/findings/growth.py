@@ -17,7 +17,8 @@ from dask_hhpf.diagnostics.findings.advice import (
 )
 from dask_hhpf.diagnostics.findings.fault import Fault, listed
 
-_PARTS, _ROWS_PER_PART = 6, 7
+_PARTS = 6
+_ROWS_PER_PART = 7
 # From the third sixth of a run to the last, a random walk's spread grows 1.5 times, and that of
 # its integral 3.3 times.
 _GROWTH = 3.5
@@ -33,12 +34,12 @@ def growth(run: xr.Dataset, advice: Advice) -> list[Fault]:
     observed = observed_rows(run)
     if len(observed) < 2 * _PARTS:
         return []
-    each = min(len(observed) // _PARTS, _ROWS_PER_PART)
-    rows = observed[np.linspace(0, len(observed) - 1, _PARTS * each).round().astype(int)]
+    rows_per_part = min(len(observed) // _PARTS, _ROWS_PER_PART)
+    rows = observed[np.linspace(0, len(observed) - 1, _PARTS * rows_per_part).round().astype(int)]
     run = run.isel(time=rows)
-    std = access.values(run, "std").reshape(_PARTS, each, -1)
+    std = access.values(run, "std").reshape(_PARTS, rows_per_part, -1)
     typical = np.median(std, axis=1)[2:]
-    times = np.median(_elapsed(run).reshape(_PARTS, each), axis=1)[2:]
+    times = np.median(_elapsed(run).reshape(_PARTS, rows_per_part), axis=1)[2:]
     with np.errstate(all="ignore"):
         factor = typical[-1] / typical[0]
         slopes = np.diff((typical / typical[-1]) ** 2, axis=0) / np.diff(times)[:, None]
@@ -46,13 +47,13 @@ def growth(run: xr.Dataset, advice: Advice) -> list[Fault]:
         faster = (slopes[1:] >= _SPEEDING_UP * slopes[:-1]).all(axis=0)
     rising = (typical[1:] > 1.1 * typical[:-1]).all(axis=0)
     # The spread of a chaotic model swings, so it must also pass its earlier peaks.
-    record = typical[-1] > 2 * std[1:3].max(axis=(0, 1))
-    held = typical[-1] < 2 * _sensor_errors(run.isel(time=slice(-each, None)))
+    passes_peaks = typical[-1] > 2 * std[1:3].max(axis=(0, 1))
+    is_harmless = typical[-1] < 2 * _sensor_errors(run.isel(time=slice(-rows_per_part, None)))
     # In an outbreak the spread grows too, but stays small beside the change that it measures.
-    middle = np.median(access.values(run, "mean").reshape(_PARTS, each, -1), axis=1)
-    held |= typical[-1] < _TELLING * np.abs(middle[-1] - middle[2])
-    growing = np.flatnonzero((factor > _GROWTH) & faster & rising & record & ~held)
-    if not len(growing) or _is_settling(run, each):
+    middle = np.median(access.values(run, "mean").reshape(_PARTS, rows_per_part, -1), axis=1)
+    is_harmless |= typical[-1] < _TELLING * np.abs(middle[-1] - middle[2])
+    growing = np.flatnonzero((factor > _GROWTH) & faster & rising & passes_peaks & ~is_harmless)
+    if not len(growing) or _is_settling(run, rows_per_part):
         return []
     growing = growing[np.argsort(-factor[growing])]
     cause = (
@@ -76,13 +77,11 @@ def _sensor_errors(run: xr.Dataset) -> np.ndarray:
     return np.sqrt(np.fmax.reduce(variances, axis=0))
 
 
-def _is_settling(run: xr.Dataset, each: int) -> bool:
+def _is_settling(run: xr.Dataset, rows_per_part: int) -> bool:
     """Whether the sensors see the growth too, and will check it once it reaches their error."""
     forecast = _forecast_variance(run) / access.values(run, "observation_variance")
-    earlier, last = (
-        statistics.row_medians(forecast[part * each : (part + 1) * each].T)
-        for part in (2, _PARTS - 1)
-    )
+    earlier = statistics.row_medians(forecast[2 * rows_per_part : 3 * rows_per_part].T)
+    last = statistics.row_medians(forecast[(_PARTS - 1) * rows_per_part : _PARTS * rows_per_part].T)
     seen = earlier > 0
     factor = np.where(last < 2, last, 0.0)[seen] / earlier[seen]
     # One sensor must see as much growth, or most of them some, since each swings on its own.
@@ -104,12 +103,11 @@ def copies(run: xr.Dataset, advice: Advice) -> list[Fault]:
         f"{time_text(run['time'].values[min(since.values())])}, since no noise parts them, so the "
         "spread has vanished while the error has not"
     )
-    kalman = advice.switch(*(["letkf"] if advice.many_sensors else []), "enkf")
-    noise = f"give those variables some noise with {advice.noise}"
-    jitter = ["set filter.jitter = 1"] * (advice.filter.get("jitter", 1) == 0)
-    return [
-        Fault("its particles are copies of one", cause, [*kalman, *jitter, noise, MORE_PARTICLES])
-    ]
+    cures = advice.switch("letkf", "enkf") if advice.many_sensors else advice.switch("enkf")
+    if advice.filter.get("jitter", 1) == 0:
+        cures.append("set filter.jitter = 1")
+    cures += [f"give those variables some noise with {advice.noise}", MORE_PARTICLES]
+    return [Fault("its particles are copies of one", cause, cures)]
 
 
 def _thinned_by_resampling(run: xr.Dataset, advice: Advice) -> dict[int, int]:
@@ -120,22 +118,32 @@ def _thinned_by_resampling(run: xr.Dataset, advice: Advice) -> dict[int, int]:
     last = run.isel(time=[-1])
     gone = access.values(last, "std") <= rounding(access.values(last, "mean"), advice)
     if advice.traits.get("draws"):  # A count that has died out, or that is reset.
-        gone &= (mean := access.values(last, "mean")) != mean.round()
+        mean = access.values(last, "mean")
+        gone &= mean != mean.round()
     columns = np.flatnonzero(gone)[:_MOST_EXAMINED]
     if not len(columns):
         return {}
     part = run[["mean", "std"]].isel(slow=columns)
-    std, floor = access.values(part, "std"), rounding(access.values(part, "mean"), advice)
+    std = access.values(part, "std")
+    floor = rounding(access.values(part, "mean"), advice)
     log_std = np.log(np.maximum(np.maximum(std, floor), np.finfo(float).tiny))
-    times, resampled, since = _elapsed(run), run["resampled"].values, {}
+    times = _elapsed(run)
+    resampled = run["resampled"].values
+    since = {}
     for index, column in enumerate(columns):
         spread_out = np.flatnonzero(std[:, index] > floor[:, index])
-        if len(spread_out) < 2 or not resampled[row := spread_out[-1]]:
+        if len(spread_out) < 2:
             continue
-        earlier, own = max(row - 3, 0), log_std[:, index]
+        row = spread_out[-1]
+        if not resampled[row]:
+            continue
+        earlier = max(row - 3, 0)
+        log_spread = log_std[:, index]
         span = times[row] - times[earlier]
-        pace = max(own[earlier] - own[row], 0.0) / span if span else 0.0
-        if own[row] - own[row + 1] > np.log(_SUDDEN) + pace * (times[row + 1] - times[row]):
+        pace = max(log_spread[earlier] - log_spread[row], 0.0) / span if span else 0.0
+        if log_spread[row] - log_spread[row + 1] > np.log(_SUDDEN) + pace * (
+            times[row + 1] - times[row]
+        ):
             since[int(column)] = int(row + 1)
     return since
 

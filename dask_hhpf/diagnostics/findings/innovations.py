@@ -29,8 +29,10 @@ def faults(run: xr.Dataset, advice: Advice) -> tuple[list[Fault], dict[int, list
     if not len(observed):
         return [], {}
     if len(observed) < len(normalised):
-        run, normalised = run.isel(time=observed), normalised[observed]
-    distance, gaussian = np.abs(normalised), advice.error in ("gaussian", "lognormal")
+        run = run.isel(time=observed)
+        normalised = normalised[observed]
+    distance = np.abs(normalised)
+    gaussian = advice.error in ("gaussian", "lognormal")
     # The tails of a user's own error law are not known, so they are taken to be heavy.
     freedom = 3.0 if advice.has_own_error else advice.sensor.get("degrees_of_freedom", 3.0)
     law = Calibrated() if gaussian else Calibrated(freedom)
@@ -38,7 +40,8 @@ def faults(run: xr.Dataset, advice: Advice) -> tuple[list[Fault], dict[int, list
     typical = float(np.median(sizes))
     usual = np.full(len(sizes), max(1.0, typical))
 
-    found, cures = [], advice.wider()
+    found = []
+    cures = advice.wider()
     if stretch := _lost_stretch(sizes > _LOST, law.chance_above(_LOST)):
         usual[stretch] = np.median(sizes[stretch])
         cures = _against_large(run.isel(time=stretch), normalised[stretch], advice)
@@ -63,9 +66,10 @@ def faults(run: xr.Dataset, advice: Advice) -> tuple[list[Fault], dict[int, list
 
     used = np.where(access.flagged(run, "rejected"), np.nan, normalised)
     misses, row_cures = gross_misses(run, used / usual[:, None], usual, law, advice, stretch)
-    far_off = np.flatnonzero((usual > _TOO_LARGE) & bool(found))
-    row_cures = dict.fromkeys(map(int, far_off), cures) | row_cures
-    return found + misses, {int(observed[row]): own for row, own in row_cures.items()}
+    if found:
+        far_off = np.flatnonzero(usual > _TOO_LARGE)
+        row_cures = dict.fromkeys(map(int, far_off), cures) | row_cures
+    return found + misses, {int(observed[row]): row_cures[row] for row in row_cures}
 
 
 def rejections(run: xr.Dataset, advice: Advice) -> list[Fault]:
@@ -130,7 +134,8 @@ def _stray_sensors(
     run: xr.Dataset, distance: np.ndarray, law: Calibrated, advice: Advice
 ) -> list[Fault]:
     """Single columns that are far off, which the median over each row would hide."""
-    far, seen = (distance > _LOST * law.median).sum(axis=0), (~np.isnan(distance)).sum(axis=0)
+    far = (distance > _LOST * law.median).sum(axis=0)
+    seen = (~np.isnan(distance)).sum(axis=0)
     chance = binomial_tail(far, seen, law.chance_above(_LOST))
     stray = np.flatnonzero((far > seen / 2) & (chance < CHANCE / len(far)))
     if not len(stray):

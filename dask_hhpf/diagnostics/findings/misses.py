@@ -5,6 +5,8 @@ In a lapse the readings agree with each other: the same sensor misses on the sam
 or after, or several sensors miss at once.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 
@@ -18,6 +20,14 @@ _GROSS = 8.0  # predicted standard deviations
 _WITNESS = 0.003  # how often a calibrated innovation is far enough out to back up a gross one
 _TOGETHER = 0.01  # sensors are far off together if chance would do that less often
 _WIDER_PRIOR = "correct model.prior_mean or raise model.prior_covariance"
+
+
+class _Episode(NamedTuple):
+    """Rows with gross misses that go together. Episodes compare by their size first."""
+
+    size: float  # In predicted standard deviations.
+    column: int  # Of the worst miss in its first row.
+    rows: list[int]
 
 
 def gross_misses(
@@ -34,33 +44,37 @@ def gross_misses(
     within the stretch that is `lost` is reported already.
     """
     size = np.abs(misses)
-    gross = size > max(_GROSS, law.exceeded_with(10 * CHANCE / max((~np.isnan(size)).sum(), 1)))
+    reading_count = max((~np.isnan(size)).sum(), 1)
+    gross = size > max(_GROSS, law.exceeded_with(10 * CHANCE / reading_count))
     if not gross.any():
         return [], {}
     far = size > law.exceeded_with(_WITNESS)
-    readings, times = access.values(run, "observation"), run["time"].values
-    outliers, lapses = [], []
+    readings = access.values(run, "observation")
+    times = run["time"].values
+    outliers = []
+    lapses = []
     for rows in _episodes(gross, ~np.isnan(size)):
-        row, column = rows[0], int(np.nanargmax(size[rows[0]]))
+        row = rows[0]
+        column = int(np.nanargmax(size[row]))
         if not _is_backed_up(misses, far, readings, row, column):
-            outliers.append((size[row, column] * usual[row], column, rows))
+            outliers.append(_Episode(size[row, column] * usual[row], column, rows))
         elif not (lost and rows[0] < lost.stop and rows[-1] >= lost.start):
-            lapses.append((np.nanmax(size[rows] * usual[rows, None]), column, rows))
+            lapses.append(_Episode(np.nanmax(size[rows] * usual[rows, None]), column, rows))
 
     faults: list[Fault] = []
     row_cures: dict[int, list[str]] = {}
     if outliers:
         worst, column, rows = max(outliers)
-        every = [row for _, _, own in outliers for row in own]
+        outlier_rows = [row for episode in outliers for row in episode.rows]
         value = f"{access.names(run, 'observed')[column]!r} at time {time_text(times[rows[0]])}"
         cause = (
-            f"The forecast missed {count(gross[every].sum(), 'observation')} grossly, at worst "
-            f"{value} by {worst:,.0f} standard deviations"
+            f"The forecast missed {count(gross[outlier_rows].sum(), 'observation')} grossly, "
+            f"at worst {value} by {worst:,.0f} standard deviations"
         )
         others = [_WIDER_PRIOR] if rows[0] == 0 else advice.heavy_tails()
         cures = ["blank the value if it is a mistake", *others]
         faults.append(Fault("it met gross outliers", cause, cures))
-        row_cures |= dict.fromkeys(every, ["blank the outlier if it is a mistake", *others])
+        row_cures |= dict.fromkeys(outlier_rows, ["blank the outlier if it is a mistake", *others])
     if lapses:
         worst, _, rows = max(lapses)
         often = "" if len(lapses) == 1 else f" {len(lapses):,} times, at worst"
@@ -68,9 +82,11 @@ def gross_misses(
             f"The filter briefly lost the signal{often} from time {time_text(times[rows[0]])}, "
             f"where several readings agree on a miss of up to {worst:,.0f} standard deviations"
         )
-        cures = [*([_WIDER_PRIOR] if rows[0] == 0 else []), *advice.wider()]
+        cures = advice.wider()
+        if rows[0] == 0:
+            cures = [_WIDER_PRIOR, *cures]
         faults.append(Fault("it briefly lost the signal", cause, cures))
-        row_cures |= {row: cures for _, _, own in lapses for row in own}
+        row_cures |= {row: cures for episode in lapses for row in episode.rows}
     return faults, row_cures
 
 
@@ -80,8 +96,7 @@ def _episodes(gross: np.ndarray, present: np.ndarray) -> list[list[int]]:
     unsettled = np.zeros(gross.shape[1], bool)  # Sensors whose last reading was gross.
     for row in range(len(gross)):
         if gross[row].any():
-            follows = episodes and (row - episodes[-1][-1] <= 2 or (gross[row] & unsettled).any())
-            if follows:
+            if episodes and (row - episodes[-1][-1] <= 2 or (gross[row] & unsettled).any()):
                 episodes[-1].append(row)
             else:
                 episodes.append([row])

@@ -19,7 +19,8 @@ from dask_hhpf.diagnostics.findings.fault import Fault, in_rows
 
 _FIRST_ROWS = 3  # may need a rescue for the prior's sake alone
 _OFTEN_RESCUED = 1 / 3
-_ENOUGH_ANCESTORS, _FEW_ANCESTORS = 8, 0.1  # the second is a share of the rows
+_ENOUGH_ANCESTORS = 8
+_FEW_ANCESTORS = 0.1  # share of the rows
 _FALL_BACK = 0.1  # share of particles outside a closure's range
 
 
@@ -39,7 +40,8 @@ def collapse(run: xr.Dataset, advice: Advice, row_cures: dict[int, list[str]]) -
     observed = observed_rows(run)
     if advice.is_kalman or not len(observed):
         return []
-    ess, particles = access.values(run, "ess")[observed], advice.particles
+    ess = access.values(run, "ess")[observed]
+    particles = advice.particles
     # Global weights have to span many directions at once; local ones only a few.
     enough = 10 if advice.method == "local" else np.clip(run.sizes["slow"], 10, 50)
     if len(ess) > 4 and (typical := np.median(ess[1:])) < np.clip(particles / 4, 2, enough):
@@ -63,15 +65,20 @@ def collapse(run: xr.Dataset, advice: Advice, row_cures: dict[int, list[str]]) -
         f"{'the spread is' if advice.method == 'local' else 'the spread and log-likelihood are'} "
         "wrong there"
     )
-    cures = advice.rescue() if sensor_share(run.isel(time=rows[:1])) < VAGUE else []
-    cures = row_cures.get(int(rows[0])) or cures + advice.sharper_weights()
+    cures = row_cures.get(int(rows[0]), [])
+    if not cures:
+        cures = advice.sharper_weights()
+        if sensor_share(run.isel(time=rows[:1])) < VAGUE:
+            cures = advice.rescue() + cures
     return [Fault(f"its ensemble collapsed in {count(len(rows), 'row')}", cause, cures)]
 
 
 def rescues(run: xr.Dataset, advice: Advice) -> list[Fault]:
     if "rescued" not in run:
         return []
-    rescued, observed, faults = access.values(run, "rescued"), observed_rows(run), []
+    rescued = access.values(run, "rescued")
+    observed = observed_rows(run)
+    faults = []
     later = rescued[observed[_FIRST_ROWS:]] > 0
     if advice.method != "local" and later.sum() > max(_FIRST_ROWS, _OFTEN_RESCUED * len(later)):
         cause = (
@@ -79,7 +86,8 @@ def rescues(run: xr.Dataset, advice: Advice) -> list[Fault]:
             "redone with the forecast taken as Gaussian, so the run is in effect a Kalman filter"
         )
         faults.append(Fault("it often fell back on a Gaussian", cause, advice.sharper_weights()))
-    if len(rows := np.flatnonzero(rescued == 2)):
+    rows = np.flatnonzero(rescued == 2)
+    if len(rows):
         spoilt = "the log-likelihood and hidden variables are"
         if advice.method == "local":
             spoilt = "the estimate is"
@@ -147,11 +155,9 @@ def fall_back(run: xr.Dataset, advice: Advice) -> list[Fault]:
 def few_ancestors(run: xr.Dataset, advice: Advice) -> list[Fault]:
     if "ancestors" not in run:
         return []
-    ancestors, enough = (
-        access.values(run, "ancestors"),
-        min(_ENOUGH_ANCESTORS, advice.particles / 4),
-    )
-    if (share := np.mean(ancestors < enough)) <= _FEW_ANCESTORS:
+    enough = min(_ENOUGH_ANCESTORS, advice.particles / 4)
+    share = np.mean(access.values(run, "ancestors") < enough)
+    if share <= _FEW_ANCESTORS:
         return []
     cause = (
         f"In {share:.0%} of the rows the particles descend from under {enough:.0f} effective "
