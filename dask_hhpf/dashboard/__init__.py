@@ -3,12 +3,10 @@
 Loading this module as a scheduler's preload is its whole public interface.
 """
 
-from typing import Any
-
 __all__ = ["dask_setup"]
 
 
-def dask_setup(scheduler: Any) -> None:
+def dask_setup(scheduler: object) -> None:
     """Add the page to a `distributed.Scheduler`. Dask calls this for a preload."""
     from distributed import Scheduler
 

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
-from distributed import SchedulerPlugin
+from distributed import Scheduler, SchedulerPlugin
 
 #: Names the plugin, and the metadata by which a client knows that reports are wanted.
 NAME = "dask-hhpf-dashboard"
@@ -25,7 +25,7 @@ class Board(SchedulerPlugin):
 
     name = NAME
 
-    def __init__(self, scheduler: Any) -> None:
+    def __init__(self, scheduler: Scheduler) -> None:
         self.runs: dict[str, Run] = {}  # By the token in the run's task names, oldest first.
         scheduler.add_plugin(self)
         scheduler.handlers["dask_hhpf_report"] = self.receive
@@ -33,23 +33,32 @@ class Board(SchedulerPlugin):
 
     def receive(self, token: str, report: dict[str, Any]) -> None:
         if token not in self.runs and len(self.runs) >= MOST_RUNS:
-            del self.runs[min(self.runs, key=self._claim_to_stay)]
+            del self.runs[min(self.runs, key=self._priority)]
         run = self.runs.setdefault(token, Run())
-        run.report, run.received = report, time.monotonic()
+        run.report = report
+        run.received = time.monotonic()
 
-    def _claim_to_stay(self, token: str) -> tuple[bool, float]:
+    def _priority(self, token: str) -> tuple[bool, float]:
+        """The lowest is forgotten first: a run that has ended, and of those the oldest."""
         return self.runs[token].report["status"] == "running", self.runs[token].received
 
-    def transition(self, key: Any, start: str, finish: str, *args: Any, **details: Any) -> None:
+    def transition(
+        self, key: object, start: str, finish: str, *args: object, **details: Any
+    ) -> None:
         if finish != "memory" or not isinstance(key, tuple):
             return
         phase, _, token = str(key[0]).rpartition("-")
-        if phase != "rows" and (run := self.runs.get(token)):  # The ranks time their own phases.
-            for span in details.get("startstops") or ():
-                name = phase if span["action"] == "compute" else span["action"]
-                run.seconds[name] = run.seconds.get(name, 0.0) + span["stop"] - span["start"]
+        run = self.runs.get(token)
+        if run is None or phase == "rows":  # The ranks time their own phases.
+            return
+        spans = details.get("startstops")
+        if not spans:
+            return
+        for span in spans:
+            name = phase if span["action"] == "compute" else span["action"]
+            run.seconds[name] = run.seconds.get(name, 0.0) + span["stop"] - span["start"]
 
-    def remove_client(self, scheduler: Any, client: str) -> None:
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
         for run in self.runs.values():
             if run.report["client"] == client and run.report["status"] == "running":
                 run.report["status"] = "disconnected"

@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 from datetime import timedelta
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 from bokeh.application.handlers import FunctionHandler
+from bokeh.document import Document
 from bokeh.server.tornado import BokehTornado
+from distributed import Scheduler
 from tornado.web import RequestHandler
 
 from dask_hhpf.dashboard.board import PAGE, Board, Run
@@ -37,7 +39,8 @@ def chart(
         return round(100 * (high - min(max(value, low), high)) / (high - low), 2)
 
     def path(values: Sequence[float]) -> str:
-        steps, width = [], 100 / max(len(values), 1)
+        steps = []
+        width = 100 / max(len(values), 1)
         for index, value in enumerate(values):
             if not math.isnan(value):
                 joined = index > 0 and not math.isnan(values[index - 1])
@@ -46,20 +49,25 @@ def chart(
         return "".join(steps)
 
     lines = [path(values) for values in series]
-    return Chart(low, high, lines, None if guide is None else height(guide)) if any(lines) else None
+    if not any(lines):
+        return None
+    return Chart(low, high, lines, None if guide is None else height(guide))
 
 
-def _view(run: Run) -> dict[str, Any]:
-    report, seconds = run.report, run.report["phases"] | run.seconds
+def _view(run: Run) -> dict[str, object]:
+    """What the template shows of a run."""
+    report = run.report
+    seconds = report["phases"] | run.seconds
     new_rows = report["rows"] - report["first"]
     pace = report["seconds"] / new_rows if new_rows else None
+    seconds_left = 0 if pace is None else pace * (report["total"] - report["rows"])
     peak = max((value for value in report["innovation_rms"] if not math.isnan(value)), default=0)
     reach = math.ceil(min(max(peak, 2), _LARGEST_INNOVATION))
     innovations = report["innovation_rms"], report["innovation_mean"]
     return report | {
         "pace": pace,
         "elapsed": timedelta(seconds=round(report["seconds"])),
-        "left": timedelta(seconds=round((pace or 0) * (report["total"] - report["rows"]))),
+        "left": timedelta(seconds=round(seconds_left)),
         "ess_chart": chart(0, report["particles"], report["ess"], guide=report["threshold"]),
         "resampling_chart": chart(0, 1, report["resampled"]),
         "innovation_chart": chart(-reach, reach, *innovations, guide=1),
@@ -83,12 +91,12 @@ class _Page(RequestHandler):
         self.write(render(self.board))
 
 
-def _add_link(document: Any) -> None:
+def _add_link(document: Document) -> None:
     if pages := document.template_variables.get("pages"):
         document.template_variables["pages"] = [*pages, PAGE]
 
 
-def add_page(scheduler: Any, board: Board) -> None:
+def add_page(scheduler: Scheduler, board: Board) -> None:
     """Serve the page beside Dask's own, and link to it from their navigation bar."""
     prefix = ""
     for dashboard in scheduler.http_application.applications:
