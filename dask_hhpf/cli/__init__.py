@@ -17,12 +17,12 @@ class _ToStandardError(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
-def _is_news(record: logging.LogRecord) -> bool:
+def _is_not_cancellation(record: logging.LogRecord) -> bool:
     """Closing a client that has lost its scheduler makes Dask log the cancelled reconnection."""
     return not (record.exc_info and type(record.exc_info[1]).__name__ == "CancelledError")
 
 
-def _spare_last_collection() -> None:
+def _skip_final_garbage_collection() -> None:
     """Unless it has work: closing a model's files, or removing a cluster's temporary ones."""
     files_run = getattr(sys.modules.get("dask_hhpf.system.loading"), "files_run", ())
     if not files_run and "distributed" not in sys.modules:
@@ -33,13 +33,14 @@ def main() -> None:
     """Exit with 0 on success, 2 on bad input and 1 on a failed or interrupted run."""
     # Importing makes a million objects that last, which the collector would visit again and again.
     gc.set_threshold(100_000)
-    atexit.register(_spare_last_collection)
+    atexit.register(_skip_final_garbage_collection)
     from dask_hhpf.cli.commands import app
 
     log = logging.getLogger("dask_hhpf")
-    log.handlers, log.propagate = [_ToStandardError()], False
+    log.handlers = [_ToStandardError()]
+    log.propagate = False
     log.setLevel(logging.INFO)
-    logging.getLogger("distributed.client").addFilter(_is_news)
+    logging.getLogger("distributed.client").addFilter(_is_not_cancellation)
     # It logs a traceback for a connection that has closed, which the run itself reports.
     logging.getLogger("distributed.batched").addFilter(lambda record: record.levelno > logging.INFO)
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -30,12 +30,15 @@ def init(
 
     names = write_starter(kind, out, overwrite)
     print(f"Wrote {', '.join(names)}. Next:")
-    for words in (
-        *([["cd", os.path.abspath(out)]] if out != Path(".") else []),
+    *_, observations, truth = names
+    commands = [
         ["dask-hhpf", "check", "config.toml"],
-        ["dask-hhpf", "run", "config.toml", "--obs", names[-2], "--out", "run.zarr"],
-        ["dask-hhpf", "report", "run.zarr", "--truth", names[-1], "--out", "report.html"],
-    ):
+        ["dask-hhpf", "run", "config.toml", "--obs", observations, "--out", "run.zarr"],
+        ["dask-hhpf", "report", "run.zarr", "--truth", truth, "--out", "report.html"],
+    ]
+    if out != Path("."):
+        commands.insert(0, ["cd", os.path.abspath(out)])
+    for words in commands:
         print(f"  {shlex.join(words)}")
 
 
@@ -58,9 +61,15 @@ def simulate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Make a twin: a true path and noisy observations, in one store for --obs and --truth."""
-    c = hh.load_config(config, overrides or ())
+    setup = hh.load_config(config, options.listed(overrides))
     twin = hh.simulate(
-        c.model, c.sensor, dynamics=c.dynamics, seed=c.seed, out=out, overwrite=overwrite, **c.twin
+        setup.model,
+        setup.sensor,
+        dynamics=setup.dynamics,
+        seed=setup.seed,
+        out=out,
+        overwrite=overwrite,
+        **setup.twin,
     )
     print(f"Wrote {twin.sizes['time']} rows to {out}")
 
@@ -68,8 +77,8 @@ def simulate(
 @app.command()
 def check(config: options.Config, overrides: options.Set = None) -> None:
     """Test the model's shapes, time steps and mixing, and say what to change."""
-    c = hh.load_config(config, overrides or ())
-    checkup = hh.check(c.model, c.sensor, dynamics=c.dynamics, filter=c.filter)
+    setup = hh.load_config(config, options.listed(overrides))
+    checkup = hh.check(setup.model, setup.sensor, dynamics=setup.dynamics, filter=setup.filter)
     print(checkup)
     raise Exit(0 if checkup.passed else 2)
 
@@ -88,11 +97,11 @@ def inspect(
     from dask_hhpf.observations import read_everything
     from dask_hhpf.observations.summary import summary
 
-    settings = read_tables(config, overrides or ()).get("observations", {})
-    data, doubt = read_everything(file, hh.FileFormat(**settings))
+    settings = read_tables(config, options.listed(overrides)).get("observations", {})
+    data, missing_code_error = read_everything(file, hh.FileFormat(**settings))
     print(summary(data), flush=True)
-    if doubt:
-        raise doubt
+    if missing_code_error:
+        raise missing_code_error
 
 
 @app.command()
@@ -111,20 +120,20 @@ def run(
     """Filter the observations, writing the store as the run goes."""
     from dask_hhpf.kernels import ahead
 
-    c = hh.load_config(config, overrides or ())
+    setup = hh.load_config(config, options.listed(overrides))
     if scheduler != "sync":
-        ahead.when_compiling(c.filter.method, c.filter.particles)
+        ahead.when_compiling(setup.filter.method, setup.filter.particles)
     with options.resumable("To go on from the last checkpoint"):
         result = hh.assimilate(
-            **options.parts(c),
+            **options.filter_arguments(setup),
             observations=obs,
             out=out,
             resume=resume,
             overwrite=overwrite,
-            lag=c.lag,
-            track=c.track,
-            **c.output,
-            **options.where(scheduler, scheduler_file, workers),
+            lag=setup.lag,
+            track=setup.track,
+            **setup.output,
+            **options.scheduler_arguments(scheduler, scheduler_file, workers),
             chunk_size=chunk_size,
             progress=True,
         )
@@ -176,7 +185,7 @@ def forecast(
         interval=interval,
         out=out,
         overwrite=overwrite,
-        **options.where(scheduler, scheduler_file, workers),
+        **options.scheduler_arguments(scheduler, scheduler_file, workers),
         chunk_size=chunk_size,
         progress=True,
     )
@@ -200,11 +209,11 @@ def tune(
     from dask_hhpf.store.text import require_free
 
     require_free(out, overwrite)
-    tables = read_tables(config, overrides or ())
+    tables = read_tables(config, options.listed(overrides))
     tuned, candidates = hh.tune(
-        **options.parts(build(tables)),
+        **options.filter_arguments(build(tables)),
         observations=obs,
-        **options.where(scheduler, scheduler_file, workers),
+        **options.scheduler_arguments(scheduler, scheduler_file, workers),
     )
     chosen = {name: getattr(tuned, str(name)) for name in candidates if name != "score"}
     write_tables(tables | {"filter": tables.get("filter", {}) | chosen}, out, overwrite)
@@ -228,5 +237,6 @@ def paper(
     """Reproduce the paper's table and figures. Run it again to go on where it stopped."""
     from dask_hhpf.paper.reproduce import reproduce
 
-    chosen = "auto" if scheduler_file and scheduler == "sync" else scheduler
-    print(reproduce(out, quick, options.where(chosen, scheduler_file, workers)))
+    if scheduler_file and scheduler == "sync":  # The default gives way to a file.
+        scheduler = "auto"
+    print(reproduce(out, quick, options.scheduler_arguments(scheduler, scheduler_file, workers)))

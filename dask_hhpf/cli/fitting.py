@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -35,28 +35,32 @@ def fit(
 
     is_file = out.suffix in (".toml", ".zarr", ".html", ".nc")
     out = out.with_suffix(".toml") if is_file else out / "fitted.toml"
-    tables = read_tables(config, overrides or ())
-    c, page, draws = build(tables), out.with_suffix(".html"), out.with_suffix(".nc")
-    is_done = resume and out.with_suffix(".zarr").exists()
-    for path in (out, page, *[draws] * (c.fit["method"] == "posterior")):
-        require_free(path, overwrite or is_done)
+    tables = read_tables(config, options.listed(overrides))
+    setup = build(tables)
+    store = out.with_suffix(".zarr")
+    page = out.with_suffix(".html")
+    draws = out.with_suffix(".nc")
+    may_replace = overwrite or (resume and store.exists())
+    require_free(out, may_replace)
+    require_free(page, may_replace)
+    if setup.fit["method"] == "posterior":
+        require_free(draws, may_replace)
     with options.resumable("To go on from the last run"):
         result = hh.fit(
-            **options.parts(c),
+            **options.filter_arguments(setup),
             observations=obs,
-            **c.fit,
-            out=out.with_suffix(".zarr"),
+            **setup.fit,
+            out=store,
             resume=resume,
             overwrite=overwrite,
-            **options.where(scheduler, scheduler_file, workers),
+            **options.scheduler_arguments(scheduler, scheduler_file, workers),
             progress=True,
         )
-    fitted: dict[str, Any] = json.loads(result.attrs["fitted"])
+    fitted: dict[str, dict[str, object]] = json.loads(result.attrs["fitted"])
     if fitted["model"]:  # A saved closure is refused for a model that has changed.
         tables.get("dynamics", {}).pop("path", None)
-    write_tables(
-        tables | {name: tables.get(name, {}) | own for name, own in fitted.items()}, out, True
-    )
+    updated = {section: tables.get(section, {}) | values for section, values in fitted.items()}
+    write_tables(tables | updated, out, overwrite=True)
     hh.report(result, out=page, overwrite=True)
     print(as_text(result), f"Wrote {out} and {page}", sep="\n")
     if "draws" in result:

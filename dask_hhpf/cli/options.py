@@ -5,11 +5,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypedDict
 
 from typer import Argument, Exit, Option
 
 from dask_hhpf.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from dask_hhpf.config.building import Configuration
 
 _WHERE = "Where it runs"
 
@@ -41,16 +44,37 @@ Workers = Annotated[
 ChunkSize = Annotated[int | None, Option(help="Particles per task.", rich_help_panel=_WHERE)]
 
 
-def where(scheduler: str, scheduler_file: Path | None, workers: int | None) -> dict[str, Any]:
-    if scheduler_file and scheduler != "auto":
+def listed(overrides: list[str] | None) -> list[str]:
+    """Typer gives None for a repeatable flag that was not used."""
+    return [] if overrides is None else overrides
+
+
+class SchedulerArguments(TypedDict):
+    scheduler: str | Path
+    workers: int | None
+
+
+def scheduler_arguments(
+    scheduler: str, scheduler_file: Path | None, workers: int | None
+) -> SchedulerArguments:
+    """The keywords that tell a job where to run."""
+    if scheduler_file is None:
+        return {"scheduler": scheduler, "workers": workers}
+    if scheduler != "auto":
         raise InputError("Give one of --scheduler and --scheduler-file.")
-    return {"scheduler": scheduler_file or scheduler, "workers": workers}
+    return {"scheduler": scheduler_file, "workers": workers}
 
 
-def parts(config: Any) -> dict[str, Any]:
+def filter_arguments(config: "Configuration") -> dict[str, Any]:
     """What every job that filters takes from a configuration."""
-    names = "model", "sensor", "dynamics", "filter", "seed", "file_format"
-    return {name: getattr(config, name) for name in names}
+    return {
+        "model": config.model,
+        "sensor": config.sensor,
+        "dynamics": config.dynamics,
+        "filter": config.filter,
+        "seed": config.seed,
+        "file_format": config.file_format,
+    }
 
 
 @contextmanager
@@ -61,7 +85,8 @@ def resumable(what: str) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt as stop:
-        print(str(stop) or "Stopped.", hint, sep="\n", file=sys.stderr)
+        message = str(stop)
+        print(message if message else "Stopped.", hint, sep="\n", file=sys.stderr)
         raise Exit(1) from None
     except RunError as error:
         if error.resumable:

@@ -1,12 +1,16 @@
 """The commands that ask how errors grow, and where to observe."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import dask_hhpf as hh
 from dask_hhpf.cli import options
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _Result = Annotated[str | None, Option("--out", metavar="STORE", help="A Zarr store to write.")]
 _Plot = Annotated[Path | None, Option(metavar="FILE", help="A picture to write, such as a .png.")]
@@ -21,11 +25,11 @@ def _require_free(plot: Path | None, overwrite: bool) -> None:
             raise hh.InputError(f"{plot} must end in .png, .pdf or .svg.")
 
 
-def _given(**flags: Any) -> dict[str, Any]:
+def _given(**flags: object) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
 
-def _save(draw: Any, result: Any, plot: Path | None) -> None:
+def _save(draw: Callable[..., object], result: "xr.Dataset", plot: Path | None) -> None:
     from matplotlib.figure import Figure
 
     if plot:
@@ -54,12 +58,13 @@ def lyapunov(
 ) -> None:
     """Print the model's Lyapunov exponents, dimension and doubling time."""
     _require_free(plot, overwrite)
-    c = hh.load_config(config, overrides or ())
+    setup = hh.load_config(config, options.listed(overrides))
     found = hh.lyapunov(
-        c.model,
-        **c.lyapunov | _given(duration=duration, count=count, interval=interval, spin_up=spin_up),
-        dynamics=c.dynamics,
-        seed=c.seed,
+        setup.model,
+        **setup.lyapunov
+        | _given(duration=duration, count=count, interval=interval, spin_up=spin_up),
+        dynamics=setup.dynamics,
+        seed=setup.seed,
         out=out,
         overwrite=overwrite,
     )
@@ -67,8 +72,8 @@ def lyapunov(
         found[["exponents", "standard_error"]].to_pandas().to_string(float_format="{:.4g}".format)
     )
     print(
-        f"Kaplan-Yorke dimension: {found['dimension']:.4g}\nDoubling time: "
-        f"{found['doubling_time']:.4g}"
+        f"Kaplan-Yorke dimension: {found['dimension']:.4g}\n"
+        f"Doubling time: {found['doubling_time']:.4g}"
     )
     _save(hh.plots.spectrum, found, plot)
 
@@ -97,15 +102,14 @@ def target(
 ) -> None:
     """Choose which outputs of the configuration's sensor to read next."""
     _require_free(plot, overwrite)
-    c, where = (
-        hh.load_config(config, overrides or ()),
-        options.where(scheduler, scheduler_file, workers),
-    )
+    setup = hh.load_config(config, options.listed(overrides))
+    where = options.scheduler_arguments(scheduler, scheduler_file, workers)
     found = hh.target(
         run,
-        c.sensor,
-        **c.target | _given(after=after, lead=lead, variables=variables or None, count=count),
-        model=c.model,
+        setup.sensor,
+        **setup.target
+        | _given(after=after, lead=lead, variables=variables if variables else None, count=count),
+        model=setup.model,
         out=out,
         overwrite=overwrite,
         **where,
