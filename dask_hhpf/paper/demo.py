@@ -1,10 +1,10 @@
 """The paper's main experiment from end to end, with its filter beside the localized one."""
 
-import itertools
 import logging
 import os
 import sys
 import webbrowser
+from collections.abc import Sequence
 from pathlib import Path
 
 import xarray as xr
@@ -20,8 +20,8 @@ log = logging.getLogger("dask_hhpf")
 def run_demo(folder: Path, overwrite: bool) -> str:
     """Unless told to overwrite, a second demo goes to a numbered folder inside the first."""
     names = "twin.zarr", "paper.zarr", "run.zarr", "report.html"
-    candidates = itertools.chain([folder], (folder / str(n) for n in itertools.count(2)))
-    folder = next(f for f in candidates if overwrite or not any((f / n).exists() for n in names))
+    if not overwrite:
+        folder = _free_folder(folder, names)
     twin_path, paper_path, run_path, report_path = (folder / name for name in names)
     filters = {
         "The paper's filter": (
@@ -31,7 +31,8 @@ def run_demo(folder: Path, overwrite: bool) -> str:
         "The localized filter": (hh.Local(), run_path),
     }
 
-    model, sensor = hh.models.lorenz96_two_scale(), hh.Sensor(variance=1.0)
+    model = hh.models.lorenz96_two_scale()
+    sensor = hh.Sensor(variance=1.0)
     twin = hh.simulate(model, sensor, duration=20.0, seed=1, out=twin_path, overwrite=overwrite)
     scores = {}
     with Compute("local", workers=2) as compute:
@@ -54,7 +55,7 @@ def run_demo(folder: Path, overwrite: bool) -> str:
             scores[label] = hh.score(run, twin, skip=SPIN_UP_ROWS)
     hh.report(run_path, twin, out=report_path, skip=SPIN_UP_ROWS, overwrite=overwrite)
     _show(report_path)
-    verdicts = [f"{label}: {own.attrs['verdict']}" for label, own in scores.items()]
+    verdicts = [f"{label}: {score.attrs['verdict']}" for label, score in scores.items()]
     return "\n".join(
         [
             *_side_by_side(scores, [paper_path, run_path]),
@@ -63,6 +64,16 @@ def run_demo(folder: Path, overwrite: bool) -> str:
             f"\nReport on the localized filter: {report_path}",
         ]
     )
+
+
+def _free_folder(folder: Path, names: Sequence[str]) -> Path:
+    """The first of `folder`, `folder/2`, `folder/3`... that holds none of `names`."""
+    candidate = folder
+    number = 1
+    while any((candidate / name).exists() for name in names):
+        number += 1
+        candidate = folder / str(number)
+    return candidate
 
 
 def _side_by_side(scores: dict[str, xr.Dataset], stores: list[Path]) -> list[str]:
@@ -82,6 +93,8 @@ def _side_by_side(scores: dict[str, xr.Dataset], stores: list[Path]) -> list[str
 
 def _show(page: Path) -> None:
     """Open the page for a person at a desktop. Elsewhere a text browser would take over."""
-    has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
+    has_screen = (
+        sys.platform != "linux" or "DISPLAY" in os.environ or "WAYLAND_DISPLAY" in os.environ
+    )
     if "BROWSER" in os.environ or (has_screen and sys.stdout.isatty()):
         webbrowser.open(page.resolve().as_uri())

@@ -1,15 +1,17 @@
 """The paper's result figures. States are the first seed's; errors are means over the seeds."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from dask_hhpf.paper.experiments import LABELS, OBSERVED, Experiments
 
 _COLOURS = {"optimal": "#D55E00", "direct": "#009E73", "pf": "#0072B2", "enkf": "#CC79A7"}
-_HHPFS, _THREE = ("optimal", "direct"), ("optimal", "pf", "enkf")
+_HHPFS = ("optimal", "direct")
+_THREE = ("optimal", "pf", "enkf")
 _STATES = {"x1": 0, "x2": 1}
 
 # What is observed, each filter's size, and the panels.
@@ -32,7 +34,7 @@ def draw_all(experiments: Experiments, folder: Path) -> None:
         sizes = {key: min(size, max(experiments.plan.sizes)) for key, size in sizes.items()}
         figure = Figure((9, 1 + 2.4 * len(panels)), layout="constrained")
         axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-        entries: dict[str, Any] = {}
+        entries: dict[str, Line2D] = {}
         for ax, panel in zip(axes, panels, strict=True):
             _panel(ax, experiments, observed, sizes, panel)
             entries |= {line.get_label(): line for line in ax.lines}
@@ -45,7 +47,7 @@ def draw_all(experiments: Experiments, folder: Path) -> None:
 
 
 def _panel(
-    ax: Any, experiments: Experiments, observed: str, sizes: dict[str, int], panel: str
+    ax: Axes, experiments: Experiments, observed: str, sizes: dict[str, int], panel: str
 ) -> None:
     twins = [experiments.twin(seed) for seed in experiments.plan.seeds]
     times = twins[0]["time"].values
@@ -62,9 +64,12 @@ def _panel(
     for name, particles in sizes.items():
         results = experiments.results(observed, name, particles)
         if panel in _STATES:
-            series = [np.array(r["estimate"])[:, _STATES[panel]] for r in results[:1] if r]
+            first = results[0]
+            series = [np.array(first["estimate"])[:, _STATES[panel]]] if first else []
+        elif panel == "error":
+            series = [np.array(result["error"]) for result in results if result]
         else:
-            series = [result[panel] for result in results if result]
+            series = [np.array(result["observed_error"]) for result in results if result]
         if series:
             label = f"{LABELS[name]}, N = {particles}"
             ax.plot(times, np.mean(series, axis=0), color=_COLOURS[name], linewidth=1, label=label)

@@ -1,14 +1,14 @@
 """Run whatever the paper's table and figures still lack, then write them."""
 
 import logging
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.paper import figures, theorem
-from dask_hhpf.paper.experiments import FULL, LABELS, OBSERVED, QUICK, Experiments, Plan
+from dask_hhpf.paper.experiments import FULL, LABELS, OBSERVED, QUICK, Experiments, Plan, Result
 from dask_hhpf.store.text import write_text
 
 log = logging.getLogger("dask_hhpf")
@@ -16,21 +16,23 @@ log = logging.getLogger("dask_hhpf")
 _RESULTS = "paper-runs"
 
 
-def reproduce(folder: Path, quick: bool, where: dict[str, Any]) -> str:
-    return run_plan(folder, QUICK if quick else FULL, where)
+def reproduce(folder: Path, quick: bool, scheduler_arguments: Mapping[str, object]) -> str:
+    return run_plan(folder, QUICK if quick else FULL, scheduler_arguments)
 
 
-def run_plan(folder: Path, plan: Plan, where: dict[str, Any]) -> str:
+def run_plan(folder: Path, plan: Plan, scheduler_arguments: Mapping[str, object]) -> str:
     if not (folder / _RESULTS).is_dir() and (folder.is_file() or any(folder.glob("*"))):
         raise InputError(f"{folder} holds other files. Give --out a new or empty folder.")
     (folder / _RESULTS).mkdir(parents=True, exist_ok=True)
-    experiments = Experiments(folder / _RESULTS / plan.name, plan, where)
+    experiments = Experiments(folder / _RESULTS / plan.name, plan, scheduler_arguments)
     cases = list(plan.cases())
     missing = [case for case in cases if not experiments.path(case).exists()]
     for number, case in enumerate(missing, len(cases) - len(missing) + 1):
         rmse = experiments.result(case).get("rmse", np.nan)
-        told = f"{LABELS[case.filter]}, N = {case.particles}, {case.observed}, seed {case.seed}"
-        log.info("%d/%d %s: RMSE %.2f", number, len(cases), told, rmse)
+        description = (
+            f"{LABELS[case.filter]}, N = {case.particles}, {case.observed}, seed {case.seed}"
+        )
+        log.info("%d/%d %s: RMSE %.2f", number, len(cases), description, rmse)
     tables = [_table(experiments, observed) for observed in OBSERVED]
     text = "\n\n".join([_caption(plan), *tables, _theorem(experiments)])
     write_text(folder / "table.md", text + "\n", overwrite=True)
@@ -59,13 +61,14 @@ def _table(experiments: Experiments, observed: str) -> str:
     return "\n".join(lines)
 
 
-def _cell(results: list[dict[str, Any]]) -> str:
+def _cell(results: list[Result]) -> str:
     finished = [result for result in results if result]
     if not finished:
         return "diverged"
     errors = [result["rmse"] for result in finished]
     cell = f"{min(result['seconds'] for result in finished):.1f} s, {np.mean(errors):.2f}"
-    cell += f" ± {np.std(errors, ddof=1):.2f}" if len(errors) > 1 else ""
+    if len(errors) > 1:
+        cell += f" ± {np.std(errors, ddof=1):.2f}"
     lost = len(results) - len(finished)
     return f"{cell} ({lost} diverged)" if lost else cell
 

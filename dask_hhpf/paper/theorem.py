@@ -11,8 +11,13 @@ from scipy import linalg
 import dask_hhpf as hh
 
 EPSILONS = (1 / 2, 1 / 8, 1 / 32, 1 / 128)
-INTERVAL, ERROR_VARIANCE = 0.25, 0.25
-DRIFT, SLOW_COUPLING, FAST_COUPLING, FAST_DRIFT, FAST_NOISE = -2.0, 2.0, 0.5, -1.0, 2.0
+INTERVAL = 0.25
+ERROR_VARIANCE = 0.25
+DRIFT = -2.0
+SLOW_COUPLING = 2.0
+FAST_COUPLING = 0.5
+FAST_DRIFT = -1.0
+FAST_NOISE = 2.0
 
 
 def distances(epsilons: Iterable[float], rows: int, particles: int, seed: int) -> np.ndarray:
@@ -29,7 +34,8 @@ def _distance(epsilon: float, rows: int, particles: int, seed: int) -> float:
         fast_noise_covariance=FAST_NOISE,
         epsilon=epsilon,
     )
-    sensor, macro_step = hh.Sensor(variance=ERROR_VARIANCE), INTERVAL / 16
+    sensor = hh.Sensor(variance=ERROR_VARIANCE)
+    macro_step = INTERVAL / 16
     fine = hh.Full(micro_step=min(epsilon / 32, macro_step))
     twin = hh.simulate(
         model, sensor, duration=rows * INTERVAL, interval=INTERVAL, dynamics=fine, seed=seed
@@ -48,16 +54,18 @@ def _distance(epsilon: float, rows: int, particles: int, seed: int) -> float:
 
 
 def _exact_slow_marginal(epsilon: float, observations: np.ndarray) -> np.ndarray:
+    """The Kalman filter's mean and standard deviation of x, (2, time)."""
     drift = np.array([[DRIFT, SLOW_COUPLING], [FAST_COUPLING / epsilon, FAST_DRIFT / epsilon]])
     stationary = linalg.solve_continuous_lyapunov(drift, -np.diag([1.0, FAST_NOISE / epsilon]))
-    move = linalg.expm(drift * INTERVAL)
-    mean, covariance, rows = np.zeros(2), np.eye(2), []
+    transition = linalg.expm(drift * INTERVAL)
+    mean = np.zeros(2)
+    covariance = np.eye(2)
+    rows = []
     for value in observations:
-        mean, covariance = move @ mean, move @ (covariance - stationary) @ move.T + stationary
+        mean = transition @ mean
+        covariance = transition @ (covariance - stationary) @ transition.T + stationary
         gain = covariance[0] / (covariance[0, 0] + ERROR_VARIANCE)
-        mean, covariance = (
-            mean + gain * (value - mean[0]),
-            covariance - np.outer(gain, covariance[0]),
-        )
+        mean = mean + gain * (value - mean[0])
+        covariance = covariance - np.outer(gain, covariance[0])
         rows.append((mean[0], covariance[0, 0] ** 0.5))
     return np.transpose(rows)
