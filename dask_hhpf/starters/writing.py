@@ -20,11 +20,12 @@ def write_starter(kind: str, folder: Path, overwrite: bool) -> list[str]:
     """The files' names: the last two are the observations and the truth."""
     if kind not in KINDS:
         raise InputError(f"There is no kind {kind!r}. {nearest(kind, KINDS)}")
-    data = (
-        ["members.nc", "tracks.csv", "truth.nc"]
-        if kind == "ocean"
-        else ["observations.csv", "truth.csv"]
-    )
+    if kind == "ocean":
+        data = ["members.nc", "tracks.csv", "truth.nc"]
+        write_data = _write_ocean
+    else:
+        data = ["observations.csv", "truth.csv"]
+        write_data = _write_series
     names = ["model.py", "config.toml", *data]
     for name in names:
         require_free(folder / name, overwrite)
@@ -32,21 +33,22 @@ def write_starter(kind: str, folder: Path, overwrite: bool) -> list[str]:
         draft = Path(scratch)
         for name, source in (("model.py", f"{kind}.py.txt"), ("config.toml", f"{kind}.toml")):
             (draft / name).write_bytes(files(__package__).joinpath(source).read_bytes())
-        (_ocean if kind == "ocean" else _series)(draft)
+        write_data(draft)
         folder.mkdir(parents=True, exist_ok=True)
         for name in names:
             shutil.copyfile(draft / name, folder / name)
     return names
 
 
-def _series(folder: Path) -> None:
-    c = hh.load_config(folder / "config.toml")
-    twin = hh.simulate(c.model, c.sensor, dynamics=c.dynamics, seed=1, **c.twin)
+def _write_series(folder: Path) -> None:
+    setup = hh.load_config(folder / "config.toml")
+    twin = hh.simulate(setup.model, setup.sensor, dynamics=setup.dynamics, seed=1, **setup.twin)
     for name, file in (("observation", "observations.csv"), ("truth", "truth.csv")):
         twin[name].to_pandas().to_csv(folder / file, float_format="%.6g")
 
 
-def _ocean(folder: Path) -> None:
+def _write_ocean(folder: Path) -> None:
+    """An ensemble of smooth random fields, and a truth that a satellite's tracks sample."""
     grid = {"lat": np.arange(-60.0, 61, 4), "lon": np.arange(0.0, 360, 4)}
     sea = xr.Dataset({"sst": (("lat", "lon"), np.zeros((31, 90)), {"units": "K"})}, grid)
     sea["sst"][14:24, 2:10] = np.nan
@@ -71,8 +73,8 @@ def _ocean(folder: Path) -> None:
             "sst": 0.0,
         }
     )
-    c = hh.load_config(folder / "config.toml")
-    twin = hh.simulate(c.model, c.sensor, places=tracks, seed=1)
+    setup = hh.load_config(folder / "config.toml")
+    twin = hh.simulate(setup.model, setup.sensor, places=tracks, seed=1)
     columns = {name: twin[f"reading_{name}"].values for name in ("time", "lon", "lat")}
     pd.DataFrame(columns | {"sst": twin["observation"].values}).to_csv(
         folder / "tracks.csv", index=False, float_format="%.3f"
