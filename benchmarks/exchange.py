@@ -91,7 +91,7 @@ class _Queues(dict[int, SimpleQueue[Any]]):
         return self.setdefault(sender, SimpleQueue())
 
 
-class _ClockedPost:
+class _ClockedTransport:
     """Sending and receiving each take half of a message's time."""
 
     map = map
@@ -131,9 +131,11 @@ def estimate(method: str, workers: int, message: float) -> dict[str, Any]:
     boxes = [_Queues() for _ in range(workers)]
 
     def rank(number: int) -> tuple[int, int]:
-        post = _ClockedPost(boxes, number, message)
-        run_rank(run.problem, segment, number, None, post, lambda *_: clocks.append(post.clock))
-        return post.messages, post.bytes
+        transport = _ClockedTransport(boxes, number, message)
+        run_rank(
+            run.problem, segment, number, None, transport, lambda *_: clocks.append(transport.clock)
+        )
+        return transport.messages, transport.bytes
 
     with ThreadPoolExecutor(workers) as pool:
         messages, sizes = np.transpose(list(pool.map(rank, range(workers)))) / len(run.rows)

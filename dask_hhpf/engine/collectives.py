@@ -14,7 +14,7 @@ _BRANCHES = 4  # Of each node of the tree.
 _RADIX = 8  # Up to this many ranks, everyone sends straight to everyone.
 
 
-class Post(Protocol):
+class Transport(Protocol):
     """One rank's way to the others."""
 
     def send(self, rank: int, address: Address, message: Any) -> None:
@@ -46,15 +46,15 @@ def family(rank: int, size: int) -> tuple[int | None, list[int]]:
         parent, (first, stop) = first, next(span for span in pairwise(edges) if rank < span[1])
 
 
-class Team:
-    """`Peers` over a `Post`.
+class Collectives:
+    """`Peers` over a `Transport`.
 
     Rank 0's wish to stop rides on every operation that reaches all ranks, so that they agree on
     `stopping` at the end of each row. Their times ride on each gather.
     """
 
-    def __init__(self, post: Post, rank: int, edges: Sequence[int]) -> None:
-        self.post, self.rank, self.edges, self.size = post, rank, edges, len(edges) - 1
+    def __init__(self, transport: Transport, rank: int, edges: Sequence[int]) -> None:
+        self.transport, self.rank, self.edges, self.size = transport, rank, edges, len(edges) - 1
         self.stopping = False
         self.seconds: dict[str, float] = defaultdict(float)  # By phase; on rank 0, of all ranks.
         self._parent, self._children = family(rank, self.size)
@@ -126,10 +126,10 @@ class Team:
         return [held[(self.rank - source) % self.size] for source in range(self.size)]
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
-        return self.post.map(function, items)
+        return self.transport.map(function, items)
 
     def require_wanted(self) -> None:
-        self.post.require_wanted()
+        self.transport.require_wanted()
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -148,14 +148,16 @@ class Team:
     def _begin(self, operation: str, reaches_all: bool = False) -> None:
         self._number, self._operation = self._number + 1, operation
         if reaches_all and self.rank == 0:
-            self.stopping |= self.post.stop_requested()
+            self.stopping |= self.transport.stop_requested()
 
     def _send(self, rank: int, value: Any) -> None:
-        self.post.send(rank, (self._number, self.rank), (self._operation, self.stopping, value))
+        self.transport.send(
+            rank, (self._number, self.rank), (self._operation, self.stopping, value)
+        )
 
     def _receive(self, source: int) -> Any:
         outer = self._switch("wait")
-        operation, stopping, value = self.post.receive((self._number, source))
+        operation, stopping, value = self.transport.receive((self._number, source))
         self._switch(outer)
         if operation != self._operation:
             raise InputError(

@@ -76,14 +76,14 @@ class Compute(ExitStack):
             return ThreadRunner(problem, self.cores, chunk_size(self.cores))
         from dask_hhpf.engine.dask.runner import ClusterRunner
 
-        self._workforce.demand = max(asked, -(-problem.filter.particles // chunk_size(worth)))
-        return ClusterRunner(problem, self._workforce.dispatcher, self._workforce, chunk_size)
+        self._monitor.demand = max(asked, -(-problem.filter.particles // chunk_size(worth)))
+        return ClusterRunner(problem, self._monitor.dispatcher, self._monitor, chunk_size)
 
     def pool(
         self, context: Any, task_seconds: float, job_seconds: float
     ) -> ThreadPool | ClusterPool:
         if self._uses_cluster(task_seconds, job_seconds):
-            return ClusterPool(context, self._workforce)
+            return ClusterPool(context, self._monitor)
         return ThreadPool(context, self.cores)
 
     def _uses_cluster(self, round_seconds: float, job_seconds: float) -> bool:
@@ -106,7 +106,7 @@ class Compute(ExitStack):
             yield
         finally:
             if self.client is not None:
-                self._workforce.release()
+                self._monitor.release()
 
     def serve_arrays(self, beyond_closing: bool) -> None:
         """Be Dask's default client if there is none, so that arrays of our shards compute."""
@@ -130,7 +130,7 @@ class Compute(ExitStack):
             sizing.require_memory(problem, chunk, self.cores, besides, limit, "this machine has")
             return
         self.connected()
-        present, most = list(self._workforce.workers.values()), self._workforce.most_workers()
+        present, most = list(self._monitor.workers.values()), self._monitor.most_workers()
         each = sum(sizing.room_on_worker(w["memory_limit"]) for w in present) / len(present)
         threads = sum(worker["nthreads"] for worker in present) / len(present)
         count = len(present)
@@ -147,7 +147,7 @@ class Compute(ExitStack):
             problem, self.given_chunk, round(count * threads), 0.0, count * each, whose, hint
         )
         if count > len(present):
-            self._workforce.recruit(least=count)
+            self._monitor.wait_for_workers(least=count)
 
     def require_location(self, location: str | Path) -> None:
         """Refuse, before a store is made or overwritten, unless every worker can write there."""
@@ -163,7 +163,7 @@ class Compute(ExitStack):
         from dask_hhpf.engine.dask.connection import ask_workers
 
         self.connected()
-        answers = ask_workers(self._workforce, probe)
+        answers = ask_workers(self._monitor, probe)
         if failed := [worker for worker, reason in answers.items() if reason]:
             raise InputError(
                 f"{len(failed)} of {len(answers)} workers cannot use the store. For {failed[0]}, "
@@ -181,16 +181,16 @@ class Compute(ExitStack):
             from dask_hhpf.engine.dask.connection import require_same_release
             from dask_hhpf.engine.dask.dispatch import Dispatcher
             from dask_hhpf.engine.dask.reporter import dashboard_link
-            from dask_hhpf.engine.dask.worker_monitor import Workforce
+            from dask_hhpf.engine.dask.worker_monitor import WorkerMonitor
 
             self.client = self._start() if self.is_here else self._join()
-            self._workforce = Workforce(Dispatcher(self.client))
-            self.callback(self._workforce.release)
+            self._monitor = WorkerMonitor(Dispatcher(self.client))
+            self.callback(self._monitor.release)
             if not self.is_here:
-                self._workforce.recruit(
-                    least=min(self.workers or 1, self._workforce.adaptive_limit())
+                self._monitor.wait_for_workers(
+                    least=min(self.workers or 1, self._monitor.adaptive_limit())
                 )
-                require_same_release(self._workforce)
+                require_same_release(self._monitor)
             self._announce(
                 f"Scheduler: {'a local cluster' if self.is_here else self.client.scheduler.address}"
                 f" with {len(self.client.nthreads())} workers. "

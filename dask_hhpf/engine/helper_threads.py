@@ -11,12 +11,12 @@ import numpy as np
 from dask_hhpf.engine.mailbox import Abandoned, Mailbox
 
 
-class Crew:
+class HelperThreads:
     """`size` threads, of which the caller of `map` is the first."""
 
     def __init__(self, size: int) -> None:
         self._boxes = [Mailbox() for _ in range(size)]
-        self._rounds, self._is_dismissed = itertools.count(), False
+        self._rounds, self._is_closed = itertools.count(), False
         for member in range(1, size):
             threading.Thread(target=self._serve, args=[member], name="dask-hhpf").start()
 
@@ -34,11 +34,11 @@ class Crew:
             results[member::size] = answer
         return results
 
-    def dismiss(self) -> None:
-        self._is_dismissed = True
+    def close(self) -> None:
+        self._is_closed = True
 
     def _require_wanted(self) -> None:
-        if self._is_dismissed:
+        if self._is_closed:
             raise Abandoned
 
     def _serve(self, member: int) -> None:

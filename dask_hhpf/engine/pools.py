@@ -12,7 +12,7 @@ from dask_hhpf.engine.serialization import Packed
 from dask_hhpf.errors import RunError
 
 if TYPE_CHECKING:
-    from dask_hhpf.engine.dask.worker_monitor import Workforce
+    from dask_hhpf.engine.dask.worker_monitor import WorkerMonitor
 
 Job = Callable[[Any, Any], Any]  # Of the pool's context and one item.
 
@@ -39,13 +39,13 @@ class ThreadPool:
 
 
 class ClusterPool:
-    def __init__(self, context: Any, workforce: "Workforce") -> None:
-        self._context, self._workforce = Packed(context), workforce
+    def __init__(self, context: Any, monitor: "WorkerMonitor") -> None:
+        self._context, self._monitor = Packed(context), monitor
         self._context.seal()
 
     @property
     def threads(self) -> int:
-        return len(self._workforce.recruit())
+        return len(self._monitor.wait_for_workers())
 
     def map(self, name: str, function: Job, items: Sequence[Any]) -> list[Any]:
         """Dask runs a task again if its worker dies, and we do if that freezes.
@@ -63,7 +63,7 @@ class ClusterPool:
                 if isinstance(lost.__cause__, KilledWorker):
                     break
         finally:
-            self._workforce.release()
+            self._monitor.release()
         raise RunError(
             "Workers keep dying during the same task. Look at their logs; if they run out of "
             "memory, give them more."
@@ -72,13 +72,13 @@ class ClusterPool:
     def _attempt(self, name: str, function: Job, items: Sequence[Any]) -> list[Any]:
         from dask_hhpf.engine.dask import tasks
 
-        dispatcher, threads = self._workforce.dispatcher, self._workforce.recruit()
+        dispatcher, threads = self._monitor.dispatcher, self._monitor.wait_for_workers()
         homes = [threads[index % len(threads)] for index in range(len(items))]
         futures = dispatcher.submit("setup", tasks.same, [(self._context,)], homes)
         calls = [(futures[0], function, item) for item in items]
         futures += dispatcher.submit(name, tasks.apply, calls, homes)
         try:
-            return dispatcher.results(futures[1:], self._workforce.require_any)
+            return dispatcher.results(futures[1:], self._monitor.require_any)
         finally:
             for future in futures:
                 future.release()

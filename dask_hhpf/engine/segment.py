@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dask_hhpf.engine.collectives import Post, Team
+from dask_hhpf.engine.collectives import Collectives, Transport
 from dask_hhpf.ensemble.estimate import Summary
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Problem
@@ -88,29 +88,31 @@ def run_rank(
     segment: Segment,
     rank: int,
     source: list[Shard] | Checkpoint | None,
-    post: Post,
+    transport: Transport,
     report: Callable[[list[Summary], dict[str, float]], None],
 ) -> Shard:
     """Rank 0 reports each row and the time per phase, and at first that every rank has begun."""
-    team, centre = Team(post, rank, segment.edges), segment.centre
+    collectives, centre = Collectives(transport, rank, segment.edges), segment.centre
     with np.errstate(all="ignore"):  # Particles that overflow are counted, not warned about.
-        with team.phase("load"):
-            if team.gather(True, all):
-                report([], team.seconds)
+        with collectives.phase("load"):
+            if collectives.gather(True, all):
+                report([], collectives.seconds)
             shard = _load(problem, source, *segment.edges[rank : rank + 2])
         for row in segment.rows:
-            post.require_wanted()
-            ensemble = Ensemble(team, readings_of(problem, row), shard, segment.chunk_size, centre)
+            transport.require_wanted()
+            ensemble = Ensemble(
+                collectives, readings_of(problem, row), shard, segment.chunk_size, centre
+            )
             del shard  # So that the ensemble can let it go.
             ensemble.screen()
             problem.filter.assimilate(ensemble, ensemble.readings)
-            stops = team.stopping
-            with team.phase("reduce"):
+            stops = collectives.stopping
+            with collectives.phase("reduce"):
                 summary = ensemble.conclude(is_last=stops or row is segment.rows[-1])
             shard, centre = ensemble.shard, ensemble.centre
             del ensemble
             if summary is not None:
-                report([summary], team.seconds)
+                report([summary], collectives.seconds)
             if stops:
                 break
     return shard

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_hhpf.engine.helper_threads import Crew
+from dask_hhpf.engine.helper_threads import HelperThreads
 from dask_hhpf.engine.mailbox import Abandoned, Address, Mailbox
 from dask_hhpf.engine.segment import Held, Origin, Report, Segment, run_rank, source_of
 from dask_hhpf.ensemble.problem import Problem
@@ -20,16 +20,16 @@ from dask_hhpf.store import Checkpoint
 _LEAST_VALUES_FOR_RANKS = 20_000
 
 
-class _SharedPost:
+class _ThreadTransport:
     def __init__(
         self,
         boxes: list[Mailbox],
         rank: int,
         failed: threading.Event,
         stop: Callable[[], bool],
-        crew: Crew,
+        helpers: HelperThreads,
     ) -> None:
-        self.map = crew.map
+        self.map = helpers.map
         self._boxes, self._rank, self._failed, self.stop_requested = boxes, rank, failed, stop
 
     def send(self, rank: int, address: Address, message: Any) -> None:
@@ -59,7 +59,9 @@ class ThreadRunner:
     ) -> Held:
         particles = self.problem.filter.particles
         is_small = particles * self.problem.stepper.system.slow.size < _LEAST_VALUES_FOR_RANKS
-        crew = Crew(min(self._threads, -(-particles // self._chunk_size)) if is_small else 1)
+        helpers = HelperThreads(
+            min(self._threads, -(-particles // self._chunk_size)) if is_small else 1
+        )
         segment = Segment.on(
             1 if is_small else self._threads, particles, self._chunk_size, rows, centre
         )
@@ -68,10 +70,10 @@ class ThreadRunner:
 
         def run(rank: int) -> Shard:
             source = source_of(origin, *segment.edges[rank : rank + 2])
-            post = _SharedPost(boxes, rank, failed, stop, crew)
+            transport = _ThreadTransport(boxes, rank, failed, stop, helpers)
             try:
                 return run_rank(
-                    self.problem, segment, rank, source, post, lambda new, _: report(new)
+                    self.problem, segment, rank, source, transport, lambda new, _: report(new)
                 )
             except BaseException as error:
                 errors.append(error)
@@ -87,7 +89,7 @@ class ThreadRunner:
         finally:
             failed.set()
             pool.shutdown(wait=False)
-            crew.dismiss()
+            helpers.close()
         size = segment.chunk_size
         return Held(size, [chunk for shard in shards for chunk in shard.cut(size)])
 

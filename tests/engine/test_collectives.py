@@ -12,8 +12,10 @@ SIZES = pytest.mark.parametrize("size", [1, 2, 3, 7, 8, 9, 22, 65, 130])
 
 @SIZES
 def test_sums_are_in_rank_order_and_no_rank_sends_many(size):
-    def both(team):
-        return team.reduce([team.rank], chain, tuple), team.gather([team.rank], chain)
+    def both(collectives):
+        return collectives.reduce([collectives.rank], chain, tuple), collectives.gather(
+            [collectives.rank], chain
+        )
 
     results, sent = on_ranks(range(size + 1), both)
     assert [total for total, _ in results] == [tuple(range(size))] * size
@@ -23,8 +25,8 @@ def test_sums_are_in_rank_order_and_no_rank_sends_many(size):
 
 @SIZES
 def test_all_to_all_delivers_every_part_in_few_messages(size):
-    def exchange(team):
-        return team.all_to_all([(team.rank, to) for to in range(size)])
+    def exchange(collectives):
+        return collectives.all_to_all([(collectives.rank, to) for to in range(size)])
 
     results, sent = on_ranks(range(size + 1), exchange)
     assert results == [[(source, to) for source in range(size)] for to in range(size)]
@@ -45,10 +47,12 @@ def test_moments_up_the_tree_have_the_bits_of_one_pass_and_stay_small(cross):
     values, log_weight = generator.normal(size=(1009, 3)), 99 * generator.normal(size=1009)
     edges = [*range(0, 1009, 23), 1009]
 
-    def moments(team):
-        own = slice(*edges[team.rank : team.rank + 2])
+    def moments(collectives):
+        own = slice(*edges[collectives.rank : collectives.rank + 2])
         part = partial_moments(values[own], log_weight[own], own.start, cross)
-        return team.reduce(part, lambda parts: join_moments(parts, cross), lambda nodes: nodes)
+        return collectives.reduce(
+            part, lambda parts: join_moments(parts, cross), lambda nodes: nodes
+        )
 
     results, sent = on_ranks(edges, moments)
     found, whole = (

@@ -55,9 +55,9 @@ def resampled(log_weight, edges, scheme, stream, share):
     slots = np.arange(len(log_weight), dtype=float)
     whole = Shard(0, slots[:, None], -slots[:, None, None], log_weight, slots[:, None])
 
-    def own(team):
-        shard = whole.slots(*edges[team.rank : team.rank + 2])
-        return exchange.resample(team, shard, scheme, stream, log_weight if share else None)
+    def own(collectives):
+        shard = whole.slots(*edges[collectives.rank : collectives.rank + 2])
+        return exchange.resample(collectives, shard, scheme, stream, log_weight if share else None)
 
     shards, sent = on_ranks(edges, own)
     assert all((shard.slow == -shard.fast[:, 0]).all() for shard in shards)

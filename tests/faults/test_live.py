@@ -91,12 +91,14 @@ def test_the_schedulers_work_grows_with_neither_the_rows_nor_the_past(processes,
             for first, stop in ((0, 1), (1, 2), (2, 3), (3, 23), (23, 24)):
                 live.update(paper.table[first:stop])
                 counts.append(settled(5))  # Four shards and the model.
-            desks = client.run(lambda dask_worker: len(dask_worker.extensions["dask-hhpf"].desks))
+            segments = client.run(
+                lambda dask_worker: len(dask_worker.extensions["dask-hhpf"].segments)
+            )
         settled(0)
     transitions, _, groups = zip(*counts, strict=True)
     assert transitions[3] - transitions[2] == transitions[2] - transitions[1]
     assert groups[-1] == groups[1]
-    assert set(desks.values()) == {1}
+    assert set(segments.values()) == {1}
 
 
 def test_tuning_outlives_a_worker(processes):

@@ -3,13 +3,13 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from dask_hhpf.engine.collectives import Team
+from dask_hhpf.engine.collectives import Collectives
 from dask_hhpf.engine.mailbox import Mailbox
 
 PATIENCE = 60
 
 
-class Post:
+class Transport:
     def __init__(self, boxes, rank, stop):
         self.boxes, self.rank, self.sent, self.began = boxes, rank, [], time.monotonic()
         self.stop_requested = lambda: stop
@@ -26,9 +26,14 @@ class Post:
 
 
 def on_ranks(edges, function, stop=False):
-    """Each rank's result of `function(team)`, and the values that its messages carried."""
+    """Each rank's result of `function(collectives)`, and the values that its messages carried."""
     boxes = [Mailbox() for _ in edges[1:]]
-    posts = [Post(boxes, rank, stop and rank == 0) for rank in range(len(boxes))]
+    transports = [Transport(boxes, rank, stop and rank == 0) for rank in range(len(boxes))]
     with ThreadPoolExecutor(len(boxes)) as pool:
-        results = list(pool.map(lambda post: function(Team(post, post.rank, edges)), posts))
-    return results, [post.sent for post in posts]
+        results = list(
+            pool.map(
+                lambda transport: function(Collectives(transport, transport.rank, edges)),
+                transports,
+            )
+        )
+    return results, [transport.sent for transport in transports]

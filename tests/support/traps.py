@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 
-from dask_hhpf.engine.collectives import Team
+from dask_hhpf.engine.collectives import Collectives
 from dask_hhpf.engine.dask import runner, store_access, tasks, transport, worker_monitor
 from dask_hhpf.engine.journal import Journal
 from dask_hhpf.engine.loop import Loop
@@ -45,8 +45,8 @@ def worker_dies(phase, row, number=signal.SIGKILL, is_chosen=lambda: True):
         if event == "os.rename" and "fast_state" in str(arguments[1]):
             die()
 
-    def die_in_exchange(team, _):
-        if team._operation == phase:
+    def die_in_exchange(collectives, _):
+        if collectives._operation == phase:
             die()
 
     if phase == "write":
@@ -56,9 +56,11 @@ def worker_dies(phase, row, number=signal.SIGKILL, is_chosen=lambda: True):
             *{"forecast": (propagation, "Trajectories"), "collect": (tasks, "collect")}[phase], die
         )
     else:
-        _before(Team, "_receive", die_in_exchange)
+        _before(Collectives, "_receive", die_in_exchange)
         _before(
-            Team, "_send", lambda team, rank, _: phase == "swap" and die_in_exchange(team, rank)
+            Collectives,
+            "_send",
+            lambda collectives, rank, _: phase == "swap" and die_in_exchange(collectives, rank),
         )
     _before(propagation, "Trajectories", note)
 

@@ -12,7 +12,7 @@ from distributed import Client
 from distributed.security import Security
 
 from dask_hhpf.engine.dask.spawning import without_collection
-from dask_hhpf.engine.dask.worker_monitor import Workforce
+from dask_hhpf.engine.dask.worker_monitor import WorkerMonitor
 from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.errors import InputError
 
@@ -67,7 +67,7 @@ def _require_certificate(address: str) -> None:
         )
 
 
-def require_same_release(workforce: Workforce) -> None:
+def require_same_release(monitor: WorkerMonitor) -> None:
     """Tasks name our functions, so the scheduler and every worker must have the same ones."""
 
     def release() -> str | None:  # Nested, so that it travels by value to where we are missing.
@@ -79,8 +79,8 @@ def require_same_release(workforce: Workforce) -> None:
         except ImportError:
             return None
 
-    ours, answers = release(), ask_workers(workforce, release)
-    found = {"The scheduler": workforce.dispatcher.client.run_on_scheduler(release)}
+    ours, answers = release(), ask_workers(monitor, release)
+    found = {"The scheduler": monitor.dispatcher.client.run_on_scheduler(release)}
     found |= {f"The worker {name}": theirs for name, theirs in answers.items()}
     for who, theirs in found.items():
         if theirs is None or (ours and theirs and theirs != ours):
@@ -91,14 +91,14 @@ def require_same_release(workforce: Workforce) -> None:
             )
 
 
-def ask_workers(workforce: Workforce, question: Any) -> dict[str, Any]:
+def ask_workers(monitor: WorkerMonitor, question: Any) -> dict[str, Any]:
     """Each worker's answer. One that leaves or falls silent meanwhile is no reason to stop."""
-    dispatcher, answers = workforce.dispatcher, None
+    dispatcher, answers = monitor.dispatcher, None
     while answers is None:
-        workers = sorted(set(workforce.recruit()))
+        workers = sorted(set(monitor.wait_for_workers()))
         ask = partial(dispatcher.client.run, question, workers=workers, on_error="return")
         with suppress(WorkersLost):
-            answers = dispatcher.wait(ask, partial(workforce.require, workers, to_start=False))
+            answers = dispatcher.wait(ask, partial(monitor.require, workers, to_start=False))
     for worker, answer in answers.items():
         if isinstance(answer, Exception) and not isinstance(answer, OSError):
             raise InputError(

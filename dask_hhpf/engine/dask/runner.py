@@ -37,10 +37,10 @@ _CONNECT_SECONDS = 2.0
 _SETTLED_SECONDS = 2.0  # How long a segment runs before it ends early to take on new workers.
 
 
-class Workforce(Protocol):
+class WorkerMonitor(Protocol):
     """What the engine needs to know of a cluster's workers."""
 
-    def recruit(self, stop: Callable[[], bool]) -> list[str]:
+    def wait_for_workers(self, stop: Callable[[], bool]) -> list[str]:
         """Each worker that can start a task, once per thread. Waits until there is one."""
 
     def threads(self) -> list[str]:
@@ -59,17 +59,17 @@ class ClusterRunner:
         self,
         problem: Problem,
         dispatcher: Dispatcher,
-        workforce: Workforce,
+        monitor: WorkerMonitor,
         chunking: Callable[[int], int],
     ) -> None:
         self.problem, self.dispatcher, self.client = problem, dispatcher, dispatcher.client
         self.seconds: Counter[str] = Counter()  # Of all ranks, by phase.
         self.traffic: list[list[int]] = []  # Each rank's messages and bytes in the last segment.
-        self._workforce, self._chunking, self._packed = workforce, chunking, Packed(problem)
+        self._monitor, self._chunking, self._packed = monitor, chunking, Packed(problem)
         self._packed.seal()
         self._setup: Any = None
         self._unfinished: Checkpoint | None = None  # One that a lost worker may yet write to.
-        self._desks: dict[str, list[str]] = {}  # The workers at which each is open.
+        self._segments: dict[str, list[str]] = {}  # The workers at which each is open.
         self._is_direct = False if self.client.direct_to_workers is False else None
 
     def advance(
@@ -80,7 +80,7 @@ class ClusterRunner:
         report: Report,
         stop: Callable[[], bool],
     ) -> Held:
-        threads = self._workforce.recruit(stop)
+        threads = self._monitor.wait_for_workers(stop)
         segment = self._plan(len(threads), rows, centre)
         ranks = len(segment.edges) - 1
         workers = [threads[rank * len(threads) // ranks] for rank in range(ranks)]
@@ -88,10 +88,10 @@ class ClusterRunner:
         token, futures = uuid.uuid4().hex, list[Any]()
 
         def require_all() -> None:
-            self._workforce.require(workers, to_start=True)
+            self._monitor.require(workers, to_start=True)
 
         try:
-            self._open_desks(token, sorted(set(workers)), require_all)
+            self._open_segment(token, sorted(set(workers)), require_all)
             futures = self._submit(token, segment, workers, origin)
             self._follow(token, workers, holders, futures, report, stop)
             self.traffic = self._results(futures[:ranks], workers)
@@ -120,15 +120,15 @@ class ClusterRunner:
         size = self._unfinished.chunk_size if self._unfinished else self._chunking(threads)
         return Segment.on(threads, self.problem.filter.particles, size, rows, centre)
 
-    def _open_desks(self, token: str, workers: list[str], meanwhile: Callable[[], None]) -> None:
-        finished = [old for old, own in self._desks.items() if own == workers]
+    def _open_segment(self, token: str, workers: list[str], meanwhile: Callable[[], None]) -> None:
+        finished = [old for old, own in self._segments.items() if own == workers]
         for old in finished:
-            del self._desks[old]
+            del self._segments[old]
         if not finished:
             self.close()  # A worker that we no longer watch may have the problem.
-        self._desks[token] = workers
+        self._segments[token] = workers
         answers = self.dispatcher.wait(
-            lambda: self._run_on(workers, transport.open_desk, token, finished), meanwhile
+            lambda: self._run_on(workers, transport.open_segment, token, finished), meanwhile
         )
         for worker, error in answers.items():
             if isinstance(error, OSError):
@@ -169,9 +169,9 @@ class ClusterRunner:
         rows, before, began, has_begun, ended = 0, self.seconds, time.monotonic(), False, False
 
         def require_all() -> None:
-            self._workforce.require(workers, to_start=not has_begun)
+            self._monitor.require(workers, to_start=not has_begun)
             if not has_begun:
-                self._workforce.require(holders, to_start=False)
+                self._monitor.require(holders, to_start=False)
 
         is_told = False
         while not ended:
@@ -202,7 +202,7 @@ class ClusterRunner:
                     log.warning("Waiting for a free thread on each worker: some are still busy.")
 
     def _could_grow(self, ranks: int) -> bool:
-        threads = len(self._workforce.threads())
+        threads = len(self._monitor.threads())
         return threads > ranks and len(self._plan(threads, [], np.empty(0)).edges) - 1 > ranks
 
     async def _ask(self, worker: str, question: dict[str, Any]) -> bytes | None:
@@ -225,7 +225,7 @@ class ClusterRunner:
         """A rank's own error goes before those of the ranks that it left waiting."""
 
         def require_all() -> None:
-            self._workforce.require(workers, to_start=False)
+            self._monitor.require(workers, to_start=False)
 
         for future in futures:
             if future.status == "error":
@@ -245,7 +245,7 @@ class ClusterRunner:
 
     def holds(self, held: Held) -> bool:
         holders = self.holders(held)
-        self._workforce.require(holders, to_start=False)
+        self._monitor.require(holders, to_start=False)
         return bool(holders)
 
     def save(self, held: Held, checkpoint: Checkpoint) -> None:
@@ -254,7 +254,7 @@ class ClusterRunner:
         futures = self.dispatcher.submit("checkpoint", tasks.save, calls, holders, strict=True)
         self._unfinished = checkpoint
         try:
-            self.dispatcher.finish(futures, lambda: self._workforce.require(holders, to_start=True))
+            self.dispatcher.finish(futures, lambda: self._monitor.require(holders, to_start=True))
             self._unfinished = None
         finally:
             for future in futures:
@@ -264,23 +264,23 @@ class ClusterRunner:
         holders = self.holders(held)
         if not holders:
             return join(held.shards)
-        require_all = partial(self._workforce.require, holders, to_start=False)
+        require_all = partial(self._monitor.require, holders, to_start=False)
         return join(self.dispatcher.results(held.shards, require_all))
 
     def close(self) -> None:
         """Leave nothing on the workers but the shards that someone still holds."""
-        self._close_desks()
+        self._close_segments()
         if self._setup is not None:
             # Dask counts the workers that die on a task and never forgives it, so make a new one.
             self._setup.release()
             self._setup = None
 
-    def _close_desks(self) -> None:
+    def _close_segments(self) -> None:
         """Without waiting, since a worker may be frozen."""
-        desks, self._desks = self._desks, {}
-        for token, workers in desks.items():
-            if present := sorted(set(workers) & set(self._workforce.threads())):
+        segments, self._segments = self._segments, {}
+        for token, workers in segments.items():
+            if present := sorted(set(workers) & set(self._monitor.threads())):
                 with suppress(RunError):
                     self.dispatcher.start(
-                        partial(self._run_on, present, transport.close_desks, [token])
+                        partial(self._run_on, present, transport.close_segments, [token])
                     )

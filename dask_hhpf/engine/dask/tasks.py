@@ -9,7 +9,7 @@ from distributed import get_worker, secede
 from distributed.utils import sync
 
 from dask_hhpf.engine.blas import one_blas_thread
-from dask_hhpf.engine.dask.transport import WorkerPost, office_of
+from dask_hhpf.engine.dask.transport import WorkerTransport, extension_of
 from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.engine.segment import run_rank
 from dask_hhpf.engine.serialization import Packed
@@ -28,28 +28,28 @@ def apply(context: Packed, function: Callable[..., Any], item: Any) -> Any:
 
 
 def rank(problem: Packed, plan: bytes, token: str, number: int, source: Any) -> list[int]:
-    """One rank's rows. Its shards stay at the desk; returns the messages and bytes that it sent."""
+    """One rank's rows. Its shards stay on the worker; returns the messages and bytes sent."""
     # Ranks wait for each other, so none may hold a thread that another run's rank is waiting for.
     secede()
     worker, (segment, workers) = get_worker(), pickle.loads(plan)
-    post = WorkerPost(worker, worker.get_current_task(), token, number, workers)
-    desk = post.desk
+    transport = WorkerTransport(worker, worker.get_current_task(), token, number, workers)
+    state = transport.state
 
     def report(summaries: list[Summary], seconds: dict[str, float]) -> None:
-        desk.seconds = dict(seconds)
-        desk.summaries += summaries
+        state.seconds = dict(seconds)
+        state.summaries += summaries
 
-    desk.running.add(number)
+    state.running.add(number)
     try:
         with one_blas_thread():
-            shard = run_rank(problem.open(), segment, number, source, post, report)
-        desk.shards.update((chunk.first, chunk) for chunk in shard.cut(segment.chunk_size))
+            shard = run_rank(problem.open(), segment, number, source, transport, report)
+        state.shards.update((chunk.first, chunk) for chunk in shard.cut(segment.chunk_size))
     finally:
-        desk.running.discard(number)
-        worker.loop.add_callback(office_of(worker).expire_later, token)
+        state.running.discard(number)
+        worker.loop.add_callback(extension_of(worker).expire_later, token)
         if number == 0:
-            worker.loop.add_callback(desk.ended.set)
-    return post.sent
+            worker.loop.add_callback(state.ended.set)
+    return transport.sent
 
 
 def collect(token: str, home: str, first: int) -> Shard:
@@ -59,8 +59,8 @@ def collect(token: str, home: str, first: int) -> Shard:
     """
     worker, shard = get_worker(), None
     if worker.address == home:
-        desk = office_of(worker).desks.get(token)
-        shard = desk and desk.shards.pop(first, None)
+        state = extension_of(worker).segments.get(token)
+        shard = state and state.shards.pop(first, None)
     elif sync(worker.loop, worker.scheduler.ncores, workers=[home]):  # The task was stolen.
         ask = worker.rpc(home).dask_hhpf_shard
         try:

@@ -25,7 +25,7 @@ _MOST_DEMANDED = 1000
 _MOST_WORKERS = 10_000
 
 
-class Workforce:
+class WorkerMonitor:
     """With `demand` threads, an adaptive cluster is asked for that many while the run goes."""
 
     def __init__(self, dispatcher: Dispatcher) -> None:
@@ -81,7 +81,9 @@ class Workforce:
             for _ in range(facts["nthreads"])
         ]
 
-    def recruit(self, stop: Callable[[], bool] = lambda: False, least: int = 1) -> list[str]:
+    def wait_for_workers(
+        self, stop: Callable[[], bool] = lambda: False, least: int = 1
+    ) -> list[str]:
         """Wait for `least` workers that can start a task, and say why if that takes a while."""
         self.look(fresh=True)
         told = ""
@@ -135,7 +137,7 @@ class Workforce:
     def require_any(self) -> None:
         self.require([], to_start=False)
         if not self.threads():
-            self.recruit()
+            self.wait_for_workers()
 
     def _ask_for(self, threads: int) -> None:
         """An adaptive cluster grows only for waiting tasks, so give it some that can never run."""
