@@ -23,7 +23,10 @@ def _libraries() -> ThreadpoolController:
 def one_blas_thread() -> Iterator[None]:
     """The limit is the whole process's, so it ends with the last of the runs that overlap."""
     with _lock:
-        _limits.append(None if _limits else _libraries().limit(limits=1, user_api="blas"))
+        if _limits:
+            _limits.append(None)
+        else:
+            _limits.append(_libraries().limit(limits=1, user_api="blas"))
     try:
         yield
     finally:

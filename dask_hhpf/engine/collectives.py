@@ -31,19 +31,21 @@ class Transport(Protocol):
         """Only rank 0 is asked."""
 
 
-def family(rank: int, size: int) -> tuple[int | None, list[int]]:
+def tree_neighbours(rank: int, size: int) -> tuple[int | None, list[int]]:
     """A rank's parent and children, in two trees that each cover half the ranks.
 
     A subtree's ranks are consecutive and its root is the first, so sums are taken in rank order.
     """
     half = (size + 1) // 2
-    parent, (first, stop) = None, (0, half) if rank < half else (half, size)
-    while True:
-        below = stop - first - 1
-        edges = sorted({first + 1 + below * i // _BRANCHES for i in range(_BRANCHES + 1)})
-        if first == rank:
+    root, stop = (0, half) if rank < half else (half, size)
+    parent = None
+    while True:  # Descend into the subtree that holds `rank`, until it is the root.
+        below = stop - root - 1
+        edges = sorted({root + 1 + below * i // _BRANCHES for i in range(_BRANCHES + 1)})
+        if root == rank:
             return parent, edges[:-1]
-        parent, (first, stop) = first, next(span for span in pairwise(edges) if rank < span[1])
+        parent = root
+        root, stop = next(span for span in pairwise(edges) if rank < span[1])
 
 
 class Collectives:
@@ -54,14 +56,23 @@ class Collectives:
     """
 
     def __init__(self, transport: Transport, rank: int, edges: Sequence[int]) -> None:
-        self.transport, self.rank, self.edges, self.size = transport, rank, edges, len(edges) - 1
+        self.transport = transport
+        self.rank = rank
+        self.edges = edges
+        self.size = len(edges) - 1
         self.stopping = False
         self.seconds: dict[str, float] = defaultdict(float)  # By phase; on rank 0, of all ranks.
-        self._parent, self._children = family(rank, self.size)
-        self._twin = (self.size + 1) // 2 - rank  # For the root of one tree, that of the other.
-        self._below = self._children + [self._twin] * (rank == 0 and self.size > 1)
-        self._number, self._operation = 0, ""
-        self._phase, self._since = "analysis", time.perf_counter()
+        self._parent, self._children = tree_neighbours(rank, self.size)
+        self._other_root = (self.size + 1) // 2 - rank  # Only for the root of one of the trees.
+        # To gather, the two trees become one: the second root hangs below rank 0.
+        self._above = 0 if self._parent is None else self._parent
+        self._below = list(self._children)
+        if rank == 0 and self.size > 1:
+            self._below.append(self._other_root)
+        self._number = 0  # Of the current operation.
+        self._operation = ""
+        self._phase = "analysis"
+        self._since = time.perf_counter()
 
     def reduce(
         self, part: Any, merge: Callable[[list[Any]], Any], finish: Callable[..., Any]
@@ -73,9 +84,9 @@ class Collectives:
             self._send(self._parent, part)
             total = self._receive(self._parent)
         elif self.size > 1:
-            self._send(self._twin, part)
-            other = self._receive(self._twin)
-            total = finish(merge([other, part] if self.rank else [part, other]))
+            self._send(self._other_root, part)
+            other = self._receive(self._other_root)
+            total = finish(merge([part, other] if self.rank == 0 else [other, part]))
         else:
             total = finish(part)
         for child in self._children:
@@ -93,14 +104,14 @@ class Collectives:
         merged = merge(parts) if len(parts) > 1 else part
         if self.rank == 0:
             return merged
-        self._send(self._parent or 0, (merged, dict(self.seconds)))
+        self._send(self._above, (merged, dict(self.seconds)))
         self.seconds.clear()
         return None
 
     def swap(self, parts: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
         self._begin("swap")
         # Each rank also calls on its parent, so that one on another path is noticed, not awaited.
-        above = {self._parent or 0: None} if self.rank else {}
+        above = {} if self.rank == 0 else {self._above: None}
         for rank, part in {**above, **parts}.items():
             self._send(rank, part)
         arrived = {source: self._receive(source) for source in {*self._below, *sources}}
@@ -114,8 +125,9 @@ class Collectives:
         while stride < self.size:
             hops: dict[int, list[int]] = {}
             for distance in range(stride, self.size):
-                if hop := distance // stride % _RADIX * stride:
-                    hops.setdefault(hop, []).append(distance)
+                digit = distance // stride % _RADIX
+                if digit:
+                    hops.setdefault(digit * stride, []).append(distance)
             for hop, distances in hops.items():
                 self._send((self.rank + hop) % self.size, [held[d] for d in distances])
             for hop, distances in hops.items():
@@ -140,13 +152,17 @@ class Collectives:
             self._switch(outer)
 
     def _switch(self, phase: str) -> str:
-        now, old = time.perf_counter(), self._phase
+        """Charge the time so far to the current phase, which is returned, and begin `phase`."""
+        now = time.perf_counter()
+        old = self._phase
         self.seconds[old] += now - self._since
-        self._phase, self._since = phase, now
+        self._phase = phase
+        self._since = now
         return old
 
     def _begin(self, operation: str, reaches_all: bool = False) -> None:
-        self._number, self._operation = self._number + 1, operation
+        self._number += 1
+        self._operation = operation
         if reaches_all and self.rank == 0:
             self.stopping |= self.transport.stop_requested()
 

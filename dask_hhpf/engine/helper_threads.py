@@ -16,22 +16,26 @@ class HelperThreads:
 
     def __init__(self, size: int) -> None:
         self._boxes = [Mailbox() for _ in range(size)]
-        self._rounds, self._is_closed = itertools.count(), False
-        for member in range(1, size):
-            threading.Thread(target=self._serve, args=[member], name="dask-hhpf").start()
+        self._rounds = itertools.count()
+        self._is_closed = False
+        for thread in range(1, size):
+            threading.Thread(target=self._serve, args=[thread], name="dask-hhpf").start()
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
-        if (size := len(self._boxes)) == 1:
+        """The results in order. The items are dealt out to the threads in turn."""
+        size = len(self._boxes)
+        if size == 1:
             return map(function, items)
-        number, results = next(self._rounds), list(items)
-        for member in range(1, size):
-            self._boxes[member].put((number, 0), (function, results[member::size]))
+        number = next(self._rounds)
+        results = list(items)  # Each item is replaced by its result.
+        for thread in range(1, size):
+            self._boxes[thread].put((number, 0), (function, results[thread::size]))
         results[::size] = map(function, results[::size])
-        for member in range(1, size):
-            answer = self._boxes[0].take((number, member), self._require_wanted)
+        for thread in range(1, size):
+            answer = self._boxes[0].take((number, thread), self._require_wanted)
             if isinstance(answer, BaseException):
                 raise answer
-            results[member::size] = answer
+            results[thread::size] = answer
         return results
 
     def close(self) -> None:
@@ -41,11 +45,11 @@ class HelperThreads:
         if self._is_closed:
             raise Abandoned
 
-    def _serve(self, member: int) -> None:
+    def _serve(self, thread: int) -> None:
         with suppress(Abandoned), np.errstate(all="ignore"):
             for number in itertools.count():
-                function, items = self._boxes[member].take((number, 0), self._require_wanted)
+                function, items = self._boxes[thread].take((number, 0), self._require_wanted)
                 try:
-                    self._boxes[0].put((number, member), [function(item) for item in items])
+                    self._boxes[0].put((number, thread), [function(item) for item in items])
                 except BaseException as error:
-                    self._boxes[0].put((number, member), error)
+                    self._boxes[0].put((number, thread), error)

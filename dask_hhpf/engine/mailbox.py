@@ -11,7 +11,7 @@ import numpy as np
 from dask_hhpf.errors import RunError
 from dask_hhpf.kernels.spin import spin
 
-_LOOK_UP_SECONDS = 0.1
+_POLL_SECONDS = 0.1
 # An idle core can take a millisecond to wake, and comes back slower, so short waits spin.
 _SPIN_SECONDS = 0.0 if sys.platform == "win32" else 0.01
 _SPINS = 2000
@@ -28,10 +28,12 @@ class Abandoned(WorkersLost):
 
 
 class Mailbox:
+    """Messages by address. Any thread may put one, and one thread takes them."""
+
     def __init__(self) -> None:
         self._messages: dict[Address, Any] = {}
         self._arrival = threading.Condition()
-        self._arrivals = np.zeros(1, np.int64)
+        self._arrivals = np.zeros(1, np.int64)  # A count that compiled code can watch.
 
     def put(self, address: Address, message: Any) -> None:
         with self._arrival:
@@ -41,12 +43,13 @@ class Mailbox:
 
     def take(self, address: Address, require_wanted: Callable[[], None]) -> Any:
         """Wait for a message, for as long as `require_wanted` does not raise."""
-        until, seen = time.perf_counter() + _SPIN_SECONDS, int(self._arrivals[0])
+        until = time.perf_counter() + _SPIN_SECONDS
+        seen = int(self._arrivals[0])
         while address not in self._messages and time.perf_counter() < until:
             spin(self._arrivals, seen, _SPINS)
             seen = int(self._arrivals[0])
         with self._arrival:
             while address not in self._messages:
                 require_wanted()
-                self._arrival.wait(_LOOK_UP_SECONDS)
+                self._arrival.wait(_POLL_SECONDS)
             return self._messages.pop(address)

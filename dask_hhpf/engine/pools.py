@@ -21,7 +21,8 @@ _ATTEMPTS = 3
 
 class ThreadPool:
     def __init__(self, context: Any, threads: int) -> None:
-        self._context, self.threads = context, threads
+        self._context = context
+        self.threads = threads
 
     def map(self, name: str, function: Job, items: Sequence[Any]) -> list[Any]:
         def apply(item: Any) -> Any:
@@ -40,7 +41,8 @@ class ThreadPool:
 
 class ClusterPool:
     def __init__(self, context: Any, monitor: "WorkerMonitor") -> None:
-        self._context, self._monitor = Packed(context), monitor
+        self._monitor = monitor
+        self._context = Packed(context)
         self._context.seal()
 
     @property
@@ -72,13 +74,14 @@ class ClusterPool:
     def _attempt(self, name: str, function: Job, items: Sequence[Any]) -> list[Any]:
         from dask_hhpf.engine.dask import tasks
 
-        dispatcher, threads = self._monitor.dispatcher, self._monitor.wait_for_workers()
+        dispatcher = self._monitor.dispatcher
+        threads = self._monitor.wait_for_workers()
         homes = [threads[index % len(threads)] for index in range(len(items))]
-        futures = dispatcher.submit("setup", tasks.same, [(self._context,)], homes)
-        calls = [(futures[0], function, item) for item in items]
-        futures += dispatcher.submit(name, tasks.apply, calls, homes)
+        (context,) = dispatcher.submit("setup", tasks.same, [(self._context,)], homes)
+        calls = [(context, function, item) for item in items]
+        futures = dispatcher.submit(name, tasks.apply, calls, homes)
         try:
-            return dispatcher.results(futures[1:], self._monitor.require_any)
+            return dispatcher.results(futures, self._monitor.require_any)
         finally:
-            for future in futures:
+            for future in (context, *futures):
                 future.release()

@@ -19,7 +19,9 @@ class Packed:
     """A value that travels as bytes, so the scheduler never unpickles the user's code."""
 
     def __init__(self, value: Any) -> None:
-        self._value, self._token, self._bytes = value, uuid.uuid4().hex, b""
+        self._value = value
+        self._token = uuid.uuid4().hex
+        self._bytes = b""
 
     def seal(self) -> None:
         """Pickle now, with the code of every module that is not installed."""
@@ -47,6 +49,7 @@ class Packed:
                 cloudpickle.unregister_pickle_by_value(module)
 
     def open(self) -> Any:
+        """The value. A worker unpickles it once, for all the tasks that use it."""
         if self._value is not None:
             return self._value
         with _opening:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
-from typing import Any
+from types import FrameType
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 _ECHO_SECONDS = 0.5  # A wrapper such as `timeout` passes on a signal that we have already had.
@@ -19,25 +19,27 @@ def stop_on_signal(when: str) -> Iterator[threading.Event]:
 
     A later Ctrl-C raises KeyboardInterrupt at once.
     """
-    stop, asked = threading.Event(), 0.0
+    stop = threading.Event()
+    asked_at: float | None = None
 
-    def handle(number: int, frame: Any) -> None:
-        nonlocal asked
-        if not asked:
-            asked = time.monotonic()
+    def handle(number: int, frame: FrameType | None) -> None:
+        nonlocal asked_at
+        if asked_at is None:
+            asked_at = time.monotonic()
             stop.set()
-        elif number == signal.SIGINT and time.monotonic() - asked > _ECHO_SECONDS:
+        elif number == signal.SIGINT and time.monotonic() - asked_at > _ECHO_SECONDS:
             raise KeyboardInterrupt
 
     def acknowledge() -> None:  # In a thread: the handler may have interrupted a write to stderr.
         stop.wait()
-        if asked:
+        if asked_at is not None:
             logging.getLogger("dask_hhpf").info("Stopping %s. Ctrl-C again stops at once.", when)
 
     messenger = threading.Thread(target=acknowledge, daemon=True)
     messenger.start()
-    in_main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, handle) for number in _SIGNALS if in_main}
+    before = {}
+    if threading.current_thread() is threading.main_thread():  # No other may set a handler.
+        before = {number: signal.signal(number, handle) for number in _SIGNALS}
     try:
         yield stop
     finally:

@@ -2,6 +2,7 @@
 
 import json
 import ssl
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib import metadata
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from distributed import Client
+from distributed.deploy import Cluster
 from distributed.security import Security
 
 from dask_hhpf.engine.dask.spawning import without_collection
@@ -23,23 +25,25 @@ _TLS_CURE = (
 )
 
 
-def connect(where: Any) -> Client:
+def connect(where: str | Path | Cluster) -> Client:
     """`where` is an address, the `Path` of a scheduler file or a cluster."""
-    where = _address_in(where) if isinstance(where, Path) else where
+    if isinstance(where, Path):
+        where = _address_in(where)
     if not isinstance(where, str) and not hasattr(where, "scheduler_address"):
         raise InputError(f"{where!r} is not a scheduler's name, an address, a cluster or a Client.")
     is_tls = isinstance(where, str) and where.startswith("tls://")
     if is_tls:
-        _require_certificate(where)
+        _require_certificate(str(where))
     try:
         with without_collection():
             return Client(where, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
-        cause, cure = error, "Check that it is running, and use tls:// if it requires TLS."
+        cause: BaseException = error
+        cure = "Check that it is running, and use tls:// if it requires TLS."
         if is_tls:
             cure = f"Check that it is running and that its CA signed your certificate. {_TLS_CURE}"
             while cause.__cause__ and not isinstance(cause, ssl.SSLError):
-                cause = cause.__cause__  # type: ignore[assignment]
+                cause = cause.__cause__
         raise InputError(f"Cannot connect to the scheduler at {where}: {cause}. {cure}") from error
 
 
@@ -79,21 +83,27 @@ def require_same_release(monitor: WorkerMonitor) -> None:
         except ImportError:
             return None
 
-    ours, answers = release(), ask_workers(monitor, release)
+    ours = release()
+    answers = ask_workers(monitor, release)
     found = {"The scheduler": monitor.dispatcher.client.run_on_scheduler(release)}
     found |= {f"The worker {name}": theirs for name, theirs in answers.items()}
     for who, theirs in found.items():
-        if theirs is None or (ours and theirs and theirs != ours):
-            has = f"has dask-hhpf {theirs}, not {ours}" if theirs else "cannot import dask_hhpf"
-            raise InputError(
-                f"{who} {has}. Start the scheduler and the workers in the same Python environment "
-                "as the client."
-            )
+        if theirs is None:
+            fault = "cannot import dask_hhpf"
+        elif ours and theirs and theirs != ours:
+            fault = f"has dask-hhpf {theirs}, not {ours}"
+        else:
+            continue
+        raise InputError(
+            f"{who} {fault}. Start the scheduler and the workers in the same Python environment "
+            "as the client."
+        )
 
 
-def ask_workers(monitor: WorkerMonitor, question: Any) -> dict[str, Any]:
+def ask_workers(monitor: WorkerMonitor, question: Callable[[], object]) -> dict[str, Any]:
     """Each worker's answer. One that leaves or falls silent meanwhile is no reason to stop."""
-    dispatcher, answers = monitor.dispatcher, None
+    dispatcher = monitor.dispatcher
+    answers = None
     while answers is None:
         workers = sorted(set(monitor.wait_for_workers()))
         ask = partial(dispatcher.client.run, question, workers=workers, on_error="return")

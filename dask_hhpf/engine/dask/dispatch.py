@@ -7,18 +7,20 @@ import time
 import uuid
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import dask
 from dask.task_spec import List, Task
 from dask.tokenize import normalize_token
-from distributed import KilledWorker
+from distributed import Client, Future, KilledWorker
 
 from dask_hhpf.engine.dask import private_api
 from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.errors import RunError
 
-_LOOK_UP_SECONDS = 0.5
+_POLL_SECONDS = 0.5
+
+Result = TypeVar("Result")
 
 
 class _Tasks(dict):
@@ -29,9 +31,13 @@ normalize_token.register(_Tasks, list)
 
 
 class Dispatcher:
-    def __init__(self, client: Any) -> None:
+    """Submits one run's tasks. While it waits for them, it calls `meanwhile`, which may raise."""
+
+    def __init__(self, client: Client) -> None:
+        self.client: Any = client  # Dask's own types do not admit to `loop.asyncio_loop`.
         # The same names in every segment: the scheduler never forgets a group of tasks.
-        self.client, self.token, self._serial = client, uuid.uuid4().hex, itertools.count()
+        self.token = uuid.uuid4().hex
+        self._serial = itertools.count()
 
     def submit(
         self,
@@ -40,49 +46,59 @@ class Dispatcher:
         calls: Sequence[Sequence[Any]],
         workers: Sequence[str] = (),
         strict: bool = False,
-    ) -> list[Any]:
-        """A future for each call. An argument may be a future, or a list with futures in it."""
+    ) -> list[Future]:
+        """A future for each call. An argument may be a future, or a list with futures in it.
+
+        `workers` says where each call should run; with `strict`, it may run nowhere else.
+        """
         self.require_scheduler()
-        keys, tasks = [(f"{name}-{self.token}", next(self._serial)) for _ in calls], _Tasks()
+        keys = [(f"{name}-{self.token}", next(self._serial)) for _ in calls]
+        tasks = _Tasks()
         for key, call in zip(keys, calls, strict=True):
-            tasks[key] = Task(key, function, *(List(*a) if type(a) is list else a for a in call))
-        places = defaultdict(list, {key: [w] for key, w in zip(keys, workers, strict=False)})
-        where = {"workers": places.__getitem__, "allow_other_workers": not strict}
-        with dask.annotate(**where if workers else {}):
+            arguments = [List(*given) if type(given) is list else given for given in call]
+            tasks[key] = Task(key, function, *arguments)
+        annotations: dict[str, Any] = {}
+        if workers:
+            places = {key: [worker] for key, worker in zip(keys, workers, strict=False)}
+            annotations["workers"] = defaultdict(list, places).__getitem__
+            annotations["allow_other_workers"] = not strict
+        with dask.annotate(**annotations):
             return self.client.get(tasks, keys, sync=False)
 
-    def results(self, futures: list[Any], meanwhile: Callable[[], None]) -> list[Any]:
+    def results(self, futures: list[Future], meanwhile: Callable[[], None]) -> list[Any]:
+        """Wait for the futures, and fetch their results."""
         try:
             return self.wait(lambda: self.client.gather(futures, asynchronous=True), meanwhile)
         except WorkersLost as lost:
             cause = lost.__cause__
-            if not isinstance(cause, OSError) or all(f.status != "error" for f in futures):
+            has_failed_task = any(future.status == "error" for future in futures)
+            if not isinstance(cause, OSError) or not has_failed_task:
                 raise
         raise cause  # A task's own, such as a file that the model misses, and not a connection's.
 
-    def finish(self, futures: list[Any], meanwhile: Callable[[], None]) -> None:
+    def finish(self, futures: list[Future], meanwhile: Callable[[], None]) -> None:
         """Wait for the futures, and leave their results on the workers."""
         self.wait(lambda: private_api.waiting_for(futures), meanwhile)
         for future in futures:
             if future.status != "finished":
                 self.results([future], meanwhile)
 
-    def start(self, call: Callable[[], Awaitable[Any]]) -> concurrent.futures.Future[Any]:
+    def start(self, call: Callable[[], Awaitable[Result]]) -> concurrent.futures.Future[Result]:
         """Run on the client's event loop."""
 
-        async def run() -> Any:
+        async def run() -> Result:
             return await call()
 
         self.require_scheduler()
         return asyncio.run_coroutine_threadsafe(run(), self.client.loop.asyncio_loop)
 
     def wait(
-        self, call: Callable[[], Awaitable[Any]], meanwhile: Callable[[], None] = lambda: None
-    ) -> Any:
+        self, call: Callable[[], Awaitable[Result]], meanwhile: Callable[[], None] = lambda: None
+    ) -> Result:
         """The result of `call`, unless `meanwhile` raises first."""
         pending = self.start(call)
         try:
-            while not concurrent.futures.wait([pending], _LOOK_UP_SECONDS).done:
+            while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
                 self.require_scheduler()
                 meanwhile()
             return pending.result()

@@ -13,10 +13,9 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import dask
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Worker
 
 from dask_hhpf.engine.dask.spawning import TidyNanny, without_collection
 from dask_hhpf.engine.signals import starting_workers
@@ -27,7 +26,8 @@ _DASHBOARD_VARIABLE = "DASK_HHPF_DASHBOARD_ADDRESS"
 _WORKER_SETTINGS = {"distributed": {"worker": {"profile": {"enabled": False}}}}
 
 
-def dask_setup(worker: Any) -> None:
+def dask_setup(worker: Worker) -> None:
+    """Dask calls this in each worker, since the module is preloaded."""
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)

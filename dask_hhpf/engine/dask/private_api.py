@@ -19,6 +19,13 @@ def adaptive_of(cluster: object) -> "Adaptive | None":
     return getattr(cluster, "_adaptive", None)
 
 
+def is_in_thread_pool() -> bool:
+    """Whether this thread is one of a worker's pool, and has not yet seceded from it."""
+    from distributed.threadpoolexecutor import thread_state
+
+    return getattr(thread_state, "proceed", False)
+
+
 def make_default_client(client: "Client") -> None:
     from distributed.client import _set_global_client
 

@@ -2,10 +2,16 @@
 
 import multiprocessing
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+from dask_hhpf.engine.dask import private_api
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
-def current_client() -> Any:
+def current_client() -> "Client | None":
+    """Dask's default client. There can be none until `distributed`, which is slow, is imported."""
     if "distributed" not in sys.modules:
         return None
     try:
@@ -15,8 +21,10 @@ def current_client() -> Any:
 
 
 def in_dask_task() -> bool:
+    if "distributed" not in sys.modules:
+        return False
     try:
-        return "distributed" in sys.modules and bool(sys.modules["distributed"].get_worker())
+        return bool(sys.modules["distributed"].get_worker())
     except ValueError:
         return False
 
@@ -28,7 +36,7 @@ def is_daemon() -> bool:
 
 def free_the_thread() -> None:
     """A task that waits for other tasks must not hold a thread that they need."""
-    from distributed import secede, threadpoolexecutor
+    from distributed import secede
 
-    if in_dask_task() and getattr(threadpoolexecutor.thread_state, "proceed", False):
+    if in_dask_task() and private_api.is_in_thread_pool():
         secede()

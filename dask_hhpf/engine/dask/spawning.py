@@ -9,7 +9,8 @@ from collections.abc import Iterator, MutableMapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from distributed import Nanny
+from distributed import Nanny, Status
+from distributed.process import AsyncProcess
 
 _spawning = threading.Lock()  # Clusters that start at once have an event loop each.
 _ABSENT = object()
@@ -53,10 +54,7 @@ def _replaced(mapping: MutableMapping[str, Any], values: dict[str, Any]) -> Iter
 class TidyNanny(Nanny):
     """Changes the environment and `__main__` only for the moment in which it spawns its worker."""
 
-    async def instantiate(self) -> Any:
-        def child() -> Any:
-            return self.process and self.process.process
-
+    async def instantiate(self) -> Status:
         while not _spawning.acquire(blocking=False):
             await asyncio.sleep(0.002)
         with ExitStack() as stack:
@@ -67,7 +65,15 @@ class TidyNanny(Nanny):
             stack.enter_context(_replaced(vars(sys.modules["__main__"]), hidden))
             titles = {"__DASK_PARENT_PID": str(os.getpid())}  # Dask would set it and leave it.
             stack.enter_context(_replaced(os.environ, self.pre_spawn_env | titles))
-            earlier, starting = child(), asyncio.ensure_future(super().instantiate())
-            while not starting.done() and (child() in (None, earlier) or not child().pid):
+            earlier = self._child_process()
+            starting = asyncio.ensure_future(super().instantiate())
+            while not starting.done() and not self._has_spawned_since(earlier):
                 await asyncio.sleep(0.002)
         return await starting
+
+    def _child_process(self) -> AsyncProcess | None:
+        return None if self.process is None else self.process.process
+
+    def _has_spawned_since(self, earlier: AsyncProcess | None) -> bool:
+        child = self._child_process()
+        return child is not None and child is not earlier and bool(child.pid)

@@ -16,10 +16,12 @@ Probe = Callable[[], str | None]  # Run on a worker: None, or why it cannot use 
 @contextmanager
 def marked(location: str | Path) -> Iterator[Probe]:
     """Put a mark at the location for the probe to find, and afterwards leave all as it was."""
-    files, mark = locate(location), partial_name()
-    path = Path(files.location)
-    folders = (path, *path.parents) if isinstance(files, LocalFiles) else ()
-    made = [folder for folder in folders if not folder.exists()]
+    files = locate(location)
+    mark = partial_name()
+    new_folders = []
+    if isinstance(files, LocalFiles):
+        path = Path(files.location)
+        new_folders = [folder for folder in (path, *path.parents) if not folder.exists()]
     try:
         with explained(files, "write to", InputError):
             files.make_folders([""])
@@ -28,16 +30,17 @@ def marked(location: str | Path) -> Iterator[Probe]:
     finally:
         with suppress(OSError):
             files.delete([mark])
-            for folder in made:
+            for folder in new_folders:
                 folder.rmdir()
 
 
 def _probe(location: str, mark: str) -> str | None:
     try:
-        files, own = locate(location), partial_name()
+        files = locate(location)
         files.get(mark)
-        files.put({own: [b"probe"]}, durable=False)
-        files.delete([own])
+        trial = partial_name()
+        files.put({trial: [b"probe"]}, durable=False)
+        files.delete([trial])
     except (FileNotFoundError, NotADirectoryError):
         return f"it does not see what this machine writes to {location}"
     except OSError as error:

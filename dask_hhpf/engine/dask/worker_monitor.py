@@ -4,9 +4,10 @@ import logging
 import time
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from dask.utils import format_bytes
+from distributed import Future
 
 from dask_hhpf.engine.dask import private_api
 from dask_hhpf.engine.dask.dispatch import Dispatcher
@@ -15,7 +16,7 @@ from dask_hhpf.errors import RunError
 
 log = logging.getLogger("dask_hhpf")
 
-_LOOK_SECONDS = 0.5
+_REFRESH_SECONDS = 0.5
 _SILENT_SECONDS = 30.0  # Without a heartbeat. Dask's own limit, of five minutes, may come first.
 _PAUSED_SECONDS = 5.0  # A worker that spills to disk pauses for less.
 _ALL_PAUSED_SECONDS = 45.0
@@ -25,21 +26,29 @@ _MOST_DEMANDED = 1000
 _MOST_WORKERS = 10_000
 
 
+class _Seen(NamedTuple):
+    """A fact about a worker, and when we first saw it. No two machines' clocks are compared."""
+
+    value: float | str
+    since: float
+
+
 class WorkerMonitor:
     """With `demand` threads, an adaptive cluster is asked for that many while the run goes."""
 
     def __init__(self, dispatcher: Dispatcher) -> None:
-        self.dispatcher, self._looked = dispatcher, -float("inf")
-        self.workers: dict[str, dict[str, Any]] = {}
+        self.dispatcher = dispatcher
+        self.workers: dict[str, dict[str, Any]] = {}  # What the scheduler says of each.
+        self._refreshed = -float("inf")
         self._cluster = dispatcher.client.cluster  # None if only its address is known.
         self._adaptive = private_api.adaptive_of(self._cluster)
         self.is_adaptive = self._adaptive is not None
         self.demand = 1
-        self._placeholders: list[Any] = []
-        # For each worker, a value and when it was first seen. No two machines' clocks are compared.
-        self._heard: dict[str, tuple[float, float]] = {}
-        self._status: dict[str, tuple[str, float]] = {}
-        self._patience, self._given_up = _SILENT_SECONDS, set[str]()
+        self._placeholders: list[Future] = []
+        self._heartbeats: dict[str, _Seen] = {}
+        self._status: dict[str, _Seen] = {}
+        self._patience = _SILENT_SECONDS
+        self._given_up: set[str] = set()
 
     def adaptive_limit(self) -> int:
         return int(min(getattr(self._adaptive, "maximum", _MOST_WORKERS), _MOST_WORKERS))
@@ -50,30 +59,38 @@ class WorkerMonitor:
             return self.adaptive_limit()
         return max(len(getattr(self._cluster, "plan", ())), len(self.workers))
 
-    def look(self, fresh: bool = False) -> None:
-        if not fresh and time.monotonic() - self._looked < max(
-            _LOOK_SECONDS, len(self.workers) / 200
-        ):
+    def _refresh(self, force: bool = False) -> None:
+        """Ask the scheduler about its workers: the more there are, the less often."""
+        period = max(_REFRESH_SECONDS, len(self.workers) / 200)
+        if not force and time.monotonic() - self._refreshed < period:
             return
         scheduler = self.dispatcher.client.scheduler
         self.workers = self.dispatcher.wait(lambda: scheduler.identity(n_workers=-1))["workers"]
-        self._looked = now = time.monotonic()
-
-        def since(field: str, known: dict[str, Any]) -> dict[str, Any]:
-            current = {name: (facts[field], now) for name, facts in self.workers.items()}
-            same = (name for name in known.keys() & current if known[name][0] == current[name][0])
-            return current | {name: known[name] for name in same}
-
-        self._heard, self._status = since("last_seen", self._heard), since("status", self._status)
-        if back := {name for name in self._given_up & self.workers.keys() if self._answers(name)}:
+        self._refreshed = time.monotonic()
+        self._heartbeats = self._updated(self._heartbeats, "last_seen")
+        self._status = self._updated(self._status, "status")
+        returned = {name for name in self._given_up & self.workers.keys() if self._answers(name)}
+        if returned:
             # It was only busy, in code that holds Python's lock, and will be so again.
-            self._patience, self._given_up = 4 * self._patience, self._given_up - back
+            self._patience *= 4
+            self._given_up -= returned
+
+    def _updated(self, known: dict[str, _Seen], field: str) -> dict[str, _Seen]:
+        """Each worker's `field`. A value that has not changed keeps its time."""
+        current = {}
+        for name, facts in self.workers.items():
+            if name in known and known[name].value == facts[field]:
+                current[name] = known[name]
+            else:
+                current[name] = _Seen(facts[field], self._refreshed)
+        return current
 
     def _answers(self, worker: str) -> bool:
-        return self._looked - self._heard[worker][1] < self._patience
+        return self._refreshed - self._heartbeats[worker].since < self._patience
 
     def threads(self) -> list[str]:
-        self.look()
+        """Each worker that can start a task, once for each of its threads."""
+        self._refresh()
         return [
             name
             for name, facts in sorted(self.workers.items())
@@ -85,7 +102,7 @@ class WorkerMonitor:
         self, stop: Callable[[], bool] = lambda: False, least: int = 1
     ) -> list[str]:
         """Wait for `least` workers that can start a task, and say why if that takes a while."""
-        self.look(fresh=True)
+        self._refresh(force=True)
         told = ""
         while len(set(threads := self.threads())) < least:
             if stop():
@@ -94,30 +111,36 @@ class WorkerMonitor:
                 )
             self.is_adaptive |= self._cluster is None  # It may be waiting to be asked.
             self._ask_for(max(least, self.demand))
-            if (reason := self._shortage(least)) != told:
-                log.warning(told := reason)
+            reason = self._shortage(least)
+            if reason != told:
+                log.warning(reason)
+                told = reason
             time.sleep(0.1)
         self._ask_for(max(least, self.demand))
         return threads
 
     def _shortage(self, least: int) -> str:
-        paused = [name for name, (status, _) in self._status.items() if status == "paused"]
+        """Why too few workers can start a task. Raises if paused ones have had their time."""
+        paused = [name for name, status in self._status.items() if status.value == "paused"]
         if not self.workers:
             return "The cluster has no workers. Waiting for some to join."
         if not paused or len(self.workers) < least:
             return f"Waiting until the cluster has {least} worker(s) that answer."
         limit = self.workers[paused[0]]["memory_limit"]
+        here = f", here {format_bytes(limit)}" if limit else ""
         cause = (
             f"{len(paused)} of {len(self.workers)} workers have paused, as they do at 80% of "
-            f"their memory limit{f', here {format_bytes(limit)}' if limit else ''}. A worker needs "
+            f"their memory limit{here}. A worker needs "
             "about 300 MB besides its particles: raise the limit, or add workers."
         )
-        if self._looked - max(self._status[name][1] for name in paused) > _ALL_PAUSED_SECONDS:
+        latest_pause = max(self._status[name].since for name in paused)
+        if self._refreshed - latest_pause > _ALL_PAUSED_SECONDS:
             raise RunError(cause)
         return f"{cause} Waiting for them."
 
     def require(self, workers: Collection[str], to_start: bool) -> None:
-        self.look()
+        """Raise `WorkersLost` unless they all answer, and with `to_start` can start a task."""
+        self._refresh()
         for name in set(workers):
             if name not in self.workers:
                 raise WorkersLost(f"The worker {name} has left.")
@@ -125,8 +148,8 @@ class WorkerMonitor:
                 self._given_up.add(name)
                 raise WorkersLost(f"The worker {name} has been silent for {self._patience:g} s.")
             status, since = self._status[name]
-            if to_start and status != "running" and self._looked - since > _PAUSED_SECONDS:
-                raise WorkersLost(f"The worker {name} is {status.replace('_', ' ')}.")
+            if to_start and status != "running" and self._refreshed - since > _PAUSED_SECONDS:
+                raise WorkersLost(f"The worker {name} is {str(status).replace('_', ' ')}.")
         # Dask still gives tasks to a silent worker, and lets it steal them.
         if silent := [name for name in self.workers if not self._answers(name)]:
             ask = partial(self.dispatcher.client.scheduler.processing, workers=silent)
@@ -135,6 +158,7 @@ class WorkerMonitor:
                     raise WorkersLost(f"The worker {name} has taken a task and is silent.")
 
     def require_any(self) -> None:
+        """For tasks that can run anywhere: wait if no worker is left."""
         self.require([], to_start=False)
         if not self.threads():
             self.wait_for_workers()
@@ -144,7 +168,9 @@ class WorkerMonitor:
         count = _TASKS_PER_THREAD * min(threads, _MOST_DEMANDED) - len(self._placeholders)
         if self.is_adaptive and count > 0:
             nowhere = ["no-such-worker"] * count
-            self._placeholders += self.dispatcher.submit("demand", int, [()] * count, nowhere, True)
+            self._placeholders += self.dispatcher.submit(
+                "demand", int, [()] * count, nowhere, strict=True
+            )
 
     def release(self) -> None:
         """Let an adaptive cluster shrink."""
