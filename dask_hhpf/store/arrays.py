@@ -8,7 +8,7 @@ import json
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import google_crc32c
 import numpy as np
@@ -16,6 +16,10 @@ from numcodecs import VLenUTF8, Zstd
 
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.store.files import Files, Pieces
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from numpy.typing import ArrayLike
 
 Document = dict[str, Any]
 
@@ -43,7 +47,7 @@ class Array:
     attributes: Document = field(default_factory=dict)
 
     @classmethod
-    def like(cls, name: Hashable, variable: Any, chunk_length: int) -> "Array":
+    def like(cls, name: Hashable, variable: "xr.Variable", chunk_length: int) -> "Array":
         """The layout for an xarray variable."""
         text = str(name)
         if not text or text.startswith((".", "__")) or "/" in text or text == "zarr.json":
@@ -53,34 +57,40 @@ class Array:
             raise InputError(f"Cannot store {text!r} of type {dtype}. Use real numbers or text.")
         attributes = plain(variable.attrs) | _TIME_ATTRIBUTES.get(variable.dtype.kind, {})
         dims = tuple(map(str, variable.dims))
-        return cls(text, dims, variable.shape, dtype, max(1, chunk_length), True, attributes)
+        return cls(text, dims, variable.shape, dtype, max(1, chunk_length), attributes=attributes)
 
     @classmethod
     def from_document(cls, path: str, document: Document) -> "Array":
+        """The layout that an array's zarr.json describes."""
+        chunk_shape = document["chunk_grid"]["configuration"]["chunk_shape"]
         return cls(
-            path,
-            tuple(document["dimension_names"]),
-            tuple(document["shape"]),
-            np.dtype(object if document["data_type"] == "string" else document["data_type"]),
-            (document["chunk_grid"]["configuration"]["chunk_shape"] or [1])[0],
-            any(codec["name"] == "zstd" for codec in document["codecs"]),
-            document["attributes"],
+            path=path,
+            dims=tuple(document["dimension_names"]),
+            shape=tuple(document["shape"]),
+            dtype=np.dtype(object if document["data_type"] == "string" else document["data_type"]),
+            chunk_length=chunk_shape[0] if chunk_shape else 1,
+            compressed=any(codec["name"] == "zstd" for codec in document["codecs"]),
+            attributes=document["attributes"],
         )
 
     def document(self) -> Document:
         """The array's zarr.json."""
-        text = self.dtype.kind == "O"
+        is_text = self.dtype.kind == "O"
+        codecs: list[Document] = [_TEXT if is_text else _BYTES]
+        if self.compressed:
+            codecs.append(_ZSTD)
+        codecs.append(_CHECKSUM)
         chunk_shape = [max(1, size) for size in self.chunk_shape]
         return {
             "zarr_format": 3,
             "node_type": "array",
             "shape": list(self.shape),
-            "data_type": "string" if text else self.dtype.name,
+            "data_type": "string" if is_text else self.dtype.name,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
             # Dots rather than slashes: a folder per chunk would triple the inodes.
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
             "fill_value": _FILL[self.dtype.kind],
-            "codecs": [_TEXT if text else _BYTES, *[_ZSTD] * self.compressed, _CHECKSUM],
+            "codecs": codecs,
             "attributes": self.attributes,
             "dimension_names": list(self.dims),
         }
@@ -90,14 +100,18 @@ class Array:
         return (self.chunk_length, *self.shape[1:]) if self.shape else ()
 
     def key(self, index: int) -> str:
-        position = [index, *[0] * (len(self.shape) - 1)] if self.shape else []
-        return ".".join([f"{self.path}/c", *map(str, position)])
+        """The file of the chunk at `index` along the first axis, such as "mean/c.3.0"."""
+        if not self.shape:
+            return f"{self.path}/c"
+        return f"{self.path}/c.{index}" + ".0" * (len(self.shape) - 1)
 
     def chunk_keys(self) -> list[str]:
         """The keys of all the chunks that the shape calls for."""
         if not self.shape:
             return [self.key(0)]
-        count = math.ceil(self.shape[0] / self.chunk_length) if all(self.shape) else 0
+        if 0 in self.shape:
+            return []
+        count = math.ceil(self.shape[0] / self.chunk_length)
         return [self.key(index) for index in range(count)]
 
     def blank(self, length: int) -> np.ndarray:
@@ -137,15 +151,17 @@ class Array:
 
     def contents(self, values: np.ndarray) -> dict[str, Pieces]:
         """All the files of an array that is written at once."""
-        values, step = stored(values), self.chunk_length
-        chunks = {
-            key: self.encode(values[index * step : (index + 1) * step] if self.shape else values)
-            for index, key in enumerate(self.chunk_keys())
-        }
-        return chunks | {f"{self.path}/zarr.json": as_json(self.document())}
+        values = stored(values)
+        step = self.chunk_length
+        contents = {}
+        for index, key in enumerate(self.chunk_keys()):
+            chunk = values[index * step : (index + 1) * step] if self.shape else values
+            contents[key] = self.encode(chunk)
+        contents[f"{self.path}/zarr.json"] = as_json(self.document())
+        return contents
 
 
-def stored(values: Any) -> np.ndarray:
+def stored(values: "ArrayLike") -> np.ndarray:
     """Values in the type that goes to disk. Dates become whole nanoseconds, which is exact."""
     array = np.asarray(values)
     if array.dtype.kind in "Mm":
@@ -171,7 +187,7 @@ def as_json(document: Document) -> Pieces:
 def plain(attributes: Mapping[Any, Any]) -> Document:
     """A copy of attributes as JSON will give them back."""
 
-    def convert(value: Any) -> Any:
+    def convert(value: object) -> object:
         if isinstance(value, np.ndarray | np.generic):
             return (value.astype(str) if value.dtype.kind in "Mm" else value).tolist()
         raise InputError(

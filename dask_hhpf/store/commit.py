@@ -25,8 +25,10 @@ class Commit:
 
     @property
     def groups(self) -> dict[int, float | str | None]:
-        current = self.checkpoint
-        return self.kept | {current.rows: current.time} if current else self.kept
+        """The time of every committed group of particles, the checkpoint's too, by its rows."""
+        if self.checkpoint is None:
+            return self.kept
+        return self.kept | {self.checkpoint.rows: self.checkpoint.time}
 
     def particles_document(self, writer: str) -> Document:
         current = describe(self.checkpoint) if self.checkpoint else None
@@ -45,7 +47,8 @@ class Commit:
 def load(files: Files) -> tuple[Commit, dict[str, Array]]:
     """The last commit of a run, and the layouts of its root arrays."""
     root = require_root(files)
-    attributes, documents = root["attributes"], members(root)
+    attributes = root["attributes"]
+    documents = members(root)
     if attributes["kind"] != "run":
         raise InputError(
             f"{files.location} holds a {attributes['kind']}, not a run. Give the store that "

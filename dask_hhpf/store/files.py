@@ -4,11 +4,14 @@ import errno
 import secrets
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from dask_hhpf.errors import RunError
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 #: Locks, leases and half-written files have names that begin with this.
 SCRATCH = ".dask-hhpf."
@@ -46,7 +49,7 @@ class Files(Protocol):
     def prune(self, folders: Iterable[str]) -> None:
         """Remove those of these folders that are empty, innermost first."""
 
-    def for_zarr(self) -> Any:
+    def for_zarr(self) -> "Store":
         """The same files as a read-only Zarr store."""
 
 

@@ -6,11 +6,14 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dask_hhpf.store.files import Pieces, partial_name
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # Seconds.
 
@@ -97,7 +100,7 @@ class LocalFiles:
                 if error.errno not in (errno.ENOENT, errno.ENOTEMPTY, errno.EEXIST, errno.ENOTDIR):
                     raise
 
-    def for_zarr(self) -> Any:
+    def for_zarr(self) -> "Store":
         from zarr.storage import LocalStore  # slow to import, and writers never need it
 
         return LocalStore(Path(self.location), read_only=True)

@@ -79,13 +79,15 @@ class Lease:
                 self._files.delete([self._key])
 
     def _numbers(self) -> list[int]:
+        """The numbers of the leases that are in the store now."""
         endings = [name[len(_PREFIX) :] for name in self._files.names() if name.startswith(_PREFIX)]
         return [int(ending) for ending in endings if ending.isdecimal()]
 
     def _held(self) -> bool:
-        record = read_document(self._files, self._key) or {}
-        ours = record.get("token") == self._record["token"]
-        return ours and max(self._numbers(), default=0) == self._number
+        record = read_document(self._files, self._key)
+        if record is None or record.get("token") != self._record["token"]:
+            return False
+        return max(self._numbers(), default=0) == self._number
 
     def _lapsed(self, number: int) -> bool:
         """True if the holder is gone, False if it gave the lease up; InputError if it lives."""

@@ -22,7 +22,8 @@ def locate(location: str | Path) -> Files:
     url = _URL.fullmatch(text)
     if url is None:
         return LocalFiles(os.path.realpath(os.path.expanduser(text)))
-    scheme, rest = url["scheme"].lower(), url["rest"]
+    scheme = url["scheme"].lower()
+    rest = url["rest"]
     if scheme == "file":
         return LocalFiles(os.path.realpath("/" + unquote(rest)))
     if scheme != "s3":

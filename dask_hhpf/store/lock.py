@@ -25,7 +25,8 @@ class FileLock:
     """A flock, which the kernel drops when its holder dies."""
 
     def __init__(self, files: LocalFiles) -> None:
-        self._location, self._path = files.location, files.path(_NAME)
+        self._location = files.location
+        self._path = files.path(_NAME)
         while True:
             self._file = open(self._path, "ab")  # noqa: SIM115
             _open_locks.add(self._file)
@@ -42,10 +43,11 @@ class FileLock:
             self._file.close()
 
     def _held(self) -> bool:
+        """Whether the file that we locked is still the one at the lock's path."""
+        if self._file.closed:
+            return False
         try:
-            return not self._file.closed and os.path.samestat(
-                os.fstat(self._file.fileno()), os.stat(self._path)
-            )
+            return os.path.samestat(os.fstat(self._file.fileno()), os.stat(self._path))
         except FileNotFoundError:
             return False
 

@@ -27,7 +27,9 @@ def read_document(files: Files, key: str) -> Document | None:
 def find_root(files: Files) -> Document | None:
     """The root document of a store of ours, else None. A newer format is refused."""
     root = read_document(files, ROOT)
-    attributes = root.get("attributes") if root else None
+    if root is None:
+        return None
+    attributes = root.get("attributes")
     if not isinstance(attributes, dict) or ARRAYS not in attributes:
         return None
     version = attributes.get("format_version")
@@ -58,7 +60,8 @@ def require_root(files: Files) -> Document:
 
 def members(root: Document) -> Document:
     """The documents of the committed arrays and groups, by path."""
-    return (root.get("consolidated_metadata") or {}).get("metadata", {})
+    consolidated = root.get("consolidated_metadata")
+    return consolidated.get("metadata", {}) if consolidated else {}
 
 
 def write_root(

@@ -25,9 +25,14 @@ def open_run(location: str | Path) -> xr.Dataset:
     """The committed rows, read lazily. Our other stores open too: see `attrs["kind"]`."""
     files = locate(location)
     with explained(files, "read", InputError):
-        documents = members(root := require_root(files))
-        arrays = {name: documents[name] for name in root["attributes"][ARRAYS] if name in documents}
-        require_rows(files, {name: Array.from_document(name, own) for name, own in arrays.items()})
+        root = require_root(files)
+        documents = members(root)
+        arrays = {
+            name: Array.from_document(name, documents[name])
+            for name in root["attributes"][ARRAYS]
+            if name in documents
+        }
+        require_rows(files, arrays)
         dataset = xr.open_zarr(
             files.for_zarr(), chunks=None, consolidated=bool(documents), zarr_format=3
         )
@@ -39,7 +44,8 @@ def latest_checkpoint(location: str | Path) -> Checkpoint | None:
     """The newest committed checkpoint. A live run deletes it once it has a newer one."""
     files = locate(location)
     with explained(files, "read", InputError):
-        return load(files)[0].checkpoint
+        commit, _ = load(files)
+    return commit.checkpoint
 
 
 def require_rows(files: Files, arrays: dict[str, Array]) -> None:

@@ -13,22 +13,27 @@ from dask_hhpf.store.files import Files
 # A commit rewrites each array's last chunk, so chunks are small; a file per few rows would flood
 # a shared file system, so they are not tiny.
 _CHUNK_BYTES = 2**20
-_FEWEST_ROWS, _MOST_ROWS = 8, 512
-_LARGE_ROW_BYTES, _READINGS = 2**17, 2**15
+_FEWEST_ROWS = 8
+_MOST_ROWS = 512
+_LARGE_ROW_BYTES = 2**17  # From this size on, each row is a chunk.
+_READINGS_PER_CHUNK = 2**15
 GROWING = ("time", "reading")
 
 
 def rows_per_chunk(variable: xr.Variable) -> int:
     row_bytes = max(1, math.prod(variable.shape[1:]) * variable.dtype.itemsize)
     if variable.dims[0] == "reading":
-        return _READINGS
+        return _READINGS_PER_CHUNK
     if row_bytes >= _LARGE_ROW_BYTES:
         return 1
     return min(max(_CHUNK_BYTES // row_bytes, _FEWEST_ROWS), _MOST_ROWS)
 
 
 def length_of(columns: Mapping[str, np.ndarray]) -> int:
-    return len(columns.get("time", next(iter(columns.values()), ())))
+    """How many entries the columns have: as many as `time`, or else as the first of them."""
+    if "time" in columns:
+        return len(columns["time"])
+    return len(next(iter(columns.values()), ()))
 
 
 class Rows:
@@ -47,7 +52,8 @@ class Rows:
             for name, array in self._arrays.items()
         }
 
-    def own(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def select(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Those of the columns that grow along our dimension."""
         return {name: values for name, values in columns.items() if name in self._arrays}
 
     def checked(
@@ -56,11 +62,14 @@ class Rows:
         """The columns in their stored types; empty if they have no rows. Some may be `written`."""
         if not any(len(values) for values in columns.values()):
             return {}
-        if odd := (columns.keys() | set(written)) ^ self._arrays.keys():
-            raise ValueError(f"Columns missing or unknown: {sorted(odd)}")
+        mismatched = (columns.keys() | set(written)) ^ self._arrays.keys()
+        if mismatched:
+            raise ValueError(f"Columns missing or unknown: {sorted(mismatched)}")
         checked = {}
-        for name, array in ((name, self._arrays[name]) for name in columns):
-            values, shape = np.asarray(columns[name]), (length_of(columns), *array.shape[1:])
+        for name, column in columns.items():
+            array = self._arrays[name]
+            values = np.asarray(column)
+            shape = (length_of(columns), *array.shape[1:])
             if values.shape != shape:
                 raise ValueError(f"Column {name!r} has shape {values.shape}, not {shape}.")
             if (values.dtype.kind == "M") != ("calendar" in array.attributes):
@@ -70,25 +79,34 @@ class Rows:
         return checked
 
     def write(self, first: int, columns: Mapping[str, np.ndarray]) -> None:
+        """Put the columns into their chunks, from row `first` on."""
         contents = {}
         for name, values in columns.items():
+            if not values.size:
+                continue
             array = self._arrays[name]
-            size, stop = array.chunk_length, first + len(values)
-            for index in range(first // size, math.ceil(stop / size)) if values.size else ():
-                chunk, offset = self._chunk(array, index), index * size
-                low, high = max(first, offset), min(stop, offset + size)
+            size = array.chunk_length
+            stop = first + len(values)
+            for index in range(first // size, math.ceil(stop / size)):
+                chunk = self._chunk(array, index)
+                offset = index * size
+                low = max(first, offset)
+                high = min(stop, offset + size)
                 chunk[low - offset : high - offset] = values[low - first : high - first]
                 contents[array.key(index)] = array.encode(chunk)
         self._files.put(contents)
         self._written = max(self._written, first + length_of(columns))
 
     def _chunk(self, array: Array, index: int) -> np.ndarray:
-        held, chunk = self._last_chunk.get(array.path, (-1, np.empty(0)))
-        if held != index:
+        """A chunk to write into. Each array's latest stays in memory for the next commit."""
+        if array.path in self._last_chunk:
+            last_index, chunk = self._last_chunk[array.path]
+            if last_index == index:
+                return chunk
+        if index * array.chunk_length < self._written:
             # Later rows are kept too: a reader who opened the store before may still want them.
-            on_disk = index * array.chunk_length < self._written
-            chunk = (
-                array.read_chunk(self._files, index) if on_disk else array.blank(array.chunk_length)
-            )
-            self._last_chunk[array.path] = index, chunk
+            chunk = array.read_chunk(self._files, index)
+        else:
+            chunk = array.blank(array.chunk_length)
+        self._last_chunk[array.path] = index, chunk
         return chunk

@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property, partial
-from itertools import groupby
 from pathlib import Path
 from typing import Any, Self
 
@@ -37,12 +36,14 @@ class RunStore:
         self._files = files
         self._lock: Lock | None = lock
         self._arrays = arrays
-        self._rows, self._readings = (Rows(files, arrays, along) for along in GROWING)
-        self._sunk: dict[str, Array] = {}
-        self._writer = secrets.token_hex(8)
-        self._begun: dict[int, Checkpoint] = {}
+        self._rows = Rows(files, arrays, "time")
+        self._readings = Rows(files, arrays, "reading")
+        self._written_by_workers: dict[str, Array] = {}
+        self._writer = secrets.token_hex(8)  # By which workers tell this store from any other.
+        # Both by the rows that precede the group of particles.
+        self._begun: dict[int, Checkpoint] = {}  # Not yet committed.
         self._group_arrays: dict[int, Document] = {}
-        self._known: Commit | None = None
+        self._known: Commit | None = None  # The last commit, unless it must be read again.
 
     @classmethod
     def create(cls, location: str | Path, template: xr.Dataset, *, overwrite: bool) -> Self:
@@ -121,50 +122,56 @@ class RunStore:
         The store then ends with these rows. The checkpoint before is deleted, unless it was
         committed with `keep`.
         """
-        old, readings = self._commit, self._readings.own(columns)
-        columns = self._rows.checked(
-            {k: v for k, v in columns.items() if k not in readings}, self._sunk
-        )
-        readings, earlier = self._readings.checked(readings), old.readings
-        if earlier and first < old.rows:
-            earlier = int(self.read()["readings"][:first].sum())
+        old = self._commit
+        readings = self._readings.select(columns)
+        by_row = {name: values for name, values in columns.items() if name not in readings}
+        by_row = self._rows.checked(by_row, self._written_by_workers)
+        readings = self._readings.checked(readings)
+        first_reading = old.readings
+        if old.readings and first < old.rows:
+            first_reading = int(self.read()["readings"][:first].sum())
         floor = old.checkpoint.rows if old.checkpoint else 0
         if not floor <= first <= old.rows:
             raise ValueError(f"Rows can be written from {floor} to {old.rows}, not from {first}.")
-        rows = first + len(columns.get("time", ()))
         new = replace(
             old,
-            rows=rows,
-            readings=earlier + length_of(readings),
-            attributes=old.attributes | plain(attrs or {}),
+            rows=first + len(by_row.get("time", ())),
+            readings=first_reading + length_of(readings),
+            attributes=old.attributes | plain(attrs) if attrs else old.attributes,
         )
         if checkpoint is not None:
-            if checkpoint not in (old.checkpoint, self._begun.get(checkpoint.rows)):
-                raise ValueError("The checkpoint was abandoned, or belongs to another store.")
-            if checkpoint.rows > rows:
-                raise ValueError(f"A checkpoint after {checkpoint.rows} rows is ahead of {rows}.")
-            kept = old.kept | {checkpoint.rows: checkpoint.time} if keep else old.kept
-            new = replace(new, checkpoint=replace(checkpoint, writer=None), kept=kept)
+            new = self._with_checkpoint(new, checkpoint, keep)
         with explained(self._files, "write to"):
             self._confirm()
             if checkpoint is not None:
                 require_complete(self._files, checkpoint)
-            if first < old.rows and columns:
+            if first < old.rows and by_row:
                 # Withdrawn first, or a kill would leave rows that are part old and part new.
-                self._publish(replace(old, rows=first, readings=earlier))
-            self._rows.write(first, columns)
+                self._publish(replace(old, rows=first, readings=first_reading))
+            self._rows.write(first, by_row)
             if readings:
-                self._readings.write(earlier, readings)
+                self._readings.write(first_reading, readings)
             self._publish(new)
             if checkpoint is not None:
                 passed = {rows for rows in self._begun if rows <= checkpoint.rows}
                 self._discard((old.groups.keys() | passed) - new.groups.keys())
                 self._begun.pop(checkpoint.rows, None)
 
+    def _with_checkpoint(self, commit: Commit, checkpoint: Checkpoint, keep: bool) -> Commit:
+        if checkpoint not in (commit.checkpoint, self._begun.get(checkpoint.rows)):
+            raise ValueError("The checkpoint was abandoned, or belongs to another store.")
+        if checkpoint.rows > commit.rows:
+            raise ValueError(
+                f"A checkpoint after {checkpoint.rows} rows is ahead of {commit.rows}."
+            )
+        kept = commit.kept
+        if keep:
+            kept = kept | {checkpoint.rows: checkpoint.time}
+        return replace(commit, checkpoint=replace(checkpoint, writer=None), kept=kept)
+
     def revise(self, rows: Mapping[int, Mapping[str, np.ndarray]]) -> None:
         """Replace some values of committed rows. Each file is replaced atomically."""
-        for _, pairs in groupby(enumerate(sorted(rows)), lambda pair: pair[1] - pair[0]):
-            stretch = [row for _, row in pairs]
+        for stretch in _consecutive(rows):
             columns = {
                 name: np.array([rows[row][name] for row in stretch]) for name in rows[stretch[0]]
             }
@@ -194,13 +201,15 @@ class RunStore:
             if (rows, particles) != (current.rows, current.particles):
                 raise ValueError(f"A checkpoint after {current.rows} rows is already committed.")
             return current
+        if not slow_size:
+            slow_size = self._arrays["slow"].shape[0]
         checkpoint = Checkpoint(
             location=self.location,
             rows=int(rows),
             time=_time_label(time),
             particles=int(particles),
             chunk_size=int(min(chunk_size, particles)),
-            slow_size=slow_size or self._arrays["slow"].shape[0],
+            slow_size=slow_size,
             replicas=int(replicas),
             fast_size=int(fast_size),
             dtype=np.dtype(dtype).name,
@@ -216,10 +225,9 @@ class RunStore:
 
     def sink(self, names: Iterable[str]) -> Sink | None:
         """Hand over the writing of those of these arrays whose rows are large."""
-        self._sunk = {
-            name: self._arrays[name] for name in names if self._arrays[name].chunk_length == 1
-        }
-        return Sink(self.location, self._sunk, self._writer) if self._sunk else None
+        large = {name: self._arrays[name] for name in names if self._arrays[name].chunk_length == 1}
+        self._written_by_workers = large
+        return Sink(self.location, large, self._writer) if large else None
 
     def probe(self) -> Callable[[], str | None]:
         """A task that returns None where this very store can be written, else the reason."""
@@ -248,12 +256,13 @@ class RunStore:
     def _commit(self) -> Commit:
         if self._known is None:
             with explained(self._files, "read"):
-                self._known = load(self._files)[0]
+                self._known, _ = load(self._files)
         return self._known
 
     @cached_property
     def _slow_names(self) -> np.ndarray | None:
-        if (array := self._arrays.get("slow")) is None:  # Fields have no names for their cells.
+        array = self._arrays.get("slow")
+        if array is None:  # Fields have no names for their cells.
             return None
         chunks = [array.read_chunk(self._files, index) for index in range(len(array.chunk_keys()))]
         return np.concatenate(chunks)[: array.shape[0]]
@@ -264,22 +273,26 @@ class RunStore:
         self._lock.confirm()
 
     def _publish(self, commit: Commit) -> None:
+        """Replace the root document, which is what makes `commit` the state of the store."""
         changing = self._rows.documents(commit.rows) | self._readings.documents(commit.readings)
         changing["particles"] = commit.particles_document(self._writer)
-        fixed = {name: a.document() for name, a in self._arrays.items() if name not in changing}
+        fixed = {
+            name: array.document() for name, array in self._arrays.items() if name not in changing
+        }
         documents = fixed | changing | commit.group_documents(self._arrays_of)
         self._confirm()
         self._known = None  # if we are interrupted here, only the disk knows which commit holds
         write_root(self._files, "run", self._arrays, commit.attributes, documents)
         self._known = commit
-        # Copies for readers that ignore consolidated metadata. They may lag but never lead.
+        # Copies for readers that ignore consolidated metadata. They may be behind, never ahead.
         copies = {f"{name}/zarr.json": as_json(document) for name, document in changing.items()}
         self._files.put(copies, durable=False)
 
     def _arrays_of(self, rows: int) -> Document:
+        """The documents of the arrays in the group of particles after `rows` rows."""
         if rows not in self._group_arrays:
             group = read_document(self._files, f"{group_path(rows)}/zarr.json")
-            self._group_arrays[rows] = members(group or {})
+            self._group_arrays[rows] = members(group) if group else {}
         return self._group_arrays[rows]
 
     def _discard(self, groups: set[int]) -> None:
@@ -289,7 +302,19 @@ class RunStore:
             self._group_arrays.pop(rows, None)
 
 
+def _consecutive(rows: Iterable[int]) -> list[list[int]]:
+    """The rows in order, split wherever one is skipped."""
+    stretches: list[list[int]] = []
+    for row in sorted(rows):
+        if stretches and row == stretches[-1][-1] + 1:
+            stretches[-1].append(row)
+        else:
+            stretches.append([row])
+    return stretches
+
+
 def _time_label(time: Any) -> float | str | None:
+    """A time as JSON can hold it: a date as text, and model time as a number."""
     if isinstance(time, datetime):
         return time.isoformat()
     if time is None or isinstance(time, str):

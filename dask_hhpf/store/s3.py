@@ -3,15 +3,19 @@
 import errno
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.store.files import Pieces
 
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
+
 # A cached listing would hide what other processes have written since.
 _OPTIONS = {"use_listings_cache": False}
+_KEYS_PER_DELETE = 1000  # S3's limit for one request.
 
 
 class S3Files:
@@ -49,7 +53,8 @@ class S3Files:
             paths = self._bucket.ls(prefix)
             if paths == [prefix]:
                 raise NotADirectoryError
-            return [name for path in paths if (name := path[len(prefix) :].strip("/"))]
+            names = [path[len(prefix) :].strip("/") for path in paths]
+            return [name for name in names if name]
         return []
 
     def walk(self, folder: str = "") -> list[str]:
@@ -62,17 +67,16 @@ class S3Files:
         bucket, _, prefix = self._root.partition("/")
         objects = [{"Key": prefix + key} for key in keys]
         with _without_secrets():
-            for start in range(0, len(objects), 1000):
-                batch = {"Objects": objects[start : start + 1000], "Quiet": True}
-                if self._bucket.call_s3("delete_objects", Bucket=bucket, Delete=batch).get(
-                    "Errors"
-                ):
+            for start in range(0, len(objects), _KEYS_PER_DELETE):
+                batch = {"Objects": objects[start : start + _KEYS_PER_DELETE], "Quiet": True}
+                answer = self._bucket.call_s3("delete_objects", Bucket=bucket, Delete=batch)
+                if answer.get("Errors"):
                     raise PermissionError
 
     def prune(self, folders: Iterable[str]) -> None:
         pass
 
-    def for_zarr(self) -> Any:
+    def for_zarr(self) -> "Store":
         from zarr.storage import FsspecStore  # slow to import, and writers never need it
 
         return FsspecStore.from_url(self.location, storage_options=_OPTIONS, read_only=True)

@@ -19,15 +19,19 @@ class Sink:
     writer: str
 
     def __call__(self, row: int, values: dict[str, Any]) -> dict[str, Any]:
-        """Returns the values that are not its own."""
+        """Write the row's values of our arrays, and return the other values."""
         files = locate(self.location)
         with explained(files, "write fields to"):
-            group = read_document(files, "particles/zarr.json") or {}
-            if group.get("attributes", {}).get("writer") != self.writer:
+            group = read_document(files, "particles/zarr.json")
+            if group is None or group.get("attributes", {}).get("writer") != self.writer:
                 raise RunError(
                     f"This worker sees another run, or none, at {self.location}. Keep the store "
                     "where all workers can reach it."
                 )
-            own = {name: array for name, array in self.arrays.items() if name in values}
-            files.put({a.key(row): a.encode(values[name][None]) for name, a in own.items()})
+            chunks = {
+                array.key(row): array.encode(values[name][None])
+                for name, array in self.arrays.items()
+                if name in values
+            }
+            files.put(chunks)
         return {name: value for name, value in values.items() if name not in self.arrays}

@@ -60,4 +60,7 @@ def whole_array(name: object, variable: xr.Variable) -> Array:
 def root_attributes(dataset: xr.Dataset) -> Document:
     """The dataset's attributes, with the CF note of which other arrays are coordinates."""
     labels = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
-    return plain(dataset.attrs) | ({"coordinates": labels} if labels else {})
+    attributes = plain(dataset.attrs)
+    if labels:
+        attributes["coordinates"] = labels
+    return attributes
