@@ -8,9 +8,8 @@ def _split_ranks(draws: np.ndarray) -> np.ndarray:
     """Each half of each chain, with the ranks of all made normal."""
     half = draws.shape[1] // 2
     halves = np.vstack([draws[:, :half], draws[:, -half:]])
-    return special.ndtri(
-        (stats.rankdata(halves).reshape(halves.shape) - 3 / 8) / (halves.size + 1 / 4)
-    )
+    ranks = stats.rankdata(halves).reshape(halves.shape)
+    return special.ndtri((ranks - 3 / 8) / (halves.size + 1 / 4))
 
 
 def _variances(chains: np.ndarray) -> tuple[float, float]:
@@ -21,18 +20,25 @@ def _variances(chains: np.ndarray) -> tuple[float, float]:
 
 def r_hat(draws: np.ndarray) -> float:
     """The worse of the bulk's and the tails'."""
-    pairs = [_variances(_split_ranks(own)) for own in (draws, np.abs(draws - np.median(draws)))]
-    return float(max(np.sqrt(total / within) if within else np.inf for within, total in pairs))
+    from_median = np.abs(draws - np.median(draws))
+    return float(max(_split_r_hat(draws), _split_r_hat(from_median)))
+
+
+def _split_r_hat(draws: np.ndarray) -> float:
+    within, total = _variances(_split_ranks(draws))
+    return np.sqrt(total / within) if within else np.inf
 
 
 def effective_draws(draws: np.ndarray) -> float:
     """By Geyer's initial monotone sequence."""
     chains = _split_ranks(draws)
-    (within, total), length = _variances(chains), chains.shape[1]
+    length = chains.shape[1]
+    within, total = _variances(chains)
     if not within:
         return 1.0
     power = np.abs(fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
-    correlation = 1 - (within - fft.irfft(power)[:, :length].mean(axis=0) / length) / total
+    autocovariance = fft.irfft(power)[:, :length].mean(axis=0) / length
+    correlation = 1 - (within - autocovariance) / total
     pairs = correlation[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
-    time = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
-    return float(chains.size / max(time, 1 / np.log10(chains.size)))
+    correlation_time = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
+    return float(chains.size / max(correlation_time, 1 / np.log10(chains.size)))

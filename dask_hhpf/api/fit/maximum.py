@@ -12,10 +12,16 @@ from scipy.stats import qmc
 
 from dask_hhpf.api.fit.surface import Evaluate, Surface, terms
 
-_LEAST_FALL, _FALL_IN_NOISES = 1.5, 4.0
-_REPEATS, _MOST_ROUNDS, _REACH = 3, 40, 1.25
+# How far the log-likelihood should fall from centre to edge: at least, and in units of its noise.
+_LEAST_FALL = 1.5
+_FALL_IN_NOISES = 4.0
+_REPEATS = 3  # Runs at the centre in each round, which measure the noise.
+_MOST_ROUNDS = 40
+_REACH = 1.25  # Runs count up to this radius, where the ellipsoid's is 1.
+_INSIDE = 0.98  # A peak at a smaller squared radius is not on the ellipsoid's edge.
 _LONGEST_AXIS = 0.6
-_PRECISION, _LOSS = 0.22, 0.03  # Monte Carlo error over standard error; and in log-likelihood.
+_PRECISION = 0.22  # The Monte Carlo error that is aimed at, over the standard error.
+_LOSS = 0.03  # The log-likelihood that it may cost.
 _PATIENCE = 8  # Rounds at the peak, after which the Monte Carlo error stays as it is.
 
 
@@ -43,26 +49,37 @@ def maximise(
     parts = evaluate(points)
     if not np.isfinite(parts.sum(axis=1)).any():
         raise NoLikelihood
-    centre, axes = points[parts.sum(axis=1).argmax()], 0.2 * np.eye(size)
-    count, variances, settled = 2 * terms(points).shape[1], list[float](), 0
+    centre = points[parts.sum(axis=1).argmax()]
+    axes = 0.2 * np.eye(size)
+    count = 2 * terms(points).shape[1]  # New points in each round: two for each coefficient.
+    variances: list[float] = []  # Of the repeated runs, in the latest rounds.
+    settled = 0  # Rounds in which the ellipsoid has stayed much the same.
     found: Maximum | None = None
     for _ in range(_MOST_ROUNDS):
-        new = np.vstack([np.tile(centre, (_REPEATS, 1)), _design(centre, axes, count, generator)])
-        own = evaluate(new)
-        points, parts = np.vstack([points, new]), np.vstack([parts, own])
+        repeats = np.tile(centre, (_REPEATS, 1))
+        new_points = np.vstack([repeats, _design(centre, axes, count, generator)])
+        new_parts = evaluate(new_points)
+        points = np.vstack([points, new_points])
+        parts = np.vstack([parts, new_parts])
         totals = parts.sum(axis=1)
         near = np.linalg.norm(np.linalg.solve(axes, (points - centre).T), axis=0) <= _REACH
         usable = near & np.isfinite(totals)
-        if np.isfinite(repeated := own[:_REPEATS].sum(axis=1)).all():
-            variances = [*(variances if settled else variances[-1:]), repeated.var(ddof=1)]
+        repeated = new_parts[:_REPEATS].sum(axis=1)
+        if np.isfinite(repeated).all():
+            if not settled:
+                variances = variances[-1:]
+            variances.append(repeated.var(ddof=1))
         if usable.sum() < 0.8 * count or not variances:  # The model fails nearby.
-            centre, axes, settled = points[totals.argmax()], axes / 2, 0
+            centre = points[totals.argmax()]
+            axes = axes / 2
+            settled = 0
             continue
 
         surface = Surface.through(centre, axes, points[usable], parts[usable])
-        noise, local = min(float(np.mean(variances)) ** 0.5, surface.scatter), surface.peak()
+        noise = min(float(np.mean(variances)) ** 0.5, surface.scatter)
+        local = surface.peak()
         fall = max(_LEAST_FALL, _FALL_IN_NOISES * noise)
-        found = _judged(surface, local, noise, is_composite)
+        found = _maximum_at(surface, local, noise, is_composite)
         centre, axes, is_steady = _next_ellipsoid(surface, local, fall, noise)
         settled = settled + 1 if is_steady else max(settled - 1, 0)
         shares = np.linalg.solve(found.covariance, found.monte_carlo)
@@ -79,9 +96,8 @@ def _design(
 ) -> np.ndarray:
     """Opposite pairs, mostly near the edge, where they say most of slope and curvature."""
     directions = special.ndtri(qmc.Halton(len(centre), seed=generator).random(count // 2))
-    lengths = generator.uniform(0.6, 1, (count // 2, 1)) / np.linalg.norm(
-        directions, axis=1, keepdims=True
-    )
+    radii = generator.uniform(0.6, 1, (count // 2, 1))
+    lengths = radii / np.linalg.norm(directions, axis=1, keepdims=True)
     steps = lengths * directions @ axes.T
     points = np.vstack([centre + steps, centre - steps])
     # One beyond a bound comes a little inside it, since runs on the bound say nothing of the slope.
@@ -95,51 +111,49 @@ def _next_ellipsoid(
     """Its centre and axes, and whether it is much the same as the last."""
     values, vectors = np.linalg.eigh(surface.curvature)
     factors = np.sqrt(2 * fall / values.clip(1e-12))
-    if local @ local < 0.98:  # A bound holds the peak, if there is any slope left.
-        factors = np.minimum(
-            factors, 3 * fall / (np.abs(surface.gradient(local) @ vectors) + 1e-12)
-        )
+    if local @ local < _INSIDE:  # A bound holds the peak, if there is any slope left.
+        slopes = np.abs(surface.gradient(local) @ vectors)
+        factors = np.minimum(factors, 3 * fall / (slopes + 1e-12))
     else:
         factors = np.maximum(factors, 0.8)  # It has further to go.
-    is_poor = (
-        surface.scatter > 2 * noise + 0.15 * fall + 0.02 * np.abs(surface.gradient(0 * local)).max()
-    )
-    factors = factors.clip(0.35, 0.7 if is_poor else 2.0)
+    origin = np.zeros_like(local)
+    steepest = np.abs(surface.gradient(origin)).max()
+    is_poor_fit = surface.scatter > 2 * noise + 0.15 * fall + 0.02 * steepest
+    factors = factors.clip(0.35, 0.7 if is_poor_fit else 2.0)
     left, lengths, _ = np.linalg.svd(surface.axes @ vectors * factors)
     axes = left * lengths.clip(1e-9, _LONGEST_AXIS)
     change = np.linalg.svd(np.linalg.solve(surface.axes, axes), compute_uv=False)
-    gain = surface.value(local)[0] - surface.value(0 * local)[0]
-    return (
-        surface.point(local),
-        axes,
-        bool(gain < 0.3 * fall and change.min() > 0.55 and not (change.max() > 1.7)),
-    )
+    gain = surface.value(local)[0] - surface.value(origin)[0]
+    is_steady = gain < 0.3 * fall and change.min() > 0.55 and change.max() <= 1.7
+    return surface.point(local), axes, bool(is_steady)
 
 
-def _judged(surface: Surface, local: np.ndarray, noise: float, is_composite: bool) -> Maximum:
-    axes, slopes, at = surface.axes, surface.slopes(local), terms(local[None])[0]
+def _maximum_at(surface: Surface, local: np.ndarray, noise: float, is_composite: bool) -> Maximum:
+    """The estimate and its errors, if the peak is at the surface's point `local`."""
+    axes = surface.axes
+    slopes = surface.slopes(local)
     values, vectors = np.linalg.eigh(surface.curvature)
     # Where there is no curvature, the spread is that of the whole cube, or what a slope allows.
-    least = np.sum((axes @ vectors) ** 2, axis=0) + (surface.gradient(local) @ vectors) ** 2 * (
-        local @ local < 0.98
-    )
+    least = np.sum((axes @ vectors) ** 2, axis=0)
+    if local @ local < _INSIDE:
+        least = least + (surface.gradient(local) @ vectors) ** 2
     inverse = vectors / np.maximum(values, least) @ vectors.T
     covariance = inverse
     if is_composite:
         scores = slopes @ surface.coefficients
         scores = scores - scores.mean(axis=1, keepdims=True)
-        sandwich = (
-            inverse @ scores @ scores.T @ inverse * scores.shape[1] / max(scores.shape[1] - 1, 1)
-        )
+        parts = scores.shape[1]
+        sandwich = inverse @ scores @ scores.T @ inverse * parts / max(parts - 1, 1)
         covariance = inverse * max(np.linalg.solve(inverse, sandwich).diagonal().max(), 1.0)
-    monte_carlo = inverse @ slopes @ surface.doubt @ slopes.T @ inverse
+    monte_carlo = inverse @ slopes @ surface.covariance @ slopes.T @ inverse
+    peak_terms = terms(local[None])[0]
     return Maximum(
-        surface.point(local),
-        float(surface.value(local)[0]),
-        float(at @ surface.doubt @ at) ** 0.5,
-        axes @ covariance @ axes.T,
-        axes @ monte_carlo @ axes.T,
-        noise,
-        False,
-        surface,
+        point=surface.point(local),
+        log_likelihood=float(surface.value(local)[0]),
+        log_likelihood_error=float(peak_terms @ surface.covariance @ peak_terms) ** 0.5,
+        covariance=axes @ covariance @ axes.T,
+        monte_carlo=axes @ monte_carlo @ axes.T,
+        noise=noise,
+        is_converged=False,
+        surface=surface,
     )

@@ -12,6 +12,7 @@ Evaluate = Callable[[np.ndarray], np.ndarray]
 
 
 def terms(local: np.ndarray) -> np.ndarray:
+    """A quadratic's terms at each point, (points, terms): 1, each number, and each product."""
     i, j = np.triu_indices(local.shape[1])
     return np.column_stack([np.ones(len(local)), local, local[:, i] * local[:, j]])
 
@@ -22,13 +23,14 @@ class Surface(NamedTuple):
     centre: np.ndarray
     axes: np.ndarray
     coefficients: np.ndarray  # (terms, parts)
-    doubt: np.ndarray  # The covariance of their sums over the parts.
+    covariance: np.ndarray  # Of their sums over the parts.
     scatter: float  # Of the runs about it.
 
     @classmethod
     def through(
         cls, centre: np.ndarray, axes: np.ndarray, points: np.ndarray, parts: np.ndarray
     ) -> "Surface":
+        """The least-squares fit to the runs at `points`, with log-likelihoods in `parts`."""
         design = terms(np.linalg.solve(axes, (points - centre).T).T)
         inverse = np.linalg.pinv(design, 1e-9)
         coefficients = inverse @ parts
@@ -38,6 +40,10 @@ class Surface(NamedTuple):
 
     def value(self, local: np.ndarray) -> np.ndarray:
         return terms(np.atleast_2d(local)) @ self.coefficients.sum(axis=1)
+
+    def value_at_points(self, points: np.ndarray) -> np.ndarray:
+        """The same for points of the cube, (points, numbers)."""
+        return self.value(np.linalg.solve(self.axes, (points - self.centre).T).T)
 
     def slopes(self, local: np.ndarray) -> np.ndarray:
         """Each term's gradient, (numbers, terms). A central difference is exact for them."""
@@ -51,9 +57,8 @@ class Surface(NamedTuple):
     def curvature(self) -> np.ndarray:
         """Minus the Hessian."""
         size = len(self.centre)
-        return self.gradient(np.zeros(size)) - np.array(
-            [self.gradient(step) for step in np.eye(size)]
-        )
+        a_step_away = np.array([self.gradient(step) for step in np.eye(size)])
+        return self.gradient(np.zeros(size)) - a_step_away
 
     def point(self, local: np.ndarray) -> np.ndarray:
         return (self.centre + self.axes @ local).clip(0, 1)
@@ -74,4 +79,6 @@ class Surface(NamedTuple):
             constraints=limits,
             tol=1e-10,
         )
-        return found.x if np.isfinite(found.x).all() and found.x @ found.x < 1.1 else np.zeros(size)
+        if np.isfinite(found.x).all() and found.x @ found.x < 1.1:
+            return found.x
+        return np.zeros(size)

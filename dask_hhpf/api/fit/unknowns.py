@@ -20,10 +20,13 @@ class Unknowns:
     def __init__(
         self, model: Model, sensor: Sensor, ranges: Mapping[str, tuple[float, float]]
     ) -> None:
-        self._model, self._sensor, self.keys = model, sensor, list(ranges)
+        self._model = model
+        self._sensor = sensor
+        self.keys = list(ranges)
         self.low, self.high = np.transpose(list(ranges.values()))
         self._is_log = (self.low > 0) & (self.high >= _LOGARITHMIC_FROM * self.low)
-        self._ends = self._warped(self.low), self._warped(self.high)
+        self._origin = self._warped(self.low)
+        self._width = self._warped(self.high) - self._origin
         self._tables = {"model": recipe.settings_of(model), "sensor": dict(sensor)}
         self._paths = [key.replace("model.parameters.", "model.").split(".") for key in self.keys]
         given = np.array(
@@ -31,15 +34,20 @@ class Unknowns:
         )
         is_inside = (self.low <= given) & (given <= self.high)
         self.start = np.where(is_inside, self.point(np.where(is_inside, given, self.low)), 0.5)
-        for key, bound in zip(self.keys * 2, [*self.low, *self.high], strict=True):
-            values = np.where(np.array(self.keys) == key, bound, self.values(self.start))
-            try:
-                own, its = self.parts(self.values(self.point(values).clip(1e-6, 1 - 1e-6)))
-                outputs = outputs_of(own, its)
-                if np.ndim(its.variance) == 0:  # A list may follow the observations' columns.
-                    Observer(outputs, its.observe or outputs.names)
-            except InputError as error:
-                raise InputError(f"between: {key} cannot be {bound:g}. {error}") from None
+        for bounds in (self.low, self.high):
+            for key, bound in zip(self.keys, bounds, strict=True):
+                self._require_valid(key, bound)
+
+    def _require_valid(self, key: str, bound: float) -> None:
+        """Refuse a range if the model or the sensor cannot be built just inside this end of it."""
+        values = np.where(np.array(self.keys) == key, bound, self.values(self.start))
+        try:
+            model, sensor = self.parts(self.values(self.point(values).clip(1e-6, 1 - 1e-6)))
+            outputs = outputs_of(model, sensor)
+            if np.ndim(sensor.variance) == 0:  # A list may follow the observations' columns.
+                Observer(outputs, sensor.observe if sensor.observe else outputs.names)
+        except InputError as error:
+            raise InputError(f"between: {key} cannot be {bound:g}. {error}") from None
 
     def _given(self, key: str, path: list[str]) -> float:
         """The present value, or NaN if it is not set."""
@@ -55,57 +63,61 @@ class Unknowns:
                 raise InputError(f"between: {key} has no entry {part!r}. Entries count from 0.")
         if value is None:
             return np.nan
-        if (
-            isinstance(value, Mapping)
-            or np.size(value) != 1
-            or np.asarray(value).dtype.kind not in "fiu"
-        ):
-            entry = (
-                next(iter(value), "NAME")
-                if isinstance(value, Mapping)
-                else ".".join("0" * max(np.ndim(value), 1))
-            )
-            raise InputError(
-                f'between: {key} is not one number. Name one of its entries, as "{key}.{entry}".'
-            )
-        return float(np.ravel(value)[0])
+        if isinstance(value, Mapping):
+            entry = next(iter(value), "NAME")
+        elif np.size(value) != 1 or np.asarray(value).dtype.kind not in "fiu":
+            entry = ".".join("0" * max(np.ndim(value), 1))
+        else:
+            return float(np.ravel(value)[0])
+        raise InputError(
+            f'between: {key} is not one number. Name one of its entries, as "{key}.{entry}".'
+        )
 
     def _warped(self, values: np.ndarray) -> np.ndarray:
+        """The logarithm of those whose range is wide, and the others as they are."""
         return np.where(self._is_log, np.log(np.where(self._is_log, values, 1)), values)
 
     def point(self, values: np.ndarray) -> np.ndarray:
-        return (self._warped(values) - self._ends[0]) / (self._ends[1] - self._ends[0])
+        """Where these values lie in the cube."""
+        return (self._warped(values) - self._origin) / self._width
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        warped = self._ends[0] + (self._ends[1] - self._ends[0]) * points
-        return np.where(self._is_log, np.exp(warped * self._is_log), warped).clip(
-            self.low, self.high
-        )
+        """The inverse of `point`."""
+        warped = self._origin + self._width * points
+        values = np.where(self._is_log, np.exp(np.where(self._is_log, warped, 0)), warped)
+        return values.clip(self.low, self.high)
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """Of each value, along its own axis of the cube."""
-        return (self._ends[1] - self._ends[0]) * np.where(self._is_log, self.values(points), 1)
+        return self._width * np.where(self._is_log, self.values(points), 1)
 
     def changes(self, values: np.ndarray) -> dict[str, dict[str, Any]]:
         """By section, the settings that have these values in them."""
         changes: dict[str, dict[str, Any]] = {"model": {}, "sensor": {}}
         for (section, name, *entry), value in zip(self._paths, values.tolist(), strict=True):
-            own = _with(changes[section].get(name, self._tables[section][name]), entry, value)
-            is_symmetric = len(entry) == 2 and name.endswith("variance")
-            changes[section][name] = _with(own, entry[::-1], value) if is_symmetric else own
+            setting = changes[section].get(name, self._tables[section][name])
+            setting = _with_entry(setting, entry, value)
+            if len(entry) == 2 and name.endswith("variance"):  # It must stay symmetric.
+                setting = _with_entry(setting, entry[::-1], value)
+            changes[section][name] = setting
         return changes
 
     def parts(self, values: np.ndarray) -> tuple[Model, Sensor]:
-        model, sensor = self.changes(values).values()
-        return (
-            recipe.changed(self._model, model) if model else self._model,
-            Sensor(**dict(self._sensor) | sensor) if sensor else self._sensor,
-        )
+        """The model and the sensor with these values in them."""
+        changes = self.changes(values)
+        model = self._model
+        if changes["model"]:
+            model = recipe.changed(model, changes["model"])
+        sensor = self._sensor
+        if changes["sensor"]:
+            sensor = Sensor(**dict(sensor) | changes["sensor"])
+        return model, sensor
 
 
-def _with(setting: Any, entry: list[str], value: float) -> Any:
+def _with_entry(setting: Any, entry: list[str], value: float) -> Any:
+    """A copy of a table, list or number, with `value` at the names or indices in `entry`."""
     if isinstance(setting, Mapping):
-        return {**setting, entry[0]: _with(setting[entry[0]], entry[1:], value)}
-    array, at = np.array(np.nan if setting is None else setting, float), tuple(map(int, entry))
-    array[at] = value
+        return {**setting, entry[0]: _with_entry(setting[entry[0]], entry[1:], value)}
+    array = np.array(np.nan if setting is None else setting, float)
+    array[tuple(map(int, entry))] = value
     return array.tolist()
