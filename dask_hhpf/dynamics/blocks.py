@@ -13,6 +13,7 @@ BLOCK_VALUES = 2**14
 
 
 def block_size(values_per_particle: int, particles: int) -> int:
+    """The largest power of two whose values fit in a block, or else all the particles."""
     rows = max(BLOCK_VALUES // values_per_particle, 1)
     return min(1 << (rows.bit_length() - 1), particles)
 
@@ -20,9 +21,8 @@ def block_size(values_per_particle: int, particles: int) -> int:
 def usual_batch(values_per_particle: int, particles: int) -> int:
     """For a stepper: few enough particles that several workers get some, yet worth NumPy's call."""
     eighth = -(-particles // 8)
-    return min(
-        block_size(values_per_particle, particles), eighth if particles <= 256 else max(eighth, 256)
-    )
+    most = eighth if particles <= 256 else max(eighth, 256)
+    return min(block_size(values_per_particle, particles), most)
 
 
 def in_blocks(
@@ -33,31 +33,38 @@ def in_blocks(
     The arrays hold the slots from `first` on. Rows that a block lacks repeat its nearest, or
     without `pad` are left out; the chunks must then be made of whole blocks.
     """
-    count, results = len(arrays[0]), []
+    count = len(arrays[0])
+    results = []
     for slot in range(first - first % size, first + count, size):
-        if not pad:
-            own = slice(max(slot - first, 0), slot - first + size)
-            blocks = (
-                array[own] if len(array) == count else array.repeat(len(arrays[0][own]), 0)
-                for array in arrays
-            )
+        if pad:
+            blocks = [_padded(array, slot - first, size) for array in arrays]
+            wanted = slice(max(first - slot, 0), first + count - slot)
+            parts = function(slot, *blocks)
+            results.append([None if part is None else part[wanted] for part in parts])
+        else:
+            rows = slice(max(slot - first, 0), slot - first + size)
+            length = len(arrays[0][rows])
+            # An array of one row holds for every slot.
+            blocks = [
+                array[rows] if len(array) == count else array.repeat(length, 0) for array in arrays
+            ]
             results.append(list(function(max(slot, first), *blocks)))
-            continue
-        blocks = (_padded(array, slot - first, size) for array in arrays)
-        own = slice(max(first - slot, 0), first + count - slot)
-        results.append([None if part is None else part[own] for part in function(slot, *blocks)])
     columns = zip(*results, strict=True)
     return [None if parts[0] is None else np.concatenate(parts) for parts in columns]
 
 
 def _padded(array: np.ndarray, start: int, size: int) -> np.ndarray:
+    """A copy of `size` rows from `start` on. The array's end rows stand in for those beyond it."""
     if 0 <= start <= len(array) - size:
         return array[start : start + size].copy()
-    block, before = np.empty((size, *array.shape[1:]), array.dtype), max(-start, 0)
-    own = array[max(start, 0) : start + size]
+    block = np.empty((size, *array.shape[1:]), array.dtype)
     if len(array) == 1:
         block[:] = array
         return block
-    block[:before], block[before + len(own) :] = array[0], array[-1]
-    block[before : before + len(own)] = own
+    present = array[max(start, 0) : start + size]
+    before = max(-start, 0)
+    after = before + len(present)
+    block[:before] = array[0]
+    block[before:after] = present
+    block[after:] = array[-1]
     return block

@@ -53,14 +53,16 @@ class HomogenizedStepper(Stepper):
         super().__init__(settings, system, particles, noise_inflation, settings.replicas)
         self.step = self.settings.macro_step
         self.fast_shape = settings.replicas, system.fast_size
-        self.skip, self.window = settings.skip, settings.window
+        self.skip = settings.skip
+        self.window = settings.window
 
     def adapt_to(self, mixing: Mixing) -> None:
         """Only a window as long as the macro-step has the fluctuation's own variance.
 
         Where that matters, and costs no more than the settings allow, there is no need to freeze x.
         """
-        settings, self.mixing = self.settings, mixing
+        self.mixing = mixing
+        settings = self.settings
         allowed = (settings.skip + settings.window) * settings.replicas
         is_affordable = allowed >= cut(self.step, settings.micro_step)[0]
         self.is_coupled = is_affordable and (mixing.matters or bool(self.variance_warning()))
@@ -90,10 +92,10 @@ class HomogenizedStepper(Stepper):
         """Both scales together, short of the slow noise. `z` has one row for each particle."""
         count, step = cut(duration, self.settings.micro_step)
         solver = copy.copy(self.solver)
-        solver.block = self.batch or solver.block
-        return solver.solve(
-            Task(count, step, 0.0, step, average_square=average_square), x, z, stream
-        )
+        if self.batch:
+            solver.block = self.batch
+        task = Task(count, slow_step=step, fast_step=step, average_square=average_square)
+        return solver.solve(task, x, z, stream)
 
     def _coupled_step(
         self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream
@@ -120,10 +122,10 @@ class HomogenizedStepper(Stepper):
 
         With `centred` both are of one function, and the second is its variance.
         """
-        settings, (count, replicas, size) = self.settings, z.shape
+        count, replicas, size = z.shape
         task = Task(
             self.skip + self.window,
-            fast_step=settings.micro_step,
+            fast_step=self.settings.micro_step,
             skip=self.skip,
             average=average,
             average_square=average_square,
@@ -133,7 +135,8 @@ class HomogenizedStepper(Stepper):
         result = self.solver.solve(task, x.repeat(replicas, axis=0), z.reshape(-1, size), slots)
 
         def pooled(values: np.ndarray) -> np.ndarray:
-            return reduce(np.add, (values[own::replicas] for own in range(replicas))) / replicas
+            by_replica = (values[replica::replicas] for replica in range(replicas))
+            return reduce(np.add, by_replica) / replicas
 
         mean = pooled(result.average) if average else None
         square = result.average_square

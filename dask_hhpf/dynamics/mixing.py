@@ -5,19 +5,31 @@ it adds per unit time is the integral of its autocovariance over all lags.
 """
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dask_hhpf.dynamics.base import Stepper
 from dask_hhpf.dynamics.checks.precision import noise_variance
-from dask_hhpf.dynamics.solver import Task
+from dask_hhpf.dynamics.solver import Solver, Task
 from dask_hhpf.kernels.random import Stream
 
-_REPLICAS, _BLOCKS, _LONGEST_LAG = 8, 64, 8  # The lag is in blocks.
+_REPLICAS = 8
+_BLOCKS = 64  # Of micro-steps, over each of which the drift is averaged.
+_LONGEST_LAG = 8  # Blocks.
 _MOST_WATCHED = 256  # Variables.
-_FORGOTTEN, _FORGOTTEN_BY_EACH = 0.05, 0.3  # Autocorrelations: of all variables, and of any one.
+_FORGOTTEN = 0.05  # The mean autocorrelation of all variables.
+_FORGOTTEN_BY_EACH = 0.3  # That of any one.
 _NEGLIGIBLE = 0.1  # Of a variable's whole noise variance.
+
+
+class Averaging(Protocol):
+    """The settings of homogenized dynamics, with the model's defaults filled in."""
+
+    macro_step: float
+    micro_step: float
+    window: int
+    replicas: int
 
 
 class Mixing(NamedTuple):
@@ -31,25 +43,29 @@ class Mixing(NamedTuple):
     variances: np.ndarray  # and the variance of the drift's mean over each.
 
     @classmethod
-    def none(cls) -> "Mixing":
+    def none(cls, lag: int = 1) -> "Mixing":
+        """For a drift that does not fluctuate."""
         nothing = np.empty(0)
-        return cls(1, np.empty(0, int), nothing, nothing, np.ones(1), np.empty((1, 0)))
+        return cls(lag, np.empty(0, int), nothing, nothing, np.ones(1), np.empty((1, 0)))
 
     @property
     def matters(self) -> bool:
         return _nearly_largest(self.diffusion / (self.diffusion + self.noise)) > _NEGLIGIBLE
 
-    def carried(self, settings: Any) -> np.ndarray:
+    def carried(self, settings: Averaging) -> np.ndarray:
         """The variance per unit time of the averaged steps, over the true one."""
-        window, longest = settings.window, self.windows[-1]
-        variance = np.array([np.interp(window, self.windows, own) for own in self.variances.T])
+        window = settings.window
+        longest = self.windows[-1]
+        variance = np.array(
+            [np.interp(window, self.windows, column) for column in self.variances.T]
+        )
         if window > longest:
             beyond = (window - longest) * self.diffusion / settings.micro_step
             variance = (variance * longest**2 + beyond) / window**2
         sampling = settings.macro_step * variance / settings.replicas
         return (self.noise + sampling) / (self.noise + self.diffusion)
 
-    def worst(self, settings: Any) -> tuple[int, float]:
+    def worst(self, settings: Averaging) -> tuple[int, float]:
         """The variable whose `carried` is about the furthest from 1, and that."""
         if not self.variables.size:
             return 0, 1.0
@@ -74,53 +90,68 @@ def measure_mixing(stepper: Stepper) -> Mixing:
 
 
 def _measured(stepper: Stepper) -> Mixing:
-    system, settings, stream = stepper.system, stepper.settings, Stream(0).split("mixing")
+    system = stepper.system
+    settings = stepper.settings
+    stream = Stream(0).split("mixing")
     groups = int(np.clip(1024 // system.fast_size, 2, 8))
+    rows = groups * _REPLICAS
     solver = copy.copy(stepper.solver)  # It keeps the compiled code.
-    solver.block = rows = groups * _REPLICAS
-    # Half the states have moved, since a fluctuation may vanish where the prior lies.
-    x, typical = system.slow.draw(stream, groups), stepper.typical_fast()
-    moved = solver.solve(Task(8, settings.macro_step, 1.0), x, typical, stream).slow
-    is_moved = np.isfinite(moved).all(axis=1) & (np.arange(groups) % 2 == 1)
-    x = stepper.confine(np.where(is_moved[:, None], moved, x)).repeat(_REPLICAS, axis=0)
+    solver.block = rows
+    x = _slow_states(stepper, solver, stream, groups).repeat(_REPLICAS, axis=0)
     z = stepper.fast_prior(stream, rows, 1, system.fast_size)[:, 0]
     watched = np.unique(np.linspace(0, system.slow.size - 1, _MOST_WATCHED).astype(int))
 
-    block, lag = 4, 0
+    # The blocks grow until the fluctuation forgets within a few of them.
+    block = 4
+    lag = 0
     while True:
+        earlier_lag = max(lag * block // 4, 1)  # In micro-steps, as the shorter blocks gave it.
         spin_up = Task(2 * _LONGEST_LAG * block, fast_step=settings.micro_step)
-        z, means = solver.solve(spin_up, x, z, stream.split(block)).fast, []
+        z = solver.solve(spin_up, x, z, stream.split(block)).fast
         task = Task(block, fast_step=settings.micro_step, average=system.slow.drift)
+        means = []
         for index in range(_BLOCKS):
             _, z, mean, _ = solver.solve(task, x, z, stream.split(block, index))
             means.append(mean[:, watched])
         series = np.array(means, float).reshape(_BLOCKS, groups, _REPLICAS, -1)
         series = series[:, np.isfinite(series).all(axis=(0, 2, 3))]
         if not series.size:  # The micro-step is unstable, which `check` and the run report.
-            return Mixing.none()._replace(lag=lag * block // 4 or 1)
+            return Mixing.none(earlier_lag)
         size = np.sqrt(np.mean(series**2, axis=(0, 1, 2)))
         series = series - series.mean(axis=(0, 2), keepdims=True)
         series = series.reshape(_BLOCKS, -1, len(watched))
         grain = max(1e-6, 100 * float(np.finfo(solver.dtype).eps))
         varies = np.sqrt(np.mean(series**2, axis=(0, 1))) > grain * size
         if not varies.any():
-            return Mixing.none()._replace(lag=lag * block // 4 or 1)
-        series, lag = series[..., varies], _lag_of(series[..., varies])
+            return Mixing.none(earlier_lag)
+        series = series[..., varies]
+        lag = _lag_of(series)
         if lag < _LONGEST_LAG or block >= max(256, (settings.skip + settings.window) // 4):
             break
         block *= 4
 
-    counts, sums = np.arange(1, 2 * lag + 1), np.cumsum(np.insert(series, 0, 0, axis=0), axis=0)
+    # Beyond the lag, the mean square of a sum of blocks grows in proportion to their number.
+    counts = np.arange(1, 2 * lag + 1)
+    sums = np.cumsum(np.insert(series, 0, 0, axis=0), axis=0)
     squares = np.array([np.mean((sums[n:] - sums[:-n]) ** 2, axis=(0, 1)) for n in counts])
     growth = np.maximum(squares[-1] - squares[lag - 1], 1e-3 * squares[lag - 1]) / lag
     return Mixing(
-        lag * block,
-        watched[varies],
-        growth * block * settings.micro_step,
-        noise_variance(system.slow)[watched[varies]],
-        block * counts,
-        squares / counts[:, None] ** 2,
+        lag=lag * block,
+        variables=watched[varies],
+        diffusion=growth * block * settings.micro_step,
+        noise=noise_variance(system.slow)[watched[varies]],
+        windows=block * counts,
+        variances=squares / counts[:, None] ** 2,
     )
+
+
+def _slow_states(stepper: Stepper, solver: Solver, stream: Stream, count: int) -> np.ndarray:
+    """Half are moved on from the prior, since a fluctuation may vanish where the prior lies."""
+    x = stepper.system.slow.draw(stream, count)
+    task = Task(8, stepper.settings.macro_step, 1.0)
+    moved = solver.solve(task, x, stepper.typical_fast(), stream).slow
+    is_moved = np.isfinite(moved).all(axis=1) & (np.arange(count) % 2 == 1)
+    return stepper.confine(np.where(is_moved[:, None], moved, x))
 
 
 def _lag_of(series: np.ndarray) -> int:
@@ -131,6 +162,7 @@ def _lag_of(series: np.ndarray) -> int:
     chance = 2 * np.sqrt(_LONGEST_LAG / series.size)
     remembers = np.abs(correlation.mean(axis=1)) > max(_FORGOTTEN, chance)
     remembers |= np.abs(correlation).max(axis=1) > _FORGOTTEN_BY_EACH
-    return next(
-        (k for k in range(1, _LONGEST_LAG) if not remembers[k - 1 : 2 * k].any()), _LONGEST_LAG
-    )
+    for lag in range(1, _LONGEST_LAG):
+        if not remembers[lag - 1 : 2 * lag].any():
+            return lag
+    return _LONGEST_LAG

@@ -1,7 +1,5 @@
 """The slow noise of one step, N(0, Q), with Q shared by all particles or each one's own."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -13,7 +11,8 @@ class SharedNoise:
     """Q = `scale` times a constant covariance."""
 
     def __init__(self, covariance: Covariance, scale: float) -> None:
-        self.covariance, self.scale = covariance, scale
+        self.covariance = covariance
+        self.scale = scale
 
     def draw(self, stream: Stream, count: int) -> np.ndarray:
         return self.scale**0.5 * self.covariance.draw(stream, count)
@@ -22,7 +21,7 @@ class SharedNoise:
         """Q v for each particle's v."""
         return self.scale * self.covariance.times(rows)
 
-    def project(self, matrix: Any) -> np.ndarray:
+    def project(self, matrix: np.ndarray | sparse.sparray) -> np.ndarray:
         """H Q Hᵀ, shape (outputs, outputs)."""
         product = self.scale * self.covariance.project(matrix)
         return product.toarray() if sparse.issparse(product) else product
@@ -55,9 +54,9 @@ class OwnNoise:
             return self.square * rows
         return (self.square @ rows[..., None])[..., 0]
 
-    def project(self, matrix: Any) -> np.ndarray:
+    def project(self, matrix: np.ndarray | sparse.sparray) -> np.ndarray:
         """H Q Hᵀ, shape (particles, outputs, outputs)."""
-        dense = matrix.toarray() if sparse.issparse(matrix) else matrix
+        dense = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
         left = dense * self.square[:, None] if self.square.ndim == 2 else dense @ self.square
         return left @ dense.T
 
@@ -68,17 +67,21 @@ Noise = SharedNoise | OwnNoise
 def summed(noise: Noise, square: np.ndarray) -> OwnNoise:
     """`noise` and another, whose variances or matrices each particle has in `square`."""
     if isinstance(noise, OwnNoise):
-        own = noise.square
-        own[noise.lost] = np.nan
+        first = noise.square
+        first[noise.lost] = np.nan
     elif noise.covariance.bandwidth:
-        own = noise.project(np.eye(square.shape[1]))[None]
+        first = noise.project(np.eye(square.shape[1]))[None]
     else:
-        own = noise.scale * noise.covariance.variance[None]
-    if own.ndim != square.ndim:
-        own, square = (
-            a if a.ndim == 3 else a[..., None] * np.eye(a.shape[1]) for a in (own, square)
-        )
-    return OwnNoise(own + square, 1.0)
+        first = noise.scale * noise.covariance.variance[None]
+    if first.ndim != square.ndim:
+        first = _as_matrices(first)
+        square = _as_matrices(square)
+    return OwnNoise(first + square, 1.0)
+
+
+def _as_matrices(square: np.ndarray) -> np.ndarray:
+    """Each particle's variances become a diagonal matrix."""
+    return square if square.ndim == 3 else square[..., None] * np.eye(square.shape[1])
 
 
 def semi_definite(matrices: np.ndarray) -> np.ndarray:

@@ -34,8 +34,11 @@ class _Factored(Covariance):
     """A dense covariance whose root is known."""
 
     def __init__(self, root: np.ndarray) -> None:
-        self.size, self.root, self.matrix = len(root), root, root @ root.T
-        self.is_zero, self.bandwidth = not root.any(), len(root) - 1
+        self.size = len(root)
+        self.root = root
+        self.matrix = root @ root.T
+        self.is_zero = not root.any()
+        self.bandwidth = len(root) - 1
         self.variance = self.matrix.diagonal()
 
 
@@ -43,7 +46,8 @@ class Transitions:
     """Transitions over any duration, of which the latest are kept."""
 
     def __init__(self, drift: np.ndarray, noise: Covariance) -> None:
-        self._drift, self._noise = drift, noise
+        self._drift = drift
+        self._noise = noise
         balanced = lapack.dgebal(drift, scale=1, permute=0)[0]
         self._rate = float(np.linalg.norm(balanced, 1))
         self._capacity = min(max(int(_CACHE_BYTES / (2 * drift.nbytes)), 8), _MOST_CACHED)
@@ -61,10 +65,12 @@ class Transitions:
         return self._remembered(self._noise_rate, duration)
 
     def _remembered(self, compute: Callable[[float], _T], duration: float) -> _T:
-        key = compute.__name__, rounded(duration)
-        if (value := self._known.get(key)) is None:
+        duration = rounded(duration)
+        key = compute.__name__, duration
+        value = self._known.get(key)
+        if value is None:
             with np.errstate(all="ignore"):
-                value = compute(key[1])
+                value = compute(duration)
             if len(self._known) >= self._capacity:
                 self._known = {}  # All at once, which is safe among threads.
             self._known[key] = value
@@ -89,7 +95,8 @@ class Transitions:
         if self._noise.is_zero:
             return self._noise
         halvings, terms = self._series(duration)
-        change, given = _summed(terms, 1.0), self._noise.root.toarray()
+        change = _summed(terms, 1.0)
+        given = self._noise.root.toarray()
         samples = [given + _summed(terms, (node + 1) / 2) @ given for node in _NODES]
         root = _mixed(samples, list(_WEIGHTS / 2))
         for _ in range(halvings):
@@ -105,7 +112,8 @@ class _Lost(_Factored):
 
     def __init__(self, size: int) -> None:
         super().__init__(np.zeros((size, size)))
-        self.root, self.is_zero = np.full((size, size), np.nan), False
+        self.root = np.full((size, size), np.nan)
+        self.is_zero = False
 
 
 def _summed(terms: list[np.ndarray], share: float) -> np.ndarray:

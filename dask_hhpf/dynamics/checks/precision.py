@@ -26,7 +26,9 @@ def precision_warning(stepper: Stepper) -> str | None:
         }
         for what, spread in spreads.items():
             # A mean beyond float32's range has a gap of NaN.
-            for at in np.flatnonzero((spread > 0) & ~(gaps <= _COARSEST * spread))[:1]:
+            is_unresolved = (spread > 0) & ~(gaps <= _COARSEST * spread)
+            if is_unresolved.any():
+                at = is_unresolved.argmax()
                 name = repr(system.names[at]) if part is system.slow else f"fast variable {at + 1}"
                 return (
                     f"Single precision cannot resolve {what} of {spread[at]:.2g} in {name} near "

@@ -11,11 +11,14 @@ from dask_hhpf.dynamics.homogenized import HomogenizedStepper
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.kernels.random import Stream
 
-_STARTS, _MEMBERS = 8, 32
-_SETTLING_STEPS, _HORIZONS = 16, (4, 16)  # In macro-steps.
+_STARTS = 8
+_MEMBERS = 32  # From each start.
+_SETTLING_STEPS = 16  # Macro-steps.
+_HORIZONS = 4, 16  # Macro-steps.
 _MOST_WORK = 4e9  # Fast variables times micro-steps, of the compiled solver.
 _NUMPY_STEP = 2e4  # What NumPy's calls add to one step, in that unit.
-_SPREAD, _MEAN = 1.35, 0.6  # A factor either way; and in spreads.
+_SPREAD = 1.35  # The tolerated error of the spread, as a factor either way.
+_MEAN = 0.6  # That of the mean, in spreads.
 _SLIGHT = 0.05  # Of the way that the states travel.
 
 
@@ -31,35 +34,40 @@ class Comparison(NamedTuple):
 
 def compare(reduced: HomogenizedStepper) -> Comparison | None:
     """None if the full model would take too long."""
-    system, settings, stream = reduced.system, reduced.settings, Stream(0).split("reduction")
-    rows, micro_steps = _STARTS * _MEMBERS, reduced.step / settings.micro_step
-    work = micro_steps * (rows * system.fast_size + _NUMPY_STEP * (not system.is_compiled))
-    if not (horizons := [steps for steps in _HORIZONS if steps * work < _MOST_WORK]):
+    system = reduced.system
+    settings = reduced.settings
+    stream = Stream(0).split("reduction")
+    rows = _STARTS * _MEMBERS
+    overhead = 0.0 if system.is_compiled else _NUMPY_STEP
+    work = reduced.step / settings.micro_step * (rows * system.fast_size + overhead)
+    horizons = [steps for steps in _HORIZONS if steps * work < _MOST_WORK]
+    if not horizons:
         return None
     shared = Dynamics(**{key: value for key, value in settings if key in Dynamics.model_fields})
     full = FullStepper(shared, system, rows, 1.0)
-    x, own = reduced.prior(stream, rows)
-    settled = reduced.run(x[:_STARTS], own[:_STARTS], reduced.step, _SETTLING_STEPS, stream)[0]
+    x, z = reduced.prior(stream, rows)
+    settled, _, _ = reduced.run(x[:_STARTS], z[:_STARTS], reduced.step, _SETTLING_STEPS, stream)
     start = settled.repeat(_MEMBERS, axis=0)
-    spin_up = Task(
-        2 * (reduced.skip + min(reduced.window, 4 * reduced.skip + 64)),
-        fast_step=settings.micro_step,
-    )
-    fast = full.solver.solve(spin_up, start, full.prior(stream, rows)[1][:, 0], stream).fast[
-        :, None
-    ]
-    is_closure = isinstance(reduced, ClosureStepper)
-    own = own if is_closure else fast.repeat(own.shape[1], axis=1)
+    spin_up_steps = 2 * (reduced.skip + min(reduced.window, 4 * reduced.skip + 64))
+    spin_up = Task(spin_up_steps, fast_step=settings.micro_step)
+    _, fast = full.prior(stream, rows)
+    fast = full.solver.solve(spin_up, start, fast[:, 0], stream).fast[:, None]
+    most_mean = _MEAN
+    if not isinstance(reduced, ClosureStepper):
+        z = fast.repeat(z.shape[1], axis=1)
+    elif z.size:  # A memory also stands for the fast scale's lag, which is an error of the mean.
+        most_mean = 2.5 * _MEAN
 
-    found, ends, done = [], [(start, own), (start, fast)], 0
+    found = []
+    ends = [(start, z), (start, fast)]  # The slow and fast states: reduced, and full.
+    done = 0
     for steps in horizons:
         for which, stepper in enumerate((reduced, full)):
             count, step = stepper.cut((steps - done) * reduced.step)
             timed = stepper.at(system.forcing.origin + done * reduced.step)
             ends[which] = timed.run(*ends[which], step, count, stream.split(steps, which))[:2]
-        # A memory also stands for the fast scale's lag, which is an error of the mean.
-        most_mean = 2.5 * _MEAN if is_closure and own.size else _MEAN
-        found.append(_judged(ends[0][0] - start, ends[1][0] - start, steps, most_mean))
+        (reduced_end, _), (full_end, _) = ends
+        found.append(_judged(reduced_end - start, full_end - start, steps, most_mean))
         done = steps
     return max(found, key=lambda comparison: comparison.excess)
 
@@ -70,19 +78,20 @@ def _judged(reduced: np.ndarray, full: np.ndarray, steps: int, most_mean: float)
     ways = ways[:, np.isfinite(ways[1]).all(axis=(1, 2))]
     if not (ways.size and np.isfinite(ways).all()):
         return Comparison(0, steps, np.inf, np.inf, np.inf)
-    variances, means = ways.var(axis=2, ddof=1), ways.mean(axis=2)
+    variances = ways.var(axis=2, ddof=1)
+    means = ways.mean(axis=2)
     gaps = (means[0] - means[1]) ** 2 - variances.sum(axis=0) / _MEMBERS
     slight = _SLIGHT**2 * np.mean(ways[1] ** 2, axis=(0, 1)) + 1e-300
     # Each start counts alike, though chaos spreads some far more than others.
     weight = 1 / (variances.sum(axis=0) + gaps.clip(0) + slight)
-    own, true, gap = (np.average(v, axis=0, weights=weight) for v in (*variances, gaps))
-    mean, spread = (
-        np.sqrt(gap.clip(0) / (own + slight)),
-        np.sqrt((own + slight) / (true + gap.clip(0) + slight)),
-    )
+    reduced_variance = np.average(variances[0], axis=0, weights=weight)
+    full_variance = np.average(variances[1], axis=0, weights=weight)
+    gap = np.average(gaps, axis=0, weights=weight).clip(0)
+    mean = np.sqrt(gap / (reduced_variance + slight))
+    spread = np.sqrt((reduced_variance + slight) / (full_variance + gap + slight))
     excess = np.maximum(mean / most_mean, np.abs(np.log(spread)) / np.log(_SPREAD))
-    # Among many, the very worst owes much to chance.
-    worst = (
-        int(np.argsort(excess)[int(0.9 * len(excess))]) if len(excess) > 4 else int(excess.argmax())
-    )
+    if len(excess) > 4:  # Among many, the very worst owes much to chance.
+        worst = int(np.argsort(excess)[int(0.9 * len(excess))])
+    else:
+        worst = int(excess.argmax())
     return Comparison(worst, steps, float(mean[worst]), float(spread[worst]), float(excess[worst]))

@@ -31,6 +31,7 @@ class SpreadError(NamedTuple):
 
 
 def step_of(stepper: Stepper, fast: bool) -> float:
+    """The step that the fast or the slow scale takes."""
     return stepper.settings.micro_step if fast and not stepper.is_interleaved else stepper.step
 
 
@@ -39,19 +40,24 @@ class SpreadTrial:
 
     def __init__(self, stepper: Stepper, fast: bool, rows: int) -> None:
         system = stepper.system
-        self.stepper, self.fast, self.rows = copy.copy(stepper), fast, rows
+        self.stepper = copy.copy(stepper)
+        self.fast = fast
+        self.rows = rows
         self.part = system.fast if fast and system.fast else system.slow
         self.step = step_of(stepper, fast)
-        self.own_step = self.step / system.epsilon if fast else self.step
+        self.scaled_step = self.step / system.epsilon if fast else self.step  # In the scale's time.
         # Copies keep the compiled code. A run of one particle would give NumPy one row at a time.
-        self.solver = self.stepper.solver = copy.copy(stepper.solver)
+        self.solver = copy.copy(stepper.solver)
+        self.stepper.solver = self.solver
         self.solver.block = rows
         self.reference = copy.copy(self.solver)
-        self.reference.rk4 = self.reference.split = True
+        self.reference.rk4 = True
+        self.reference.split = True
         self.stream = Stream(0).split("spread")
-        slow = system.slow.draw(self.stream.split("slow"), rows)
-        quick = stepper.fast_prior(self.stream, rows, 1, system.fast_size)[:, 0]
-        self.state, self.frozen = (quick, slow) if fast else (slow, quick)
+        x = system.slow.draw(self.stream.split("slow"), rows)
+        z = stepper.fast_prior(self.stream, rows, 1, system.fast_size)[:, 0]
+        self.state = z if fast else x
+        self.frozen = x if fast else z
         self.feedback = np.zeros(self.part.size)
 
     def measure(self, steps: int) -> SpreadError:
@@ -76,7 +82,8 @@ class SpreadTrial:
         offset: np.ndarray | None = None,
     ) -> np.ndarray:
         """`count` steps, each `share` of the step under trial."""
-        step, stream = share * self.step, self.stream.split("move")
+        step = share * self.step
+        stream = self.stream.split("move")
         if self.fast:
             task = Task(count, fast_step=step, fast_noise=noise)
             return solver.solve(task, self.frozen, state, stream).fast
@@ -85,8 +92,9 @@ class SpreadTrial:
     def _amplitude(self, state: np.ndarray) -> np.ndarray | None:
         if not self.part.diffusion:
             return None
-        x, z = (self.frozen, state) if self.fast else (state, self.frozen)
-        return self.solver.evaluate(self.part.diffusion, x, z, 0)
+        if self.fast:
+            return self.solver.evaluate(self.part.diffusion, self.frozen, state, 0)
+        return self.solver.evaluate(self.part.diffusion, state, self.frozen, 0)
 
     def _kick(self, state: np.ndarray, number: int | None = None) -> np.ndarray:
         """A step's noise: random, or without a `number` as evenly spread as the rows allow."""
@@ -98,7 +106,7 @@ class SpreadTrial:
             draws = linalg.hadamard(self.rows, float)[:, -size:]
         else:
             draws = np.sign(self.stream.normal(self.rows, size))
-        return self.own_step**0.5 * shaped_noise(self.part, amplitude, draws)
+        return self.scaled_step**0.5 * shaped_noise(self.part, amplitude, draws)
 
     def _start(self, steps: int) -> np.ndarray | float:
         """Let the noise alone spread the runs. One that fails keeps its draw from the prior.
@@ -118,21 +126,25 @@ class SpreadTrial:
     def _couple(self, stepper: HomogenizedStepper, state: np.ndarray) -> None:
         """Relax the fast scale, and find the rate at which each slow variable acts on itself
         through it. A chaotic fast scale hides that rate in noise, and it then counts as 0."""
-        drift, kick, offsets = self.part.drift, self._kick(state), []
+        drift = self.part.drift
+        kick = self._kick(state)
+        offsets = []
         for x in (state + kick, state - kick):
             result = stepper.micro_solve(x, self.frozen[:, None], self.stream, drift, None)
             offsets.append(result.average - self.solver.evaluate(drift, x, self.frozen, 0))
         self.frozen = np.where(np.isfinite(result.fast[:, 0]), result.fast[:, 0], self.frozen)
-        change, size = (offsets[0] - offsets[1]) / 2, np.sum(kick**2, axis=0)
+        change = (offsets[0] - offsets[1]) / 2
+        size = np.sum(kick**2, axis=0)
         rate = np.sum(change * kick, axis=0) / size
-        doubt = np.sqrt(np.mean((change - rate * kick) ** 2, axis=0) / size)
-        self.feedback = np.where(np.abs(rate) > 4 * doubt, rate, 0.0)
+        standard_error = np.sqrt(np.mean((change - rate * kick) ** 2, axis=0) / size)
+        self.feedback = np.where(np.abs(rate) > 4 * standard_error, rate, 0.0)
 
     def _diffusion_error(self) -> np.ndarray:
         """What is lost by holding a state-dependent noise fixed while it acts."""
         if not self.part.diffusion:
             return np.zeros(self.part.size)
-        kick, squares = self.stepper.late_share**0.5 * self._kick(self.state), []
+        kick = self.stepper.late_share**0.5 * self._kick(self.state)
+        squares = []
         for state in (self.state, self.state + kick, self.state - kick):
             amplitude = np.asarray(self._amplitude(state), np.float64)
             squares.append(np.sum(amplitude.reshape(*state.shape, -1) ** 2, axis=2))
@@ -154,8 +166,11 @@ class SpreadTrial:
     def _responses(self, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """v after each step, v after each half step of the reference, and each step's rounding."""
         state = self.state.astype(self.solver.dtype)
+        # The kick's response, as whole steps carry it on and as half steps do.
         whole = halved = np.nan_to_num(self._kick(state))
-        coarse, fine, rounding = [_mean_square(whole)], [_mean_square(whole)], []
+        coarse = [_mean_square(whole)]
+        fine = [_mean_square(whole)]
+        rounding = []
         least = np.sqrt(coarse[0])
         for number in range(steps):
             grain = np.spacing(np.abs(state).max(axis=0)).astype(np.float64)
@@ -164,15 +179,16 @@ class SpreadTrial:
             scale = _NUDGE / np.where(largest > 0, largest, 1.0)[:, None]
             end = self._move(self.solver, state, 1.0)
             whole = self._tangent(self.solver, state, end, scale * whole, 1.0) / scale
-            end, halves = state, []
-            for _ in range(2):
-                start, end = end, self._move(self.reference, end, 0.5)
-                halved = self._tangent(self.reference, start, end, scale * halved, 0.5) / scale
-                halves.append(halved)
+            halfway = self._move(self.reference, state, 0.5)
+            middle = self._tangent(self.reference, state, halfway, scale * halved, 0.5) / scale
+            end = self._move(self.reference, halfway, 0.5)
+            halved = self._tangent(self.reference, halfway, end, scale * middle, 0.5) / scale
             # A run that fails has no more to say, and stays where it was.
             end = (end + self._kick(end, number)).astype(state.dtype)
             alive = np.isfinite(whole + halved + end).all(axis=1, keepdims=True)
-            whole, middle, halved = (np.where(alive, v, 0.0) for v in (whole, *halves))
+            whole = np.where(alive, whole, 0.0)
+            middle = np.where(alive, middle, 0.0)
+            halved = np.where(alive, halved, 0.0)
             state = np.where(alive, end, state)
             coarse.append(_mean_square(whole))
             fine += [_mean_square(middle), _mean_square(halved)]
@@ -216,5 +232,6 @@ def _errors(
 
 def _least(errors: np.ndarray) -> np.ndarray:
     """Along the first axis, the error nearest 0; or 0 if signs differ or none is known."""
-    low, high = np.fmin.reduce(errors), np.fmax.reduce(errors)
+    low = np.fmin.reduce(errors)
+    high = np.fmax.reduce(errors)
     return np.where(np.isnan(errors[0]), 0.0, np.clip(0.0, low, high))

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,16 @@ _REPLICAS = 16
 _LONGEST_WATCH = 4096
 
 
+class _Visited(NamedTuple):
+    """States of a free run, and the offset to the slow drift there."""
+
+    slow: np.ndarray
+    fast: np.ndarray
+    offset: np.ndarray | None = None
+
+
 def _start(settings: Any, system: System) -> tuple[Stepper, np.ndarray, np.ndarray]:
+    """Plainly averaged dynamics with these settings, and slow and fast states from the prior."""
     shared = {key: value for key, value in settings if key in Dynamics.model_fields}
     shared |= {key: value for key, value in settings if key in ("skip", "window")}
     stepper = Homogenized(**shared, fluctuations=False).stepper(system, _STATES, 1.0)
@@ -40,8 +49,9 @@ def evaluate_on_prior(settings: Any, system: System, function: StateFunction) ->
     values = stepper.solver.evaluate(function, x, z[:, 0], 0).reshape(_STATES, -1)
     # A particle's value must not change when its neighbours do.
     some = np.arange(_STATES) % 3 == 1
-    others = (np.where(some[:, None], state, state[:1]) for state in (x, z[:, 0]))
-    again = stepper.solver.evaluate(function, next(others), next(others), 0).reshape(_STATES, -1)
+    other_x = np.where(some[:, None], x, x[:1])
+    other_z = np.where(some[:, None], z[:, 0], z[:1, 0])
+    again = stepper.solver.evaluate(function, other_x, other_z, 0).reshape(_STATES, -1)
     tolerance = 1e-4 * values.std(axis=0, dtype=np.float64) + _grain(values)
     mixes = not (np.abs(again - values) <= tolerance)[some].all()
     return float(np.mean(~np.isfinite(values).all(axis=1))), mixes
@@ -52,14 +62,19 @@ def _grain(values: np.ndarray) -> np.ndarray:
     return 64 * np.spacing(np.abs(values).max(axis=0)).astype(np.float64)
 
 
-def _halving_error(stepper: Stepper, visited: list[Any], steps: list[Task], scale: int) -> float:
+def _halving_error(
+    stepper: Stepper, visited: list[_Visited], whole: Task, halves: Task, fast: bool
+) -> float:
     """One step against two of half the length, relative to the spread of the visited states, for
     the variable that fares worst."""
-    gaps = []
-    for x, z, offset in visited:
-        ends = [stepper.solver.solve(task, x, z, Stream(0), offset)[scale] for task in steps]
-        gaps.append(ends[0] - ends[1])
-    states = np.concatenate([state[scale] for state in visited]).astype(stepper.dtype)
+
+    def end(task: Task, start: _Visited) -> np.ndarray:
+        result = stepper.solver.solve(task, start.slow, start.fast, Stream(0), start.offset)
+        return result.fast if fast else result.slow
+
+    gaps = [end(whole, start) - end(halves, start) for start in visited]
+    starts = [start.fast if fast else start.slow for start in visited]
+    states = np.concatenate(starts).astype(stepper.dtype)
     spread = states.std(axis=0, dtype=np.float64)
     ratios = np.concatenate(gaps) / (spread + _grain(states) / TOLERATED_STEP_ERROR)
     errors = np.sqrt(np.mean(ratios**2, axis=0))
@@ -73,33 +88,38 @@ def _halving_error(stepper: Stepper, visited: list[Any], steps: list[Task], scal
 def micro_step_error(settings: Any, system: System) -> float:
     """Infinite if the fast process blows up."""
     stepper, x, z = _start(settings, system)
-    step, fast, visited = settings.micro_step, z[:, 0], []
+    step = settings.micro_step
+    fast = z[:, 0]
+    visited = []
     for index in range(4):
-        visited.append((x, fast, None))
+        visited.append(_Visited(x, fast))
         fast = stepper.solver.solve(Task(64, fast_step=step), x, fast, Stream(index)).fast
     if system.fast and not system.fast.is_refinable:
         return 0.0 if np.isfinite(fast).all() else np.inf
-    steps = [Task(count, fast_step=step / count, fast_noise=0.0) for count in (1, 2)]
-    return _halving_error(stepper, [*visited, (x, fast, None)], steps, 1)
+    visited.append(_Visited(x, fast))
+    whole = Task(1, fast_step=step, fast_noise=0.0)
+    halves = Task(2, fast_step=step / 2, fast_noise=0.0)
+    return _halving_error(stepper, visited, whole, halves, fast=True)
 
 
 def macro_step_error(settings: Any, system: System) -> float:
     """Infinite if a free run blows up."""
     stepper, x, z = _start(settings, system)
-    step, visited = settings.macro_step, []
+    step = settings.macro_step
+    visited = []
     for index in range(_FREE_STEPS):
-        prediction = stepper.at(stepper.solver.time + index * step).predict(
-            x, z, step, Stream(index)
-        )
+        timed = stepper.at(stepper.solver.time + index * step)
+        prediction = timed.predict(x, z, step, Stream(index))
         if index % 9 == 0:
-            visited.append((x, prediction.frozen, prediction.offset))
+            visited.append(_Visited(x, prediction.frozen, prediction.offset))
         x = prediction.mean + prediction.noise.draw(Stream(index).split("noise"), _STATES)
-        x, z = stepper.confine(x), prediction.fast
+        x = stepper.confine(x)
+        z = prediction.fast
         if not np.isfinite(x).all():
             return np.inf
     if not system.slow.is_refinable:
         return 0.0
-    return _halving_error(stepper, visited, [Task(n, step / n) for n in (1, 2)], 0)
+    return _halving_error(stepper, visited, Task(1, step), Task(2, step / 2), fast=False)
 
 
 def fast_memory(settings: Any, system: System) -> tuple[int | None, int]:
@@ -109,7 +129,9 @@ def fast_memory(settings: Any, system: System) -> tuple[int | None, int]:
     longer, or None if one outlasts the number of steps watched, and that number.
     """
     stepper, x, z = _start(settings, system)
-    solver, drift, groups = stepper.solver, system.slow.drift, _STATES // _REPLICAS
+    solver = stepper.solver
+    drift = system.slow.drift
+    groups = _STATES // _REPLICAS
     # The earlier slow state differs by the prior's spread, or failing that by a few steps' change.
     wandered = stepper.run(x, z, settings.macro_step, 4, Stream(0))[0] - x
     shift = x.std(axis=0, dtype=np.float64)
@@ -118,48 +140,54 @@ def fast_memory(settings: Any, system: System) -> tuple[int | None, int]:
     shifted = x + shift
 
     def relax(slow: np.ndarray, fast: np.ndarray, steps: int, key: int) -> np.ndarray:
-        return solver.solve(
-            Task(steps, fast_step=settings.micro_step), slow, fast, Stream(key)
-        ).fast
+        task = Task(steps, fast_step=settings.micro_step)
+        return solver.solve(task, slow, fast, Stream(key)).fast
 
     def effect(fast: np.ndarray) -> np.ndarray:
         return solver.evaluate(drift, x, fast, 0).astype(np.float64).reshape(groups, _REPLICAS, -1)
 
     longest = max(_LONGEST_WATCH, 4 * (settings.skip + settings.window))
-    own, foreign = (relax(slow, z[:, 0], longest // 4, -1) for slow in (x, shifted))
-    first, first_gap = _centred(effect(own)), (effect(foreign) - effect(own)).mean(axis=1)
+    # Fast states in equilibrium with x, and with the earlier slow state.
+    settled = relax(x, z[:, 0], longest // 4, -1)
+    displaced = relax(shifted, z[:, 0], longest // 4, -1)
+    first = _centred(effect(settled))
+    first_gap = (effect(displaced) - effect(settled)).mean(axis=1)
     # Each variable's effect counts in units of its own size, unless that is mere rounding.
-    grain = 16 * _grain(solver.evaluate(drift, x, own, 0))
-    weight, gap_weight = (
-        np.where(square > grain**2, 1 / square, 0.0)
-        for square in (
-            np.mean(first**2, axis=(0, 1)),
-            np.mean(first**2, axis=(0, 1)) + np.mean(first_gap**2, axis=0),
-        )
-    )
-    size, gap_size = np.sum(weight * first**2), np.sum(gap_weight * first_gap**2)
+    grain = 16 * _grain(solver.evaluate(drift, x, settled, 0))
+    square = np.mean(first**2, axis=(0, 1))
+    gap_square = square + np.mean(first_gap**2, axis=0)
+    weight = np.where(square > grain**2, 1 / square, 0.0)
+    gap_weight = np.where(gap_square > grain**2, 1 / gap_square, 0.0)
+    size = np.sum(weight * first**2)
+    gap_size = np.sum(gap_weight * first_gap**2)
+    remembers_fast = size > 0
     # A gap between the two means that sampling alone could make says nothing.
-    remembers = [size > 0, gap_size > 8 * np.sum(gap_weight * first**2) / _REPLICAS**2]
+    remembers_slow = gap_size > 8 * np.sum(gap_weight * first**2) / _REPLICAS**2
     done = 0
-    while any(remembers) and done < longest:
+    while (remembers_fast or remembers_slow) and done < longest:
         steps = 1 + done // 8
-        own, foreign = (relax(x, fast, steps, done) for fast in (own, foreign))
-        done, now = done + steps, effect(own)
-        gap = (effect(foreign) - now).mean(axis=1)
+        settled = relax(x, settled, steps, done)
+        displaced = relax(x, displaced, steps, done)
+        done += steps
+        now = effect(settled)
+        gap = (effect(displaced) - now).mean(axis=1)
         now = _centred(now)
-        kept, power = np.mean(first * now, axis=(0, 1)), np.mean(now**2, axis=(0, 1))
+        kept = np.mean(first * now, axis=(0, 1))
+        power = np.mean(now**2, axis=(0, 1))
         # One sluggish variable is lost in the sum, but no chance gives it such a correlation.
         sluggish = (weight * kept > 1 / math.e) & (kept * np.sqrt(weight / power) > 0.85)
-        remembers[0] &= np.sum(weight * first * now) > size / math.e or sluggish.any()
-        remembers[1] &= np.sum(gap_weight * first_gap * gap) > gap_size / math.e
-    return None if any(remembers) else done, done
+        remembers_fast &= np.sum(weight * first * now) > size / math.e or sluggish.any()
+        remembers_slow &= np.sum(gap_weight * first_gap * gap) > gap_size / math.e
+    if remembers_fast or remembers_slow:
+        return None, done
+    return done, done
 
 
 def _centred(effects: np.ndarray) -> np.ndarray:
     return effects - effects.mean(axis=1, keepdims=True)
 
 
-def spread_error(settings: Any, system: System, name: str) -> SpreadError:
+def spread_error(settings: Dynamics, system: System, name: str) -> SpreadError:
     """The error that the step `name` gives the spread. Fast variables count on from the slow."""
     if isinstance(settings, Homogenized):
         settings = settings.model_copy(update={"fluctuations": False})
@@ -167,12 +195,13 @@ def spread_error(settings: Any, system: System, name: str) -> SpreadError:
 
 
 def _spread_error(stepper: Stepper, name: str, rows: int, steps: int) -> SpreadError:
-    system, found = stepper.system, [SpreadError(0.0, 0)]
+    system = stepper.system
+    found = [SpreadError(0.0, 0)]
     slow_step = "micro_step" if stepper.is_interleaved else "macro_step"
     if name == slow_step and stepper.settings.integrator != "exact" and system.slow.is_refinable:
-        found.append(SpreadTrial(stepper, False, rows).measure(steps))
+        found.append(SpreadTrial(stepper, fast=False, rows=rows).measure(steps))
     if name == "micro_step" and system.fast and system.fast.is_refinable:
-        error, variable = SpreadTrial(stepper, True, rows).measure(steps)
+        error, variable = SpreadTrial(stepper, fast=True, rows=rows).measure(steps)
         found.append(SpreadError(error, system.slow.size + variable))
     return max(found, key=lambda spread: abs(spread.error))
 
@@ -190,7 +219,8 @@ def spread_warning(stepper: Stepper, interval: float | None = None) -> str | Non
 
     `interval` is the usual time between rows, which may cut the step shorter than its setting.
     """
-    system, stepper = stepper.system, copy.copy(stepper)
+    system = stepper.system
+    stepper = copy.copy(stepper)
     if interval:
         stepper.step = stepper.cut(interval)[1]
     if system.slow.size + system.fast_size > _MOST_GLANCED or stepper.batch:  # Too costly.

@@ -1,8 +1,9 @@
 """The noise that a closure puts in the place of the fast scale's fluctuations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from dask_hhpf.dynamics.noise import OwnNoise, semi_definite
 from dask_hhpf.kernels.products import multiply
@@ -15,7 +16,8 @@ class Fluctuation(NamedTuple):
 
     floor: np.ndarray  # Each variable's least variance per unit time.
     memory: np.ndarray  # The time in which each forgets by 1/e; 0 for a white noise.
-    mixer: Any = None  # Sparse: takes independent normals to those of correlated neighbours.
+    # Takes independent normals to those of correlated neighbours.
+    mixer: sparse.csr_array | None = None
 
     @property
     def remembers(self) -> bool:
@@ -26,7 +28,9 @@ class Fluctuation(NamedTuple):
         variance = np.maximum(values["variance"], self.floor)
         if "covariance" not in values:
             return variance
-        matrices, (i, j) = variance[..., None] * np.eye(len(self.floor)), pairs_of(len(self.floor))
+        size = len(self.floor)
+        matrices = variance[..., None] * np.eye(size)
+        i, j = pairs_of(size)
         matrices[:, i, j] = matrices[:, j, i] = values["covariance"]
         return semi_definite(matrices)
 
@@ -43,10 +47,11 @@ class Fluctuation(NamedTuple):
         """A drift to hold for one step. In the long run it adds `square` per unit time."""
         kept = self.kept(step)
         state = np.sqrt((1 - kept) / (1 + kept) / step) * state
-        return OwnNoise(square, 1.0).colour(
-            state if self.mixer is None else multiply(self.mixer, state)
-        )
+        if self.mixer is not None:
+            state = multiply(self.mixer, state)
+        return OwnNoise(square, 1.0).colour(state)
 
 
 def pairs_of(size: int) -> tuple[np.ndarray, ...]:
+    """The indices i < j, in the order of the outputs of the polynomial "covariance"."""
     return np.triu_indices(size, 1)

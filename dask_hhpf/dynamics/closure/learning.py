@@ -1,7 +1,5 @@
 """Learn a closure: sample the micro-solver along free trajectories, fit, and test the fit."""
 
-from typing import Any
-
 import numpy as np
 
 from dask_hhpf.dynamics.closure.regression import Samples, best_fit, likeliest
@@ -22,6 +20,16 @@ _ROUNDING = 256  # Units in the last place that averaging over a window may cost
 _ENOUGH_REPEATS = 100  # To know one output's sampling noise.
 
 
+def averaged_functions(
+    stepper: ClosureStepper, sensor: StateFunction | None
+) -> list[StateFunction]:
+    """The drift, and the sensor if it reads the fast scale."""
+    functions = [stepper.system.slow.drift]
+    if sensor and sensor.reads_fast:
+        functions.append(sensor)
+    return functions
+
+
 def sample(
     stepper: ClosureStepper, sensor: StateFunction | None, first: int, count: int
 ) -> dict[str, np.ndarray]:
@@ -31,11 +39,14 @@ def sample(
     "<target> repeat", measures its sampling noise. "<target> base" is the value at the typical
     fast state, which the target leaves out.
     """
-    settings, slow = stepper.settings, stepper.system.slow
+    settings = stepper.settings
+    slow = stepper.system.slow
     stream = Stream(settings.training_seed, first).split("closure")
-    functions = [slow.drift, *([sensor] if sensor and sensor.reads_fast else [])]
+    functions = averaged_functions(stepper, sensor)
     x, _ = stepper.prior(stream, count)
-    z, frozen, step = stepper.spun_up(x, stream), stepper.typical_fast(), settings.macro_step
+    z = stepper.spun_up(x, stream)
+    frozen = stepper.typical_fast()
+    step = settings.macro_step
     record: dict[str, list[np.ndarray]] = {}
     for index in range(settings.training_steps):
         values = {"states": x}
@@ -63,7 +74,7 @@ def placed(system: System) -> Space | None:
 
 def learn(
     stepper: ClosureStepper,
-    sensor_points: Any,
+    sensor_points: np.ndarray | None,
     parts: list[dict[str, np.ndarray]],
     visited: np.ndarray | None = None,
     is_rough: bool = False,
@@ -78,17 +89,23 @@ def learn(
             "The closure's training runs are not finite. Run `dask-hhpf check` to test the time "
             "steps, and give model.fast_prior_mean a value at which the drift is defined."
         )
-    states, space = data.pop("states"), placed(stepper.system)
-    fit = Fit(*_range(states if visited is None else visited, alike=space is not None), {}, {})
+    states = data.pop("states")
+    space = placed(stepper.system)
+    low, high = _range(states if visited is None else visited, alike=space is not None)
+    fit = Fit(low, high, polynomials={}, errors={})
     held = np.arange(len(states)) % _HELD_OUT_EVERY == 0
     scaled = fit.scale(states)
 
     for name in [name for name in data if not name.endswith((" repeat", " base"))]:
-        training, held_out = (
-            Samples(*(array[rows].reshape(-1, array.shape[2]) for array in (scaled, data[name])))
-            for rows in ((~held, held) if visited is None else (slice(None),) * 2)
-        )
-        centres: Any = sensor_points if name.startswith("sensor") else space and space.points
+        if visited is None:
+            training = _pooled(scaled[~held], data[name][~held])
+            held_out = _pooled(scaled[held], data[name][held])
+        else:
+            training = held_out = _pooled(scaled, data[name])
+        if name.startswith("sensor"):
+            centres = sensor_points
+        else:
+            centres = None if space is None else space.points
         if centres is not None and len(centres) != data[name].shape[2]:
             centres = None
         rounding, negligible = _floors(name, data, stepper.dtype)
@@ -114,6 +131,11 @@ def learn(
     return fit
 
 
+def _pooled(states: np.ndarray, values: np.ndarray) -> Samples:
+    """From arrays (trajectories, steps, size)."""
+    return Samples(states.reshape(-1, states.shape[2]), values.reshape(-1, values.shape[2]))
+
+
 def _sizes(values: np.ndarray) -> np.ndarray:
     """The root mean square of each column."""
     return np.sqrt(np.mean(values**2, axis=0))
@@ -131,12 +153,15 @@ def _floors(name: str, data: dict[str, np.ndarray], dtype: np.dtype) -> tuple[np
 
 def _range(states: np.ndarray, alike: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each variable's range; the joint one for sites that look alike, which is better sampled."""
-    low, high = states.min(axis=(0, 1)), states.max(axis=(0, 1))
+    low = states.min(axis=(0, 1))
+    high = states.max(axis=(0, 1))
     # Judged by spreads, since among thousands of sites some always have a short range by chance.
     # One site of many in other units, or from another origin, barely moves the joint spread.
-    joint, reach = states.std(), _sizes(states.reshape(-1, len(low)) - states.mean())
+    joint = states.std()
+    reach = _sizes(states.reshape(-1, len(low)) - states.mean())
     if alike and states.std(axis=(0, 1)).min() > 0.4 * joint and reach.max() < 4 * joint:
-        low, high = np.full_like(low, low.min()), np.full_like(high, high.max())
+        low = np.full_like(low, low.min())
+        high = np.full_like(high, high.max())
     # A variable that never moved still needs a range, with room for its rounding.
     margin = np.maximum(_MARGIN * (high - low), 1e-12 * np.abs(high) + 1e-100)
     return low - margin, high + margin

@@ -8,13 +8,15 @@ from collections import deque
 
 import numpy as np
 
+from dask_hhpf.dynamics.closure.learning import averaged_functions
 from dask_hhpf.dynamics.closure.stepper import ClosureStepper
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.functions import StateFunction
 
 Arrays = dict[str, np.ndarray]
-_BLOCKS_IN_LAG, _LAGS = 8, 4
+_BLOCKS_IN_LAG = 8
+_LAGS = 4
 _NUDGE = 0.25  # Of the way that the fluctuation would move the state.
 
 
@@ -22,10 +24,12 @@ def averages(
     stepper: ClosureStepper, x: np.ndarray, stream: Stream, sensor: StateFunction | None
 ) -> Arrays:
     """As `learning.sample` gives them, with the window's two halves for a repeat."""
-    drift, half = stepper.system.slow.drift, copy.copy(stepper)
+    drift = stepper.system.slow.drift
+    half = copy.copy(stepper)
     half.window = -(-stepper.window // 2)
-    z, values = stepper.spun_up(x, stream), {"states": x}
-    for function in [drift, *([sensor] if sensor and sensor.reads_fast else [])]:
+    z = stepper.spun_up(x, stream)
+    values = {"states": x}
+    for function in averaged_functions(stepper, sensor):
         z, first = half.measure(function, x, z, stream.split(function.name))
         z, second = half.measure(function, x, z, stream.split(function.name, 2))
         for name in first:
@@ -33,7 +37,7 @@ def averages(
             values[f"{name} repeat"] = (first[name] - second[name]) / 2**0.5
         base = stepper.solver.evaluate(function, x, stepper.typical_fast(), stream.first)
         values["drift base" if function is drift else "sensor base"] = base
-    return {name: own[:, None] for name, own in values.items()}
+    return {name: value[:, None] for name, value in values.items()}
 
 
 def response(stepper: ClosureStepper, x: np.ndarray, stream: Stream, lag: int) -> Arrays:
@@ -42,22 +46,23 @@ def response(stepper: ClosureStepper, x: np.ndarray, stream: Stream, lag: int) -
     Two more copies of the fast scale meet the same noise, with x moved along the first copy's
     fluctuation and against it. That covers x's part in the slow drift and in the fast one alike.
     """
-    block, micro_step, drift = (
-        max(lag // _BLOCKS_IN_LAG, 1),
-        stepper.settings.micro_step,
-        stepper.system.slow.drift,
-    )
-    task, typical = Task(block, fast_step=micro_step, average=drift), stepper.typical_fast()
+    block = max(lag // _BLOCKS_IN_LAG, 1)
+    micro_step = stepper.settings.micro_step
+    drift = stepper.system.slow.drift
+    typical = stepper.typical_fast()
+    task = Task(block, fast_step=micro_step, average=drift)
     copies = [stepper.spun_up(x, stream)[:, 0]] * 3
 
     def fluctuation(which: int, at: np.ndarray, index: int) -> np.ndarray:
+        """Advance one copy by a block with x held `at`; its drift less the fitted average."""
         _, copies[which], mean, _ = stepper.solver.solve(
             task, at, copies[which], stream.split(index)
         )
         usual = stepper.solver.evaluate(drift, at, typical, stream.first)
         return mean - usual - stepper.fit.polynomials["drift"](stepper.fit.scale(at))
 
-    recent, changes = deque[np.ndarray](maxlen=2 * _BLOCKS_IN_LAG), []
+    recent: deque[np.ndarray] = deque(maxlen=2 * _BLOCKS_IN_LAG)
+    changes = []
     for index in range(_LAGS * _BLOCKS_IN_LAG):
         recent.append(block * micro_step * fluctuation(0, x, index))
         way = _NUDGE * (np.sum(recent, axis=0) - recent[-1] / 2)
@@ -74,19 +79,20 @@ def residuals(
     Also gives the mean square of a single step's residual, and the state a block before each block:
     a later one owes too much to the very fluctuation that is measured.
     """
-    z, typical, squares = (
-        stepper.spun_up(x, stream)[:, 0],
-        stepper.typical_fast(),
-        np.zeros(x.shape),
-    )
-    starts, sums = np.empty((2, len(x), blocks + 1, x.shape[1]))
-    for block in range(blocks + 1):  # In the first, the fast scale gets used to a moving state.
-        starts[:, block], sums[:, block] = x, 0.0
+    z = stepper.spun_up(x, stream)[:, 0]
+    typical = stepper.typical_fast()
+    squares = np.zeros(x.shape)
+    starts = np.empty((len(x), blocks + 1, x.shape[1]))
+    sums = np.zeros(starts.shape)
+    for block in range(blocks + 1):
+        weight = 1 if block else 0  # In the first, the fast scale gets used to a moving state.
+        starts[:, block] = x
         for index in range(steps):
             effect = stepper.fit.polynomials["drift"](stepper.fit.scale(x).clip(-1, 1))
             averaged = stepper.solver.solve(Task(slow_step=step), x, typical, stream, effect).slow
             x, z, _, _ = stepper.coupled(x, z, step, stream.split(block, index))
-            sums[:, block] += x - averaged
-            squares += (x - averaged) ** 2 * (block > 0) / (blocks * steps)
+            residual = x - averaged
+            sums[:, block] += residual
+            squares += residual**2 * weight / (blocks * steps)
             x = stepper.confine(x)
     return {"starts": starts[:, :-1], "sums": sums[:, 1:], "squares": squares}

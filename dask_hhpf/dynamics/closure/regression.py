@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,13 +34,23 @@ class Samples(NamedTuple):
     values: np.ndarray
 
 
+class Form(NamedTuple):
+    """The shape of a polynomial, before its coefficients are known."""
+
+    stencils: np.ndarray  # The variables that each output depends on, (outputs, any).
+    degree: int
+    shared: bool  # Whether all outputs have the same coefficients.
+
+
 def forms(
     space: Space | None, centres: np.ndarray | None, training: Samples, degree: int
-) -> Iterator[tuple[np.ndarray, int, bool]]:
-    """Stencils, degree and whether outputs share coefficients; the cheapest form first."""
-    (count, variables), outputs = training.states.shape, training.values.shape[1]
+) -> Iterator[Form]:
+    """The forms worth trying, the cheapest first. `centres` are the outputs' positions."""
+    count, variables = training.states.shape
+    outputs = training.values.shape[1]
 
     def affordable(width: int, highest: int) -> int:
+        """The highest degree in `width` variables for which there are enough samples."""
         sizes = {math.comb(width + d, d): d for d in range(highest + 1)}
         return sizes[max(size for size in sizes if size == 1 or size * _SAMPLES_PER_TERM <= count)]
 
@@ -48,13 +58,13 @@ def forms(
         for width, highest in ((1, degree), (3, degree), (5, min(degree, 2))):
             if width < variables:
                 stencils = space.stencils(centres, width)
-                yield stencils, highest, True
-                yield stencils, affordable(width, highest), False
+                yield Form(stencils, highest, shared=True)
+                yield Form(stencils, affordable(width, highest), shared=False)
     elif outputs == variables > 1:
-        yield np.arange(variables)[:, None], degree, False
+        yield Form(np.arange(variables)[:, None], degree, shared=False)
     everything = np.broadcast_to(np.arange(variables), (outputs, variables))
     for lower in range(1, affordable(variables, degree) + 1):
-        yield everything, lower, False
+        yield Form(everything, lower, shared=False)
 
 
 def fit(
@@ -71,11 +81,15 @@ def fit(
         for monomial in combinations_with_replacement(range(stencils.shape[1]), order)
     ]
     index = {monomial: position for position, monomial in enumerate(monomials)}
+    # Each term is an earlier one, its parent, times one more variable, its factor.
     parents = np.array([index[monomial[:-1]] for monomial in monomials])
     factors = np.array([monomial[-1] if monomial else 0 for monomial in monomials])
 
-    def solve(inputs: np.ndarray, values: np.ndarray, weight: Any = None) -> np.ndarray:
-        terms, inputs = np.ones((len(monomials), len(inputs))), np.ascontiguousarray(inputs.T)
+    def solve(
+        inputs: np.ndarray, values: np.ndarray, weight: np.ndarray | None = None
+    ) -> np.ndarray:
+        terms = np.ones((len(monomials), len(inputs)))
+        inputs = np.ascontiguousarray(inputs.T)
         for term in range(1, len(monomials)):
             terms[term] = terms[parents[term]] * inputs[factors[term]]
         weighted = terms if weight is None else terms * weight
@@ -90,13 +104,11 @@ def fit(
     elif weights is None and (stencils == stencils[0]).all():
         coefficients = solve(states[:, stencils[0]], values).T
     else:
-        each = zip(
-            stencils,
-            values.T,
-            [None] * len(stencils) if weights is None else weights.T,
-            strict=True,
-        )
-        coefficients = np.array([solve(states[:, own], y, weight) for own, y, weight in each])
+        by_output = []
+        for output, stencil in enumerate(stencils):
+            weight = None if weights is None else weights[:, output]
+            by_output.append(solve(states[:, stencil], values[:, output], weight))
+        coefficients = np.array(by_output)
     return Polynomial(np.array(stencils, np.int64), parents, factors, coefficients)
 
 
@@ -134,14 +146,15 @@ def likeliest(
     """
     # The first guess is stiff, since a supple one would follow the few noisiest samples.
     states, values = samples
-    fitted, weights = np.median(values, axis=0), None
+    fitted = np.median(values, axis=0)
+    weights = None
     for _ in range(2):
         sizes = np.abs(values - fitted)
-        shape = _by_criterion(
+        noise = _by_criterion(
             Samples(states, sizes), space, centres, min(degree, 2), rounding, weights
         )
-        relative = np.maximum(shape(states) / (sizes.mean(axis=0) + 1e-150), _LEAST_NOISE)
-        weights = relative**-2 if len(shape.parents) > 1 else None
+        relative = np.maximum(noise(states) / (sizes.mean(axis=0) + 1e-150), _LEAST_NOISE)
+        weights = relative**-2 if len(noise.parents) > 1 else None
         best = _by_criterion(samples, space, centres, degree, rounding, weights)
         fitted = best(states)
     return best
@@ -157,9 +170,16 @@ def _by_criterion(
 ) -> Polynomial:
     count, outputs = samples.values.shape
     nothing = np.zeros((outputs, 1), np.int64)
-    candidates = [(nothing, 0, True), (nothing, 0, False), *forms(space, centres, samples, degree)]
-    fits = [(fit(samples, *form, weights), 1 if form[2] else outputs) for form in candidates]
-    fits.insert(0, (fits[0][0]._replace(coefficients=np.zeros((outputs, 1))), 0))
+    candidates = [
+        Form(nothing, 0, shared=True),
+        Form(nothing, 0, shared=False),
+        *forms(space, centres, samples, degree),
+    ]
+    # Each polynomial, with the number of sets of coefficients that were fitted for it.
+    fits = [(fit(samples, *form, weights), 1 if form.shared else outputs) for form in candidates]
+    constant, _ = fits[0]
+    zero = constant._replace(coefficients=np.zeros((outputs, 1)))
+    fits.insert(0, (zero, 0))
 
     def criterion(candidate: tuple[Polynomial, int]) -> float:
         polynomial, copies = candidate

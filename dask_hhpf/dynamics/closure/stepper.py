@@ -91,32 +91,34 @@ class ClosureStepper(HomogenizedStepper):
         self.fast_shape = 1, 0
 
     def adopt(self, fit: Fit) -> None:
+        """Step by this fit from now on."""
         self.fit = fit
-        self.skip, self.window = fit.lengths or (self.settings.skip, self.settings.window)
-        self.fast_shape = 1, len(fit.low) if fit.fluctuation and fit.fluctuation.remembers else 0
-
+        if fit.lengths:
+            self.skip, self.window = fit.lengths
+        else:
+            self.skip = self.settings.skip
+            self.window = self.settings.window
+        remembers = fit.fluctuation is not None and fit.fluctuation.remembers
+        self.fast_shape = (1, len(fit.low) if remembers else 0)
         self._steady = self._steady_solver()
 
     def _steady_solver(self) -> Solver | None:
         """If the fast scale's effect is the same everywhere, the solver can add it by itself."""
-        fluctuation, slow, known = self.fit.fluctuation, self.system.slow, self.fit.polynomials
-        if (
-            not fluctuation
-            or fluctuation.remembers
-            or slow.size > MOST_WITH_MATRIX
-            or slow.diffusion
-        ):
+        fluctuation = self.fit.fluctuation
+        polynomials = self.fit.polynomials
+        slow = self.system.slow
+        if not fluctuation or fluctuation.remembers:
             return None
-        if any(len(known[name].parents) > 1 for name in _OF_THE_DRIFT if name in known):
+        if slow.size > MOST_WITH_MATRIX or slow.diffusion:
             return None
-        values = {name: own.coefficients.T for name, own in known.items()}
-        square, self._offset = (
-            fluctuation.square(values)[0],
-            values["drift"] + values.get("correction", 0),
-        )
-        total = slow.noise.project(np.eye(slow.size)) + (
-            square if square.ndim == 2 else np.diag(square)
-        )
+        if any(len(polynomials[name].parents) > 1 for name in _OF_THE_DRIFT if name in polynomials):
+            return None
+        values = {name: constant.coefficients.T for name, constant in polynomials.items()}
+        self._offset = values["drift"] + values.get("correction", 0)
+        square = fluctuation.square(values)[0]
+        if square.ndim != 2:
+            square = np.diag(square)
+        total = slow.noise.project(np.eye(slow.size)) + square
         return self.solver.with_noise(
             Covariance((total + total.T) / 2, slow.size, "The closure's noise")
         )
@@ -126,8 +128,10 @@ class ClosureStepper(HomogenizedStepper):
     ) -> tuple[np.ndarray, np.ndarray, Any]:
         if not self._steady or self.system.bounds or self.own_noise is not None:
             return super().run(x, z, step, count, stream)
-        solver, task = copy.copy(self._steady), Task(count, step, self.noise_inflation)
-        solver.time, solver.given = self.solver.time, self.solver.given
+        solver = copy.copy(self._steady)
+        solver.time = self.solver.time
+        solver.given = self.solver.given
+        task = Task(count, step, self.noise_inflation)
         offset = self._offset.repeat(len(x), axis=0)
         x = solver.solve(task, x, self.typical_fast(), stream, offset).slow
         return x, z, self._is_outside(x)
@@ -149,37 +153,36 @@ class ClosureStepper(HomogenizedStepper):
         return self.slow_prior(stream, count), state[:, None].astype(self.dtype)
 
     def variance_warning(self) -> str | None:
-        return self.fit.caution or None
+        return self.fit.caution if self.fit.caution else None
 
     def require_timeless(self, function: StateFunction) -> None:
         """The polynomials know only x, so time may not enter the fast scale or its effect."""
         if not function.keywords.varies_in_time:
             return
-        system, typical = self.system, self.typical_fast()
         is_averaged = function.role is Role.DIFFUSION and function.reads_fast
-        varies = is_averaged or function.name.startswith("model.fast_")
-        if not varies:
-            (x, z), forcing = system.probe(), system.forcing
-            times = forcing.origin + self.step * 1.37 ** np.arange(32)
-            for series in forcing.inputs.values():
-                times = np.r_[times, series.times[[series.values.argmin(), series.values.argmax()]]]
-            values = np.array(
-                [
-                    [self.at(t).solver.evaluate(function, x, fast, 0) for fast in (z, typical)]
-                    for t in times
-                ],
-                float,
-            )
-            effects, grain = (
-                values[:, 0] - values[:, 1],
-                64 * np.finfo(self.dtype).eps * np.abs(values).max(axis=(0, 1)),
-            )
-            varies = bool((np.ptp(effects, axis=0) > grain).any())
-        if varies:
+        is_of_fast = function.name.startswith("model.fast_")
+        if is_averaged or is_of_fast or self._effect_varies(function):
             raise InputError(
                 f"In {function.name}, the fast scale's effect varies with time or an input, which "
                 'a closure cannot learn. Set dynamics.kind = "homogenized".'
             )
+
+    def _effect_varies(self, function: StateFunction) -> bool:
+        """Whether the fast state's part in the function differs, beyond rounding, between times."""
+        x, z = self.system.probe()
+        typical = self.typical_fast()
+        forcing = self.system.forcing
+        times = forcing.origin + self.step * 1.37 ** np.arange(32)
+        for series in forcing.inputs.values():
+            times = np.r_[times, series.times[[series.values.argmin(), series.values.argmax()]]]
+        pairs = [
+            [self.at(time).solver.evaluate(function, x, fast, 0) for fast in (z, typical)]
+            for time in times
+        ]
+        values = np.array(pairs, float)
+        effects = values[:, 0] - values[:, 1]
+        grain = 64 * np.finfo(self.dtype).eps * np.abs(values).max(axis=(0, 1))
+        return bool((np.ptp(effects, axis=0) > grain).any())
 
     def spun_up(self, x: np.ndarray, stream: Stream) -> np.ndarray:
         """A fast state in equilibrium with `x`."""
@@ -199,8 +202,8 @@ class ClosureStepper(HomogenizedStepper):
         scale's effect to the polynomial.
         """
         slow = self.system.slow
-        squared = slow.diffusion if function is slow.drift else function
         is_sensor = function is not slow.drift
+        squared = function if is_sensor else slow.diffusion
         _, z, mean, square = self.micro_solve(x, z, stream, function, squared, centred=is_sensor)
         effect = mean - self.solver.evaluate(function, x, self.typical_fast(), stream.first)
         if is_sensor:
@@ -213,9 +216,11 @@ class ClosureStepper(HomogenizedStepper):
         self, names: tuple[str, ...], x: np.ndarray, stream: Stream, measure: _Measure
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The polynomials' values, or out of range what `measure` gives; and where that is."""
-        scaled, known = self.fit.scale(x), self.fit.polynomials
-        scaled = scaled if self.falls_back else scaled.clip(-1, 1)
-        values = {name: known[name](scaled) for name in names if name in known}
+        scaled = self.fit.scale(x)
+        if not self.falls_back:
+            scaled = scaled.clip(-1, 1)
+        polynomials = self.fit.polynomials
+        values = {name: polynomials[name](scaled) for name in names if name in polynomials}
         if not count_beyond(scaled.ravel(), 1.0):
             return values, np.zeros(len(x), bool)
         outside = np.abs(scaled).max(axis=1) > 1
@@ -223,10 +228,9 @@ class ClosureStepper(HomogenizedStepper):
         for start in np.unique(np.flatnonzero(outside) // size) * size:
             group = slice(start, start + size)
             measured = measure(x[group], Stream(stream.key, stream.first + int(start)))
+            strays = outside[group]
             for name, value in values.items():
-                value[group][outside[group]] = (
-                    measured[name][outside[group]] if name in measured else 0.0
-                )
+                value[group][strays] = measured[name][strays] if name in measured else 0.0
         return values, outside
 
     def _averages(self, function: StateFunction) -> _Measure:
@@ -238,33 +242,34 @@ class ClosureStepper(HomogenizedStepper):
 
     def _resolved_drift(self, step: float, x: np.ndarray, stream: Stream) -> dict[str, np.ndarray]:
         """The fast scale's effect over one step of both scales, its fluctuation included."""
-        diffusion, usual = self.system.slow.diffusion, self.of_particles(None)
-        end, _, _, square = usual.coupled(
-            x, usual.spun_up(x, stream)[:, 0], step, stream, diffusion
-        )
+        diffusion = self.system.slow.diffusion
+        usual = self.of_particles(None)
+        z = usual.spun_up(x, stream)[:, 0]
+        end, _, _, square = usual.coupled(x, z, step, stream, diffusion)
         plain = usual.solver.solve(Task(slow_step=step), x, self.typical_fast(), stream).slow
-        return {"drift": (end - plain) / step} | (
-            {"diffusion": square.reshape(len(x), -1)} if diffusion else {}
-        )
+        values = {"drift": (end - plain) / step}
+        if diffusion:
+            values["diffusion"] = square.reshape(len(x), -1)
+        return values
 
     def averaged(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
         if self._steady and self.own_noise is None:
             shared = SharedNoise(self._steady.system.slow.noise, step * self.noise_inflation)
             offset = self._offset.repeat(len(x), axis=0)
             return Prediction(x, z, shared, self.typical_fast(), offset, self._is_outside(x))
-        fluctuation, frozen, whole = (
-            self.fit.fluctuation,
-            self.typical_fast(),
-            step / self.late_share,
-        )
-        measure = (
-            partial(self._resolved_drift, whole)
-            if fluctuation
-            else self._averages(self.system.slow.drift)
-        )
+        fluctuation = self.fit.fluctuation
+        frozen = self.typical_fast()
+        whole_step = step / self.late_share
+        measure: _Measure
+        if fluctuation:
+            measure = partial(self._resolved_drift, whole_step)
+        else:
+            measure = self._averages(self.system.slow.drift)
         values, outside = self._targets(_OF_THE_DRIFT, x, stream, measure)
-        noise, drift = self._own_noise(x, values.get("diffusion"), step, stream), values["drift"]
-        drift = drift + values["correction"] if "correction" in values else drift
+        noise = self._model_noise(x, values.get("diffusion"), step, stream)
+        drift = values["drift"]
+        if "correction" in values:
+            drift = drift + values["correction"]
         if not fluctuation:
             return Prediction(x, z, noise, frozen, drift, outside)
         square = self.noise_inflation * fluctuation.square(values)
@@ -275,11 +280,13 @@ class ClosureStepper(HomogenizedStepper):
         if fluctuation.remembers:
             state = fluctuation.renewed(z[:, 0], state, step)
             z = state[:, None].astype(self.dtype)
-        return Prediction(
-            x, z, noise, frozen, drift + fluctuation.forcing(square, state, whole), outside
-        )
+        drift = drift + fluctuation.forcing(square, state, whole_step)
+        return Prediction(x, z, noise, frozen, drift, outside)
 
-    def _own_noise(self, x: np.ndarray, square: Any, step: float, stream: Stream) -> Noise:
+    def _model_noise(
+        self, x: np.ndarray, square: np.ndarray | None, step: float, stream: Stream
+    ) -> Noise:
+        """The model's slow noise, from the fitted σσᵀ in `square` if that reads the fast scale."""
         slow = self.system.slow
         if square is None:
             return self.noise_at(x, self.typical_fast(), step, stream.first)

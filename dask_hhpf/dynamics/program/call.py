@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,8 +16,12 @@ from dask_hhpf.dynamics.program import cleanup
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.program import PLACEHOLDER, Program
 
-_LAST_LINES, _LAST_BYTES = 10, 2000
-_LOOK_UP_SECONDS = 0.1
+if TYPE_CHECKING:
+    from netCDF4 import Dataset
+
+_LAST_LINES = 10
+_LAST_BYTES = 2000
+_POLL_SECONDS = 0.1
 _netcdf = threading.Lock()  # Its C library must not be entered by two threads.
 
 
@@ -41,14 +45,14 @@ class Caller:
         seed: int,
         member: int,
         require_wanted: Callable[[], None],
-        own: dict[str, float],
+        parameters: dict[str, float],
     ) -> np.ndarray:
         """`now` is a row of the forcing's clock. It is killed if `require_wanted` raises.
 
-        `own` has the member's values of any parameters that are tracked.
+        `parameters` has the member's values of any parameters that are tracked.
         """
         values = dict(zip(("time", "interval", *self.forcing.inputs), now.tolist(), strict=True))
-        told = self.forcing.parameters | own | values | {"seed": seed, "member": member}
+        told = self.forcing.parameters | parameters | values | {"seed": seed, "member": member}
         folder = Path(tempfile.mkdtemp(prefix="dask-hhpf-member-"))
         try:
             cleanup.note(str(folder), 0)
@@ -66,21 +70,27 @@ class Caller:
 
     def _run(self, words: list[str], folder: Path, require_wanted: Callable[[], None]) -> None:
         with open(folder / "log.txt", "wb") as log:
-            streams: Any = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             try:
                 # A session of its own: Ctrl-C does not reach it, and its children die with it.
-                child = subprocess.Popen(words, cwd=folder, start_new_session=True, **streams)
+                child = subprocess.Popen(
+                    words,
+                    cwd=folder,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    start_new_session=True,
+                )
             except OSError as error:
                 raise MemberFailed(f"could not be started: {error}") from None
         try:
             cleanup.note(str(folder), child.pid)
-            deadline = time.monotonic() + (self.timeout or np.inf)
+            deadline = time.monotonic() + self.timeout if self.timeout else np.inf
             while child.poll() is None:
                 require_wanted()
                 if time.monotonic() > deadline:
                     raise MemberFailed(f"was stopped after model.timeout = {self.timeout:g} s")
                 with suppress(subprocess.TimeoutExpired):
-                    child.wait(_LOOK_UP_SECONDS)
+                    child.wait(_POLL_SECONDS)
         finally:
             cleanup.kill_group(child.pid)
             child.wait()
@@ -93,23 +103,18 @@ class Caller:
         from netCDF4 import Dataset
 
         with _netcdf, Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
-            file.setncatts(
-                {k: np.int32(v) if type(v) is int else np.ravel(v) for k, v in told.items()}
-            )
+            attributes = {
+                name: np.int32(value) if type(value) is int else np.ravel(value)
+                for name, value in told.items()
+            }
+            file.setncatts(attributes)
             if isinstance(self.names, Fields):
-                arrays: Any = {name: (c.dims, c.values) for name, c in self.names.coords.items()}
-                for name, (dims, values, *_) in (
-                    arrays | dict(self.names.variables("", state))
-                ).items():
-                    for dim, size in zip(dims, np.shape(values), strict=True):
-                        if dim not in file.dimensions:
-                            file.createDimension(dim, size)
-                    file.createVariable(name, "f8", dims)[...] = values
-                return
-            file.createDimension("slow", len(state))
-            variable = file.createVariable("state", "f8", ("slow",))
-            variable.names = " ".join(self.names)
-            variable[:] = state
+                _write_fields(file, self.names, state)
+            else:
+                file.createDimension("slow", len(state))
+                variable = file.createVariable("state", "f8", ("slow",))
+                variable.names = " ".join(self.names)
+                variable[:] = state
 
     def _read(self, path: Path) -> np.ndarray:
         from netCDF4 import Dataset
@@ -137,6 +142,19 @@ class Caller:
         return state
 
 
+def _write_fields(file: "Dataset", fields: Fields, state: np.ndarray) -> None:
+    """Each coordinate, and each field in its shape."""
+    arrays: dict[Any, Any] = {
+        name: (coordinate.dims, coordinate.values) for name, coordinate in fields.coords.items()
+    }
+    arrays |= dict(fields.variables("", state))
+    for name, (dims, values, *_) in arrays.items():
+        for dim, size in zip(dims, np.shape(values), strict=True):
+            if dim not in file.dimensions:
+                file.createDimension(dim, size)
+        file.createVariable(name, "f8", dims)[...] = values
+
+
 def _last_lines(log: Path) -> str:
     try:
         with open(log, "rb") as file:
@@ -144,5 +162,7 @@ def _last_lines(log: Path) -> str:
             lines = file.read().decode(errors="replace").splitlines()[-_LAST_LINES:]
     except OSError:
         lines = []
+    if not lines:
+        return "It printed nothing."
     shown = ("".join(c if c.isprintable() else " " for c in line) for line in lines)
-    return "\n    ".join(["Its last lines were:", *shown]) if lines else "It printed nothing."
+    return "\n    ".join(["Its last lines were:", *shown])

@@ -22,7 +22,7 @@ def note(folder: str, group: int | None) -> None:
     with _lock:
         watcher = _watchers.get(os.getpid())
         if watcher is None or watcher.poll() is not None:
-            watcher = _watchers[os.getpid()] = subprocess.Popen(
+            watcher = subprocess.Popen(
                 [sys.executable, "-I", "-S", __file__],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
@@ -30,6 +30,7 @@ def note(folder: str, group: int | None) -> None:
                 bufsize=0,
                 start_new_session=True,
             )
+            _watchers[os.getpid()] = watcher
         assert watcher.stdin is not None
         with suppress(OSError):
             watcher.stdin.write(json.dumps([folder, group]).encode() + b"\n")
