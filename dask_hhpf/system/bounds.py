@@ -10,8 +10,11 @@ from dask_hhpf.errors import InputError, nearest
 
 
 def _per_variable(given: Any, names: Sequence[str], unset: float, setting: str) -> np.ndarray:
+    """One bound for each variable, from None, a number, a list or a table by name."""
     if isinstance(given, dict):
-        for name in given.keys() - set(names):
+        unknown = given.keys() - set(names)
+        if unknown:
+            name = next(iter(unknown))
             raise InputError(f"{setting}: there is no variable {name!r}. {nearest(name, names)}")
         given = [given.get(name, unset) for name in names]
     try:
@@ -29,24 +32,26 @@ class Bounds:
     def __init__(self, lower: Any, upper: Any, names: Sequence[str]) -> None:
         lower = _per_variable(lower, names, -np.inf, "model.lower")
         upper = _per_variable(upper, names, np.inf, "model.upper")
-        for column in np.flatnonzero(lower >= upper)[:1]:
+        is_reversed = lower >= upper
+        if is_reversed.any():
+            name = names[is_reversed.argmax()]
             raise InputError(
-                f"model.lower must be below model.upper, which for {names[column]!r} it is not."
+                f"model.lower must be below model.upper, which for {name!r} it is not."
             )
         self.columns = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-        self.lower, self.upper = lower[self.columns], upper[self.columns]
+        self.lower = lower[self.columns]
+        self.upper = upper[self.columns]
 
     def __bool__(self) -> bool:
         return bool(self.columns.size)
 
     def within(self, variables: slice) -> "Bounds":
         """The bounds of a state that has only these variables."""
-        part, own = (
-            object.__new__(Bounds),
-            (self.columns >= variables.start) & (self.columns < variables.stop),
-        )
-        part.columns = self.columns[own] - variables.start
-        part.lower, part.upper = self.lower[own], self.upper[own]
+        kept = (self.columns >= variables.start) & (self.columns < variables.stop)
+        part = object.__new__(Bounds)
+        part.columns = self.columns[kept] - variables.start
+        part.lower = self.lower[kept]
+        part.upper = self.upper[kept]
         return part
 
     def outside(self, x: np.ndarray) -> np.ndarray:
@@ -55,8 +60,10 @@ class Bounds:
         return (values < self.lower) | (values > self.upper)
 
     def _with(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Rounding to the state's precision must not cross a bound either."""
-        lower, upper = self.lower.astype(x.dtype), self.upper.astype(x.dtype)
+        """A copy of `x` whose bounded variables have these values, clipped; NaN if infinite."""
+        # Rounding to the state's precision must not cross a bound either.
+        lower = self.lower.astype(x.dtype)
+        upper = self.upper.astype(x.dtype)
         lower = np.where(lower < self.lower, np.nextafter(lower, upper), lower)
         upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
         x = x.copy()
@@ -65,26 +72,31 @@ class Bounds:
 
     def confine(self, x: np.ndarray, reflects: np.ndarray) -> np.ndarray:
         """After a step. Variables that have noise are reflected, and others stop at the bound."""
-        if not (outside := self.outside(x)).any():
+        outside = self.outside(x)
+        if not outside.any():
             return x
-        values, width = x[:, self.columns].astype(np.float64), self.upper - self.lower
+        values = x[:, self.columns].astype(np.float64)
+        width = self.upper - self.lower
         with np.errstate(invalid="ignore"):
             beyond = np.maximum(self.lower - values, values - self.upper)
-            depth = np.where(
-                np.isfinite(width), width - np.abs(beyond % (2 * width) - width), beyond
-            )
+            folded = width - np.abs(beyond % (2 * width) - width)  # To and fro between two bounds.
+            depth = np.where(np.isfinite(width), folded, beyond)
             mirrored = np.where(values < self.lower, self.lower + depth, self.upper - depth)
         return self._with(x, np.where(outside & reflects[self.columns], mirrored, values))
 
     def truncate(self, x: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
         """Gaussian draws, each moved to the same quantile of its law cut off at the bounds."""
-        mean, std = mean[self.columns], std[self.columns]
+        mean = mean[self.columns]
+        std = std[self.columns]
         with np.errstate(all="ignore"):
             normal = (x[:, self.columns] - mean) / std
-            low, high = (self.lower - mean) / std, (self.upper - mean) / std
+            low = (self.lower - mean) / std
+            high = (self.upper - mean) / std
             # Logarithms of the near tail keep their digits, so work on the side that has it.
             side = np.where(low + high > 0, -1.0, 1.0)
-            low, high = np.minimum(side * low, side * high), np.maximum(side * low, side * high)
+            ends = side * low, side * high
+            low = np.minimum(*ends)
+            high = np.maximum(*ends)
             level = np.logaddexp(
                 special.log_ndtr(low) + special.log_ndtr(-side * normal),
                 special.log_ndtr(high) + special.log_ndtr(side * normal),
@@ -92,7 +104,11 @@ class Bounds:
             return self._with(x, mean + np.where(std > 0, std * side * special.ndtri_exp(level), 0))
 
     def bend(
-        self, forecast: np.ndarray, analysis: np.ndarray, spread: np.ndarray, crossed: Any
+        self,
+        forecast: np.ndarray,
+        analysis: np.ndarray,
+        spread: np.ndarray,
+        crossed: np.ndarray | np.bool_,
     ) -> np.ndarray:
         """An analysis whose moves towards a bound are bent short of it, where any member `crossed`.
 
@@ -101,13 +117,13 @@ class Bounds:
         order, is the identity for a member that does not move, and for large overshoots tends to
         the mean of the truncated Gaussian.
         """
-        old, new = (x[:, self.columns].astype(np.float64) for x in (forecast, analysis))
+        old = forecast[:, self.columns].astype(np.float64)
+        new = analysis[:, self.columns].astype(np.float64)
         with np.errstate(all="ignore"):
+            furthest = np.minimum(spread, (self.upper - self.lower) / 2)
             for bound, side in ((self.lower, 1.0), (self.upper, -1.0)):
-                near = np.clip(
-                    side * (old - bound), 0, np.minimum(spread, (self.upper - self.lower) / 2)
-                )
-                distance = side * (new - bound)
+                near = np.clip(side * (old - bound), 0, furthest)  # c
+                distance = side * (new - bound)  # u
                 bent = bound + side * near**2 / (2 * near - distance)
                 new = np.where(crossed & (distance < near), bent, new)
         return self._with(analysis, new)

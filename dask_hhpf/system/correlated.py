@@ -14,9 +14,11 @@ from scipy import sparse
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.system.covariance import Covariance, numbers
-from dask_hhpf.system.space import EARTH_RADIUS, Space, on_sphere
+from dask_hhpf.system.space import EARTH_RADIUS, Space, on_sphere, wrapped
 
-_SPACING, _REACH = 0.8, 2.2  # In lengths. Together they keep a correlation within 0.02.
+# Both in lengths. Together they keep a correlation within 0.02.
+_SPACING = 0.8  # Between knots.
+_REACH = 2.2  # Of a knot's weights.
 _BLOCK = 2**15
 
 
@@ -35,82 +37,96 @@ class Correlated(Covariance):
             raise InputError(
                 f"{name} needs fields or model.positions, and a covariance that is only variances."
             )
-        self.size, self.is_zero, self.bandwidth = diagonal.size, diagonal.is_zero, diagonal.size
-        self.variance, self.lengths, self._space, self._spans = (
-            diagonal.variance,
-            lengths,
-            space,
-            spans,
-        )
+        self.size = diagonal.size
+        self.is_zero = diagonal.is_zero
+        self.bandwidth = diagonal.size
+        self.variance = diagonal.variance
+        self.lengths = lengths
+        self._space = space
+        self._spans = spans
 
     @cached_property
-    def root(self) -> Any:  # type: ignore[override]
-        root = (
-            sparse.block_diag([self._weights(span) for span in self._spans], "csr")
-            if len(self._spans) > 1
-            else self._weights(self._spans[0])
-        )
+    def root(self) -> sparse.csr_array:  # type: ignore[override]
+        """Shape (variables, knots)."""
+        blocks = [self._weights(span) for span in self._spans]
+        root = sparse.block_diag(blocks, "csr") if len(blocks) > 1 else blocks[0]
         root.data *= np.repeat(np.sqrt(self.variance), np.diff(root.indptr))
         return root
 
     @cached_property
-    def _transposed(self) -> Any:
+    def _transposed(self) -> sparse.csr_array:
         return self.root.T.tocsr()
 
     def times(self, rows: np.ndarray) -> np.ndarray:
         return multiply(self.root, multiply(self._transposed, rows))
 
-    def project(self, matrix: Any) -> Any:
+    def project(self, matrix: np.ndarray | sparse.sparray) -> Any:
         half = matrix @ self.root
         return half @ half.T
 
-    def signature(self) -> Any:
+    def signature(self) -> np.ndarray:
         return np.r_[self.variance, self.lengths * np.mean(self.variance) / self._space.spacing()]
 
-    def _weights(self, span: slice) -> Any:
-        """Rows of length 1."""
-        space, (length, *vertical) = self._space, self.lengths
-        points, period = space.points[span] / length, space.period / length
+    def _weights(self, span: slice) -> sparse.csr_array:
+        """One field's weights, (variables, knots), in rows of length 1."""
+        space = self._space
+        length = self.lengths[0]
+        points = space.points[span] / length
+        period = space.period / length
         if np.isnan(points).any():
             return sparse.eye_array(len(points), format="csr")
         if space.is_sphere:
             knots = _on_sphere(EARTH_RADIUS / length, 16 * len(points) + 10**6)
         else:
             knots = _lattice(points, period, 16 * len(points))
-        knots = np.unique(points, axis=0) if knots is None else knots
-        vertical = vertical or [length] * space.has_plain_heights
-        if vertical and space.heights is not None and not np.isnan(space.heights[span]).any():
-            heights = space.heights[span, None] / vertical[0]
+        if knots is None:
+            knots = np.unique(points, axis=0)
+        heights = self._heights(span)
+        if heights is not None:
             levels = _lattice(heights, np.zeros(1), 4 * len(np.unique(heights)) + 8)
-            levels = np.unique(heights)[:, None] if levels is None else levels
+            if levels is None:
+                levels = np.unique(heights)[:, None]
             knots = np.hstack([knots.repeat(len(levels), axis=0), np.tile(levels, (len(knots), 1))])
-            points, period = np.hstack([points, heights]), np.append(period, 0)
+            points = np.hstack([points, heights])
+            period = np.append(period, 0)
+        return _gaussian_weights(points, knots, period)
 
-        def tree(own: np.ndarray) -> Any:
-            size = np.where(period > 0, period, 1.0)
-            wrapped = np.where(period > 0, own % size % size, own)
-            return scipy.spatial.KDTree(
-                wrapped, balanced_tree=False, boxsize=period if period.any() else None
-            )
-
-        knot_tree, blocks = tree(knots), []
-        for first in range(0, len(points), _BLOCK):
-            own = tree(points[first : first + _BLOCK])
-            pairs = own.sparse_distance_matrix(knot_tree, _REACH, output_type="ndarray")
-            rows, columns, weight = (
-                pairs["i"].astype("i4"),
-                pairs["j"].astype("i4"),
-                np.exp(-(pairs["v"] ** 2)),
-            )
-            weight /= np.sqrt(np.bincount(rows, weight**2))[rows]
-            blocks.append(sparse.csr_array((weight, (rows, columns)), shape=(own.n, len(knots))))
-        weights = sparse.vstack(blocks, "csr")
-        used = np.bincount(weights.indices, minlength=len(knots)) > 0
-        columns = (np.cumsum(used, dtype="i4") - 1)[weights.indices]
-        return sparse.csr_array((weights.data, columns, weights.indptr), (len(points), used.sum()))
+    def _heights(self, span: slice) -> np.ndarray | None:
+        """A column of one field's heights, in vertical lengths; None if they play no part."""
+        heights = self._space.heights
+        if heights is None or np.isnan(heights[span]).any():
+            return None
+        if len(self.lengths) == 1 and not self._space.has_plain_heights:
+            return None
+        return heights[span, None] / self.lengths[-1]
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("root", "_transposed")}
+
+
+def _gaussian_weights(
+    points: np.ndarray, knots: np.ndarray, period: np.ndarray
+) -> sparse.csr_array:
+    """Rows of length 1, with a column for each knot that is within reach of any point."""
+    knot_tree = _tree(knots, period)
+    blocks = []
+    for first in range(0, len(points), _BLOCK):
+        tree = _tree(points[first : first + _BLOCK], period)
+        pairs = tree.sparse_distance_matrix(knot_tree, _REACH, output_type="ndarray")
+        rows = pairs["i"].astype("i4")
+        columns = pairs["j"].astype("i4")
+        weight = np.exp(-(pairs["v"] ** 2))
+        weight /= np.sqrt(np.bincount(rows, weight**2))[rows]
+        blocks.append(sparse.csr_array((weight, (rows, columns)), shape=(tree.n, len(knots))))
+    weights = sparse.vstack(blocks, "csr")
+    used = np.bincount(weights.indices, minlength=len(knots)) > 0
+    columns = (np.cumsum(used, dtype="i4") - 1)[weights.indices]
+    return sparse.csr_array((weights.data, columns, weights.indptr), (len(points), used.sum()))
+
+
+def _tree(points: np.ndarray, period: np.ndarray) -> "scipy.spatial.KDTree":
+    boxsize = period if period.any() else None
+    return scipy.spatial.KDTree(wrapped(points, period), balanced_tree=False, boxsize=boxsize)
 
 
 def _lattice(points: np.ndarray, period: np.ndarray, most: int) -> np.ndarray | None:
@@ -126,7 +142,8 @@ def _lattice(points: np.ndarray, period: np.ndarray, most: int) -> np.ndarray | 
 
 def _on_sphere(radius: float, most: int) -> np.ndarray | None:
     """Fibonacci's spiral."""
-    if (count := max(4 * np.pi * (1.15 * radius / _SPACING) ** 2, 12)) > most:
+    count = max(4 * np.pi * (1.15 * radius / _SPACING) ** 2, 12)
+    if count > most:
         return None
     index = np.arange(int(count))
     latitude = np.degrees(np.arcsin((2 * index + 1) / len(index) - 1))

@@ -28,6 +28,7 @@ def numbers(value: Any, name: str) -> np.ndarray:
 
 
 def vector(value: Any, size: int, name: str) -> np.ndarray:
+    """`size` finite numbers, from a list of as many or from one for all."""
     array = numbers(value, name)
     if array.shape not in ((), (size,)):
         raise InputError(f"{name} has shape {array.shape}. Give one number or a list of {size}.")
@@ -55,7 +56,8 @@ class Covariance:
         try:
             root = _root(self.matrix, name)
         except InputError:
-            if not (known := _only_rounding(self.matrix)).any():
+            known = _only_rounding(self.matrix)
+            if not known.any():
                 raise
             keep = sparse.diags_array(np.where(known, 0.0, 1.0))
             self.matrix = sparse.csr_array(keep @ self.matrix @ keep)
@@ -78,13 +80,14 @@ class Covariance:
         return multiply(self.root, stream.normal(count, self.root.shape[1]))
 
     def times(self, rows: np.ndarray) -> np.ndarray:
+        """C v for each row v."""
         return multiply(self.matrix, rows)
 
-    def project(self, matrix: Any) -> Any:
-        """H C Hᵀ."""
+    def project(self, matrix: np.ndarray | sparse.sparray) -> Any:
+        """H C Hᵀ, which is sparse if both are."""
         return matrix @ self.matrix @ matrix.T
 
-    def signature(self) -> Any:
+    def signature(self) -> np.ndarray | sparse.sparray:
         """Numbers that change when it does."""
         return self.matrix
 
@@ -107,6 +110,7 @@ def _root(matrix: sparse.csr_array, name: str) -> sparse.sparray:
     with suppress(linalg.LinAlgError):
         return _from_bands(linalg.cholesky_banded(_bands(matrix), lower=True))
 
+    # It is singular, or nearly: lift the correlations' diagonal by as little as will do.
     inverse = sparse.diags_array(1 / np.where(spread > 0, spread, np.inf))
     correlation = sparse.csr_array(inverse @ matrix @ inverse)
     bands = _bands(correlation)

@@ -21,7 +21,7 @@ _imported_by_files: set[str] = set()
 files_run: set[Path] = set()
 
 
-def is_users_own(module: Any) -> bool:
+def is_users_own(module: object) -> bool:
     """Whether `module` is a Python file that is not installed, so that workers may not have it."""
     file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
     return (
@@ -38,12 +38,13 @@ def absolute(reference: str, folder: Path) -> str:
     if not source.endswith(".py"):
         return reference
     path = folder / Path(source).expanduser()
-    return (
-        f"{(path if path.exists() or not Path(source).exists() else Path(source)).resolve()}:{name}"
-    )
+    if not path.exists() and Path(source).exists():
+        path = Path(source)
+    return f"{path.resolve()}:{name}"
 
 
 def load(reference: str, setting: str) -> Any:
+    """What `reference` names. `setting` is where the user wrote it, for messages."""
     source, _, name = reference.rpartition(":")
     if not source:
         raise InputError(f'{setting} = {reference!r} needs a function: write "file.py:function".')
@@ -83,7 +84,9 @@ def _run(path: Path) -> ModuleType:
     files_run.add(path)
     module = ModuleType("_dask_hhpf_users_file")
     module.__file__ = str(path)
-    before, settings = set(sys.modules), (sys.path[:], sys.dont_write_bytecode)
+    modules_before = set(sys.modules)
+    path_before = sys.path[:]
+    bytecode_before = sys.dont_write_bytecode
     sys.path.insert(0, str(path.resolve().parent))
     sys.dont_write_bytecode = True
     importlib.invalidate_caches()
@@ -92,8 +95,9 @@ def _run(path: Path) -> ModuleType:
         with tokenize.open(path) as file:
             exec(compile(file.read(), str(path), "exec"), vars(module))
     finally:
-        sys.path[:], sys.dont_write_bytecode = settings
+        sys.path[:] = path_before
+        sys.dont_write_bytecode = bytecode_before
         del sys.modules[module.__name__]
-        fresh = set(sys.modules) - before
+        fresh = set(sys.modules) - modules_before
         _imported_by_files.update(name for name in fresh if is_users_own(sys.modules[name]))
     return module

@@ -18,6 +18,7 @@ EARTH_RADIUS = 6371.0  # Kilometres.
 
 
 def coordinates(value: Any, count: int, name: str) -> np.ndarray:
+    """The user's positions, as an array (count, dimensions)."""
     points = numbers(value, name)
     if points.ndim not in (1, 2) or len(points) != count:
         raise InputError(
@@ -28,9 +29,17 @@ def coordinates(value: Any, count: int, name: str) -> np.ndarray:
 
 def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Points in space, in kilometres from the centre, for degrees."""
-    lon, lat = np.radians(lon, dtype=float), np.radians(lat, dtype=float)
+    lon = np.radians(lon, dtype=float)
+    lat = np.radians(lat, dtype=float)
     ring = EARTH_RADIUS * np.cos(lat)
     return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), EARTH_RADIUS * np.sin(lat)])
+
+
+def wrapped(points: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """The points, brought between 0 and the period in each dimension that has one."""
+    length = np.where(period > 0, period, 1.0)
+    # Twice, because a tiny negative number wraps to the period itself.
+    return np.where(period > 0, points % length % length, points)
 
 
 class Space:
@@ -51,24 +60,24 @@ class Space:
                 raise InputError(
                     f'model.positions = {positions!r} is not "ring", "line" or coordinates.'
                 )
-            period, positions = count * (positions == "ring"), np.arange(count)
-            self.__dict__["_spacing"] = 1.0
+            period = count if positions == "ring" else 0
+            positions = np.arange(count)
+            self._spacing = 1.0
         self.points = coordinates(positions, count, "model.positions")
         self.period = _periods(period, self.points.shape[1])
 
-    def tree(self, points: np.ndarray) -> Any:
-        length = np.where(self.period > 0, self.period, 1.0)
+    def tree(self, points: np.ndarray) -> "scipy.spatial.KDTree":
+        """A search tree of the points, which measures distances round the periods."""
+        is_small = len(points) < 10_000
         if not self.period.any():
-            return scipy.spatial.KDTree(points, balanced_tree=len(points) < 10_000)
-        # Twice, because a tiny negative number wraps to the period itself.
-        wrapped = np.where(self.period > 0, points % length % length, points)
+            return scipy.spatial.KDTree(points, balanced_tree=is_small)
         return scipy.spatial.KDTree(
-            wrapped, boxsize=self.period, balanced_tree=len(points) < 10_000
+            wrapped(points, self.period), boxsize=self.period, balanced_tree=is_small
         )
 
-    def distances(self, some: np.ndarray, others: np.ndarray, reach: float) -> Any:
+    def distances(self, some: np.ndarray, others: np.ndarray, reach: float) -> sparse.csr_array:
         """CSR, with an entry, perhaps zero, for each pair of points within `reach`."""
-        if self.is_sphere:
+        if self.is_sphere:  # The search is by chords, and the result in arcs.
             reach = 2 * EARTH_RADIUS * np.sin(min(reach / EARTH_RADIUS, np.pi) / 2) * (1 + 1e-12)
         if self.is_ordered:
             starts, columns, lengths = within(some, others, self.period, float(reach))
@@ -78,7 +87,8 @@ class Space:
             )
             found = found[np.lexsort((found["j"], found["i"]))]
             starts = np.searchsorted(found["i"], np.arange(len(some) + 1)).astype(np.int32)
-            columns, lengths = found["j"].astype(np.int32), found["v"].copy()
+            columns = found["j"].astype(np.int32)
+            lengths = found["v"].copy()
         if self.is_sphere:
             lengths = 2 * EARTH_RADIUS * np.arcsin(np.minimum(lengths / (2 * EARTH_RADIUS), 1))
         return sparse.csr_array((lengths, columns, starts), (len(some), len(others)))
@@ -95,21 +105,24 @@ class Space:
     @cached_property
     def _spacing(self) -> float:
         sites = self._sites()
-        tree = self.tree(
-            np.unique(sites, axis=0) if sites.shape[1] > 1 else np.unique(sites)[:, None]
-        )
+        distinct = np.unique(sites, axis=0) if sites.shape[1] > 1 else np.unique(sites)[:, None]
+        tree = self.tree(distinct)
+        if tree.n <= 1:
+            return 1.0
         some = tree.data[:: 1 + tree.n // 20_000]
-        return float(np.median(tree.query(some, k=2)[0][:, 1])) if tree.n > 1 else 1.0
+        distances, _ = tree.query(some, k=2)  # The nearest is the site itself.
+        return float(np.median(distances[:, 1]))
 
     def _sites(self) -> np.ndarray:
         return self.points
 
     def stencils(self, centres: np.ndarray, size: int) -> np.ndarray:
         """The `size` variables nearest each centre, in the same order wherever the grid repeats."""
-        nearest = self.tree(self.points).query(self.tree(centres).data, k=[*range(1, size + 1)])[1]
-        way = self.displacement(self.points[nearest], centres[:, None]) / self.spacing()
-        keys = nearest, *np.moveaxis(way.round(6), -1, 0), np.linalg.norm(way, axis=-1).round(6)
-        return np.take_along_axis(nearest, np.lexsort(keys), axis=1)
+        _, near = self.tree(self.points).query(self.tree(centres).data, k=[*range(1, size + 1)])
+        way = self.displacement(self.points[near], centres[:, None]) / self.spacing()
+        # The last key sorts first: by distance, then by direction, then by index.
+        keys = near, *np.moveaxis(way.round(6), -1, 0), np.linalg.norm(way, axis=-1).round(6)
+        return np.take_along_axis(near, np.lexsort(keys), axis=1)
 
 
 class GridSpace(Space):
@@ -117,7 +130,9 @@ class GridSpace(Space):
 
     def __init__(self, fields: Fields, period: Any) -> None:
         self.is_sphere = {"lon", "lat"} <= set(fields.axes)
-        self.horizontal = [axis for axis in fields.axes if axis != "z"] or ["z"]
+        self.horizontal = [axis for axis in fields.axes if axis != "z"]
+        if not self.horizontal:
+            self.horizontal = ["z"]
         if self.is_sphere and len(self.horizontal) > 2:
             raise InputError(
                 f"The fields have the axes {fields.axes}. Beside latitude and longitude there can "
@@ -158,15 +173,21 @@ def _periods(given: Any, axes: int) -> np.ndarray:
 
 
 def _by_axis(given: Any, fields: Fields) -> dict[str, float]:
+    """The period of each axis that has one."""
     if isinstance(given, Mapping):
         known = {name: axis for field in fields.each for axis, name in field.axes.items()}
         given = {known.get(name, axis_of(name)): value for name, value in given.items()}
-        for name in given.keys() - set(fields.axes):
+        unknown = given.keys() - set(fields.axes)
+        if unknown:
+            name = next(iter(unknown))
             raise InputError(f"model.period: there is no axis {name!r}. {nearest(name, known)}")
         given = [given.get(axis, 0) for axis in fields.axes]
     periods = dict(zip(fields.axes, _periods(given, len(fields.axes)).tolist(), strict=True))
     for field in fields.each:
         for axis, name in field.axes.items():
-            if 0 < periods[axis] < (extent := np.ptp(field.coords[name].values)):
+            if periods[axis] == 0:
+                continue
+            extent = np.ptp(field.coords[name].values)
+            if periods[axis] < extent:
                 raise InputError(f"model.period: {name!r} spans {extent:g}, more than its period.")
     return {axis: period for axis, period in periods.items() if period}
