@@ -45,7 +45,8 @@ def _turns(law: Law, residual: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return turns
 
     # Steps that grow with the distance find both a narrow peak nearby and a wide one far away.
-    finest, reach = scale / 100, 2 * np.abs(residual) + 4 * scale
+    finest = scale / 100
+    reach = 2 * np.abs(residual) + 4 * scale
     offsets = finest * np.sinh(_SCAN * np.arcsinh(reach / finest))
     home = law(offsets)
     # A peak is placed by where its right flank falls through one level, which suits flat tops
@@ -53,7 +54,8 @@ def _turns(law: Law, residual: np.ndarray, scale: np.ndarray) -> np.ndarray:
     depth = np.maximum(1.0, np.nan_to_num(way[0] - way[-1], posinf=0.0) / 2)
     level = way[0] - np.minimum(depth, (way[0] - home.min(axis=0)) / 2)
     home_low, home_high = _first_fall(offsets, home > level)
-    right, left = residual + offsets, residual - offsets
+    right = residual + offsets
+    left = residual - offsets
     brackets = [
         _first_fall(right, law(right) > level),
         _first_fall(left, law(left) <= level)[::-1],
@@ -77,17 +79,20 @@ def _turns(law: Law, residual: np.ndarray, scale: np.ndarray) -> np.ndarray:
 def _first_fall(points: np.ndarray, holds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In each column, the first two points between which `holds` turns false; NaN if none."""
     falls = holds[:-1] & ~holds[1:]
-    index, columns = falls.argmax(axis=0), np.arange(points.shape[1])
+    index = falls.argmax(axis=0)
+    columns = np.arange(points.shape[1])
     pair = np.where(falls.any(axis=0), points[[index, index + 1], columns], np.nan)
     return pair[0], pair[1]
 
 
 def _narrow(law: Law, level: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Where between `low` and `high` the law falls through `level`; 0 where they are NaN."""
-    low, high = np.nan_to_num(low), np.nan_to_num(high)
+    low = np.nan_to_num(low)
+    high = np.nan_to_num(high)
     for _ in range(_ZOOMS):
         points = low + _ZOOM * (high - low)
         above = law(points) > level
-        above[0], above[-1] = True, False
+        above[0] = True
+        above[-1] = False
         low, high = _first_fall(points, above)
     return (low + high) / 2
