@@ -12,7 +12,8 @@ class Gaussian:
     """A covariance (outputs, outputs), or one per particle, (particles, outputs, outputs)."""
 
     def __init__(self, covariance: np.ndarray) -> None:
-        self.covariance, size = covariance, covariance.shape[-1]
+        self.covariance = covariance
+        size = covariance.shape[-1]
         if covariance.ndim == 3:
             # A lost particle must not stop the factorisation of the others.
             lost = ~np.isfinite(covariance).all(axis=(1, 2))
@@ -41,6 +42,7 @@ class Gaussian:
 
 
 def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The dot product of each pair of rows."""
     return row_sums(left * right)
 
 
@@ -60,5 +62,5 @@ def _root(covariance: np.ndarray) -> np.ndarray:
         return np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:  # Rounding has swamped R, as when a particle's noise explodes.
         if covariance.ndim == 3:
-            return np.array([_root(own) for own in covariance])
+            return np.array([_root(matrix) for matrix in covariance])
         return np.linalg.cholesky(covariance + 1e-10 * np.diag(np.diag(covariance)))

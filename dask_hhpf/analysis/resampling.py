@@ -26,9 +26,9 @@ def whole_weights(weights: np.ndarray) -> np.ndarray:
 
 def _edges(weights: np.ndarray, scan: Scan) -> np.ndarray:
     """The cumulative weight before and after each particle: flat across zeros, and ending at 1."""
-    own = np.concatenate([[0], np.cumsum(whole_weights(weights))])
-    before, total = scan(int(own[-1]))
-    return (before + own) / np.float64(total)
+    cumulative = np.concatenate([[0], np.cumsum(whole_weights(weights))])
+    before, total = scan(int(cumulative[-1]))
+    return (before + cumulative) / np.float64(total)
 
 
 def _independent(edges: np.ndarray, count: int, stream: Stream) -> np.ndarray:
@@ -36,20 +36,24 @@ def _independent(edges: np.ndarray, count: int, stream: Stream) -> np.ndarray:
     counts = np.zeros(len(edges) - 1, np.int64)
     for first in range(0, count, _DRAWS_AT_ONCE):
         draws = Stream(stream.key, first).uniform(min(_DRAWS_AT_ONCE, count - first))
-        own = np.sort(draws[(draws >= edges[0]) & (draws < edges[-1])])
-        counts += np.diff(np.searchsorted(own, edges))
+        inside = np.sort(draws[(draws >= edges[0]) & (draws < edges[-1])])
+        counts += np.diff(np.searchsorted(inside, edges))
     return counts
 
 
 def systematic(weights: np.ndarray, size: int, stream: Stream, scan: Scan) -> np.ndarray:
     whole = whole_weights(weights)
-    return one_per_stratum(whole, *scan(int(whole.sum())), size, stream.uniform(1))
+    before, total = scan(int(whole.sum()))
+    return one_per_stratum(whole, before, total, size, stream.uniform(1))
 
 
 def stratified(weights: np.ndarray, size: int, stream: Stream, scan: Scan) -> np.ndarray:
     whole = whole_weights(weights)
-    before, total = scan(own := int(whole.sum()))
-    first, last = (int(size * (float(edge) / float(total))) for edge in (before, before + own))
+    held = int(whole.sum())
+    before, total = scan(held)
+    # The strata that this rank's particles reach into.
+    first = int(size * (float(before) / float(total)))
+    last = int(size * (float(before + held) / float(total)))
     offsets = Stream(stream.key, first).uniform(last - first + 1)
     return one_per_stratum(whole, before, total, size, offsets)
 
@@ -60,9 +64,11 @@ def multinomial(weights: np.ndarray, size: int, stream: Stream, scan: Scan) -> n
 
 def residual(weights: np.ndarray, size: int, stream: Stream, scan: Scan) -> np.ndarray:
     whole = whole_weights(weights)
-    expected = size * (whole / np.float64(scan(int(whole.sum()))[1]))
+    _, total = scan(int(whole.sum()))
+    expected = size * (whole / np.float64(total))
     counts = expected.astype(np.int64)
-    left = size - scan(int(counts.sum()))[1]
+    _, assigned = scan(int(counts.sum()))
+    left = size - assigned
     if not left:
         return counts
     return counts + _independent(_edges((expected - counts) / left, scan), left, stream)

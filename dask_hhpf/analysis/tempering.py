@@ -23,17 +23,21 @@ def temper(
 
     total = max(count, _LEAST_SAMPLES)
     points = generator.standard_normal((total, size))
-    fits, power, log_evidence = evaluate(points), 0.0, 0.0
+    fits = evaluate(points)  # Log-likelihoods.
+    power = 0.0  # The share of the likelihood that has been taken in.
+    log_evidence = 0.0
     for _ in range(_MOST_STAGES):
         if np.count_nonzero(fits > -np.inf) < 8 * size:
             return None
         share = _bearable(fits[fits > -np.inf], 1 - power)
         log_total = logsumexp(share * fits)
         log_evidence += log_total - np.log(total)
-        is_last, power = share == 1 - power, power + share
+        is_last = share == 1 - power
+        power += share
         ancestors = generator.choice(total, total, p=np.exp(share * fits - log_total))
-        points, fits = points[ancestors], fits[ancestors]
-        for _ in range(16 + 8 * size):
+        points = points[ancestors]
+        fits = fits[ancestors]
+        for _ in range(16 + 8 * size):  # Metropolis moves, which part the copies.
             # Steps along the gaps between samples suit any shape, and several modes or scales.
             first, second = generator.integers(total, size=(2, total))
             length = 2 * size**-0.5 * 10 ** -generator.exponential(0.5, (total, 1))
@@ -41,7 +45,8 @@ def temper(
             trial_fits = evaluate(trial)
             gain = power * (trial_fits - fits) + np.sum(points**2 - trial**2, axis=1) / 2
             taken = gain > -generator.exponential(size=total)
-            points[taken], fits[taken] = trial[taken], trial_fits[taken]
+            points[taken] = trial[taken]
+            fits[taken] = trial_fits[taken]
         if is_last:
             return points[:count], float(log_evidence)
     return None
