@@ -4,7 +4,7 @@ q = ∇²ψ - F ψ, and ∂q/∂t = -ψ_x - r J(ψ, q) - A ∇⁶ψ - 2π sin 2�
 q and each Laplacian are zero on the boundary.
 """
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,9 @@ from dask_hhpf.system.model import Model
 from dask_hhpf.system.recipe import built_in
 
 
-def _step(fields: Any, *, dt: float, froude: float, rossby: float, friction: float) -> Any:
+def _step(
+    fields: Mapping[str, np.ndarray], *, dt: float, froude: float, rossby: float, friction: float
+) -> dict[str, np.ndarray]:
     psi = np.asarray(fields["psi"], np.float64)
     return {"psi": advance(psi, dt, sine_solver(psi.shape[1], froude), froude, rossby, friction)}
 

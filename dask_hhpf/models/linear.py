@@ -13,8 +13,10 @@ from dask_hhpf.system.recipe import built_in
 
 
 def _matrix(value: Any, name: str, shape: tuple[int, int] | None = None) -> np.ndarray:
+    """The setting `name` as a matrix of this shape, or else a square one."""
     matrix = np.atleast_2d(numbers(value, f"model.{name}"))
-    shape = shape or (len(matrix), len(matrix))
+    if shape is None:
+        shape = len(matrix), len(matrix)
     if matrix.shape != shape:
         raise InputError(f"model.{name} has shape {matrix.shape}. Give a matrix of shape {shape}.")
     return matrix
@@ -37,7 +39,9 @@ def _default_step(*terms: np.ndarray) -> float:
     rate = max(largest * radius(squares) ** 0.5, *map(radius, terms))
     # A chain of integrators has no time scale but what its units give it.
     step = 0.1 / rate if rate else 0.1
-    return float(f"{float(f'{step:.8g}'):.2g}")  # Twice, so that the last bits break no tie.
+    # Rounded twice, so that the last bits break no tie.
+    step = float(f"{step:.8g}")
+    return float(f"{step:.2g}")
 
 
 def _apply(on_slow: Any, x: Any, on_fast: Any, z: Any, out: Any) -> None:
@@ -77,7 +81,7 @@ def linear(*, drift: Any, variables: Sequence[str] | None = None) -> Model:
             out[i] = total
 
     model = Model(
-        variables=variables or size,
+        variables=variables if variables else size,
         drift=product if size <= 64 else lambda x, *, drift: x @ drift.T,
         parameters={"drift": matrix},
         noise_covariance=1.0,
@@ -101,7 +105,8 @@ def linear_two_scale(
     A, B, C and D are `drift`, `slow_coupling`, `fast_coupling` and `fast_drift`. The averaged drift
     is (A - B D⁻¹ C) X.
     """
-    a, d = _matrix(drift, "drift"), _matrix(fast_drift, "fast_drift")
+    a = _matrix(drift, "drift")
+    d = _matrix(fast_drift, "fast_drift")
     b = _matrix(slow_coupling, "slow_coupling", (len(a), len(d)))
     c = _matrix(fast_coupling, "fast_coupling", (len(d), len(a)))
     if np.linalg.eigvals(d).real.max() >= 0:

@@ -16,7 +16,7 @@ def _require_count(name: str, value: Any, least: int) -> None:
         raise InputError(f"model.{name} = {value!r} must be a whole number of at least {least}.")
 
 
-def _tridiagonal(size: int) -> Any:
+def _tridiagonal(size: int) -> sparse.dia_array:
     """The paper's noise covariance. It is not cyclic: cyclic, it would be singular."""
     return sparse.diags_array([0.5, 1.0, 0.5], offsets=[-1, 0, 1], shape=(size, size))
 
