@@ -32,7 +32,8 @@ class Place(NamedTuple):
 
 class Places(types.Type):
     def __init__(self, lanes: Lanes, places: tuple[Place, ...]) -> None:
-        self.lanes, self.places = lanes, places
+        self.lanes = lanes
+        self.places = places
         super().__init__(f"Places({lanes}, {places})")
 
 
@@ -58,7 +59,8 @@ def _type_of(place: Place, lanes: Lanes) -> Any:
     return types.int64 if place.is_whole else types.float64
 
 
-def _doubles(builder: Any, address: Any, index: int) -> Any:
+def _doubles(builder: ir.IRBuilder, address: ir.Value, index: int) -> ir.Value:
+    """A pointer to the float64 at `index` from an address."""
     return builder.gep(
         builder.inttoptr(address, ir.DoubleType().as_pointer()), [address.type(index)]
     )
@@ -67,23 +69,27 @@ def _doubles(builder: Any, address: Any, index: int) -> Any:
 @intrinsic
 def arguments(typing: Any, kind: Any, record: Any, clock: Any, random: Any) -> Any:
     """The tuple that the `Places` type `kind` describes."""
-    lanes, places = kind.instance_type.lanes, kind.instance_type.places
+    lanes = kind.instance_type.lanes
+    places = kind.instance_type.places
     result = types.Tuple([_type_of(place, lanes) for place in places])
 
     def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-        addresses, items = dict(zip(("record", "clock", "random"), values[1:], strict=True)), []
-        for place, own in zip(places, result, strict=True):
+        addresses = dict(zip(("record", "clock", "random"), values[1:], strict=True))
+        items = []
+        for place, item_type in zip(places, result, strict=True):
             if place.source == "random":
                 items.append(addresses["random"])
                 continue
             pointer = _doubles(builder, addresses[place.source], place.start)
             if not place.shape:
-                items.append(context.cast(builder, builder.load(pointer), types.float64, own))
+                items.append(context.cast(builder, builder.load(pointer), types.float64, item_type))
                 continue
-            array, strides = context.make_array(own)(context, builder), [8]
+            array = context.make_array(item_type)(context, builder)
+            strides = [8]  # In bytes, for C order.
             for size in place.shape[:0:-1]:
                 strides.insert(0, size * strides[0])
-            shape, strides = ([cgutils.intp_t(n) for n in s] for s in (place.shape, strides))
+            shape = [cgutils.intp_t(size) for size in place.shape]
+            strides = [cgutils.intp_t(stride) for stride in strides]
             populate_array(array, pointer, shape, strides, cgutils.intp_t(8), None)
             items.append(array._getvalue())
         return context.make_tuple(builder, result, items)
@@ -110,7 +116,8 @@ def _each_lane(typing: Any, draws: Any, law: Any, a: Any, b: Any) -> Any:
     lanes = draws.lanes
 
     def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-        address, doubles = values[0], ir.VectorType(ir.DoubleType(), lanes.width)
+        address = values[0]
+        doubles = ir.VectorType(ir.DoubleType(), lanes.width)
         first, second = (
             builder.bitcast(_doubles(builder, address, row * lanes.width), doubles.as_pointer())
             for row in (1, 2)
@@ -131,7 +138,8 @@ def _each_lane(typing: Any, draws: Any, law: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def _random_bits(typing: Any, draws: Any) -> Any:
     """Each lane's next output of SplitMix64, as two halves; and zeros of the lanes' own type."""
-    lanes, halves = draws.lanes, Lanes(types.uint32, draws.lanes.width)
+    lanes = draws.lanes
+    halves = Lanes(types.uint32, lanes.width)
     result = types.Tuple([halves, halves, lanes])
 
     def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
@@ -146,8 +154,8 @@ def _random_bits(typing: Any, draws: Any) -> Any:
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
             bits = builder.mul(builder.xor(bits, builder.lshr(bits, each(shift))), each(factor))
         parts = [
-            builder.trunc(own, context.get_value_type(halves))
-            for own in (bits, builder.lshr(bits, each(32)))
+            builder.trunc(half, context.get_value_type(halves))
+            for half in (bits, builder.lshr(bits, each(32)))
         ]
         return context.make_tuple(builder, result, [*parts, context.get_constant_null(lanes)])
 

@@ -15,7 +15,7 @@ import threading
 import uuid
 from collections.abc import Callable
 from pathlib import Path
-from types import FunctionType
+from types import CellType, FunctionType
 from typing import Any
 
 import numba
@@ -39,31 +39,34 @@ def digest(*parts: object) -> str:
 
 @functools.cache
 def _sources() -> str:
-    files = sorted(Path(__file__).parent.glob("*.py"))
-    processor = (
-        numba.config.CPU_NAME or binding.get_host_cpu_name(),
-        numba.config.CPU_FEATURES or get_host_cpu_features(),
-    )
-    machine = repr(
-        (binding.get_process_triple(), processor, numba.__version__, np.__version__, sys.version)
-    )
-    return hashlib.sha256(
-        b"".join([machine.encode(), *(file.read_bytes() for file in files)])
-    ).hexdigest()
+    """A hash of the machine, the libraries' versions and every file in this folder."""
+    cpu = numba.config.CPU_NAME
+    if not cpu:
+        cpu = binding.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES
+    if not features:
+        features = get_host_cpu_features()
+    versions = numba.__version__, np.__version__, sys.version
+    machine = repr((binding.get_process_triple(), (cpu, features), *versions))
+    sources = [file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))]
+    return hashlib.sha256(b"".join([machine.encode(), *sources])).hexdigest()
 
 
-def renamed(function: Any, suffix: str, names: dict[str, Any], closure: Any = None) -> Any:
+def renamed(
+    function: Any, suffix: str, names: dict[str, Any], closure: tuple[CellType, ...] = ()
+) -> Any:
     """A copy of `function` that sees `names` as globals. Numba names cache files after it."""
     copy = FunctionType(
         function.__code__,
         {**function.__globals__, **names},
         function.__name__,
         function.__defaults__,
-        closure or function.__closure__,
+        closure if closure else function.__closure__,
     )
     copy.__qualname__ = f"{function.__name__.strip('<>')}_{suffix}"
     if copy.__module__ not in sys.modules:  # Loading cached code imports the function's module.
-        copy.__globals__["__name__"] = copy.__module__ = __name__
+        copy.__globals__["__name__"] = __name__
+        copy.__module__ = __name__
     return copy
 
 
@@ -79,7 +82,8 @@ class _CheckedFile:
         return pickle.loads(content[32:]) if is_whole else None
 
     def save(self, key: Any, data: Any) -> None:
-        content, partial = dumps(data), self._path.with_suffix(f".{uuid.uuid4().hex}")
+        content = dumps(data)
+        partial = self._path.with_suffix(f".{uuid.uuid4().hex}")
         try:
             partial.write_bytes(hashlib.sha256(content).digest() + content)
             partial.replace(self._path)
@@ -101,7 +105,8 @@ class _Cache(FunctionCache):
         # Numba would first load all that it needs to compile, which takes a third of a second.
         rtsys.initialize(context)
         with contextlib.suppress(Exception):
-            if (found := self._load_overload(signature, context)) is not None:
+            found = self._load_overload(signature, context)
+            if found is not None:
                 return found
         on_compiling()
         while self._is_kernel and at_first_miss:
@@ -117,9 +122,10 @@ class _Cache(FunctionCache):
 
 def cached(compiler: Any) -> Any:
     """Turn on the disk cache of a dispatcher or cfunc, unless no folder for it is writable."""
-    function = getattr(compiler, "py_func", None) or compiler._pyfunc
+    is_kernel = hasattr(compiler, "py_func")
+    function = compiler.py_func if is_kernel else compiler._pyfunc
     try:
-        compiler._cache = _Cache(function, is_kernel=hasattr(compiler, "py_func"))
+        compiler._cache = _Cache(function, is_kernel)
     except RuntimeError:
         on_compiling()
     return compiler
@@ -161,9 +167,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def run(*given: Any) -> Any:
-        arguments, kinds = list(given), list[Any]()
+        arguments = list(given)
+        kinds: list[object] = []  # Cheaper to find than Numba's types, and they decide those.
         for index, value in enumerate(given):
-            if (kind := type(value)) is np.ndarray:
+            kind = type(value)
+            if kind is np.ndarray:
                 arguments[index] = np.ascontiguousarray(value)
                 kinds.append((value.dtype, value.ndim))
             else:

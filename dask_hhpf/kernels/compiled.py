@@ -79,11 +79,12 @@ def address(
         jitted, hashed = _freeze(_all_positional(function), ())
         name = digest(hashed, str(lanes), sizes, places)
         if name not in _loaded:
+            slow_size, fast_size, result_size = sizes
             names = {
                 "FUNCTION": jitted,
-                "SLOW": Tile(lanes, sizes[0]),
-                "FAST": Tile(lanes, sizes[1]),
-                "OUT": Stage(lanes, sizes[2]),
+                "SLOW": Tile(lanes, slow_size),
+                "FAST": Tile(lanes, fast_size),
+                "OUT": Stage(lanes, result_size),
                 "PLACES": Places(lanes, places),
             }
             entry = renamed(_entry_both if reads_fast else _entry_slow, name, names)
@@ -102,6 +103,7 @@ def fingerprint(function: Any) -> str:
 
 
 def _all_positional(function: FunctionType) -> FunctionType:
+    """The function with its keyword-only arguments made positional."""
     code = function.__code__
     if not code.co_kwonlyargcount:
         return function
@@ -111,6 +113,7 @@ def _all_positional(function: FunctionType) -> FunctionType:
 
 def _freeze(value: Any, callers: tuple[Any, ...]) -> tuple[Any, str]:
     """What Numba should see in place of `value`, and a hash of all that it would compile in."""
+    # A function that was decorated, by us or by Numba, counts as the plain one.
     value = value.function if isinstance(value, Compiled) else getattr(value, "py_func", value)
     if not isinstance(value, FunctionType) or str(value.__module__).startswith("numpy"):
         return value, _fingerprint(value, callers)
@@ -122,7 +125,9 @@ def _freeze(value: Any, callers: tuple[Any, ...]) -> tuple[Any, str]:
         for name in _names(value.__code__)
         if name in value.__globals__
     }
-    cells = [_freeze(cell.cell_contents, callers) for cell in value.__closure__ or ()]
+    cells = []
+    if value.__closure__:
+        cells = [_freeze(cell.cell_contents, callers) for cell in value.__closure__]
     fingerprint = digest(
         _fingerprint(value.__code__, callers),
         _fingerprint(value.__defaults__, callers),
@@ -135,11 +140,13 @@ def _freeze(value: Any, callers: tuple[Any, ...]) -> tuple[Any, str]:
 
 
 def _names(code: CodeType) -> list[str]:
+    """The global and attribute names that the code uses, its nested functions included."""
     inner = (name for item in code.co_consts if isinstance(item, CodeType) for name in _names(item))
     return sorted({*code.co_names, *inner})
 
 
 def _fingerprint(value: Any, callers: tuple[Any, ...]) -> str:
+    """Text that changes when `value` does. `callers` are the functions and modules on the way."""
     if isinstance(value, CodeType):
         constants = _fingerprint(value.co_consts, callers)
         return digest(value.co_code, constants, value.co_names, value.co_freevars)
@@ -162,6 +169,7 @@ def _fingerprint(value: Any, callers: tuple[Any, ...]) -> str:
 
 
 def _explain(function: Any, error: NumbaError) -> str:
+    """Numba's long, coloured report cut down to its cause, its operation and the user's line."""
     lines = [line.strip() for line in re.sub(r"\x1b\[\d+m", "", str(error)).splitlines()]
     told = [line for line in lines if line and not line.startswith("Failed in nopython")]
     operation = [line for line in told if line.startswith(">>>")]

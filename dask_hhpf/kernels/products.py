@@ -3,14 +3,17 @@
 BLAS picks its order of summation from the shapes, so the chunk size would change the last bits.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dask_hhpf.kernels.cache import kernel
 
+if TYPE_CHECKING:
+    from scipy import sparse
 
-def multiply(matrix: Any, rows: np.ndarray) -> np.ndarray:
+
+def multiply(matrix: "np.ndarray | sparse.csr_array", rows: np.ndarray) -> np.ndarray:
     """`rows @ matrix.T` in float64, for a dense or CSR `matrix`."""
     rows = np.asarray(rows, np.float64)
     if isinstance(matrix, np.ndarray):
