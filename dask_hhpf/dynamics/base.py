@@ -91,7 +91,7 @@ class Stepper(ABC):
     estimates_fast = False  # Whether the fast state is a part of the filter's estimate.
     is_interleaved = False  # Whether both scales take every micro-step.
     is_fixed = False  # Whether no step can be shorter than `step`.
-    own_noise: np.ndarray | None = None
+    noise_variances: np.ndarray | None = None
 
     def __init__(
         self,
@@ -126,7 +126,7 @@ class Stepper(ABC):
     ) -> Self:
         """For particles that have their own parameters, and their own variance of the `noise`."""
         own = self.at(self.solver.time)
-        own.solver.given, own.own_noise = given, noise
+        own.solver.parameters, own.noise_variances = given, noise
         return own
 
     @property
@@ -223,8 +223,8 @@ class Stepper(ABC):
     def noise(self, square: np.ndarray | None, step: float) -> Noise:
         """The noise of a step, from σσᵀ per particle if the model has a diffusion."""
         scale = step * self.noise_inflation
-        if self.own_noise is not None:
-            return OwnNoise(self.own_noise.repeat(self.system.slow.size, axis=1), scale)
+        if self.noise_variances is not None:
+            return OwnNoise(self.noise_variances.repeat(self.system.slow.size, axis=1), scale)
         if self.system.slow.diffusion and square is not None:
             return OwnNoise(square, scale)
         return SharedNoise(self.system.slow.noise, scale)

@@ -71,7 +71,7 @@ class FullStepper(Stepper):
     def run(
         self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream
     ) -> tuple[np.ndarray, np.ndarray, Any]:
-        if self.own_noise is not None:
+        if self.noise_variances is not None:
             return super().run(x, z, step, count, stream)
         if not self.system.bounds and (self.is_interleaved or not self.system.fast):
             return *self._solve(x, z, step, count, self.noise_inflation, stream), False

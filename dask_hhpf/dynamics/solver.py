@@ -58,7 +58,7 @@ class Solver:
         size = system.slow.size + system.fast_size
         self.lanes, self.block = lanes_for(self.dtype, rows, size), batch or block_size(size, rows)
         self.pads = batch is None
-        self.given: ParticleParameters | None = None  # The particles' own parameters.
+        self.parameters: ParticleParameters | None = None  # The particles' own parameters.
         self.time, self.span = system.forcing.origin, 1.0  # Now, and a sensor's `dt`.
         self._roots = [_compressed(part or system.slow) for part in (system.slow, system.fast)]
         self._roots_fit = all(_fits_single(part) for part in (system.slow, system.fast) if part)
@@ -87,7 +87,7 @@ class Solver:
         )
         clock = self._clock(task, [function for function in functions if function])
         is_compiled = noise_fits and is_rates and all(f.is_compiled for f in functions if f)
-        names = self.given.names if self.given else ()
+        names = self.parameters.names if self.parameters else ()
         if asking := [
             f for f in functions if f and not f.keywords.constants.keys().isdisjoint(names)
         ]:
@@ -121,8 +121,8 @@ class Solver:
         is_compiled: bool,
     ) -> Any:
         """With the `given` parameters: one particle at a time, unless every function takes many."""
-        assert self.given
-        names, values, shapes = self.given
+        assert self.parameters
+        names, values, shapes = self.parameters
         for function in asking:
             if function.is_compiled:
                 function.address(self.lanes)  # So that its copy has a record to write to.
@@ -155,7 +155,7 @@ class Solver:
 
     def sample(self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream) -> Any:
         """`evaluate`, for a function that may draw."""
-        if function.is_compiled or self.given:
+        if function.is_compiled or self.parameters:
             return self.solve(Task(average=function), x, z, stream).average
         now = self._clock(Task(), [function])[0, 0]
         x, z = np.asarray(x, self.dtype), np.asarray(z, self.dtype)

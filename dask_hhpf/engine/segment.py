@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dask_hhpf.engine.collectives import Post, Team
+from dask_hhpf.engine.collectives import Collectives, Transport
 from dask_hhpf.ensemble.cycle import Cycle
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.row_result import RowResult
@@ -87,30 +87,30 @@ def run_rank(
     segment: Segment,
     rank: int,
     source: list[Shard] | Checkpoint | None,
-    post: Post,
+    transport: Transport,
     report: Callable[[list[RowResult], dict[str, float]], None],
 ) -> Shard:
     """Rank 0 reports each row and the time per phase, and at first that every rank has begun."""
-    team = Team(post, rank, segment.edges)
+    collectives = Collectives(transport, rank, segment.edges)
     centre = segment.centre
     with np.errstate(all="ignore"):  # Particles that overflow are counted, not warned about.
-        with team.phase("load"):
-            if team.gather(True, all):
-                report([], team.seconds)
+        with collectives.phase("load"):
+            if collectives.gather(True, all):
+                report([], collectives.seconds)
             shard = _load(problem, source, *segment.edges[rank : rank + 2])
         for row in segment.rows:
-            post.require_wanted()
-            cycle = Cycle(problem, team, row, shard, segment.chunk_size, centre)
+            transport.require_wanted()
+            cycle = Cycle(problem, collectives, row, shard, segment.chunk_size, centre)
             del shard  # So that the ensemble can let it go.
             cycle.analyse()
-            stops = team.stopping
-            with team.phase("reduce"):
+            stops = collectives.stopping
+            with collectives.phase("reduce"):
                 result = cycle.conclude(is_last=stops or row is segment.rows[-1])
             shard = cycle.ensemble.shard
             centre = cycle.ensemble.centre
             del cycle
             if result is not None:
-                report([result], team.seconds)
+                report([result], collectives.seconds)
             if stops:
                 break
     return shard

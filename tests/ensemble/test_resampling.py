@@ -57,10 +57,10 @@ def resampled(log_weight, edges, scheme, stream, share):
         0, slots[:, None], -slots[:, None, None], log_weight, {"twice": 2 * slots[:, None]}
     )
 
-    def own(team):
-        shard = whole.slots(*edges[team.rank : team.rank + 2])
+    def own(collectives):
+        shard = whole.slots(*edges[collectives.rank : collectives.rank + 2])
         return exchange.resample(
-            team, shard, ["twice"], scheme, stream, log_weight if share else None
+            collectives, shard, ["twice"], scheme, stream, log_weight if share else None
         )
 
     shards, sent = on_ranks(edges, own)

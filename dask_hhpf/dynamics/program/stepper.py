@@ -49,7 +49,7 @@ class ProgramStepper(Stepper):
             np.full(x.shape, np.nan),
         )
         for index in np.flatnonzero(np.isfinite(x).all(axis=1)):
-            member, given = stream.first + int(index), self.solver.given
+            member, given = stream.first + int(index), self.solver.parameters
             own = dict(zip(given.names, given.values[index].tolist(), strict=True)) if given else {}
             try:
                 mean[index] = program.advance(

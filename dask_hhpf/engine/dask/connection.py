@@ -2,6 +2,7 @@
 
 import json
 import ssl
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib import metadata
@@ -9,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from distributed import Client
+from distributed.deploy import Cluster
 from distributed.security import Security
 
 from dask_hhpf.engine.dask.spawning import without_collection
-from dask_hhpf.engine.dask.worker_monitor import Workforce
+from dask_hhpf.engine.dask.worker_monitor import WorkerMonitor
 from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.errors import InputError
 
@@ -23,23 +25,25 @@ _TLS_CURE = (
 )
 
 
-def connect(where: Any) -> Client:
+def connect(where: str | Path | Cluster) -> Client:
     """`where` is an address, the `Path` of a scheduler file or a cluster."""
-    where = _address_in(where) if isinstance(where, Path) else where
+    if isinstance(where, Path):
+        where = _address_in(where)
     if not isinstance(where, str) and not hasattr(where, "scheduler_address"):
         raise InputError(f"{where!r} is not a scheduler's name, an address, a cluster or a Client.")
     is_tls = isinstance(where, str) and where.startswith("tls://")
     if is_tls:
-        _require_certificate(where)
+        _require_certificate(str(where))
     try:
         with without_collection():
             return Client(where, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
-        cause, cure = error, "Check that it is running, and use tls:// if it requires TLS."
+        cause: BaseException = error
+        cure = "Check that it is running, and use tls:// if it requires TLS."
         if is_tls:
             cure = f"Check that it is running and that its CA signed your certificate. {_TLS_CURE}"
             while cause.__cause__ and not isinstance(cause, ssl.SSLError):
-                cause = cause.__cause__  # type: ignore[assignment]
+                cause = cause.__cause__
         raise InputError(f"Cannot connect to the scheduler at {where}: {cause}. {cure}") from error
 
 
@@ -67,7 +71,7 @@ def _require_certificate(address: str) -> None:
         )
 
 
-def require_same_release(workforce: Workforce) -> None:
+def require_same_release(monitor: WorkerMonitor) -> None:
     """Tasks name our functions, so the scheduler and every worker must have the same ones."""
 
     def release() -> str | None:  # Nested, so that it travels by value to where we are missing.
@@ -79,26 +83,32 @@ def require_same_release(workforce: Workforce) -> None:
         except ImportError:
             return None
 
-    ours, answers = release(), ask_workers(workforce, release)
-    found = {"The scheduler": workforce.dispatcher.client.run_on_scheduler(release)}
+    ours = release()
+    answers = ask_workers(monitor, release)
+    found = {"The scheduler": monitor.dispatcher.client.run_on_scheduler(release)}
     found |= {f"The worker {name}": theirs for name, theirs in answers.items()}
     for who, theirs in found.items():
-        if theirs is None or (ours and theirs and theirs != ours):
-            has = f"has dask-hhpf {theirs}, not {ours}" if theirs else "cannot import dask_hhpf"
-            raise InputError(
-                f"{who} {has}. Start the scheduler and the workers in the same Python environment "
-                "as the client."
-            )
+        if theirs is None:
+            fault = "cannot import dask_hhpf"
+        elif ours and theirs and theirs != ours:
+            fault = f"has dask-hhpf {theirs}, not {ours}"
+        else:
+            continue
+        raise InputError(
+            f"{who} {fault}. Start the scheduler and the workers in the same Python environment "
+            "as the client."
+        )
 
 
-def ask_workers(workforce: Workforce, question: Any) -> dict[str, Any]:
+def ask_workers(monitor: WorkerMonitor, question: Callable[[], object]) -> dict[str, Any]:
     """Each worker's answer. One that leaves or falls silent meanwhile is no reason to stop."""
-    dispatcher, answers = workforce.dispatcher, None
+    dispatcher = monitor.dispatcher
+    answers = None
     while answers is None:
-        workers = sorted(set(workforce.recruit()))
+        workers = sorted(set(monitor.wait_for_workers()))
         ask = partial(dispatcher.client.run, question, workers=workers, on_error="return")
         with suppress(WorkersLost):
-            answers = dispatcher.wait(ask, partial(workforce.require, workers, to_start=False))
+            answers = dispatcher.wait(ask, partial(monitor.require, workers, to_start=False))
     for worker, answer in answers.items():
         if isinstance(answer, Exception) and not isinstance(answer, OSError):
             raise InputError(
