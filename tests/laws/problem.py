@@ -1,0 +1,152 @@
+"""A small problem on a ring of sites, described without the package. Features modify it."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+RING = 3  # Sites on a ring. With fields there are two rings, at two latitudes.
+LEVEL = 5.0  # What `u` relaxes to: far enough above zero for counts and logarithms.
+EPSILON = 0.25
+MICRO_STEP = 0.25
+RAIN_TIMES = np.arange(11.0)
+RAIN = np.array([0.0, 1.5, -1.0, 0.5, 2.0, -1.5, 0.0, 1.0, -2.0, 0.5, 1.0])
+
+
+@dataclass
+class Quantity:
+    """One variable at every site, with its Gaussian prior and its noise per unit time."""
+
+    name: str
+    mean: float
+    variance: float
+    noise: float
+    lower: float = -np.inf
+    upper: float = np.inf
+    period: float = 0.0
+    accumulates: bool = False
+
+
+class Term(NamedTuple):
+    """Adds `rate` times `source` to the tendency of `target`.
+
+    The source is a quantity, `shift` sites along, or else "one", "t", an input or a parameter.
+    """
+
+    target: str
+    source: str
+    rate: float
+    shift: int = 0
+
+
+@dataclass
+class Reading:
+    """One observation. Its place counts rings and sites, and with fields may lie between them."""
+
+    time: float
+    quantity: str
+    ring: float = 0.0
+    site: float = 0.0
+    value: float = np.nan
+    is_limit: bool = False
+    is_outlier: bool = False
+
+
+def base_quantities():
+    return [Quantity("u", mean=LEVEL + 0.4, variance=0.4, noise=0.3)]
+
+
+def base_terms():
+    return [
+        Term("u", "u", -0.6),
+        Term("u", "u", 0.3, shift=1),
+        Term("u", "one", 0.3 * LEVEL),
+    ]
+
+
+@dataclass
+class Problem:
+    """The defaults are the base problem: three coupled variables, read at six times."""
+
+    seed: int = 0
+
+    quantities: list[Quantity] = field(default_factory=base_quantities)
+    fast: Quantity | None = None
+    terms: list[Term] = field(default_factory=base_terms)
+    motion: str = "drift"
+    step: float = 0.5
+    draws: float | None = None  # The standard deviation of what a step itself adds to `u`.
+    prior: str = "gaussian"
+    parameters: dict[str, float] = field(default_factory=dict)
+    has_fields: bool = False
+    has_dates: bool = False
+
+    times: list[float] = field(default_factory=lambda: [1.0, 2.0, 3.0, 4.0, 5.0, 7.0])
+    blank_times: list[float] = field(default_factory=lambda: [2.0])
+    readings: list[Reading] = field(default_factory=list)
+    sensor: str = "state"
+    error: str = "gaussian"
+    error_variance: float = 0.5
+    error_correlation: float = 0.0
+    sensor_settings: dict = field(default_factory=dict)  # Those that have no units.
+    window: float | None = None
+    has_increments: bool = False
+    has_limit: bool = False
+    has_outlier: bool = False
+
+    filter: str = "Direct"
+    filter_settings: dict = field(default_factory=dict)
+    particles: int = 12
+    dynamics: str = "Homogenized"
+    dynamics_settings: dict = field(default_factory=dict)
+    options: dict = field(default_factory=dict)  # Further keywords of `assimilate`.
+
+    why_not_kalman: str = ""  # Set by a feature under which Kalman's is not the exact answer.
+
+    @property
+    def rings(self):
+        return 2 if self.has_fields else 1
+
+    @property
+    def sites(self):
+        return self.rings * RING
+
+    @property
+    def size(self):
+        """The number of slow variables."""
+        return len(self.quantities) * self.sites
+
+    @property
+    def cut(self):
+        """The time of the last row of the first part, when a run is cut in two."""
+        return self.times[(len(self.times) - 1) // 2]
+
+    @property
+    def has_counts(self):
+        return self.error in ("poisson", "negative-binomial")
+
+    @property
+    def accumulates(self):
+        return any(quantity.accumulates for quantity in self.quantities)
+
+    def quantity(self, name):
+        return next(quantity for quantity in self.quantities if quantity.name == name)
+
+    def per_variable(self, attribute):
+        """A property of the quantities, for each slow variable."""
+        values = [getattr(quantity, attribute) for quantity in self.quantities]
+        return np.repeat(values, self.sites)
+
+    def span(self, name):
+        """Where a quantity lies in the state. The fast one comes last."""
+        names = [quantity.name for quantity in self.quantities]
+        if self.fast:
+            names.append(self.fast.name)
+        first = names.index(name) * self.sites
+        return slice(first, first + self.sites)
+
+    def row_time(self, reading):
+        """The time of the row that a reading belongs to."""
+        if self.window is None:
+            return reading.time
+        return self.window * np.ceil(reading.time / self.window)

@@ -1,0 +1,73 @@
+"""An external model: one Euler step of a linear equation. It imports little, to start quickly.
+
+    program.py INPUT OUTPUT NAMES MATRIX INTERVAL [FORCING ...]
+
+NAMES are the state's variables in the file. Each row of MATRIX gives one cell's tendency from the
+cells, the forcings and 1.
+"""
+
+import struct
+import sys
+
+TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8}
+
+
+class Header:
+    """Reads where the variables of a classic NetCDF file lie."""
+
+    def __init__(self, data):
+        self.data = data
+        self.position = 8  # After the format's mark and the number of records.
+
+    def take(self, size):
+        start = self.position
+        self.position += size + -size % 4
+        return self.data[start : start + size]
+
+    def number(self, size=4):
+        return int.from_bytes(self.take(size), "big")
+
+    def names(self):
+        """Those of one list's entries. The caller reads the rest of each."""
+        self.number()
+        for _ in range(self.number()):
+            yield self.take(self.number()).decode()
+
+    def skip_attributes(self):
+        for _ in self.names():
+            size = TYPE_SIZES[self.number()]
+            self.take(size * self.number())
+
+    def offsets(self):
+        """For each variable of doubles, the offset of each of its values."""
+        for _ in self.names():
+            self.number()
+        self.skip_attributes()
+        offsets = {}
+        for name in self.names():
+            self.take(4 * self.number())
+            self.skip_attributes()
+            self.number()
+            size = self.number()
+            start = self.number(4 if self.data[3] == 1 else 8)
+            offsets[name] = range(start, start + size, 8)
+        return offsets
+
+
+def main(source, destination, names, matrix, interval, *forcings):
+    with open(source, "rb") as file:
+        data = bytearray(file.read())
+    offsets = Header(data).offsets()
+    cells = [offset for name in names.split(",") for offset in offsets[name]]
+    state = [struct.unpack_from(">d", data, offset)[0] for offset in cells]
+    sources = [*state, *map(float, forcings), 1.0]
+    for offset, value, row in zip(cells, state, matrix.split(";"), strict=True):
+        rates = map(float, row.split(","))
+        tendency = sum(rate * source for rate, source in zip(rates, sources, strict=True))
+        struct.pack_into(">d", data, offset, value + float(interval) * tendency)
+    with open(destination, "wb") as file:
+        file.write(data)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,228 @@
+"""The exact answer to a linear Gaussian problem, in plain NumPy.
+
+Every state and reading is a linear function of independent standard normal numbers. Conditioning
+their joint law gives what Kalman's filter and smoother give, with no recursion to get wrong.
+
+A random vector is an array whose first row is its mean. Each further row is its response to one
+of the normal numbers, so the covariance is `rows[1:].T @ rows[1:]`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tests.laws.equations import Equations, place_weights, sensor_matrix
+from tests.laws.problem import EPSILON, MICRO_STEP, RAIN, RAIN_TIMES
+
+
+class Moments(NamedTuple):
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def std(self):
+        return np.sqrt(np.diag(self.covariance).clip(0))
+
+
+def padded(vector, length):
+    """The same random vector, with no response to the normal numbers that came later."""
+    return np.pad(vector, [(0, length - len(vector)), (0, 0)])
+
+
+def joined(vectors):
+    length = max(map(len, vectors))
+    return np.hstack([padded(vector, length) for vector in vectors])
+
+
+def with_noise(vector, variances):
+    return np.vstack([vector, np.diag(np.sqrt(variances))[variances > 0]])
+
+
+def mapped(vector, affine):
+    """The image of a random vector under an affine function of rows."""
+    image = affine(vector)
+    image[1:] -= affine(np.zeros_like(vector[:1]))
+    return image
+
+
+def runge_kutta(slope, state, time, step):
+    first = slope(state, time)
+    second = slope(state + step / 2 * first, time + step / 2)
+    third = slope(state + step / 2 * second, time + step / 2)
+    fourth = slope(state + step * third, time + step)
+    return state + step / 6 * (first + 2 * second + 2 * third + fourth)
+
+
+class Path:
+    """The state after every step, before any observation is known.
+
+    Totals and increments start again at each time of a reading, and at the `later_rows`. `members`
+    replace the prior by a Gaussian with their mean and covariance.
+    """
+
+    def __init__(self, problem, later_rows=(), members=None):
+        self.problem = problem
+        self.equations = Equations(problem)
+        self.is_slow = np.arange(self.equations.size) < problem.size
+        self.step = MICRO_STEP if problem.fast and problem.motion == "drift" else problem.step
+        self.ends = sorted({0.0, *(reading.time for reading in problem.readings), *later_rows})
+
+        is_total = np.zeros(self.equations.size, bool)
+        is_total[self.is_slow] = problem.per_variable("accumulates")
+        state = self._prior(members)
+        self.states = {0.0: state[:, self.is_slow]}
+        for time in np.arange(0.0, self.ends[-1], self.step):
+            if time in self.ends[1:]:
+                state = np.where(is_total, 0.0, state)
+            state = self._advance(state, time)
+            self.states[time + self.step] = state[:, self.is_slow]
+
+    def state(self, time):
+        """The slow variables, interpolated between two steps."""
+        before = self.step * np.floor(time / self.step)
+        if before == time:
+            return self.states[time]
+        after = self.states[before + self.step]
+        share = (time - before) / self.step
+        return (1 - share) * padded(self.states[before], len(after)) + share * after
+
+    def interval(self, time):
+        """The time since the row before."""
+        return time - self.ends[self.ends.index(time) - 1]
+
+    def outputs(self, time):
+        """What the sensor gives without error."""
+        state = self.state(time)
+        if self.problem.has_increments:
+            steps = np.arange(time, time - self.interval(time), -self.step)
+            state = self.step * sum(padded(self.states[end], len(state)) for end in steps)
+        return state @ sensor_matrix(self.problem).T
+
+    def error_variance(self, time):
+        if self.problem.has_increments:
+            return self.problem.error_variance * self.interval(time)
+        return self.problem.error_variance
+
+    def predicted(self, readings):
+        """The readings without their errors, as one random vector."""
+        columns = [
+            self.outputs(reading.time) @ place_weights(self.problem, reading)[:, None]
+            for reading in readings
+        ]
+        return joined(columns)
+
+    def error_covariance(self, readings):
+        times = np.array([reading.time for reading in readings])
+        correlation = self.problem.error_correlation * (times[:, None] == times)
+        np.fill_diagonal(correlation, 1.0)
+        return correlation * [self.error_variance(time) for time in times]
+
+    def _prior(self, members):
+        mean = self._per_state("mean")
+        variance = self._per_state("variance")
+        if members is None:
+            return with_noise(mean[None], variance)
+        mean[self.is_slow] = members.mean(axis=0)
+        anomalies = np.zeros((len(members), len(mean)))
+        anomalies[:, self.is_slow] = (members - members.mean(axis=0)) / np.sqrt(len(members) - 1)
+        return with_noise(np.vstack([mean, anomalies]), variance * ~self.is_slow)
+
+    def _per_state(self, attribute):
+        values = self.problem.per_variable(attribute)
+        if self.problem.fast:
+            fast = np.full(self.problem.sites, getattr(self.problem.fast, attribute))
+            return np.concatenate([values, fast])
+        return values
+
+    def _slope(self, state, time):
+        rain = np.interp(time, RAIN_TIMES, RAIN)
+        known = {"t": time, "rain": rain, **self.problem.parameters}
+        return self.equations.tendency(state, known) / np.where(self.is_slow, 1.0, EPSILON)
+
+    def _advance(self, state, time):
+        noise = self._per_state("noise") / np.where(self.is_slow, 1.0, EPSILON)
+        if self.problem.motion == "drift":
+            state = mapped(state, lambda rows: runge_kutta(self._slope, rows, time, self.step))
+            return with_noise(state, noise * self.step)
+
+        if self.problem.fast:
+            state = self._catch_up(state, time, noise * ~self.is_slow)
+        state = mapped(
+            state, lambda rows: rows + self.step * self._slope(rows, time) * self.is_slow
+        )
+        variances = noise * self.step * self.is_slow
+        if self.problem.draws:
+            variances[self.problem.span("u")] += self.problem.draws**2
+        return with_noise(state, variances)
+
+    def _catch_up(self, state, time, noise):
+        """Before a slow step, the fast scale covers its span with the slow one frozen."""
+
+        def slope(rows, time):
+            return self._slope(rows, time) * ~self.is_slow
+
+        for _ in range(round(self.step / MICRO_STEP)):
+            state = mapped(state, lambda rows: runge_kutta(slope, rows, time, MICRO_STEP))
+            state = with_noise(state, noise * MICRO_STEP)
+        return state
+
+
+class Kalman:
+    """The path given the problem's readings. Blanks and outliers count as missing."""
+
+    def __init__(self, path):
+        self.path = path
+        self.problem = path.problem
+        self.readings = [
+            reading
+            for reading in self.problem.readings
+            if not np.isnan(reading.value) and not reading.is_outlier
+        ]
+
+    def given(self, vector, until):
+        """The moments of a random vector, given the rows up to a time."""
+        known = [reading for reading in self.readings if self.problem.row_time(reading) <= until]
+        if not known:
+            return Moments(vector[0], vector[1:].T @ vector[1:])
+        both = joined([vector, self.path.predicted(known)])
+        wanted, predicted = np.hsplit(both, [vector.shape[1]])
+        spread = predicted[1:].T @ predicted[1:] + self.path.error_covariance(known)
+        cross = predicted[1:].T @ wanted[1:]
+        gain = np.linalg.solve(spread, cross).T
+        innovation = [reading.value for reading in known] - predicted[0]
+        return Moments(wanted[0] + gain @ innovation, wanted[1:].T @ wanted[1:] - gain @ cross)
+
+    def estimates(self, lag=0):
+        """Each row's mean and standard deviation, given `lag` more rows."""
+        times = self.problem.times
+        rows = [
+            self.given(self.path.state(time), until=times[min(row + lag, len(times) - 1)])
+            for row, time in enumerate(times)
+        ]
+        return np.array([row.mean for row in rows]), np.array([row.std for row in rows])
+
+    def log_likelihoods(self, each_alone=False):
+        """Of each row given the earlier ones; `each_alone` leaves out their correlations."""
+        found = np.zeros(len(self.problem.times))
+        before = 0.0
+        for row, time in enumerate(self.problem.times):
+            now = [reading for reading in self.readings if self.problem.row_time(reading) == time]
+            if now:
+                forecast = self.given(self.path.predicted(now), until=before)
+                spread = forecast.covariance + self.path.error_covariance(now)
+                if each_alone:
+                    spread = np.diag(np.diag(spread))
+                innovation = [reading.value for reading in now] - forecast.mean
+                distance = innovation @ np.linalg.solve(spread, innovation)
+                found[row] = -(distance + np.linalg.slogdet(2 * np.pi * spread).logabsdet) / 2
+            before = time
+        return found
+
+    def gains(self, read_at, judged_at):
+        """How much reading each output would cut the state's summed variance, and that sum."""
+        size = self.problem.size
+        both = joined([self.path.outputs(read_at), self.path.state(judged_at)])
+        covariance = self.given(both, until=self.problem.times[-1]).covariance
+        spread = np.diag(covariance)[:size] + self.path.error_variance(read_at)
+        gains = np.sum(covariance[:size, size:] ** 2, axis=1) / spread
+        return gains, np.trace(covariance[size:, size:])

@@ -1,0 +1,57 @@
+"""A run's results in the problem's own terms, and their comparison."""
+
+import numpy as np
+
+ROUNDING = 1e-7  # In the problem's units, where spreads are near 1.
+PLAIN = ("log_likelihood", "ess", "parameter_mean", "parameter_std", "inflation")
+
+
+def results_of(experiment, run):
+    """Arrays by name, each with a row for each of the run's."""
+    layout = experiment.layout
+    prefix = "u_" if experiment.problem.has_fields else ""
+    results = {"time": experiment.labels.read_times(run["time"].values)}
+    for kind in ("", "smoothed_"):
+        if f"{prefix}{kind}mean" in run:
+            results[f"{kind}mean"] = layout.read(layout.flat_result(run, f"{kind}mean"))
+            results[f"{kind}std"] = layout.read_differences(layout.flat_result(run, f"{kind}std"))
+    for name in PLAIN:
+        if name in run:
+            results[name] = run[name].values
+    return results
+
+
+def rows_at(results, times):
+    chosen = np.isin(results["time"], times)
+    assert chosen.sum() == len(times), f"rows at {results['time']}, and not at all of {times}"
+    return {name: values[chosen] for name, values in results.items()}
+
+
+def without(results, *names):
+    return {name: values for name, values in results.items() if name not in names}
+
+
+def differences(problem, name, found, expected):
+    """Angles go the short way round. A NaN matches only a NaN, and never in an estimate."""
+    difference = found - expected
+    if name in ("mean", "smoothed_mean"):
+        periods = problem.per_variable("period")
+        difference -= periods * np.round(difference / np.where(periods > 0, periods, np.inf))
+    if name == "log_likelihood":
+        difference[np.isnan(found) & np.isnan(expected)] = 0.0
+    return np.abs(difference)
+
+
+def assert_same(problem, found, expected, tolerance=ROUNDING):
+    """`tolerance` is one number, or for each result a number or an array."""
+    faults = []
+    for name, wanted in expected.items():
+        assert name in found, f"there is no {name}"
+        assert found[name].shape == wanted.shape, f"{name}: {found[name].shape} for {wanted.shape}"
+        allowed = tolerance[name] if isinstance(tolerance, dict) else tolerance
+        difference = differences(problem, name, found[name], wanted)
+        is_wrong = ~(difference <= allowed)
+        if is_wrong.any():
+            first_row = np.argwhere(is_wrong)[0][0]
+            faults.append(f"{name} is off by {difference[is_wrong].max():.2g} (row {first_row})")
+    assert not faults, "; ".join(faults)

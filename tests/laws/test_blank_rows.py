@@ -1,0 +1,66 @@
+"""A forecast is a run on blank rows. A blank row, or an unrelated series, changes nothing else."""
+
+import numpy as np
+import pytest
+
+import dask_hhpf as hh
+from tests.laws.cases import CASES
+from tests.laws.experiment import IN_PROCESS
+from tests.laws.problem import LEVEL, Reading
+from tests.laws.results import assert_same, results_of, rows_at, without
+from tests.laws.runs import experiment_of, first_part, quiet, quiet_problem, results_for
+
+LEAD = 2.0
+
+
+def has_inputs(case):
+    return case.chosen["inputs"] == "yes"
+
+
+def forecast_of(case, **model_changes):
+    experiment = experiment_of(case)
+    model = experiment.model(**model_changes)
+    forecast = hh.forecast(first_part(case), LEAD, interval=1.0, model=model, **IN_PROCESS)
+    results = results_of(experiment, forecast)
+    return {name: results[name] for name in ("time", "mean", "std")}
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_a_forecast_is_a_run_on_blank_rows(case):
+    problem = case.problem()
+    later = [problem.cut + 1.0, problem.cut + LEAD]
+    problem.readings = [reading for reading in problem.readings if reading.time <= problem.cut]
+    problem.readings += [Reading(time, "u") for time in later]
+    assert_same(problem, rows_at(results_for(problem), later), forecast_of(case))
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if has_inputs(case)], ids=str)
+def test_a_forecast_needs_no_inputs_from_before_it(case):
+    experiment = experiment_of(case)
+    later_inputs = experiment.inputs(since=experiment.problem.cut)
+    assert_same(experiment.problem, forecast_of(case, inputs=later_inputs), forecast_of(case))
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_a_blank_row_changes_nothing_else(case):
+    compare_with_a_row_more(case, "u", np.nan)
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_an_unrelated_series_changes_nothing_else(case):
+    compare_with_a_row_more(case, "other", LEVEL + 1.0)
+
+
+def compare_with_a_row_more(case, quantity, value):
+    """The row goes into the last gap, so that every resampling before it draws the same."""
+    problem = quiet_problem(case)
+    problem.readings.append(Reading(problem.times[-1] - 1.0, quantity, value=value))
+    problem.readings.sort(key=lambda reading: reading.time)
+    found = rows_at(results_for(problem), problem.times)
+
+    # A lag counts rows, and the new row ends a total.
+    expected = without(quiet(case), "smoothed_mean", "smoothed_std")
+    is_total = problem.per_variable("accumulates")
+    for name in ("mean", "std"):
+        found[name][-1, is_total] = expected[name][-1, is_total]
+    assert_same(problem, found, expected)

@@ -1,0 +1,115 @@
+"""On a linear Gaussian problem, the filter, smoother, likelihood and `target` are Kalman's."""
+
+import numpy as np
+import pytest
+
+import dask_hhpf as hh
+from tests.laws.cases import REFUSED, covering
+from tests.laws.equations import members
+from tests.laws.experiment import Experiment
+from tests.laws.features import FEATURES
+from tests.laws.problem import Problem
+from tests.laws.readings import observe
+from tests.laws.reference import Kalman, Path
+from tests.laws.results import ROUNDING, assert_same, results_of
+from tests.laws.runs import noise_free
+
+SQUARE_ROOT_FILTERS = ["square-root", "letkf"]
+PARTICLES = {"Direct": 20_000, "Optimal": 20_000, "Control": 20_000, "EnKF": 5000, "LETKF": 5000}
+# Five standard errors of a sample, doubled for what earlier rows and resampling add.
+STANDARD_ERRORS = 5 * 2
+
+
+def keeps_kalman(feature):
+    problem = Problem()
+    feature(problem)
+    return not problem.why_not_kalman
+
+
+LINEAR_VALUES = {
+    name: [value for value, feature in values.items() if keeps_kalman(feature)]
+    for name, values in FEATURES.items()
+}
+LEFT_OUT = [
+    *REFUSED,
+    # It leaves the fast variables as they are, which is documented as approximate.
+    {"filter": ["letkf"], "dynamics": ["full"]},
+    # Thousands of processes take too long. The square-root filters are exact with a few.
+    {"motion": ["program"], "filter": ["direct", "optimal", "control", "enkf"]},
+    # A likelihood is not told the length of an increment, so it is Gaussian with another variance.
+    {"error": ["own-likelihood"], "increments": ["yes"]},
+]
+LINEAR_CASES = covering(LINEAR_VALUES, LEFT_OUT)
+
+
+def can_sample(case):
+    return case.chosen["motion"] != "program"
+
+
+def is_square_root(case):
+    return case.chosen["filter"] in SQUARE_ROOT_FILTERS
+
+
+@pytest.mark.parametrize("case", [case for case in LINEAR_CASES if can_sample(case)], ids=str)
+def test_a_large_ensemble_is_kalmans_within_sampling_error(case):
+    problem = case.problem()
+    problem.particles = PARTICLES[problem.filter]
+    problem.error_variance = 2.0  # Sharper readings would leave few effective particles.
+    observe(problem)
+    compare_with_kalman(problem, is_exact=False)
+
+
+@pytest.mark.parametrize("case", [case for case in LINEAR_CASES if is_square_root(case)], ids=str)
+def test_a_square_root_filter_without_noise_is_kalmans_to_rounding(case):
+    compare_with_kalman(noise_free(case.problem()), is_exact=True)
+
+
+def compare_with_kalman(problem, is_exact):
+    is_localized = problem.filter == "LETKF"
+    if is_localized:
+        problem.filter_settings |= {"half_width": 1e10, "inflation": 1.0}
+    experiment = Experiment(problem)
+    run = experiment.run()
+    found = results_of(experiment, run)
+
+    # After a lead, a localized filter's target subtracts an estimate of what chance gives.
+    lead = 0.0 if is_localized and is_exact else 1.0
+    read_at = problem.times[-1] + 1.0
+    path = Path(problem, [read_at, read_at + lead], members(problem) if is_exact else None)
+    kalman = Kalman(path)
+
+    error = 0.0
+    if not is_exact:
+        error = STANDARD_ERRORS / np.sqrt(found["ess"].min())
+        assert error < 0.35, "too few effective particles for the comparison to mean anything"
+    expected = {"log_likelihood": kalman.log_likelihoods(each_alone=is_localized)}
+    tolerance = {"log_likelihood": error + ROUNDING}
+    expected["mean"], expected["std"] = kalman.estimates()
+    tolerance |= moment_tolerances("", expected["std"], error)
+    if lag := problem.options.get("lag"):
+        expected["smoothed_mean"], expected["smoothed_std"] = kalman.estimates(lag)
+        past_error = max(error, 0.0 if is_exact else 5 / np.sqrt(run["ancestors"].min().item()))
+        tolerance |= moment_tolerances("smoothed_", expected["smoothed_std"], past_error)
+    assert_same(problem, found, expected, tolerance)
+
+    target = hh.target(
+        run, experiment.sensor(), after=1.0, lead=lead, model=experiment.model(), scheduler="sync"
+    )
+    gains, variance = kalman.gains(read_at, read_at + lead)
+    found = {
+        "gain": experiment.layout.flat_result(target, "gain", "observed"),
+        "variance": target["variance"].values[None],
+    }
+    # A gain is a sum of squared covariances, each of which has its sampling error.
+    tolerance = {
+        "gain": error * np.sqrt(gains * variance) + error**2 * variance / 10 + ROUNDING,
+        "variance": error * variance + ROUNDING,
+    }
+    assert_same(problem, found, {"gain": gains, "variance": np.array([variance])}, tolerance)
+
+
+def moment_tolerances(kind, std, error):
+    return {
+        f"{kind}mean": error * std + ROUNDING,
+        f"{kind}std": error * std / np.sqrt(2) + ROUNDING,
+    }
