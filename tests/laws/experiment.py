@@ -68,7 +68,7 @@ class Experiment:
             settings["period"] = [RING * labels.length_unit]
         if labels.has_dates:
             settings["time_unit"] = "days"
-        if "rain" in self.functions.equations.keywords:
+        if "rain" in self.functions.keywords:
             settings["inputs"] = self.inputs()
         for side in ("lower", "upper"):
             bounds = self._by_name(layout.write(problem.per_variable(side)))

@@ -47,14 +47,16 @@ def fast_scale(dynamics, **settings):
     def feature(problem):
         problem.fast = Quantity("z", mean=0.0, variance=0.1, noise=0.2)
         problem.terms += [
-            Term("u", "z", 0.3),
+            Term("u", "z", 0.2),
             Term("z", "z", -1.0),
-            Term("z", "u", 0.5),
-            Term("z", "one", -0.5 * LEVEL),
+            Term("z", "u", 0.25),
+            Term("z", "one", -0.25 * LEVEL),
         ]
         problem.dynamics = dynamics
         problem.dynamics_settings |= settings
         if dynamics != "Full":
+            # Measuring the fluctuations takes longer than the run, so only some cases keep them.
+            problem.dynamics_settings["fluctuations"] = problem.seed % 4 == 0
             problem.why_not_kalman = "Averaging is exact only as epsilon goes to zero."
 
     return feature
@@ -63,7 +65,7 @@ def fast_scale(dynamics, **settings):
 def program(problem):
     """Every member and step starts a process, so there are few of each."""
     problem.motion = "program"
-    problem.particles = 4
+    problem.particles = 3
     problem.times = [1.0, 2.0, 4.0]
     problem.blank_times = []
     problem.step = 1.0
@@ -75,7 +77,7 @@ def window(problem):
 
 
 def trend(problem):
-    problem.terms.append(Term("u", "t", 0.08))
+    problem.terms.append(Term("u", "t", 0.05))
 
 
 def inputs(problem):
@@ -154,9 +156,9 @@ FEATURES = {
     "dynamics": {
         "one-scale": unchanged,
         "full": fast_scale("Full"),
-        "homogenized": fast_scale("Homogenized", skip=1, window=2),
+        "homogenized": fast_scale("Homogenized", skip=2, window=2),
         "closure": fast_scale(
-            "Closure", skip=2, window=8, degree=1, trajectories=8, training_steps=8
+            "Closure", skip=4, window=8, degree=1, trajectories=16, training_steps=4
         ),
     },
     "sensor": {

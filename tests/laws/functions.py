@@ -26,37 +26,55 @@ def wrapped(values, periods):
 
 
 class Functions:
-    """Each reads its arguments into the problem's own terms, and writes its result back."""
+    """In the package's units and order, as the layout gives them."""
 
     def __init__(self, problem, layout):
         self.problem = problem
         self.layout = layout
         self.labels = layout.labels
         self.equations = Equations(problem)
+        self.keywords = self.equations.keywords
         self.arguments = ["x", "z"] if problem.fast else ["x"]
         self.periods = layout.write_differences(problem.per_variable("period"))
+        self.rates = self._relabelled_rates()
+
+    def _relabelled_rates(self):
+        """The tendency as a matrix, with a row for each variable, each keyword, and 1."""
+        size = self.problem.size
+        probes = np.eye(self.equations.size + len(self.keywords) + 1)[:, :-1]
+        x, z, values = np.hsplit(probes, [size, self.equations.size])
+        known = dict(zip(self.keywords, values.T, strict=True))
+        if "t" in known:
+            known["t"] = self.labels.read_clock(known["t"])
+        rates = self.equations.tendency(np.hstack([self.layout.read(x), z]), known)
+        rates[:, :size] = self.layout.write_differences(rates[:, :size]) / self.labels.time_unit
+        rates[:-1] -= rates[-1]  # The last probe is all zeros.
+        return rates
 
     def slow_tendency(self, flat, z, known):
-        state = self.layout.read(flat)
+        size = self.problem.size
+        rates = self.rates[:, :size]
+        total = flat @ rates[:size] + rates[-1]
         if z is not None:
-            state = np.hstack([state, z])
-        if "t" in known:
-            known = known | {"t": self.labels.read_clock(known["t"])}
-        slow = self.equations.tendency(state, known)[:, : self.problem.size]
-        return self.layout.write_differences(slow) / self.labels.time_unit
+            total += z @ rates[size : self.equations.size]
+        for row, name in enumerate(self.keywords, self.equations.size):
+            total += np.reshape(known[name], (-1, 1)) * rates[row]
+        return total
 
     def drift(self):
         def drift(x, z=None, **known):
             return self.layout.split(self.slow_tendency(self.layout.join(x), z, known))
 
-        return declared(drift, self.arguments, self.equations.keywords)
+        return declared(drift, self.arguments, self.keywords)
 
     def fast_drift(self):
         size = self.problem.size
+        rates = self.rates[:, size:]
+        from_slow = rates[:size]
+        from_fast = rates[size : self.equations.size]
 
         def fast_drift(x, z):
-            state = np.hstack([self.layout.read(self.layout.join(x)), z])
-            return state @ self.equations.matrix[size:].T + self.equations.forcings["one"][size:]
+            return self.layout.join(x) @ from_slow + z @ from_fast + rates[-1]
 
         return fast_drift
 
@@ -75,23 +93,17 @@ class Functions:
                 flat = flat + self.layout.write_differences(kicks)
             return self.layout.split(wrapped(flat, self.periods) if wraps else flat)
 
-        keywords = self.equations.keywords
+        keywords = list(self.keywords)
         if problem.draws is not None:
             keywords.append("random")
         return declared(step, self.arguments, keywords)
 
     def program(self):
         """The command's words, which hold the tendency as a matrix."""
-        size = self.problem.size
-        keywords = self.equations.keywords
-        probes = np.eye(size + len(keywords) + 1)[:, :-1]  # The last is all zeros.
-        known = dict(zip(keywords, probes[:, size:].T, strict=True))
-        fast = np.zeros((len(probes), self.problem.sites)) if self.problem.fast else None
-        responses = self.slow_tendency(probes[:, :size], fast, known)
-        responses[:-1] -= responses[-1]
-        matrix = ";".join(",".join(map(repr, row)) for row in responses.T.tolist())
+        rows = self.rates[:, : self.problem.size].T.tolist()
+        matrix = ";".join(",".join(map(repr, row)) for row in rows)
         names = ",".join(self.layout.quantities) if self.problem.has_fields else "state"
-        forcings = ["{time}" if name == "t" else f"{{{name}}}" for name in keywords]
+        forcings = ["{time}" if name == "t" else f"{{{name}}}" for name in self.keywords]
         command = [sys.executable, "-I", "-S", str(PROGRAM), "{input}", "{output}"]
         return [*command, names, matrix, "{interval}", *forcings]
 

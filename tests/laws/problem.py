@@ -7,8 +7,10 @@ import numpy as np
 
 RING = 3  # Sites on a ring. With fields there are two rings, at two latitudes.
 LEVEL = 5.0  # What `u` relaxes to: far enough above zero for counts and logarithms.
-EPSILON = 0.25
-MICRO_STEP = 0.25
+# Every rate times its step is under 0.2. Beyond that, each run would start with a long trial of
+# its time steps.
+EPSILON = 0.75
+MICRO_STEP = 0.125
 RAIN_TIMES = np.arange(11.0)
 RAIN = np.array([0.0, 1.5, -1.0, 0.5, 2.0, -1.5, 0.0, 1.0, -2.0, 0.5, 1.0])
 
@@ -53,14 +55,14 @@ class Reading:
 
 
 def base_quantities():
-    return [Quantity("u", mean=LEVEL + 0.4, variance=0.4, noise=0.3)]
+    return [Quantity("u", mean=LEVEL + 0.4, variance=0.4, noise=0.2)]
 
 
 def base_terms():
     return [
-        Term("u", "u", -0.6),
-        Term("u", "u", 0.3, shift=1),
-        Term("u", "one", 0.3 * LEVEL),
+        Term("u", "u", -0.25),
+        Term("u", "u", 0.1, shift=1),
+        Term("u", "one", 0.15 * LEVEL),
     ]
 
 

@@ -17,7 +17,7 @@ def results_of(experiment, run):
             results[f"{kind}std"] = layout.read_differences(layout.flat_result(run, f"{kind}std"))
     for name in PLAIN:
         if name in run:
-            results[name] = run[name].values
+            results[name] = run[name].values.copy()
     return results
 
 
@@ -42,16 +42,20 @@ def differences(problem, name, found, expected):
     return np.abs(difference)
 
 
-def assert_same(problem, found, expected, tolerance=ROUNDING):
-    """`tolerance` is one number, or for each result a number or an array."""
-    faults = []
+def faults(problem, found, expected, tolerance):
+    """How the results differ. `tolerance` is one number, or for each a number or an array."""
     for name, wanted in expected.items():
-        assert name in found, f"there is no {name}"
-        assert found[name].shape == wanted.shape, f"{name}: {found[name].shape} for {wanted.shape}"
+        if name not in found or found[name].shape != wanted.shape:
+            yield f"there is no {name} of shape {wanted.shape}"
+            continue
         allowed = tolerance[name] if isinstance(tolerance, dict) else tolerance
         difference = differences(problem, name, found[name], wanted)
         is_wrong = ~(difference <= allowed)
         if is_wrong.any():
-            first_row = np.argwhere(is_wrong)[0][0]
-            faults.append(f"{name} is off by {difference[is_wrong].max():.2g} (row {first_row})")
-    assert not faults, "; ".join(faults)
+            first = np.argwhere(is_wrong)[0][0]
+            yield f"{name} is off by up to {difference[is_wrong].max():.2g}, from index {first}"
+
+
+def assert_same(problem, found, expected, tolerance=ROUNDING):
+    message = "; ".join(faults(problem, found, expected, tolerance))
+    assert not message, message

@@ -4,10 +4,11 @@ import copy
 from functools import lru_cache
 
 import dask_hhpf as hh
-from tests.laws.experiment import Experiment
+from tests.laws.experiment import IN_PROCESS, Experiment
 from tests.laws.problem import LEVEL, Quantity
 from tests.laws.results import results_of
 
+LEAD = 2.0
 KEPT_RUNS = 256  # More than the covering set has cases, and a bound for the benchmark.
 
 
@@ -30,6 +31,18 @@ def first_part(case):
     return experiment.run(experiment.observations(until=experiment.problem.cut))
 
 
+@lru_cache(KEPT_RUNS)
+def forecast_after_the_cut(case):
+    experiment = experiment_of(case)
+    return forecast_of(experiment, first_part(case), experiment.model())
+
+
+def forecast_of(experiment, run, model=None):
+    forecast = hh.forecast(run, LEAD, interval=1.0, model=model, **IN_PROCESS)
+    results = results_of(experiment, forecast)
+    return {name: results[name] for name in ("time", "mean", "std")}
+
+
 def results_for(problem, labels=None):
     experiment = Experiment(problem, labels)
     return results_of(experiment, experiment.run())
@@ -48,6 +61,8 @@ def noise_free(problem):
     if problem.fast:
         problem.fast.noise = 0.0
         problem.fast.variance = 0.0
+    if "fluctuations" in getattr(hh, problem.dynamics).model_fields:
+        problem.dynamics_settings["fluctuations"] = False
     if problem.draws:
         problem.draws = 0.0
     if problem.filter == "EnKF":

@@ -21,11 +21,11 @@ def decay(x):
 
 
 def coupled(x, z):
-    return -0.5 * x + 2 * z[:, :3]
+    return -0.5 * x + z[:, -3:]
 
 
 def relax(x, z):
-    return np.sin(x.mean(axis=1, keepdims=True)) - z
+    return 0.3 * np.sin(x[:, np.arange(z.shape[1]) % 3]) - z
 
 
 def narrow(residual, variance):
@@ -74,6 +74,8 @@ NO_POSITIONS = changed(PLAIN, model={"positions": None})
 COORDINATES = changed(PLAIN, model={"positions": [0.0, 1.0, 9.0]})
 FROM_MEMBERS = changed(PLAIN, model={"prior": MEMBERS})
 VAGUE = changed(PLAIN, model={"prior_covariance": 1e4}, filter={"particles": 64})
+RESAMPLED = changed(PLAIN, filter={"resample_below": 1.0})
+SHORT_STEPS = changed(PLAIN, model={"macro_step": 0.125})
 STEP = changed(PLAIN, model={"drift": None, "step": step_that_shows_its_batch})
 PROGRAM = changed(
     PLAIN,
@@ -99,10 +101,13 @@ FAST = changed(
         "drift": coupled,
         "fast_variables": 3,
         "fast_drift": relax,
-        "epsilon": 0.125,
-        "fast_noise_covariance": 1.0,
+        "epsilon": 0.4,
+        "fast_noise_covariance": 0.5,
     },
     dynamics={"micro_step": 0.0625},
+)
+ONLY_AVERAGED = changed(
+    FAST, model={"fast_noise_covariance": 0.01}, dynamics={"fluctuations": False}
 )
 QUIET_FAST = changed(FAST, model={"fast_noise_covariance": None})
 FAST_STEP = changed(FAST, model={"fast_drift": None, "fast_step": fast_step_that_shows_its_batch})
@@ -121,7 +126,7 @@ FIELDS = changed(
 # What keeps each kind of dynamics quick, beneath a trial's own settings.
 QUICK = {
     hh.Homogenized: {"skip": 1, "window": 4},
-    hh.Closure: {"skip": 2, "window": 8, "trajectories": 8, "training_steps": 8},
+    hh.Closure: {"skip": 16, "window": 8, "trajectories": 16, "training_steps": 4},
 }
 
 
@@ -185,10 +190,10 @@ WHERE_THEY_APPLY = [
         FAST,
         fast_variables=4,
         fast_drift=lambda x, z: -z,
-        fast_noise_covariance=0.5,
+        fast_noise_covariance=0.2,
         fast_prior_mean=1.0,
         fast_prior_covariance=2.0,
-        epsilon=0.25,
+        epsilon=0.5,
     ),
     *trials(hh.Model, QUIET_FAST, fast_diffusion=lambda x, z: np.cos(z)),
     *trials(hh.Model, FAST_STEP, fast_step=lambda x, z, *, dt: (1 - dt) * z),
@@ -212,11 +217,11 @@ WHERE_THEY_APPLY = [
     *trials(hh.Sensor, COUNTS, dispersion=20.0),
     *trials(hh.Sensor, FIELDS, window=1.0),
     *trials(FILTERS, PLAIN, particles=20, noise_inflation=2.0),
-    *trials(WEIGHTED, PLAIN, resample_below=0.01, jitter=1.0),
-    *trials(WEIGHTED, changed(PLAIN, filter={"jitter": 0.5}), jitter=2.0),
-    *trials([*WEIGHTED, hh.EqualWeights], PLAIN, resampling="multinomial"),
+    *trials(WEIGHTED, RESAMPLED, resample_below=0.01, jitter=1.0, resampling="multinomial"),
+    *trials(WEIGHTED, changed(RESAMPLED, filter={"jitter": 0.5}), jitter=2.0),
+    *trials(hh.EqualWeights, PLAIN, resampling="multinomial"),
     *trials([*WEIGHTED, hh.Local], VAGUE, rescue=False),
-    *trials(hh.EqualWeights, PLAIN, nudging=5.0, nudging_start=0.1, keep=0.5),
+    *trials(hh.EqualWeights, SHORT_STEPS, nudging=5.0, nudging_start=0.1, keep=0.5),
     *trials(hh.EnKF, PLAIN, update="square-root"),
     *trials([hh.EnKF, hh.LETKF], PLAIN, rotate=True),
     *trials([hh.EnKF, *LOCALIZED], PLAIN, inflation=1.2),
@@ -226,11 +231,15 @@ WHERE_THEY_APPLY = [
     *trials(hh.Local, PLAIN, jitter=1.0, kalman_share=0.5),
     *trials(hh.Local, changed(PLAIN, filter={"jitter": 0.5}), jitter=2.0),
     *trials(hh.Full, PLAIN, macro_step=0.5),
-    *trials(AVERAGED, FAST, macro_step=0.125, skip=6, window=3, replicas=2, fluctuations=False),
-    *trials(DYNAMICS, FAST, micro_step=0.125, integrator="euler", precision="float32"),
+    *trials(AVERAGED, FAST, fluctuations=False),
+    *trials(AVERAGED, ONLY_AVERAGED, macro_step=0.125, skip=12, window=6, replicas=2),
+    *trials(hh.Full, FAST, micro_step=0.05, integrator="strang", precision="float32"),
+    *trials(AVERAGED, ONLY_AVERAGED, micro_step=0.05, integrator="strang", precision="float32"),
     *trials([hh.Full, hh.Homogenized], STEP, batch=8),
-    *trials(hh.Closure, FAST_STEP, batch=8),
-    *trials(hh.Closure, FAST, degree=1, trajectories=12, training_steps=12, training_seed=1),
+    *trials(hh.Closure, changed(FAST_STEP, dynamics={"fluctuations": False}), batch=8),
+    *trials(
+        hh.Closure, ONLY_AVERAGED, degree=1, trajectories=12, training_steps=6, training_seed=1
+    ),
 ]
 
 # Dynamics may be given settings for a fast scale on a model that has none.

@@ -5,40 +5,54 @@ import pytest
 
 import dask_hhpf as hh
 from tests.laws.cases import CASES
-from tests.laws.experiment import IN_PROCESS
+from tests.laws.experiment import Experiment
 from tests.laws.problem import LEVEL, Reading
-from tests.laws.results import assert_same, results_of, rows_at, without
-from tests.laws.runs import experiment_of, first_part, quiet, quiet_problem, results_for
+from tests.laws.results import assert_same, rows_at, without
+from tests.laws.runs import (
+    LEAD,
+    experiment_of,
+    first_part,
+    forecast_after_the_cut,
+    forecast_of,
+    noise_free,
+    quiet,
+    quiet_problem,
+    results_for,
+)
 
-LEAD = 2.0
+
+def has_fixed_inflation(case):
+    """Adaptive inflation is learned from every reading, so to it no series is unrelated."""
+    return case.chosen["adaptive"] == "no"
 
 
 def has_inputs(case):
     return case.chosen["inputs"] == "yes"
 
 
-def forecast_of(case, **model_changes):
-    experiment = experiment_of(case)
-    model = experiment.model(**model_changes)
-    forecast = hh.forecast(first_part(case), LEAD, interval=1.0, model=model, **IN_PROCESS)
-    results = results_of(experiment, forecast)
-    return {name: results[name] for name in ("time", "mean", "std")}
-
-
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_a_forecast_is_a_run_on_blank_rows(case):
     problem = case.problem()
+    if problem.has_increments:
+        # Summing them may draw the noise step by step, which a forecast has no need to.
+        problem = noise_free(problem)
     later = [problem.cut + 1.0, problem.cut + LEAD]
     problem.readings = [reading for reading in problem.readings if reading.time <= problem.cut]
+    experiment = Experiment(problem)
+    if problem.has_increments:
+        forecast = forecast_of(experiment, experiment.run(), experiment.model())
+    else:
+        forecast = forecast_after_the_cut(case)
     problem.readings += [Reading(time, "u") for time in later]
-    assert_same(problem, rows_at(results_for(problem), later), forecast_of(case))
+    assert_same(problem, rows_at(results_for(problem), later), forecast)
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if has_inputs(case)], ids=str)
 def test_a_forecast_needs_no_inputs_from_before_it(case):
     experiment = experiment_of(case)
-    later_inputs = experiment.inputs(since=experiment.problem.cut)
-    assert_same(experiment.problem, forecast_of(case, inputs=later_inputs), forecast_of(case))
+    model = experiment.model(inputs=experiment.inputs(since=experiment.problem.cut))
+    found = forecast_of(experiment, first_part(case), model)
+    assert_same(experiment.problem, found, forecast_after_the_cut(case))
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
@@ -46,7 +60,7 @@ def test_a_blank_row_changes_nothing_else(case):
     compare_with_a_row_more(case, "u", np.nan)
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("case", [case for case in CASES if has_fixed_inflation(case)], ids=str)
 def test_an_unrelated_series_changes_nothing_else(case):
     compare_with_a_row_more(case, "other", LEVEL + 1.0)
 
@@ -60,6 +74,9 @@ def compare_with_a_row_more(case, quantity, value):
 
     # A lag counts rows, and the new row ends a total.
     expected = without(quiet(case), "smoothed_mean", "smoothed_std")
+    if "resampling" in getattr(hh, problem.filter).model_fields:
+        # Tracked numbers are reported after the row's own resampling, which draws by its number.
+        expected = without(expected, "parameter_mean", "parameter_std")
     is_total = problem.per_variable("accumulates")
     for name in ("mean", "std"):
         found[name][-1, is_total] = expected[name][-1, is_total]

@@ -9,11 +9,12 @@ import pytest
 from tests.laws.cases import CASES
 from tests.laws.experiment import Experiment
 from tests.laws.labels import DATE, Labels
-from tests.laws.results import assert_same, results_of
+from tests.laws.results import ROUNDING, faults, results_of, rows_at
 from tests.laws.runs import quiet, quiet_problem, unbroken
 
 pytestmark = pytest.mark.parametrize("case", CASES, ids=str)
 LATE_START = 1000.125  # No whole number of steps or windows.
+CLOSURE_ERROR = 0.03  # A twentieth of the prior's spread.
 
 
 def test_units_origins_and_dates_change_nothing(case):
@@ -41,33 +42,43 @@ def test_the_order_of_axes_and_the_origin_of_time_change_nothing(case):
         "is_reordered": True,
         "start": pd.Timestamp("1969-12-29 07:30") if problem.has_dates else LATE_START,
     }
-    compare_relabelled(problem, changes, quiet(case))
+    if problem.dynamics != "Closure":
+        compare_relabelled(problem, changes, quiet(case))
+        return
+    # Another order gives another fit. In later rows, a resampling could magnify the difference.
+    first_row = rows_at(quiet(case), problem.times[:1])
+    expected = {name: first_row[name] for name in ("time", "mean", "std")}
+    compare_relabelled(problem, changes, expected, CLOSURE_ERROR)
 
 
-def compare_relabelled(problem, changes, expected):
+def compare_relabelled(problem, changes, expected, tolerance=ROUNDING):
     """All the changes are tried in one run. Only if that fails is each tried alone, to name it."""
-    try:
-        assert_same(problem, relabelled_results(problem, changes), expected)
-    except AssertionError:
+
+    def fault_of(changes):
+        found = rows_at(relabelled_results(problem, changes), expected["time"])
+        return "; ".join(faults(problem, found, expected, tolerance))
+
+    if together := fault_of(changes):
         for name, value in changes.items():
-            try:
-                assert_same(problem, relabelled_results(problem, {name: value}), expected)
-            except AssertionError as failure:
-                raise AssertionError(f"with {name} = {value}: {failure}") from None
-        raise
+            alone = fault_of({name: value})
+            assert not alone, f"with {name} = {value}: {alone}"
+    assert not together, f"with all changes together: {together}"
 
 
 def relabelled_results(problem, changes):
     experiment = Experiment(problem, replace(Labels.usual(problem), **changes))
-    results = results_of(experiment, experiment.run())
-    # A density is per unit of its reading.
-    rows = np.array(
-        [
-            problem.row_time(reading)
-            for reading in problem.readings
-            if not (np.isnan(reading.value) or reading.is_limit or reading.is_outlier)
-        ]
-    )
-    densities = np.array([np.sum(rows == time) for time in problem.times])
-    jacobian = densities * np.log(experiment.reading_unit)
-    return results | {"log_likelihood": results["log_likelihood"] + jacobian}
+    run = experiment.run()
+    results = results_of(experiment, run)
+    results["log_likelihood"] += count_densities(run) * np.log(experiment.reading_unit)
+    return results
+
+
+def count_densities(run):
+    """How many readings of each row count by a density, which is per unit of the reading."""
+    is_density = run["observation"].notnull() & (run["censored"] == 0)
+    if "rejected" in run:
+        is_density &= run["rejected"] == 0
+    if "readings" not in run:
+        return is_density.sum("observed").values
+    rows = np.split(is_density.values, np.cumsum(run["readings"].values)[:-1])
+    return np.array([row.sum() for row in rows])

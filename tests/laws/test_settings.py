@@ -10,8 +10,8 @@ import dask_hhpf as hh
 from tests.laws.experiment import IN_PROCESS
 from tests.laws.settings import (
     DYNAMICS,
-    FAST,
     FILTERS,
+    ONLY_AVERAGED,
     PLAIN,
     QUICK,
     WHERE_THEY_APPLY,
@@ -21,6 +21,7 @@ from tests.laws.settings import (
 )
 
 OWNERS = [hh.Model, hh.Sensor, *FILTERS, *DYNAMICS]
+UNSET_OUTCOMES = {}  # Trials on one problem share the run that they are compared with.
 
 
 class Outcome(NamedTuple):
@@ -87,7 +88,10 @@ def test_every_setting_has_a_trial():
 
 @pytest.mark.parametrize("trial", WHERE_THEY_APPLY, ids=str)
 def test_a_setting_has_an_effect_however_it_is_set(trial, caplog):
-    unset = outcome_of(trial, "unset", caplog)
+    key = trial.owner, id(trial.problem), trial.filter
+    if key not in UNSET_OUTCOMES:
+        UNSET_OUTCOMES[key] = outcome_of(trial, "unset", caplog)
+    unset = UNSET_OUTCOMES[key]
     assert unset.ending == "finished"
     given = outcome_of(trial, "given", caplog)
     assert given.ending == "refused" or given != unset, "it is silently ignored"
@@ -103,12 +107,12 @@ def test_a_setting_that_does_not_apply_is_refused_or_warned_of(trial, caplog):
 
 def test_a_closures_path_is_written_and_then_read(tmp_path, caplog):
     path = tmp_path / "closure.zarr"
-    trial = Trial(hh.Closure, "path", path, FAST)
+    trial = Trial(hh.Closure, "path", path, ONLY_AVERAGED)
     written = outcome_of(trial, "given", caplog)
     assert written.ending == "finished"
     assert path.exists()
 
-    another_fit = trial._replace(problem=changed(FAST, dynamics={"training_seed": 1}))
+    another_fit = trial._replace(problem=changed(ONLY_AVERAGED, dynamics={"training_seed": 1}))
     read = outcome_of(another_fit, "given", caplog)
     assert read.ending == "refused" or read.numbers == written.numbers
 

@@ -5,10 +5,9 @@ import xarray as xr
 
 import dask_hhpf as hh
 from tests.laws.cases import CASES
-from tests.laws.experiment import IN_PROCESS
 from tests.laws.project import PARTICLES_EVERY, Project
 from tests.laws.results import assert_same, results_of, rows_at, without
-from tests.laws.runs import first_part, unbroken
+from tests.laws.runs import forecast_after_the_cut, forecast_of, unbroken
 
 # A report takes seconds, so only a few cases make one. Between them they have each value of the
 # features that add to a store or change its form. Every case is scored.
@@ -47,9 +46,8 @@ def test_a_store_holds_only_the_checkpoints_that_are_due(case):
 def test_a_moved_project_forecasts(case):
     with Project(case) as project:
         experiment = project.experiment
-        found = hh.forecast(project.store, 1.0, **IN_PROCESS)
-    expected = hh.forecast(first_part(case), 1.0, model=experiment.model(), **IN_PROCESS)
-    assert_same(experiment.problem, results_of(experiment, found), results_of(experiment, expected))
+        found = forecast_of(experiment, project.store)
+    assert_same(experiment.problem, found, forecast_after_the_cut(case))
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
