@@ -132,4 +132,10 @@ def random_case(random, width, values=VALUES, rules=REFUSED):
     return Case.of(completed(chosen, values, rules), seed=int(random.integers(10**6)))
 
 
-CASES = covering()
+# Three or more features that act on each other, which a set of pairs need not bring together.
+DELICATE_CASES = [
+    Case.parse("filter=square-root,motion=step,angles=seam,lag=yes"),
+    Case.parse("filter=square-root,motion=step,angles=far,rejection=yes"),
+    Case.parse("filter=square-root,motion=step,fields=yes,window=yes,accumulate=yes"),
+]
+CASES = covering() + DELICATE_CASES

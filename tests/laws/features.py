@@ -171,7 +171,7 @@ FEATURES = {
         "function": sets(prior="function"),
         "members": sets(prior="members"),
     },
-    "angles": {"no": unchanged, "far": angle(90.0), "seam": angle(359.7)},
+    "angles": {"no": unchanged, "far": angle(180.3), "seam": angle(359.7)},
     "fields": switch(sets(has_fields=True)),
     "window": switch(window),
     "increments": switch(sets(has_increments=True)),

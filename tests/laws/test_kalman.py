@@ -1,13 +1,16 @@
 """On a linear Gaussian problem, the filter, smoother, likelihood and `target` are Kalman's."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import dask_hhpf as hh
-from tests.laws.cases import REFUSED, covering
+from tests.laws.cases import DELICATE_CASES, REFUSED, covering
 from tests.laws.equations import members
 from tests.laws.experiment import Experiment
 from tests.laws.features import FEATURES
+from tests.laws.labels import Labels
 from tests.laws.problem import Problem
 from tests.laws.readings import observe
 from tests.laws.reference import Kalman, Path
@@ -39,7 +42,7 @@ LEFT_OUT = [
     # A likelihood is not told the length of an increment, so it is Gaussian with another variance.
     {"error": ["own-likelihood"], "increments": ["yes"]},
 ]
-LINEAR_CASES = covering(LINEAR_VALUES, LEFT_OUT)
+LINEAR_CASES = covering(LINEAR_VALUES, LEFT_OUT) + DELICATE_CASES
 
 
 def can_sample(case):
@@ -68,7 +71,8 @@ def compare_with_kalman(problem, is_exact):
     is_localized = problem.filter == "LETKF"
     if is_localized:
         problem.filter_settings |= {"half_width": 1e10, "inflation": 1.0}
-    experiment = Experiment(problem)
+    # Far from zero, as in kelvins, nothing can pass for a reading by being small.
+    experiment = Experiment(problem, replace(Labels.usual(problem), origin=283.0))
     run = experiment.run()
     found = results_of(experiment, run)
 
@@ -81,7 +85,7 @@ def compare_with_kalman(problem, is_exact):
     error = 0.0
     if not is_exact:
         error = STANDARD_ERRORS / np.sqrt(found["ess"].min())
-        assert error < 0.35, "too few effective particles for the comparison to mean anything"
+        assert error < 0.35, "the weights collapsed on readings that the model explains"
     expected = {"log_likelihood": kalman.log_likelihoods(each_alone=is_localized)}
     tolerance = {"log_likelihood": error + ROUNDING}
     expected["mean"], expected["std"] = kalman.estimates()

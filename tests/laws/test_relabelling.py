@@ -23,7 +23,7 @@ def test_units_origins_and_dates_change_nothing(case):
         "time_unit": 4.0,
         "length_unit": 8.0,
         "start": LATE_START if problem.has_dates else DATE,
-        "angle_origin": 269.9,  # It takes an angle far from the seam to it, and the other away.
+        "angle_origin": 179.6,  # It takes an angle far from the seam to it, and the other away.
         "first_longitude": 100.0,
     }
     # A count has no unit to choose, and an error that multiplies has no origin.
