@@ -1,6 +1,5 @@
 """For each setting, a small problem where it applies, and for some, one where it does not."""
 
-import shutil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,6 +82,7 @@ PROGRAM = changed(
     filter={"particles": 4},
     observations=TABLE[:1],
 )
+SLOW_PROGRAM = changed(PROGRAM, model={"program": ["sh", "-c", "sleep 0.1; cp input.nc output.nc"]})
 PARAMETER = changed(PLAIN, model={"drift": lambda x, *, rate: -rate * x, "parameters": {"rate": 1}})
 INPUTS = changed(PLAIN, model={"drift": lambda x, *, rain: rain - x, "inputs": RAIN})
 DATES = changed(
@@ -172,7 +172,8 @@ WHERE_THEY_APPLY = [
     ),
     *trials(hh.Model, FROM_MEMBERS, prior=MEMBERS + 1),
     *trials(hh.Model, STEP, step=lambda x: 0.5 * x),
-    *trials(hh.Model, PROGRAM, program=[shutil.which("true")], timeout=1e-9),
+    *trials(hh.Model, PROGRAM, program=["true"]),
+    *trials(hh.Model, SLOW_PROGRAM, timeout=1e-9),
     *trials(hh.Model, NO_NOISE, diffusion=np.cos),
     *trials(hh.Model, PARAMETER, parameters={"rate": 0.2}),
     *trials(
