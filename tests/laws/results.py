@@ -3,6 +3,7 @@
 import numpy as np
 
 ROUNDING = 1e-7  # In the problem's units, where spreads are near 1.
+CLOSURE_ERROR = 0.03  # A twentieth of the prior's spread.
 PLAIN = ("log_likelihood", "ess", "parameter_mean", "parameter_std", "inflation")
 
 

@@ -7,7 +7,7 @@ import dask_hhpf as hh
 from tests.laws.cases import CASES
 from tests.laws.experiment import Experiment
 from tests.laws.problem import LEVEL, Reading
-from tests.laws.results import assert_same, rows_at, without
+from tests.laws.results import CLOSURE_ERROR, ROUNDING, assert_same, rows_at, without
 from tests.laws.runs import (
     LEAD,
     experiment_of,
@@ -80,4 +80,7 @@ def compare_with_a_row_more(case, quantity, value):
     is_total = problem.per_variable("accumulates")
     for name in ("mean", "std"):
         found[name][-1, is_total] = expected[name][-1, is_total]
-    assert_same(problem, found, expected)
+    # A closure's fit and range take in the total too, so ending that changes the closure's error.
+    is_approximate = problem.dynamics == "Closure" and problem.accumulates
+    tolerance = CLOSURE_ERROR if is_approximate else ROUNDING
+    assert_same(problem, found, expected, tolerance)

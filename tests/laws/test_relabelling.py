@@ -9,12 +9,11 @@ import pytest
 from tests.laws.cases import CASES
 from tests.laws.experiment import Experiment
 from tests.laws.labels import DATE, Labels
-from tests.laws.results import ROUNDING, faults, results_of, rows_at
+from tests.laws.results import CLOSURE_ERROR, ROUNDING, faults, results_of, rows_at
 from tests.laws.runs import quiet, quiet_problem, unbroken
 
 pytestmark = pytest.mark.parametrize("case", CASES, ids=str)
 LATE_START = 1000.125  # No whole number of steps or windows.
-CLOSURE_ERROR = 0.03  # A twentieth of the prior's spread.
 
 
 def test_units_origins_and_dates_change_nothing(case):
