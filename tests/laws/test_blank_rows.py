@@ -1,0 +1,86 @@
+"""A forecast is a run on blank rows. A blank row, or an unrelated series, changes nothing else."""
+
+import numpy as np
+import pytest
+
+import dask_hhpf as hh
+from tests.laws.cases import CASES
+from tests.laws.experiment import Experiment
+from tests.laws.problem import LEVEL, Reading
+from tests.laws.results import CLOSURE_ERROR, ROUNDING, assert_same, rows_at, without
+from tests.laws.runs import (
+    LEAD,
+    experiment_of,
+    first_part,
+    forecast_after_the_cut,
+    forecast_of,
+    noise_free,
+    quiet,
+    quiet_problem,
+    results_for,
+)
+
+
+def has_fixed_inflation(case):
+    """Adaptive inflation is learned from every reading, so to it no series is unrelated."""
+    return case.chosen["adaptive"] == "no"
+
+
+def has_inputs(case):
+    return case.chosen["inputs"] == "yes"
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_a_forecast_is_a_run_on_blank_rows(case):
+    problem = case.problem()
+    if problem.has_increments:
+        # Summing them may draw the noise step by step, which a forecast has no need to.
+        problem = noise_free(problem)
+    later = [problem.cut + 1.0, problem.cut + LEAD]
+    problem.readings = [reading for reading in problem.readings if reading.time <= problem.cut]
+    experiment = Experiment(problem)
+    if problem.has_increments:
+        forecast = forecast_of(experiment, experiment.run(), experiment.model())
+    else:
+        forecast = forecast_after_the_cut(case)
+    problem.readings += [Reading(time, "u") for time in later]
+    assert_same(problem, rows_at(results_for(problem), later), forecast)
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if has_inputs(case)], ids=str)
+def test_a_forecast_needs_no_inputs_from_before_it(case):
+    experiment = experiment_of(case)
+    model = experiment.model(inputs=experiment.inputs(since=experiment.problem.cut))
+    found = forecast_of(experiment, first_part(case), model)
+    assert_same(experiment.problem, found, forecast_after_the_cut(case))
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_a_blank_row_changes_nothing_else(case):
+    compare_with_a_row_more(case, "u", np.nan)
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if has_fixed_inflation(case)], ids=str)
+def test_an_unrelated_series_changes_nothing_else(case):
+    compare_with_a_row_more(case, "other", LEVEL + 1.0)
+
+
+def compare_with_a_row_more(case, quantity, value):
+    """The row goes into the last gap, so that every resampling before it draws the same."""
+    problem = quiet_problem(case)
+    problem.readings.append(Reading(problem.times[-1] - 1.0, quantity, value=value))
+    problem.readings.sort(key=lambda reading: reading.time)
+    found = rows_at(results_for(problem), problem.times)
+
+    # A lag counts rows, and the new row ends a total.
+    expected = without(quiet(case), "smoothed_mean", "smoothed_std")
+    if "resampling" in getattr(hh, problem.filter).model_fields:
+        # Tracked numbers are reported after the row's own resampling, which draws by its number.
+        expected = without(expected, "parameter_mean", "parameter_std")
+    is_total = problem.per_variable("accumulates")
+    for name in ("mean", "std"):
+        found[name][-1, is_total] = expected[name][-1, is_total]
+    # A closure's fit and range take in the total too, so ending that changes the closure's error.
+    is_approximate = problem.dynamics == "Closure" and problem.accumulates
+    tolerance = CLOSURE_ERROR if is_approximate else ROUNDING
+    assert_same(problem, found, expected, tolerance)
