@@ -27,6 +27,7 @@ from dask_hhpf.observations.clock import Time
 from dask_hhpf.run import field_rows, preflight, resuming, series, template, timing
 from dask_hhpf.run.destination import Destination, open_journal
 from dask_hhpf.run.earlier_releases import model_as_begun, settings_as_begun
+from dask_hhpf.run.idle_settings import warn_of_idle_settings
 from dask_hhpf.run.restore import Run
 from dask_hhpf.run.session import Session
 from dask_hhpf.run.setup import chosen, operator_of, problem_for, require_parts, warn_of_few_members
@@ -96,11 +97,13 @@ class Assimilation:
         outputs = self._operator.names
         names = list(sensor.observe or self._narrowed(outputs) or outputs)
         dynamics, filter = chosen(model, sensor, dynamics, filter)
+        if begun is not None and not sensor.observe:
+            names = resuming.columns(begun, self._seen, names)
+        observer = Observer(self._operator, names)
+        warn_of_idle_settings(model, observer, dynamics, filter)
         if begun is not None:
             dynamics = settings_as_begun(dynamics, begun)
             filter = settings_as_begun(filter, begun)
-            names = names if sensor.observe else resuming.columns(begun, self._seen, names)
-        observer = Observer(self._operator, names)
         self._problem = problem = problem_for(model, observer, dynamics, filter, seed, extensions)
         if begun is not None:
             problem.keeps_sample = "sample" in begun

@@ -19,7 +19,8 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.filters.direct import Direct
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.run.closures import provide_fit
-from dask_hhpf.run.setup import operator_of, problem_for
+from dask_hhpf.run.idle_settings import warn_of_idle_settings
+from dask_hhpf.run.setup import chosen, operator_of, problem_for
 from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.functions import StateFunction, describe_failure
@@ -60,7 +61,9 @@ def check(
     """
     sensor = sensor or Sensor()
     observer = Observer(operator_of(model, sensor))
-    problem = problem_for(model, observer, dynamics, filter or Direct(), 0)
+    dynamics, filter = chosen(model, sensor, dynamics, filter or Direct())
+    warn_of_idle_settings(model, observer, dynamics, filter)
+    problem = problem_for(model, observer, dynamics, filter, 0)
     try:
         with np.errstate(all="ignore"):
             return Checkup(tuple(_findings(problem, model)))

@@ -61,6 +61,8 @@ class Problem:
     state: State = field(default_factory=State)
     reports_fast: bool = False
     keeps_sample: bool = True
+    #: Whether the particles are members of equal weight, whose variance divides by N - 1.
+    has_equal_weights: bool = False
     #: How many rows came before row 0, in the runs that this one carries on.
     earlier_rows: int = 0
     #: Sets this run's random numbers apart from those of the run that its prior came from.
@@ -111,7 +113,7 @@ class Problem:
         return None
 
     def variance_factor(self, ess: float) -> float:
-        """N / (N - 1) for a filter whose members have equal weights, and else 1."""
-        if self.filter.capabilities.has_equal_weights and ess > 1:
+        """N / (N - 1) for members of equal weight, and else 1."""
+        if self.has_equal_weights and ess > 1:
             return ess / (ess - 1)
         return 1.0

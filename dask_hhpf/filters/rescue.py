@@ -17,9 +17,10 @@ from scipy.special import ndtr, softmax
 from dask_hhpf.analysis.gaussian import Gaussian
 from dask_hhpf.analysis.tempering import temper
 from dask_hhpf.ensemble.estimate import error_variance, innovation_variance
+from dask_hhpf.ensemble.moments import moments_of
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.peers import chain
-from dask_hhpf.ensemble.propagation import folded, propagate
+from dask_hhpf.ensemble.propagation import Forecast, folded, propagate
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.shards import Shard, join
 from dask_hhpf.ensemble.state import split
@@ -61,7 +62,7 @@ def rescue(ensemble: Ensemble) -> None:
         return
     with peers.phase("forecast"):
         forecast, _ = propagate(ensemble.start, readings, ensemble.chunk_size, peers=peers)
-    forecast = folded(peers, forecast, readings, ensemble.centre)
+    forecast = _in_one_piece(ensemble, forecast)
     parts = peers.gather([(forecast.shard, *forecast.predicted)], chain)
     outgoing: list[_Rescue | None] = [None] * (len(peers.edges) - 1)
     if parts:
@@ -72,9 +73,25 @@ def rescue(ensemble: Ensemble) -> None:
             outgoing = [whole._replace(shard=whole.shard.slots(*s)) for s in pairwise(peers.edges)]
     if redone := peers.all_to_all(outgoing)[0]:
         forecast = forecast._replace(shard=redone.shard)
-        ensemble.restart(folded(peers, forecast, readings, ensemble.centre))
+        ensemble.restart(folded(peers, forecast, readings, ensemble.estimate().state.mean))
         ensemble.weigh(redone.log_evidence)
         ensemble.recorded["rescued"] = redone.outcome
+
+
+def _in_one_piece(ensemble: Ensemble, forecast: Forecast) -> Forecast:
+    """Folded, if a model that wraps its angles has cut a narrow cloud of them in two.
+
+    A cloud that spans whole turns is nearer to a Gaussian as it is.
+    """
+    if (angles := ensemble.problem.angles) is None:
+        return forecast
+    joined = folded(ensemble.peers, forecast, ensemble.readings, ensemble.centre)
+    before, after = (
+        moments_of(ensemble.peers, shard.slow[:, angles.variables], shard.log_weight).variance
+        for shard in (forecast.shard, joined.shard)
+    )
+    is_cut = (before > 2 * after) & (after < (angles.periods / 6) ** 2)
+    return joined if is_cut.any() else forecast
 
 
 def _is_wanted(ensemble: Ensemble) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hhpf import store
+from dask_hhpf.capabilities import BUILT_IN, Capabilities
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.closure.stepper import ClosureStepper, Fit
 from dask_hhpf.engine import datasets
@@ -89,6 +90,8 @@ class Run:
             self.model, observer, self.dynamics, method, stored["seed"], extensions
         )
         problem.keeps_sample = False
+        of_run = BUILT_IN.get(stored["filter"]["method"], Capabilities())
+        problem.has_equal_weights = of_run.has_equal_weights
         problem.earlier_rows = self.record.earlier_rows
         problem.stored_blocks = earlier_releases.stored_blocks(self.record, self._sizes()["extra"])
         if OPEN_TOTALS.name in problem.stored_blocks and OPEN_TOTALS not in problem.state.blocks:

@@ -83,6 +83,7 @@ def problem_for(
         filter,
         Seed(seed=seed).seed,
         keeps_sample=not system.layout.is_gridded and system.slow.size <= _MOST_SAMPLED,
+        has_equal_weights=filter.capabilities.has_equal_weights,
         extensions=tuple(extensions),
     )
     _follow_earlier_run(problem)

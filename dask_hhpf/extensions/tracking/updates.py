@@ -74,7 +74,8 @@ def by_regression(ensemble: Ensemble, may_forget: np.ndarray) -> None:
     freedom = start.ess - 1
     if not ensemble.readings.size or freedom < 3:
         return
-    root = _root(start.variance)
+    # By chance the particles may be wider than the prior. Whitening must still be exact.
+    root = _applied(lambda values: np.sqrt(values.clip(1e-24)), start.variance)
     identity = np.eye(size)
     a = multiply(np.linalg.inv(root), scaled - start.mean)
     z, miss, noise, chance = _summaries(ensemble, forecast, a)
