@@ -1,6 +1,8 @@
 """The package's shape: imports point one way, and layers keep to themselves."""
 
 import ast
+import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,7 +12,7 @@ import dask_hhpf
 ROOT = Path(dask_hhpf.__file__).parent
 # From the bottom. Those that share a line do not know each other.
 LEVELS = [
-    "release errors",
+    "release errors memo",
     "settings capabilities",
     "sections",
     "kernels observations store diagnostics dashboard",
@@ -55,6 +57,29 @@ def test_imports_point_one_way():
             assert LEVEL[other] < LEVEL[own], (path, other)
         assert package not in ("dask", "distributed") or own in ("engine", "dashboard")
         assert package != "unittest", path
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_there_is_no_circle_of_imports():
+    """Those inside functions and those for type checkers count too."""
+    modules = {module_name(path) for path in FILES}
+    graph = {module: set() for module in modules}
+    for path, parts in imports():
+        for length in (len(parts), len(parts) - 1):
+            if (imported := ".".join(parts[:length])) in modules:
+                graph[module_name(path)].add(imported)
+                break
+    assert graph["dask_hhpf.ensemble.cycle"] >= {"dask_hhpf.ensemble.operations"}
+    TopologicalSorter(graph).prepare()
+
+
+@pytest.mark.parametrize("layer", ["engine", "ensemble", "store"])
+def test_the_core_does_not_know_the_extensions_by_name(layer):
+    for path in (ROOT / layer).rglob("*.py"):
+        assert not re.findall(r"\blags?\b|smooth|\btrack", path.read_text(), re.IGNORECASE), path
 
 
 def test_no_layer_uses_anothers_underscored_names():

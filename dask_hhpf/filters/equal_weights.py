@@ -43,7 +43,10 @@ class EqualWeights(Filter):
         else:
             ensemble.forecast()
             ensemble.weigh(ensemble.log_likelihood())
-        if readings.size:
+        if not readings.size:
+            return
+        tells_nothing = self.keep < 1 and ensemble.ess > ensemble.size * (1 - 1e-12)
+        if not tells_nothing:
             ensemble.resample(self.resampling)
 
     def _proposal(self, paths: Trajectories) -> np.ndarray:

@@ -11,6 +11,7 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.observations.clock import Time
 from dask_hhpf.run.setup import MOST_STEPS
 from dask_hhpf.sensors.rows import Row
+from dask_hhpf.system.system import System
 
 log = logging.getLogger("dask_hhpf")
 
@@ -63,12 +64,30 @@ def require_whole_steps(stepper: Stepper, elapsed: np.ndarray, times: np.ndarray
         )
 
 
+def _warn_of_repeated_span(system: System, first: Row) -> None:
+    """If the readings go on from the run that is the prior, but the clock does not."""
+    if system.earlier_run is None or system.continues:
+        return
+    end = system.earlier_run.record.times[-1:]
+    if (end.dtype.kind == "M") != system.clock.has_dates:
+        return
+    if 0 < system.clock.since_epoch(end, may_precede=True)[0] <= first.interval:
+        log.warning(
+            "model.prior is a run that ends at time %s, but its members are taken to hold at "
+            "model.start = %s. To carry that run on, leave model.start unset.",
+            end[0],
+            system.clock.start,
+        )
+
+
 def warn_of_odd_times(
     times: np.ndarray, rows: list[Row], problem: FilterProblem, earlier: Sequence[Row] = ()
 ) -> None:
     """Times that are valid, but seldom meant."""
     stepper = problem.stepper
     system = problem.system
+    if rows and rows[0].number == 0:
+        _warn_of_repeated_span(system, rows[0])
     gaps = [row.interval for row in (*earlier[-_MANY_ROWS:], *rows) if row.interval and row.number]
     if len(gaps) < 2 or not rows:
         return

@@ -35,7 +35,7 @@ class Sampler:
         self.function = function
         self.keywords = Keywords(function, "model.prior", forcing, may_draw=True)
         self._size = size
-        self._fields = fields
+        self._layout = fields
         self._now = forcing.clock(np.array(forcing.origin), 0.0)
         self._per_member: _PerMember | None = None
 
@@ -104,7 +104,7 @@ class Sampler:
         keywords = {name: parameters.get(name, value) for name, value in keywords.items()}
         try:
             given = self.function(count, **keywords)
-            members = np.asarray(self._fields.pack(given, count) if self._fields else given, float)
+            members = np.asarray(self._layout.pack(given, count) if self._layout else given, float)
         except Exception as error:
             raise InputError(f"model.prior(count) failed: {describe_failure(error)}") from error
         if members.ndim == 1:

@@ -147,7 +147,8 @@ class Experiment:
         if problem.has_counts:
             return {"error": problem.error}
         if problem.error == "lognormal":
-            return {"error": problem.error, "variance": problem.error_variance}
+            per = self.labels.time_unit if problem.has_increments else 1.0
+            return {"error": problem.error, "variance": problem.error_variance / per}
         variance = problem.error_variance * self.reading_unit**2
         if problem.error == "own-likelihood":
             error = {"likelihood": gaussian_likelihood(variance, 360 * self.reading_unit)}

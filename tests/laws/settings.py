@@ -264,7 +264,6 @@ WHERE_THEY_DO_NOT_APPLY = [
     ),
     *trials(hh.Model, NO_POSITIONS, period=[5.0], noise_length=1.0, prior_length=1.0),
     *trials(hh.Model, NO_NOISE, noise_length=1.0),
-    *trials(hh.Model, FROM_MEMBERS, prior_mean=1.0, prior_covariance=2.0, prior_length=1.0),
     *trials(hh.Model, FIELDS, positions="ring"),
     *trials(hh.Sensor, PLAIN, degrees_of_freedom=10.0, dispersion=2.0, window=1.0),
     *trials(hh.Sensor, NO_POSITIONS, positions=[2.0, 1.0, 0.0]),

@@ -52,7 +52,9 @@ def test_a_forecast_needs_no_inputs_from_before_it(case):
     experiment = experiment_of(case)
     model = experiment.model(inputs=experiment.inputs(since=experiment.problem.cut))
     found = forecast_of(experiment, first_part(case), model)
-    assert_same(experiment.problem, found, forecast_after_the_cut(case))
+    # A closure is learned again, along free runs from the start, which the inputs do drive.
+    tolerance = CLOSURE_ERROR if experiment.problem.dynamics == "Closure" else ROUNDING
+    assert_same(experiment.problem, found, forecast_after_the_cut(case), tolerance)
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)

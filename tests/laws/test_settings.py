@@ -4,6 +4,7 @@ import logging
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dask_hhpf as hh
@@ -11,6 +12,7 @@ from tests.laws.experiment import IN_PROCESS
 from tests.laws.settings import (
     DYNAMICS,
     FILTERS,
+    FROM_MEMBERS,
     ONLY_AVERAGED,
     PLAIN,
     QUICK,
@@ -105,6 +107,14 @@ def test_a_setting_that_does_not_apply_is_refused_or_warned_of(trial, caplog):
         assert outcome.ending == "refused" or outcome.warnings, f"silently ignored when {how}"
 
 
+@pytest.mark.parametrize("name", ["prior_mean", "prior_covariance", "prior_length"])
+def test_a_gaussian_prior_is_refused_beside_members_and_replaces_them_in_a_copy(name, caplog):
+    beside_members = Trial(hh.Model, name, 2.0, FROM_MEMBERS)
+    alone = Trial(hh.Model, name, 2.0, PLAIN)
+    assert outcome_of(beside_members, "given", caplog).ending == "refused"
+    assert outcome_of(beside_members, "copied", caplog) == outcome_of(alone, "given", caplog)
+
+
 def test_a_closures_path_is_written_and_then_read(tmp_path, caplog):
     path = tmp_path / "closure.zarr"
     trial = Trial(hh.Closure, "path", path, ONLY_AVERAGED)
@@ -128,7 +138,7 @@ def test_a_tracked_number_reaches_the_prior():
     run = hh.assimilate(
         hh.Model(**settings),
         hh.Sensor(variance=1.0),
-        {"time": [1.0], "x1": [np.nan]},
+        pd.DataFrame({"time": [1.0], "x1": [np.nan]}),
         filter=hh.Direct(particles=50),
         track={"model.level": (10.0, 20.0)},
         **IN_PROCESS,
