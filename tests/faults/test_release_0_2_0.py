@@ -8,6 +8,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dask_hhpf as hh
@@ -56,3 +57,21 @@ def test_a_run_resumes(expected, tmp_path, name):
 def test_a_fit_resumes(expected, tmp_path):
     found = fit(tmp_path, out=tmp_path / "fit.zarr", resume=True)
     assert found["estimate"].item() == pytest.approx(expected["sums"]["fit.zarr"]["estimate"])
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_is_forecast_from_its_new_folder_and_carried_on(expected, tmp_path, name):
+    """Neither the store's first folder nor its blocks of state are recorded."""
+    store = tmp_path / f"{name}.zarr"
+    config = hh.load_config(tmp_path / f"{name}.toml")
+    first = open_plainly(store)
+    lead = float(first["time"][-1] - first["time"][-2])
+    forecast = hh.forecast(store, lead, interval=lead, scheduler="sync")
+
+    model = config.model.model_copy(update={"prior": str(store)})
+    more = {"lag": config.lag, "track": config.track, "scheduler": "sync"}
+    with hh.Assimilation(model, config.sensor, **keywords(config), **more) as live:
+        blank = live.update(pd.DataFrame({"time": forecast["time"].values}))
+    for mean in (key for key in forecast.data_vars if key.endswith("mean")):
+        # A closure is learned again from the new prior.
+        np.testing.assert_allclose(blank[mean], forecast[mean], atol=0.1 if name == "closure" else 1e-9)
