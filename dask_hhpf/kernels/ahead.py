@@ -30,7 +30,8 @@ def when_compiling(method: str, particles: int) -> None:
 
 def _compile(method: str, particles: int) -> None:
     """In the reverse of the order of need, so that the two processes do not do one thing twice."""
-    rows, ones = np.ones((1, particles)), np.ones(1)
+    rows = np.ones((1, particles))
+    ones = np.ones(1)
     tapers = np.array([0, 1], np.int32), np.zeros(1, np.int32), ones
     if method in ("local", "letkf"):
         square_root.transform(rows, rows, ones, *tapers, ones)

@@ -166,7 +166,8 @@ def _random_bits(typing: Any, draws: Any) -> Any:
 def _normal(draws, loc=0.0, scale=1.0):  # type: ignore[no-untyped-def]
     def normal(draws, loc=0.0, scale=1.0):  # type: ignore[no-untyped-def]
         first, second, zero = _random_bits(draws)
-        draw, spread = widen(box_muller(first, second)[0], zero), zero + scale
+        draw = widen(box_muller(first, second)[0], zero)
+        spread = zero + scale
         return np.where(spread >= 0, loc + spread * draw, np.nan)
 
     return normal

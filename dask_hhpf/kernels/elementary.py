@@ -18,7 +18,8 @@ _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest whole number in the las
 
 class _Vectors:
     def __init__(self, builder: Any, width: int) -> None:
-        self.builder, self.width = builder, width
+        self.builder = builder
+        self.width = width
         self.reals, self.words = (
             ir.VectorType(kind, width) for kind in (ir.DoubleType(), ir.IntType(64))
         )
@@ -71,7 +72,8 @@ def exp(v: _Vectors, x: Any) -> Any:
 @_in_double
 def log(v: _Vectors, x: Any) -> Any:
     """x = 2ᵏ m with m within a factor √2 of 1, and ln m = 2 artanh s for s = (m - 1) / (m + 1)."""
-    b, tiny = v.builder, 2.0**-1000
+    b = v.builder
+    tiny = 2.0**-1000
     bits = b.bitcast(v.where(x, "<", tiny, b.fmul(x, v.each(2.0**100)), x), v.words)
     whole = b.ashr(b.sub(bits, v.each(0x3FE6A09E667F3BCD)), v.each(52))
     f = b.fsub(b.bitcast(b.sub(bits, b.shl(whole, v.each(52))), v.reals), v.each(1.0))
@@ -93,10 +95,12 @@ def sine(quarters: int, otherwise: Callable[[Any, Any], Any]) -> Callable[[Any, 
     def double(v: _Vectors, x: Any) -> Any:
         b = v.builder
         rounded = v.plus_product(v.each(_ROUNDER), x, v.each(2 / math.pi))
-        k, r = b.fsub(rounded, v.each(_ROUNDER)), x
+        k = b.fsub(rounded, v.each(_ROUNDER))
+        r = x
         for part in _QUARTER_TURN:
             r = v.plus_product(r, k, v.each(-part))
-        square, turn = b.fmul(r, r), b.add(b.bitcast(rounded, v.words), v.each(quarters))
+        square = b.fmul(r, r)
+        turn = b.add(b.bitcast(rounded, v.words), v.each(quarters))
         odd, even = (
             v.polynomial(square, [(-1) ** (n // 2) / math.factorial(n) for n in range(low, 19, 2)])
             for low in (3, 0)
@@ -107,9 +111,11 @@ def sine(quarters: int, otherwise: Callable[[Any, Any], Any]) -> Callable[[Any, 
         near = b.bitcast(b.xor(b.bitcast(value, v.words), sign), v.reals)
 
         is_huge = b.fcmp_ordered(">", b.fmul(x, x), v.each(_LARGEST_ANGLE**2))
-        flags, start = b.bitcast(is_huge, ir.IntType(v.width)), b.block
+        flags = b.bitcast(is_huge, ir.IntType(v.width))
+        start = b.block
         with b.if_then(b.icmp_unsigned("!=", flags, flags.type(0)), likely=False):
-            mixed, rare = b.select(is_huge, otherwise(b, x), near), b.block
+            mixed = b.select(is_huge, otherwise(b, x), near)
+            rare = b.block
         result = b.phi(v.reals)
         result.add_incoming(near, start)
         result.add_incoming(mixed, rare)

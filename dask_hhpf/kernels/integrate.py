@@ -79,7 +79,8 @@ def _combine(
 ) -> None:
     """Move the state by the stages made so far, and add the noise if `noisy`."""
     now, a, b, c = stages
-    noise, (starts, columns, values) = scale.noise, scale[5:]
+    noise = scale.noise
+    starts, columns, values = scale[5:]
 
     def moved(i: int) -> Any:
         u = now[i]
@@ -130,14 +131,19 @@ def integrate(
     scale or an unwanted average comes back without rows. `clock` holds what varies in time, at each
     step's start, middle and end, shape (steps, 3, values); or (1, 1, values) if time stands still.
     """
-    width, (count, m), n, p = width_of(lanes), x.shape, z.shape[1], averages.size
+    width = width_of(lanes)
+    count, m = x.shape
+    n = z.shape[1]
+    p = averages.size
     new_x = np.empty((count if slow.drift else 0, m), x.dtype)
     new_z = np.empty((count if fast.drift else 0, n), x.dtype)
     means = np.empty((count if averages.plain else 0, p), x.dtype)
     squares = np.empty((count if averages.squared else 0, p), x.dtype)
 
     # Rows of the working memory. All four stages of a frozen scale are the same rows.
-    x_gap, z_gap, longest = m if slow.drift else 0, n if fast.drift else 0, max(m, n, p)
+    x_gap = m if slow.drift else 0
+    z_gap = n if fast.drift else 0
+    longest = max(m, n, p)
     z_row = m + 3 * x_gap
     offset_row = z_row + n + 3 * z_gap
     mean_row = offset_row + m
@@ -151,11 +157,17 @@ def integrate(
 
     xs = at(0), at(x_gap), at(2 * x_gap), at(3 * x_gap)
     zs = at(z_row), at(z_row + z_gap), at(z_row + 2 * z_gap), at(z_row + 3 * z_gap)
-    shift, mean, square = at(offset_row), at(mean_row), at(mean_row + p)
-    sigma, spare, zeros = at(spare_row), at(spare_row + m), at(spare_row + m + longest)
-    draws, state = tile_of(lanes, draw_memory, 0), tile_of(lanes, state_memory, 0)
+    shift = at(offset_row)
+    mean = at(mean_row)
+    square = at(mean_row + p)
+    sigma = at(spare_row)
+    spare = at(spare_row + m)
+    zeros = at(spare_row + m + longest)
+    draws = tile_of(lanes, draw_memory, 0)
+    state = tile_of(lanes, state_memory, 0)
     dice_memory = np.empty(RANDOM_WORDS * width, np.uint64)
-    dice, moment = np.int64(dice_memory.ctypes.data), clock.strides[1] * (clock.shape[1] > 1)
+    dice = np.int64(dice_memory.ctypes.data)
+    moment = clock.strides[1] * (clock.shape[1] > 1)
     tick = 3 * moment
     share = 1.0 / max(steps - averages.skip, 1)
 
@@ -199,7 +211,8 @@ def integrate(
                         _combine(fast, n, rk4, not split, zs, spare, state, draws)
                     if not rk4:
                         break
-                factor, to = (0.5, 0.5, 1.0, 1 / 6)[stage] if rk4 else 1.0, (stage + 1) & 3
+                factor = (0.5, 0.5, 1.0, 1 / 6)[stage] if rk4 else 1.0
+                to = (stage + 1) & 3
                 then = begun + (stage + 1) // 2 * moment
                 if slow.drift:
                     call(

@@ -26,7 +26,8 @@ class Lanes(types.Type):
     """`width` values of type `dtype`. A plain number that meets one is copied to every lane."""
 
     def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
+        self.dtype = dtype
+        self.width = width
         super().__init__(f"Lanes({dtype}, {width})")
 
     def unify(self, context: Any, other: Any) -> "Lanes | None":
@@ -41,7 +42,8 @@ class Mask(Lanes):
 
     def __init__(self, values: Lanes) -> None:
         super().__init__(types.boolean, values.width)
-        self.values, self.name = values, f"Mask({values})"
+        self.values = values
+        self.name = f"Mask({values})"
 
 
 def _numbers(kind: Any) -> Any:
@@ -119,7 +121,8 @@ def _libm(name: str) -> Callable[..., Any]:
     """One call to the C library per lane, in double precision."""
 
     def emit(builder: Any, *vectors: Any) -> Any:
-        double, result = ir.DoubleType(), vectors[0]
+        double = ir.DoubleType()
+        result = vectors[0]
         shape = ir.FunctionType(double, [double] * len(vectors))
         function = cgutils.get_or_insert_function(builder.module, shape, name)
         for lane in map(ir.IntType(32), range(result.type.count)):

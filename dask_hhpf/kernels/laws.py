@@ -27,7 +27,8 @@ def _uniform(state: Any) -> tuple[Any, float]:
 @part
 def _normal(state: Any) -> tuple[Any, float]:
     """Marsaglia's polar method."""
-    u, square = 0.0, 1.0
+    u = 0.0
+    square = 1.0
     while square >= 1:
         state, first = _uniform(state)
         state, second = _uniform(state)
@@ -42,7 +43,8 @@ def _gamma(state: Any, shape: float) -> float:
     boost = 1.0
     if shape < 1:
         state, u = _uniform(state)
-        boost, shape = u ** (1 / shape), shape + 1
+        boost = u ** (1 / shape)
+        shape = shape + 1
     d = shape - 1 / 3
     while True:
         state, x = _normal(state)
@@ -64,13 +66,18 @@ def _log_factorial_ratio(k: float, m: float) -> float:
 def _poisson(state: Any, mean: float) -> float:
     """Hörmann's (1993) transformed rejection."""
     if mean < _INVERTED_BELOW:
-        k, mass, u = 0.0, math.exp(-mean), _uniform(state)[1]
+        k = 0.0
+        mass = math.exp(-mean)
+        u = _uniform(state)[1]
         while u > mass > 0:
-            u, k = u - mass, k + 1
+            u = u - mass
+            k = k + 1
             mass *= mean / k
         return k
-    b, mode = 0.931 + 2.53 * math.sqrt(mean), np.floor(mean)
-    a, height = 0.02483 * b - 0.059, 1.1239 + 1.1328 / (b - 3.4)
+    b = 0.931 + 2.53 * math.sqrt(mean)
+    mode = np.floor(mean)
+    a = 0.02483 * b - 0.059
+    height = 1.1239 + 1.1328 / (b - 3.4)
     log_peak = -0.5 * math.log(2 * math.pi * mean)
     if mean < 1e7:
         log_peak = mode * math.log(mean) - mean - math.lgamma(mode + 1)
@@ -92,14 +99,19 @@ def _binomial(state: Any, n: float, p: float) -> float:
     """Hörmann's (1993) transformed rejection, for p up to a half."""
     odds = p / (1 - p)
     if n * p < _INVERTED_BELOW:
-        k, mass, u = 0.0, math.exp(n * math.log1p(-p)), _uniform(state)[1]
+        k = 0.0
+        mass = math.exp(n * math.log1p(-p))
+        u = _uniform(state)[1]
         while u > mass > 0 and k < n:
-            u, k = u - mass, k + 1
+            u = u - mass
+            k = k + 1
             mass *= odds * (n - k + 1) / k
         return k
-    spread, mode = math.sqrt(n * p * (1 - p)), np.floor((n + 1) * p)
+    spread = math.sqrt(n * p * (1 - p))
+    mode = np.floor((n + 1) * p)
     b = 1.15 + 2.53 * spread
-    a, height = 0.0248 * b + 0.01 * p - 0.0873, (2.83 + 5.1 / b) * spread
+    a = 0.0248 * b + 0.01 * p - 0.0873
+    height = (2.83 + 5.1 / b) * spread
     while True:
         state, u = _uniform(state)
         state, v = _uniform(state)

@@ -34,10 +34,13 @@ def _weights(
     """Fill in one variable's weights, and return their effective number."""
     weight[:] = 0.0
     for entry in range(start, stop):
-        taper, row = tapers[entry], log_likelihood[columns[entry]]
+        taper = tapers[entry]
+        row = log_likelihood[columns[entry]]
         for n in range(weight.size):
             weight[n] += taper * row[n]
-    peak, total, squares = weight.max(), 0.0, 0.0
+    peak = weight.max()
+    total = 0.0
+    squares = 0.0
     if start == stop or peak == -np.inf:
         return float(weight.size) if start == stop else 0.0
     for n in range(weight.size):
@@ -66,7 +69,9 @@ def transport(
     each variable's effective sample size, which is 0 where no particle has any weight.
     """
     count = x.shape[1]
-    out, ess, weight = x.copy(), np.full(len(x), float(count)), np.empty(count)
+    out = x.copy()
+    ess = np.full(len(x), float(count))
+    weight = np.empty(count)
     for i in range(len(x)):
         ess[i] = _weights(log_likelihood, columns, tapers, starts[i], starts[i + 1], weight)
         if starts[i] == starts[i + 1] or ess[i] == 0:
@@ -78,9 +83,12 @@ def transport(
             variance += weight[n] * (x[i, n] - mean) ** 2
 
         # The particle of rank r takes the mean of the r-th N-quantile of the weighted ensemble.
-        source, left, moved = 0, count * weight[order[i, 0]], 0.0
+        source = 0
+        left = count * weight[order[i, 0]]
+        moved = 0.0
         for rank in range(count):
-            wanted, value = 1.0, 0.0
+            wanted = 1.0
+            value = 0.0
             while left < wanted and source < count - 1:
                 value += left * (x[i, order[i, source]] - mean)
                 wanted -= left
@@ -93,7 +101,9 @@ def transport(
 
         # Uneven weights understate a variance. The factor is 1 for equal ones.
         variance *= (1 - 1 / count) / max(1 - 1 / ess[i], 1e-9)
-        centre, before, overlap = x[i].mean(), 0.0, 0.0
+        centre = x[i].mean()
+        before = 0.0
+        overlap = 0.0
         for n in range(count):
             before += (x[i, n] - centre) ** 2 / count
             overlap += (x[i, n] - centre) * out[i, n] / count
@@ -123,12 +133,17 @@ def reweigh(
     so that they sum to zero. That gives the weighted mean and covariance exactly.
     """
     count = x.shape[1]
-    out, ess, weight = x.copy(), np.full(len(x), float(count)), np.empty(count)
+    out = x.copy()
+    ess = np.full(len(x), float(count))
+    weight = np.empty(count)
     for i in range(len(x)):
         ess[i] = _weights(log_likelihood, columns, tapers, starts[i], starts[i + 1], weight)
         if starts[i] == starts[i + 1] or ess[i] == 0:
             continue
-        centre, mean, total, overlap = x[i].mean(), 0.0, 0.0, 0.0
+        centre = x[i].mean()
+        mean = 0.0
+        total = 0.0
+        overlap = 0.0
         for n in range(count):
             mean += weight[n] * x[i, n]
         for n in range(count):

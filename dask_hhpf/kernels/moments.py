@@ -18,7 +18,8 @@ from dask_hhpf.kernels.tiles import tile_of, width_of
 _FIRST, _COUNT, _BOUND, _TOTAL, _SQUARES, _MEANS = range(6)
 # Bounds are multiples of this, so that nearly all nodes share one and merge without an exponential.
 _BOUND_STEP = 128.0
-_BLOCK, _LANES = 512, Lanes(float64, 16)
+_BLOCK = 512
+_LANES = Lanes(float64, 16)
 _REVERSED = np.array([int(f"{i:09b}"[::-1], 2) for i in range(_BLOCK)], np.uint16)
 
 
@@ -33,7 +34,8 @@ def partial_moments(
     values: np.ndarray, log_weight: np.ndarray, first: int, cross: int = 0
 ) -> np.ndarray:
     """Nodes for the slots from `first` on, with covariances against the last `cross` columns."""
-    values, log_weight = np.asarray(values, np.float64), np.asarray(log_weight, np.float64)
+    values = np.asarray(values, np.float64)
+    log_weight = np.asarray(log_weight, np.float64)
     return _fold(_LANES, values, log_weight, int(first), values.shape[1], cross, False)
 
 
@@ -49,13 +51,15 @@ def _columns(nodes: np.ndarray, cross: int) -> int:
 
 def merge_moments(parts: list[np.ndarray], cross: int = 0) -> Moments:
     """Combine the nodes of all chunks, given in slot order."""
-    (node,), size = join_moments(parts, cross, whole=True), _columns(parts[0], cross)
+    (node,) = join_moments(parts, cross, whole=True)
+    size = _columns(parts[0], cross)
     if node[_TOTAL] == 0:
         node[:] = np.nan
         log_total = -np.inf
     else:
         log_total = node[_BOUND] + np.log(node[_TOTAL])
-    mean, variance = node[_MEANS : _MEANS + size], node[_MEANS + size :]
+    mean = node[_MEANS : _MEANS + size]
+    variance = node[_MEANS + size :]
     variance = variance.reshape(size, cross) if cross else variance
     return Moments(float(log_total), float(node[_TOTAL] ** 2 / node[_SQUARES]), mean, variance)
 
@@ -65,7 +69,8 @@ def _merge(stack: np.ndarray, top: int, size: int, cross: int) -> None:
     """Merge the node at `top` into the one below it."""
     # Unsigned indices spare Numba's test for negative ones, which stops vectorisation.
     left, right = np.uint64(top - 1), np.uint64(top)
-    means, seconds = np.uint64(_MEANS), np.uint64(_MEANS + size)
+    means = np.uint64(_MEANS)
+    seconds = np.uint64(_MEANS + size)
     stack[left, _COUNT] += stack[right, _COUNT]
     if stack[right, _TOTAL] == 0:
         return
@@ -87,22 +92,28 @@ def _merge(stack: np.ndarray, top: int, size: int, cross: int) -> None:
     for i in range(np.uint64(size)):
         a, b = stack[left, means + i], stack[right, means + i]
         stack[left, means + i], stack[right, means + i] = keep * a + take * b, b - a
-    gaps, last = stack[right, means:], np.uint64(size - cross)
-    own, other = stack[left, seconds:], stack[right, seconds:]
+    gaps = stack[right, means:]
+    last = np.uint64(size - cross)
+    merged = stack[left, seconds:]
+    other = stack[right, seconds:]
     for i in range(np.uint64(0 if cross else size)):
-        own[i] = keep * (own[i] + take * gaps[i] * gaps[i]) + take * other[i]
+        merged[i] = keep * (merged[i] + take * gaps[i] * gaps[i]) + take * other[i]
     for i in range(np.uint64(size if cross else 0)):
-        gap, row = take * gaps[i], i * np.uint64(cross)
+        gap = take * gaps[i]
+        row = i * np.uint64(cross)
         for j in range(np.uint64(cross)):
-            own[row + j] = keep * (own[row + j] + gap * gaps[last + j]) + take * other[row + j]
+            merged[row + j] = (
+                keep * (merged[row + j] + gap * gaps[last + j]) + take * other[row + j]
+            )
 
 
 @inner_part
 def _weigh(lanes: Any, log_weight: np.ndarray, bound: np.ndarray, weight: np.ndarray) -> None:
     """Fill in each one's bound, and its weight relative to that."""
     for i in range(log_weight.size):
-        own = _BOUND_STEP * np.ceil(max(log_weight[i], -1e300) / _BOUND_STEP)
-        bound[i], weight[i] = own, log_weight[i] - own
+        rounded_up = _BOUND_STEP * np.ceil(max(log_weight[i], -1e300) / _BOUND_STEP)
+        bound[i] = rounded_up
+        weight[i] = log_weight[i] - rounded_up
     vectors = tile_of(lanes, weight, 0)
     for i in range(-(-log_weight.size // width_of(lanes))):
         vectors[i] = np.exp(vectors[i])
@@ -115,9 +126,15 @@ def _block_node(node: np.ndarray, rows: np.ndarray, weight: np.ndarray, work: np
     This is the arithmetic of `_merge`, a level at a time. With the leaves in the order of their
     reversed bits, the siblings of a level lie in its two halves, and the loops vectorise.
     """
-    count, size = np.uint64(len(rows)), rows.shape[1]
-    keep, take, first, second = work[0], work[1], work[2], work[3]
-    one, two, stride = np.uint64(1), np.uint64(2), np.uint64(_BLOCK) // count
+    count = np.uint64(len(rows))
+    size = rows.shape[1]
+    keep = work[0]
+    take = work[1]
+    first = work[2]
+    second = work[3]
+    one = np.uint64(1)
+    two = np.uint64(2)
+    stride = np.uint64(_BLOCK) // count
     for i in range(count):
         first[i] = weight[_REVERSED[i * stride]]
     for i in range(count):
@@ -133,30 +150,40 @@ def _block_node(node: np.ndarray, rows: np.ndarray, weight: np.ndarray, work: np
         for i in range(half):
             second[i] += second[half + i]
         half //= two
-    node[_TOTAL], node[_SQUARES] = first[0], second[0]
+    node[_TOTAL] = first[0]
+    node[_SQUARES] = second[0]
     for column in range(size):
-        half, second[0], first[0] = count // two, 0.0, rows[0, column]
+        half = count // two
+        second[0] = 0.0
+        first[0] = rows[0, column]
         for i in range(half):
             leaf = np.uint64(_REVERSED[i * stride])
             first[i], second[i] = rows[leaf, np.uint64(column)], rows[leaf + one, np.uint64(column)]
         for i in range(half):
-            a, b, left, right = keep[half + i], take[half + i], first[i], second[i]
+            a = keep[half + i]
+            b = take[half + i]
+            left = first[i]
+            right = second[i]
             first[i], second[i] = a * left + b * right, a * (b * (right - left) * (right - left))
         half //= two
         while half:
             for i in range(half):
-                a, b, gap = keep[half + i], take[half + i], first[half + i] - first[i]
+                a = keep[half + i]
+                b = take[half + i]
+                gap = first[half + i] - first[i]
                 second[i] = a * (second[i] + b * gap * gap) + b * second[half + i]
             for i in range(half):
                 first[i] = keep[half + i] * first[i] + take[half + i] * first[half + i]
             half //= two
-        node[_MEANS + column], node[_MEANS + size + column] = first[0], second[0]
+        node[_MEANS + column] = first[0]
+        node[_MEANS + size + column] = second[0]
 
 
 @inner_part
 def _block_length(bound: np.ndarray, weight: np.ndarray, slot: int) -> int:
     """The longest subtree that starts at `slot` and suits `_block_node`; at least 1."""
-    most, length = min(slot & -slot if slot else _BLOCK, _BLOCK, weight.size), 1
+    most = min(slot & -slot if slot else _BLOCK, _BLOCK, weight.size)
+    length = 1
     while 2 * length <= most and weight[0] > 0:
         alike = 0
         for i in range(np.uint64(length), np.uint64(2 * length)):
@@ -180,20 +207,31 @@ def _fold(
     """Push particles on a stack, merging siblings. Without weights, `rows` are nodes."""
     slots = float(len(rows)) if log_weight.size else rows[-1, _FIRST] + rows[-1, _COUNT]
     stack = np.empty((2 * int(np.log2(slots)) + 3, _MEANS + size * (1 + max(cross, 1))))
-    work, top, index = np.empty((4, _BLOCK)), -1, 0
-    bound, weight, begun, end = np.zeros(_BLOCK), np.zeros(_BLOCK), 0, 0
+    work = np.empty((4, _BLOCK))
+    top = -1
+    index = 0
+    bound = np.zeros(_BLOCK)
+    weight = np.zeros(_BLOCK)
+    begun = 0
+    end = 0
     while index < len(rows):
         top += 1
-        node, length = stack[top], 1
+        node = stack[top]
+        length = 1
         if log_weight.size:
             if index == end:
-                begun, end = index, min(index + _BLOCK - (first + index) % _BLOCK, len(rows))
+                begun = index
+                end = min(index + _BLOCK - (first + index) % _BLOCK, len(rows))
                 _weigh(lanes, log_weight[begun:end], bound, weight)
-            own = slice(index - begun, end - begun)
-            length = 1 if cross else _block_length(bound[own], weight[own], first + index)
+            remaining = slice(index - begun, end - begun)
+            length = (
+                1 if cross else _block_length(bound[remaining], weight[remaining], first + index)
+            )
             node[_MEANS + 2 * size :] = 0.0
-            _block_node(node, rows[index : index + length], weight[own], work)
-            node[_FIRST], node[_COUNT], node[_BOUND] = first + index, length, bound[index - begun]
+            _block_node(node, rows[index : index + length], weight[remaining], work)
+            node[_FIRST] = first + index
+            node[_COUNT] = length
+            node[_BOUND] = bound[index - begun]
         else:
             for i in range(node.size):
                 node[i] = rows[index, i]

@@ -14,7 +14,8 @@ def one_per_stratum(
     `weights` are whole numbers, which follow others that sum to `before`. The `offsets` begin with
     that of the first stratum that they touch, and the last serves for all further ones.
     """
-    counts, edge = np.empty(weights.size, np.int64), size * (before / np.float64(total))
+    counts = np.empty(weights.size, np.int64)
+    edge = size * (before / np.float64(total))
     first = np.int64(edge)
     passed = first + (edge - first > offsets[0])
     for i in range(weights.size):
@@ -23,18 +24,24 @@ def one_per_stratum(
         whole = np.int64(edge)
         stratum = min(int(whole - first), offsets.size - 1)
         reached = whole + (edge - whole > offsets[np.uint64(stratum)])
-        counts[i], passed = reached - passed, reached
+        counts[i] = reached - passed
+        passed = reached
     return counts
 
 
 @kernel
 def copies_and_vacancies(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The slots with several offspring, the running sum of their extra copies, and empty slots."""
-    parents, vacant = np.empty(counts.size + 1, np.int64), np.empty(counts.size + 1, np.int64)
+    parents = np.empty(counts.size + 1, np.int64)
+    vacant = np.empty(counts.size + 1, np.int64)
     edges = np.empty(counts.size + 1, np.int64)
-    found, empty, copies = np.uint64(0), np.uint64(0), 0
+    found = np.uint64(0)
+    empty = np.uint64(0)
+    copies = 0
     for i in range(counts.size):
-        parents[found], edges[found], vacant[empty] = i, copies, i
+        parents[found] = i
+        edges[found] = copies
+        vacant[empty] = i
         found += np.uint64(counts[i] > 1)
         empty += np.uint64(counts[i] == 0)
         copies += max(counts[i] - 1, 0)

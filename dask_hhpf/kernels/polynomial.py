@@ -19,9 +19,11 @@ def polynomial(
 
     Term 0 is 1, and term t is term `parents[t]` times `x[n, stencils[i, factors[t]]]`.
     """
-    count, outputs = len(x), len(stencils)
+    count = len(x)
+    outputs = len(stencils)
     out = np.empty((count, outputs))
-    block, terms = np.zeros((x.shape[1], _BLOCK)), np.ones((parents.size, _BLOCK))
+    block = np.zeros((x.shape[1], _BLOCK))
+    terms = np.ones((parents.size, _BLOCK))
     total = np.empty(_BLOCK)
     for start in range(0, count, _BLOCK):
         size = min(_BLOCK, count - start)
@@ -31,7 +33,9 @@ def polynomial(
         for i in range(outputs):
             total[:] = coefficients[i, 0]
             for t in range(1, parents.size):
-                term, parent, factor = terms[t], terms[parents[t]], block[stencils[i, factors[t]]]
+                term = terms[t]
+                parent = terms[parents[t]]
+                factor = block[stencils[i, factors[t]]]
                 coefficient = coefficients[i, t]
                 for n in range(_BLOCK):
                     term[n] = parent[n] * factor[n]

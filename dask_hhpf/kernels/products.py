@@ -27,7 +27,8 @@ def _dense(transposed: np.ndarray, rows: np.ndarray) -> np.ndarray:
     for particle in range(len(rows)):
         result = out[particle]
         for j in range(len(transposed)):
-            value, column = rows[particle, j], transposed[j]
+            value = rows[particle, j]
+            column = transposed[j]
             for i in range(result.size):
                 result[i] += value * column[i]
     return out

@@ -62,7 +62,8 @@ def seed_lanes(state: np.ndarray, width: int, key: int, first: int) -> None:
 @part
 def fill_normal(state: Any, out: Any, rows: int) -> None:
     """Write normals to the float32 tile `out`, rounding `rows` up to a multiple of four."""
-    state, out = paired(state), paired(out)
+    state = paired(state)
+    out = paired(out)
     a, b, c, d = state[0], state[1], state[2], state[3]
     for pair in range((rows + 3) // 4):
         first, a, b, c, d = _xoshiro(a, b, c, d)
@@ -73,7 +74,9 @@ def fill_normal(state: Any, out: Any, rows: int) -> None:
 
 @part
 def _xoshiro(a: Any, b: Any, c: Any, d: Any) -> Any:
-    total, e, f = a + d, c ^ a, d ^ b
+    total = a + d
+    e = c ^ a
+    f = d ^ b
     return ((total << 7) | (total >> 25)) + a, a ^ f, b ^ e, e ^ (b << 9), (f << 11) | (f >> 21)
 
 
@@ -104,7 +107,8 @@ def box_muller(first: Any, second: Any) -> Any:
 def _normal(lanes: Any, key: int, first: int, count: int, size: int) -> np.ndarray:
     width = width_of(lanes)
     out = np.empty((count, size))
-    state, draws = np.empty(8 * width, np.uint32), np.empty((size + 3) * width, np.float32)
+    state = np.empty(8 * width, np.uint32)
+    draws = np.empty((size + 3) * width, np.float32)
     for start in range(0, count, width):
         seed_lanes(state, width, key, first + start)
         fill_normal(tile_of(lanes, state, 0), tile_of(lanes, draws, 0), size)

@@ -10,13 +10,16 @@ _ROWS_AT_ONCE = 128
 @kernel
 def gaussian_log_density(rows: np.ndarray, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Of each row, for independent columns."""
-    out, log_peak = np.zeros(len(rows)), 0.0
+    out = np.zeros(len(rows))
+    log_peak = 0.0
     for i in range(centre.size):
         log_peak -= np.log(2 * np.pi * variance[i]) / 2
     for first in range(0, len(rows), _ROWS_AT_ONCE):
-        block, total = rows[first : first + _ROWS_AT_ONCE], out[first : first + _ROWS_AT_ONCE]
+        block = rows[first : first + _ROWS_AT_ONCE]
+        total = out[first : first + _ROWS_AT_ONCE]
         for i in range(centre.size):
-            middle, factor = centre[i], -0.5 / variance[i]
+            middle = centre[i]
+            factor = -0.5 / variance[i]
             for particle in range(len(block)):
                 total[particle] += (block[particle, i] - middle) ** 2 * factor
         for particle in range(len(block)):
@@ -38,16 +41,21 @@ def race(
     weight: np.ndarray, uniform: np.ndarray, first: int, classes: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """By class of slots: the highest w / -log u, its index, and the total in units of 2⁻⁶²."""
-    scores, winners = np.zeros(classes), np.zeros(classes, np.int64)
-    totals, own = np.zeros(classes, np.int64), np.uint64(first % classes)
+    scores = np.zeros(classes)
+    winners = np.zeros(classes, np.int64)
+    totals = np.zeros(classes, np.int64)
+    slot_class = np.uint64(first % classes)
     for i in range(weight.size):
-        totals[own] += np.int64(weight[i] * 2.0**62)
+        totals[slot_class] += np.int64(weight[i] * 2.0**62)
         # As -log u exceeds 1 - u, most are ruled out without a logarithm.
-        if weight[i] > 0.99 * scores[own] * (1 - uniform[i]):
+        if weight[i] > 0.99 * scores[slot_class] * (1 - uniform[i]):
             score = weight[i] / -np.log(uniform[i])
-            if score > scores[own]:
-                scores[own], winners[own] = score, i
-        own = own + np.uint64(1) if np.int64(own) + 1 < classes else np.uint64(0)
+            if score > scores[slot_class]:
+                scores[slot_class] = score
+                winners[slot_class] = i
+        slot_class = (
+            slot_class + np.uint64(1) if np.int64(slot_class) + 1 < classes else np.uint64(0)
+        )
     return scores, winners, totals
 
 
@@ -55,7 +63,9 @@ def race(
 def centred(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's mean and unbiased variance, and its anomalies as a row."""
     count, size = rows.shape
-    mean, variance, anomalies = np.zeros(size), np.zeros(size), np.empty((size, count))
+    mean = np.zeros(size)
+    variance = np.zeros(size)
+    anomalies = np.empty((size, count))
     for particle in range(count):
         for i in range(size):
             mean[i] += rows[particle, i] / count

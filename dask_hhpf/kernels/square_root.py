@@ -16,7 +16,8 @@ from dask_hhpf.kernels.square_root_lanes import LANES, by_lanes
 
 _BOUNDS = 2.0 ** np.arange(-12, 8.5, 0.5)  # On the eigenvalues of G, for which series are ready.
 _MOST_IN_LANES = 48  # Members. With more, a vector's matrices leave the cache.
-_NODES, _TOLERANCE = 512, 1e-12
+_NODES = 512
+_TOLERANCE = 1e-12
 # Beyond this sum of squares, the eigenvalues of SᵀS lose the ordinary readings to rounding.
 _LARGEST_SQUARES = 1e8
 
@@ -69,7 +70,9 @@ def _tapered(
     miss: np.ndarray,
 ) -> None:
     for j in range(len(columns)):
-        root, source, row = np.sqrt(tapers[j]), scaled[columns[j]], s[j]
+        root = np.sqrt(tapers[j])
+        source = scaled[columns[j]]
+        row = s[j]
         miss[j] = root * innovation[columns[j]]
         for n in range(row.size):
             row[n] = root * source[n]
@@ -89,44 +92,64 @@ def _by_series(
     lengths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Also returns which variables it has left undone. It works with the smaller of SᵀS and SSᵀ."""
-    count, most = anomalies.shape[1], 0
+    count = anomalies.shape[1]
+    most = 0
     for i in range(len(anomalies)):
         most = max(most, starts[i + 1] - starts[i])
-    out, is_left = anomalies.copy(), np.zeros(len(anomalies), np.bool_)
-    every_s, every_miss, work = np.empty((most, count)), np.empty(most), np.empty((7, count))
+    out = anomalies.copy()
+    is_left = np.zeros(len(anomalies), np.bool_)
+    every_s = np.empty((most, count))
+    every_miss = np.empty(most)
+    work = np.empty((7, count))
     room = np.empty(min(most, count) ** 2)
     for i in range(len(out)):
-        near, own = starts[i + 1] - starts[i], slice(starts[i], starts[i + 1])
+        near = starts[i + 1] - starts[i]
+        entries = slice(starts[i], starts[i + 1])
         if near == 0:
             continue
-        s, miss, size, new = every_s[:near], every_miss[:near], min(near, count), out[i]
-        _tapered(scaled, innovation, columns[own], tapers[own], s, miss)
+        s = every_s[:near]
+        miss = every_miss[:near]
+        size = min(near, count)
+        new = out[i]
+        _tapered(scaled, innovation, columns[entries], tapers[entries], s, miss)
         flat = room[: size * size]
-        gram, change = flat.reshape(size, size), work[6]
-        old, now, product = work[0, :size], work[1, :size], work[2, :size]
-        by_g, by_h, pull = work[3, :size], work[4, :size], work[5, :size]
+        gram = flat.reshape(size, size)
+        change = work[6]
+        old = work[0, :size]
+        now = work[1, :size]
+        product = work[2, :size]
+        by_g = work[3, :size]
+        by_h = work[4, :size]
+        pull = work[5, :size]
         if near < count:
             np.dot(s, s.T, gram)
             np.dot(s, new, now)
         else:
             np.dot(s.T, s, gram)
             np.dot(miss, s, pull)
-        level, norm = 0, np.sqrt(np.dot(flat, flat))
+        level = 0
+        norm = np.sqrt(np.dot(flat, flat))
         while level < len(bounds) and not norm <= bounds[level]:
             level += 1
         if level == len(bounds):
             is_left[i] = True
             continue
-        g, h, slope = series[level, 0], series[level, 1], 2 / bounds[level]
+        g = series[level, 0]
+        h = series[level, 1]
+        slope = 2 / bounds[level]
         for n in range(size):
             if near < count:
                 pull[n] = miss[n]
             else:
                 now[n] = new[n]
-            old[n], by_g[n], by_h[n] = 0.0, g[0] * now[n], h[0] * now[n]
+            old[n] = 0.0
+            by_g[n] = g[0] * now[n]
+            by_h[n] = h[0] * now[n]
         for k in range(1, lengths[level]):
             np.dot(gram, now, product)
-            twice, g_k, h_k = 2.0 if k > 1 else 1.0, g[k], h[k]
+            twice = 2.0 if k > 1 else 1.0
+            g_k = g[k]
+            h_k = h[k]
             for n in range(size):
                 term = twice * (slope * product[n] - now[n]) - old[n]
                 old[n], now[n] = now[n], term
@@ -138,7 +161,8 @@ def _by_series(
             np.dot(gram, by_g, change)
         for n in range(count):
             new[n] += change[n]
-        shift, factor = np.dot(pull, by_h), give_back(anomalies[i], new, inflation[i])
+        shift = np.dot(pull, by_h)
+        factor = give_back(anomalies[i], new, inflation[i])
         for n in range(count):
             new[n] = shift + factor * new[n]
     return out, is_left
@@ -158,23 +182,30 @@ def _by_eigenvectors(
     count = anomalies.shape[1]
     out = np.empty((len(variables), count))
     for row, i in enumerate(variables):
-        near, own, new = starts[i + 1] - starts[i], slice(starts[i], starts[i + 1]), out[row]
-        s, miss = np.empty((near, count)), np.empty(near)
-        _tapered(scaled, innovation, columns[own], tapers[own], s, miss)
+        near = starts[i + 1] - starts[i]
+        entries = slice(starts[i], starts[i + 1])
+        new = out[row]
+        s = np.empty((near, count))
+        miss = np.empty(near)
+        _tapered(scaled, innovation, columns[entries], tapers[entries], s, miss)
         squares = np.dot(s.ravel(), s.ravel())
         # The rows of `basis` are the right singular vectors of S times the singular values.
         is_scaled = near < count or _LARGEST_SQUARES < squares < np.inf
         if _LARGEST_SQUARES < squares < np.inf:
             left, sizes, right = np.linalg.svd(s, full_matrices=False)
-            values, pull = sizes**2, np.ascontiguousarray(left.T) @ miss
+            values = sizes**2
+            pull = np.ascontiguousarray(left.T) @ miss
             basis = np.ascontiguousarray(sizes.reshape(-1, 1) * right)
         elif near < count:
             values, vectors = np.linalg.eigh(s @ s.T)
-            basis, pull = vectors.T @ s, vectors.T @ miss
+            basis = vectors.T @ s
+            pull = vectors.T @ miss
         else:
             values, vectors = np.linalg.eigh(s.T @ s)
-            basis, pull = np.ascontiguousarray(vectors.T), vectors.T @ (s.T @ miss)
-        along, shift = basis @ anomalies[i], 0.0
+            basis = np.ascontiguousarray(vectors.T)
+            pull = vectors.T @ (s.T @ miss)
+        along = basis @ anomalies[i]
+        shift = 0.0
         for n in range(count):
             new[n] = anomalies[i, n]
         for k in range(values.size):

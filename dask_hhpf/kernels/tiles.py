@@ -22,7 +22,8 @@ VECTOR_BYTES = 64
 
 def lanes_for(dtype: Any, rows: int, variables: int) -> Lanes:
     """The vector for an ensemble of `rows` states. It must not depend on the chunking."""
-    item, size = np.dtype(dtype).itemsize, VECTOR_BYTES
+    item = np.dtype(dtype).itemsize
+    size = VECTOR_BYTES
     if rows * item <= size // 4:
         size //= 4  # A tiny ensemble fills no more, and its tile then fits in L1.
     elif variables <= 8 and rows >= 1024:
@@ -34,7 +35,8 @@ class Tile(types.Type):
     """An address. With a `size`, negative indices count from the end and `len` works."""
 
     def __init__(self, lanes: Lanes, size: int = 0) -> None:
-        self.lanes, self.size = lanes, size
+        self.lanes = lanes
+        self.size = size
         super().__init__(f"{type(self).__name__}({lanes}, {size})")
 
 
@@ -94,13 +96,15 @@ def _read(context: Any, builder: Any, sig: Any, values: Any) -> Any:
 
 @lower_builtin(operator.setitem, Tile, types.int64, Lanes)
 def _write(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-    tile, (address, index, value) = sig.args[0], values
+    tile = sig.args[0]
+    address, index, value = values
     if isinstance(tile, Stage):
         stage = cgutils.create_struct_proxy(tile)(context, builder, value=address)
         base = builder.load(_row(context, builder, tile, stage.base, index), align=4)
         step = context.cast(builder, stage.step, types.float64, tile.lanes)
         change = builder.fmul(step, value, flags=("contract",))
-        address, value = stage.out, builder.fadd(base, change, flags=("contract",))
+        address = stage.out
+        value = builder.fadd(base, change, flags=("contract",))
     builder.store(value, _row(context, builder, tile, address, index), align=4)
     return context.get_dummy_value()
 

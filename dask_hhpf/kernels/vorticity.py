@@ -12,7 +12,10 @@ from dask_hhpf.kernels.cache import fused_part, kernel
 def _laplacian(a: np.ndarray, out: np.ndarray) -> None:
     scale = float(len(a) - 1) ** 2
     for j in range(1, len(a) - 1):
-        south, here, north, row = a[j - 1, 1:], a[j], a[j + 1, 1:], out[j, 1:]
+        south = a[j - 1, 1:]
+        here = a[j]
+        north = a[j + 1, 1:]
+        row = out[j, 1:]
         for i in range(len(a) - 2):
             row[i] = scale * (south[i] + north[i] + here[i] + here[i + 2] - 4 * here[i + 1])
 
@@ -26,9 +29,12 @@ def _tendency(psi: Any, q: Any, work: Any, rossby: float, friction: float, out: 
     _laplacian(work[1], work[0])
     for j in range(1, cells):
         s, c, n, qs, qc, qn = psi[j - 1], psi[j], psi[j + 1], q[j - 1], q[j], q[j + 1]
-        wind, sixth, row = 2 * np.pi * np.sin(2 * np.pi * j / cells), work[0, j], out[j]
+        wind = 2 * np.pi * np.sin(2 * np.pi * j / cells)
+        sixth = work[0, j]
+        row = out[j]
         for w in range(cells - 1):
-            i, e = w + 1, w + 2
+            i = w + 1
+            e = w + 2
             jacobian = (
                 (s[i] + s[e] - n[i] - n[e]) * qc[e]
                 - (s[w] + s[i] - n[w] - n[i]) * qc[w]
@@ -46,10 +52,12 @@ def _tendency(psi: Any, q: Any, work: Any, rossby: float, friction: float, out: 
 @cache
 def sine_solver(points: int, froude: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sine transforms along x of the even and odd parts, and each mode's pivots along y."""
-    cells, half = points - 1, points // 2
+    cells = points - 1
+    half = points // 2
     modes = np.r_[1:cells:2, 2 : cells + 1 : 2]
     sines = np.sin(np.pi * np.outer(np.arange(1, half + 1), modes) / cells) * (2 / cells) ** 0.5
-    diagonal, pivots = 2 * np.cos(np.pi * modes / cells) - 4 - froude / cells**2, [0.0 * modes]
+    diagonal = 2 * np.cos(np.pi * modes / cells) - 4 - froude / cells**2
+    pivots = [0.0 * modes]
     for _ in range(cells):
         pivots.append(1 / (diagonal - pivots[-1]))
     forward = np.array(np.split(sines, 2, axis=1))
@@ -58,27 +66,40 @@ def sine_solver(points: int, froude: float) -> tuple[np.ndarray, np.ndarray, np.
 
 @fused_part
 def _invert(q: Any, solver: Any, halves: Any, modes: Any, psi: Any) -> None:
-    (forward, back, pivots), cells = solver, len(q) - 1
-    half, scale = cells // 2, 1 / cells**2
+    forward, back, pivots = solver
+    cells = len(q) - 1
+    half = cells // 2
+    scale = 1 / cells**2
     for j in range(1, cells):
-        west, east, even, odd = q[j, 1:], q[j, -2::-1], halves[0, j], halves[1, j]
+        west = q[j, 1:]
+        east = q[j, -2::-1]
+        even = halves[0, j]
+        odd = halves[1, j]
         for i in range(half):
             even[i], odd[i] = scale * (west[i] + east[i]), scale * (west[i] - east[i])
         even[half - 1] /= 2
     for part in range(2):
-        own, pivot = modes[part], pivots[part]
-        np.dot(halves[part], forward[part], own)
+        amplitudes = modes[part]
+        pivot = pivots[part]
+        np.dot(halves[part], forward[part], amplitudes)
         for j in range(1, cells):
-            row, before, factor = own[j], own[j - 1], pivot[j]
+            row = amplitudes[j]
+            before = amplitudes[j - 1]
+            factor = pivot[j]
             for i in range(half):
                 row[i] = (row[i] - before[i]) * factor[i]
         for j in range(cells - 2, 0, -1):
-            row, after, factor = own[j], own[j + 1], pivot[j]
+            row = amplitudes[j]
+            after = amplitudes[j + 1]
+            factor = pivot[j]
             for i in range(half):
                 row[i] -= factor[i] * after[i]
-        np.dot(own, back[part], halves[part])
+        np.dot(amplitudes, back[part], halves[part])
     for j in range(1, cells):
-        west, east, even, odd = psi[j, 1:], psi[j, -2::-1], halves[0, j], halves[1, j]
+        west = psi[j, 1:]
+        east = psi[j, -2::-1]
+        even = halves[0, j]
+        odd = halves[1, j]
         for i in range(half):
             east[i], west[i] = even[i] - odd[i], even[i] + odd[i]
 
@@ -90,8 +111,12 @@ def advance(
     """One step of RK4."""
     members = given.copy()
     points = members.shape[1]
-    work, halves = np.zeros((6, points, points)), np.zeros((4, points, points // 2))
-    start, total, trial, slope = work[2].ravel(), work[3].ravel(), work[4].ravel(), work[5].ravel()
+    work = np.zeros((6, points, points))
+    halves = np.zeros((4, points, points // 2))
+    start = work[2].ravel()
+    total = work[3].ravel()
+    trial = work[4].ravel()
+    slope = work[5].ravel()
     for member in range(len(members)):
         psi = members[member]
         psi[0], psi[-1], psi[:, 0], psi[:, -1] = 0.0, 0.0, 0.0, 0.0
