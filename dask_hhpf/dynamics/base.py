@@ -40,29 +40,33 @@ class Dynamics(Settings):
     batch: PositiveInt | None = None  # The particles in each call of a NumPy stepper.
 
     def _resolved(self, system: System) -> Any:
-        """These settings with the model's defaults filled in."""
-        steps = {"macro_step": self.macro_step or system.macro_step}
+        """These settings with the model's defaults filled in, which their types cannot show."""
+        macro_step = self.macro_step if self.macro_step else system.macro_step
         if system.slow.has_fixed_step:
-            steps["macro_step"] = steps["macro_step"] or 1.0
-            if system.macro_step and steps["macro_step"] != system.macro_step:
+            if not macro_step:
+                macro_step = 1.0
+            if system.macro_step and macro_step != system.macro_step:
                 raise InputError(
                     f"model.step takes no `dt`, so it always advances by {system.macro_step:g}. "
                     "Remove dynamics.macro_step, or give the function the keyword `dt`."
                 )
-        if steps["macro_step"] is None and not system.program:
+        if macro_step is None and not system.program:
             raise InputError(
                 "The time step is not set. Give dynamics.macro_step, or Model(macro_step=...); "
                 "`dask-hhpf check` tests your choice."
             )
+        steps = {"macro_step": macro_step}
         if system.fast:
-            steps["micro_step"] = self.micro_step or system.epsilon / 16
+            steps["micro_step"] = self.micro_step if self.micro_step else system.epsilon / 16
         is_linear = system.drift_matrix is not None
         if self.integrator == "exact" and not is_linear:
             raise InputError(
                 'dynamics.integrator = "exact" needs the drift as a matrix, which only the '
                 'built-in model "linear" gives. Use that model, or set the integrator to "strang".'
             )
-        integrator = self.integrator or ("exact" if is_linear else "rk4")
+        integrator = self.integrator
+        if integrator is None:
+            integrator = "exact" if is_linear else "rk4"
         return self.model_copy(update={**steps, "integrator": integrator})
 
     def stepper(self, system: System, particles: int, noise_inflation: float) -> "Stepper":
@@ -80,7 +84,8 @@ class Prediction(NamedTuple):
     noise: Noise
     frozen: np.ndarray  # With `offset`, stands in for the fast scale: b(x, frozen) + offset.
     offset: np.ndarray | None = None
-    out_of_range: Any = False  # Per particle: whether a closure fell back to the micro-solver.
+    # Per particle: whether a closure fell back to the micro-solver.
+    out_of_range: np.ndarray | bool = False
 
 
 class Stepper(ABC):
@@ -101,20 +106,26 @@ class Stepper(ABC):
         noise_inflation: float,
         replicas: int = 1,
     ) -> None:
-        self.settings, self.system, self.particles = settings._resolved(system), system, particles
+        self.settings = settings._resolved(system)
+        self.system = system
+        self.particles = particles
         self.batch = None  # Chunks must be multiples of it.
         if any(f.role is Role.STEP and not f.is_compiled for f in system.functions()):
             usual = usual_batch(system.slow.size + system.fast_size * replicas, particles)
-            self.batch = min(settings.batch or usual, particles)
+            wanted = settings.batch if settings.batch else usual
+            self.batch = min(wanted, particles)
             self.settings = self.settings.model_copy(update={"batch": self.batch})
-        rows, block = particles * replicas, self.batch and self.batch * replicas
+        rows = particles * replicas
+        block = self.batch * replicas if self.batch else None
         self.solver = Solver(system, settings.precision, self.settings.integrator, rows, block)
         self.late_share = 0.5 if self.solver.split else 1.0  # Of a step's noise, in a prediction.
-        self.dtype, self.noise_inflation = self.solver.dtype, noise_inflation
+        self.dtype = self.solver.dtype
+        self.noise_inflation = noise_inflation
         self._has_noise = bool(system.slow.diffusion) | (system.slow.noise.variance > 0)
 
     def at(self, time: float, span: float | None = None) -> Self:
         """These dynamics for a step that starts at this model time. `span` is a sensor's `dt`."""
+        # Shallow copies, made by hand because this runs at every step.
         timed = object.__new__(type(self))
         timed.__dict__.update(vars(self), solver=object.__new__(Solver))
         timed.solver.__dict__.update(vars(self.solver), time=time)
@@ -125,14 +136,16 @@ class Stepper(ABC):
         self, given: ParticleParameters | None, noise: np.ndarray | None = None
     ) -> Self:
         """For particles that have their own parameters, and their own variance of the `noise`."""
-        own = self.at(self.solver.time)
-        own.solver.parameters, own.noise_variances = given, noise
-        return own
+        stepper = self.at(self.solver.time)
+        stepper.solver.parameters = given
+        stepper.noise_variances = noise
+        return stepper
 
     @property
     def is_random(self) -> bool:
         """Whether two copies of a particle part by themselves."""
-        parts = self.system.slow, self.system.fast if self.fast_shape[1] else None
+        carried_fast = self.system.fast if self.fast_shape[1] else None
+        parts = self.system.slow, carried_fast
         return any(part.has_noise or part.may_draw for part in parts if part)
 
     @property
@@ -143,11 +156,12 @@ class Stepper(ABC):
 
     def cut(self, interval: float) -> tuple[int, float]:
         """The number and length of the steps that cover `interval`."""
-        return (
-            (round(interval / self.step), self.step) if self.is_fixed else cut(interval, self.step)
-        )
+        if self.is_fixed:
+            return round(interval / self.step), self.step
+        return cut(interval, self.step)
 
     def confine(self, x: np.ndarray) -> np.ndarray:
+        """The slow states, brought within the model's bounds."""
         bounds = self.system.bounds
         return bounds.confine(x, self._has_noise) if bounds else x
 
@@ -197,13 +211,12 @@ class Stepper(ABC):
 
     def run(
         self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream
-    ) -> tuple[np.ndarray, np.ndarray, Any]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | bool]:
         """`count` free steps: the new x and z, and which particles went out of range."""
-        out_of_range: Any = False
+        out_of_range: np.ndarray | bool = False
         for index in range(count):
-            prediction = self.at(self.solver.time + index * step).predict(
-                x, z, step, stream.split(index)
-            )
+            timed = self.at(self.solver.time + index * step)
+            prediction = timed.predict(x, z, step, stream.split(index))
             noise = prediction.noise.draw(stream.split(index, "noise"), len(x))
             x = self.confine((prediction.mean + noise).astype(self.dtype, copy=False))
             z = prediction.fast
@@ -215,7 +228,8 @@ class Stepper(ABC):
         count, step = cut(duration, self.settings.macro_step)
         if self.system.slow.has_fixed_step:
             count, step = self.cut(duration)
-        task, stream = Task(count, step), Stream(0, first)
+        task = Task(count, step)
+        stream = Stream(0, first)
         return self.solver.solve(
             task, prediction.mean, prediction.frozen, stream, prediction.offset
         ).slow

@@ -1,6 +1,6 @@
 """Both scales at the micro-step; for a model without a fast scale, the model at the macro-step."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Full(Dynamics):
 def unaveraged(
     settings: Dynamics, system: System, particles: int, noise_inflation: float
 ) -> Stepper:
+    """The stepper that runs the model as it is written."""
     if system.program:
         return ProgramStepper(settings, system, particles, noise_inflation)
     stepper = ExactStepper if settings._resolved(system).integrator == "exact" else FullStepper
@@ -63,18 +64,18 @@ class FullStepper(Stepper):
             x = x + noise.draw(stream.split("early"), len(x))
         mean, fast = self._solve(x, z, step, 1, 0.0, stream)
         if self.solver.split:
-            noise = self.at(self.solver.time + step).noise_at(
-                mean, fast[:, 0], step / 2, stream.first
-            )
+            at_end = self.at(self.solver.time + step)
+            noise = at_end.noise_at(mean, fast[:, 0], step / 2, stream.first)
         return Prediction(mean, fast, noise, fast[:, 0])
 
     def run(
         self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream
-    ) -> tuple[np.ndarray, np.ndarray, Any]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | bool]:
         if self.noise_variances is not None:
             return super().run(x, z, step, count, stream)
         if not self.system.bounds and (self.is_interleaved or not self.system.fast):
-            return *self._solve(x, z, step, count, self.noise_inflation, stream), False
+            x, z = self._solve(x, z, step, count, self.noise_inflation, stream)
+            return x, z, False
         for index in range(count):
             timed = self.at(self.solver.time + index * step)
             x, z = timed._solve(x, z, step, 1, self.noise_inflation, stream.split(index))
@@ -98,7 +99,7 @@ class ExactStepper(FullStepper):
 
     def run(
         self, x: np.ndarray, z: np.ndarray, step: float, count: int, stream: Stream
-    ) -> tuple[np.ndarray, np.ndarray, Any]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | bool]:
         if self.system.bounds:
             return Stepper.run(self, x, z, step, count, stream)
         prediction = self.predict(x, z, count * step, stream)

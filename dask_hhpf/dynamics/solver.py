@@ -1,25 +1,30 @@
 """Integrate a model, on the compiled kernel if its functions allow and otherwise in NumPy."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from dask_hhpf.dynamics.blocks import block_size, in_blocks
+from dask_hhpf.dynamics.numpy_integrator import Move, NumpyIntegrator, State, shaped_noise
 from dask_hhpf.dynamics.parameters import ParticleParameters
 from dask_hhpf.kernels.integrate import Averages, Scale, integrate
-from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.tiles import lanes_for
 from dask_hhpf.system.component import Component
 from dask_hhpf.system.correlated import Correlated
 from dask_hhpf.system.covariance import Covariance
-from dask_hhpf.system.functions import Role, StateFunction
+from dask_hhpf.system.functions import StateFunction
 from dask_hhpf.system.system import System
 
+__all__ = ["Result", "Solver", "Task", "shaped_noise"]
+
 _NO_CLOCK = np.zeros((1, 1, 2))
+
+# The fields of a `Result`, before the frozen scales are put back.
+_Arrays = Sequence[np.ndarray | None]
 
 
 class Task(NamedTuple):
@@ -37,8 +42,10 @@ class Task(NamedTuple):
 
 
 class Result(NamedTuple):
-    slow: Any
-    fast: Any
+    """The final states, and the averages: arrays if the task asked for them."""
+
+    slow: np.ndarray
+    fast: np.ndarray
     average: Any
     average_square: Any
 
@@ -53,133 +60,166 @@ class Solver:
     def __init__(
         self, system: System, precision: str, integrator: str, rows: int, batch: int | None = None
     ) -> None:
-        self.system, self.dtype, self.rk4 = system, np.dtype(precision), integrator != "euler"
+        self.system = system
+        self.dtype = np.dtype(precision)
+        self.rk4 = integrator != "euler"
         self.split = integrator == "strang"
         size = system.slow.size + system.fast_size
-        self.lanes, self.block = lanes_for(self.dtype, rows, size), batch or block_size(size, rows)
+        self.lanes = lanes_for(self.dtype, rows, size)
+        self.block = batch if batch else block_size(size, rows)
         self.pads = batch is None
         self.parameters: ParticleParameters | None = None  # The particles' own parameters.
-        self.time, self.span = system.forcing.origin, 1.0  # Now, and a sensor's `dt`.
-        self._roots = [_compressed(part or system.slow) for part in (system.slow, system.fast)]
+        self.time = system.forcing.origin  # Now.
+        self.span = 1.0  # A sensor's `dt`.
+        fast = system.fast if system.fast else system.slow  # The kernel takes two roots regardless.
+        self._roots = [_compressed(system.slow), _compressed(fast)]
         self._roots_fit = all(_fits_single(part) for part in (system.slow, system.fast) if part)
 
     def with_noise(self, noise: Covariance) -> "Solver":
         """For the same model with another constant slow noise."""
-        other, system, slow = copy.copy(self), copy.copy(self.system), copy.copy(self.system.slow)
-        other.system, system.slow, slow.noise = system, slow, noise
+        slow = copy.copy(self.system.slow)
+        slow.noise = noise
+        other = copy.copy(self)
+        other.system = copy.copy(self.system)
+        other.system.slow = slow
         other._roots = [_compressed(slow), self._roots[1]]
         other._roots_fit = self._roots_fit and _fits_single(slow)
         return other
 
     def solve(
-        self, task: Task, x: np.ndarray, z: np.ndarray, stream: Stream, offset: Any = None
+        self,
+        task: Task,
+        x: np.ndarray,
+        z: np.ndarray,
+        stream: Stream,
+        offset: np.ndarray | None = None,
     ) -> Result:
         """`x` is (rows, slow), and `z` (rows, fast) or one frozen row. `offset` adds to b."""
-        x, z = np.asarray(x, self.dtype), np.asarray(z, self.dtype)
+        x = np.asarray(x, self.dtype)
+        z = np.asarray(z, self.dtype)
         offset = x[:0] if offset is None else np.asarray(offset, self.dtype)
-        moves, functions = self._moves(task), [task.average, task.average_square]
-        for part, step, noise in moves:
-            functions += [part.drift, part.diffusion if noise else None] if step else []
-        noise_fits = self._roots_fit or not any(noise for _, _, noise in moves)
-        # The kernel takes a stepper only for the slow scale, when that moves alone.
-        is_rates = not (
-            task.fast_step and any(step and part.has_stepper for part, step, _ in moves)
-        )
-        clock = self._clock(task, [function for function in functions if function])
-        is_compiled = noise_fits and is_rates and all(f.is_compiled for f in functions if f)
+        moves = self._moves(task)
+        functions = _functions_called(task, moves)
+        clock = self._clock(task, functions)
+        is_compiled = self._fits_kernel(task, moves, functions)
         names = self.parameters.names if self.parameters else ()
-        if asking := [
-            f for f in functions if f and not f.keywords.constants.keys().isdisjoint(names)
-        ]:
-            arrays = x, z, offset if len(offset) else np.zeros_like(x)
-            result = self._each_its_own(task, moves, clock, stream, arrays, asking, is_compiled)
-        elif is_compiled:
+        asking = [f for f in functions if not f.keywords.constants.keys().isdisjoint(names)]
+        if is_compiled and not asking:
             result = self._compiled(task, moves, x, z, offset, stream, clock)
         else:
             arrays = x, z, offset if len(offset) else np.zeros_like(x)
-            result = in_blocks(
-                lambda slot, *block: self._numpy(
-                    task, moves, clock, Stream(stream.key, slot), *block
-                ),
-                self.block,
-                stream.first,
-                *arrays,
-                pad=self.pads,
-            )
-        return Result(
-            result[0] if task.slow_step else x, result[1] if task.fast_step else z, *result[2:]
-        )
+            if asking:
+                result = self._with_parameters(
+                    task, moves, clock, stream, arrays, asking, is_compiled
+                )
+            else:
+                result = self._numpy_in_blocks(task, moves, clock, stream, arrays)
+        slow, fast, average, average_square = result
+        if not task.slow_step:
+            slow = x
+        if not task.fast_step:
+            fast = z
+        assert slow is not None
+        assert fast is not None
+        return Result(slow, fast, average, average_square)
 
-    def _each_its_own(
+    def _fits_kernel(self, task: Task, moves: list[Move], functions: list[StateFunction]) -> bool:
+        """Whether the compiled kernel can do the whole task."""
+        if not self._roots_fit and any(move.noise for move in moves):
+            return False
+        # The kernel takes a stepper only for the slow scale, when that moves alone.
+        if task.fast_step and any(move.is_map for move in moves):
+            return False
+        return all(function.is_compiled for function in functions)
+
+    def _numpy_in_blocks(
         self,
         task: Task,
-        moves: Any,
+        moves: list[Move],
+        clock: np.ndarray,
+        stream: Stream,
+        arrays: tuple[np.ndarray, ...],
+    ) -> _Arrays:
+        def solved(slot: int, x: np.ndarray, z: np.ndarray, offset: np.ndarray) -> _Arrays:
+            return self._numpy(task, moves, x, z, offset, Stream(stream.key, slot), clock)
+
+        return in_blocks(solved, self.block, stream.first, *arrays, pad=self.pads)
+
+    def _with_parameters(
+        self,
+        task: Task,
+        moves: list[Move],
         clock: np.ndarray,
         stream: Stream,
         arrays: tuple[np.ndarray, ...],
         asking: list[StateFunction],
         is_compiled: bool,
-    ) -> Any:
-        """With the `given` parameters: one particle at a time, unless every function takes many."""
+    ) -> _Arrays:
+        """Solve with each particle's parameters, which the functions in `asking` take.
+
+        It goes one particle at a time, unless every function takes many.
+        """
         assert self.parameters
         names, values, shapes = self.parameters
         for function in asking:
             if function.is_compiled:
                 function.address(self.lanes)  # So that its copy has a record to write to.
-        own: dict[Any, Any] = {function: function.private() for function in asking}
-        task = task._replace(
-            average=own.get(task.average, task.average),
-            average_square=own.get(task.average_square, task.average_square),
-        )
-        moves = [(copy.copy(part), *rest) for part, *rest in moves]
-        for part in (part for part, _, _ in moves if part):
-            part.drift, part.diffusion = (own.get(f, f) for f in (part.drift, part.diffusion))
+        copies = {function: function.private() for function in asking}
+        task, moves = _with_functions(task, moves, copies)
         at_once = all(function.name in shapes for function in asking)
+        solve_block = self._compiled if is_compiled else self._numpy
 
-        def solved(slot: int, given: np.ndarray, *block: np.ndarray) -> Any:
-            for function in own.values():
+        def solved(
+            slot: int, given: np.ndarray, x: np.ndarray, z: np.ndarray, offset: np.ndarray
+        ) -> _Arrays:
+            for function in copies.values():
                 function.assign(names, given, shapes[function.name] if at_once else None)
-            if is_compiled:
-                return self._compiled(
-                    task, moves, block[0], block[1], block[2], Stream(stream.key, slot), clock
-                )
-            return self._numpy(task, moves, clock, Stream(stream.key, slot), *block)
+            return solve_block(task, moves, x, z, offset, Stream(stream.key, slot), clock)
 
         values = values.repeat(len(arrays[0]) // len(values), axis=0)  # For the replicas.
-        return in_blocks(
-            solved, self.block if at_once else 1, stream.first, values, *arrays, pad=self.pads
-        )
+        block = self.block if at_once else 1
+        return in_blocks(solved, block, stream.first, values, *arrays, pad=self.pads)
 
-    def evaluate(self, function: StateFunction, x: np.ndarray, z: np.ndarray, first: int) -> Any:
+    def evaluate(
+        self, function: StateFunction, x: np.ndarray, z: np.ndarray, first: int
+    ) -> np.ndarray:
+        """The function's value for each row. The rows are the slots from `first` on."""
         return self.sample(function, x, z, Stream(0, first))
 
-    def sample(self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream) -> Any:
+    def sample(
+        self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream
+    ) -> np.ndarray:
         """`evaluate`, for a function that may draw."""
         if function.is_compiled or self.parameters:
             return self.solve(Task(average=function), x, z, stream).average
         now = self._clock(Task(), [function])[0, 0]
-        x, z = np.asarray(x, self.dtype), np.asarray(z, self.dtype)
+        x = np.asarray(x, self.dtype)
+        z = np.asarray(z, self.dtype)
 
         def value(slot: int, *states: np.ndarray) -> list[np.ndarray]:
-            own = Stream(stream.key, slot)
-            own = own.split(0, function.name) if function.keywords.draws else own
-            return [np.asarray(function(states[0], states[-1], now, own), self.dtype)]
+            draws = Stream(stream.key, slot)
+            if function.keywords.draws:
+                draws = draws.split(0, function.name)
+            return [np.asarray(function(states[0], states[-1], now, draws), self.dtype)]
 
         states = (x, z) if function.reads_fast else (x,)
-        return in_blocks(value, self.block, stream.first, *states, pad=self.pads)[0]
+        (values,) = in_blocks(value, self.block, stream.first, *states, pad=self.pads)
+        assert values is not None
+        return values
 
     def _clock(self, task: Task, functions: list[StateFunction]) -> np.ndarray:
         """At each step's start, middle and end. Time stands still while the slow scale does."""
         if not any(function.keywords.columns for function in functions):
             return _NO_CLOCK
-        forcing, step = self.system.forcing, task.slow_step
+        forcing = self.system.forcing
+        step = task.slow_step
         if not step or not task.steps:
             return forcing.clock(np.full((1, 1), self.time), self.span, 1e-6 * self.span)
         times = self.time + step * (np.arange(task.steps)[:, None] + [0, 0.5, 1])
         return forcing.clock(times, step, 1e-6 * step * np.array([1, 0, -1]))
 
-    def _moves(self, task: Task) -> list[tuple[Any, float, float]]:
-        """For each scale: its component, its step in its own time, and its noise amplitude."""
+    def _moves(self, task: Task) -> list[Move]:
+        """The slow scale's move and the fast scale's."""
         system = self.system
         moves = []
         for part, step, inflation in (
@@ -188,42 +228,31 @@ class Solver:
         ):
             noisy = part is not None and part.has_noise
             variance = step * inflation / (2 if self.split else 1)
-            moves.append((part, float(step), variance**0.5 if noisy else 0.0))
+            noise = variance**0.5 if noisy else 0.0
+            is_map = bool(step and part and part.has_stepper)
+            moves.append(Move(part, float(step), noise, is_map))
         return moves
 
     def _compiled(
         self,
         task: Task,
-        moves: Any,
+        moves: list[Move],
         x: np.ndarray,
         z: np.ndarray,
-        offset: Any,
+        offset: np.ndarray,
         stream: Stream,
         clock: np.ndarray,
-    ) -> Any:
-        def address(function: Any) -> int:
-            return function.address(self.lanes) if function else 0
-
-        slow, fast = (
-            Scale(
-                address(step and part.drift),
-                address(noise and part.diffusion),
-                step,
-                float(noise),
-                bool(step and part.has_stepper),
-                *root,
-            )
-            for (part, step, noise), root in zip(moves, self._roots, strict=True)
-        )
-        averaged = task.average or task.average_square
+    ) -> _Arrays:
+        slow = self._kernel_scale(moves[0], self._roots[0])
+        fast = self._kernel_scale(moves[1], self._roots[1])
+        averaged = task.average if task.average else task.average_square
         averages = Averages(
             task.skip,
-            address(task.average),
-            address(task.average_square),
+            self._address(task.average),
+            self._address(task.average_square),
             averaged.size if averaged else 0,
             task.centred,
         )
-        steps, key, first = int(task.steps), stream.key, int(stream.first)
         return integrate(
             self.lanes,
             x,
@@ -233,81 +262,102 @@ class Solver:
             fast,
             averages,
             clock,
-            steps,
+            int(task.steps),
             self.rk4 and not slow.is_map,
             self.split,
-            key,
-            first,
+            stream.key,
+            int(stream.first),
         )
+
+    def _kernel_scale(self, move: Move, root: tuple[np.ndarray, ...]) -> Scale:
+        drift = 0
+        diffusion = 0
+        if move.part and move.step:
+            drift = self._address(move.part.drift)
+        if move.part and move.noise:
+            diffusion = self._address(move.part.diffusion)
+        return Scale(drift, diffusion, move.step, float(move.noise), move.is_map, *root)
+
+    def _address(self, function: StateFunction | None) -> int:
+        return function.address(self.lanes) if function else 0
+
+    def _call_compiled(
+        self, function: StateFunction, state: State, now: np.ndarray, stream: Stream
+    ) -> np.ndarray:
+        """A compiled function's value, as its average over one step in which nothing moves."""
+        task = Task(average=function)
+        x, z = state
+        value = self._compiled(task, self._moves(task), x, z, x[:0], stream, now[None, None])[2]
+        assert value is not None
+        return value
 
     def _numpy(
         self,
         task: Task,
-        moves: Any,
-        clock: np.ndarray,
-        stream: Stream,
+        moves: list[Move],
         x: np.ndarray,
         z: np.ndarray,
-        offset: Any,
-    ) -> Any:
-        index = 0
-
-        def value(function: StateFunction, state: list[np.ndarray], moment: int = 0) -> np.ndarray:
-            now = clock[index, moment] if clock.shape[1] > 1 else clock[0, 0]
-            own = stream.split(index, function.name) if function.keywords.draws else stream
-            if function.role is Role.STEP and function is not moves[0][0].drift:
-                now = np.r_[now[0], moves[1][1], now[2:]]  # Its `dt` is in its own time.
-            if not function.is_compiled:
-                return np.asarray(function(state[0], state[1], now, own), self.dtype)
-            once = Task(average=function)
-            return self._compiled(
-                once, self._moves(once), state[0], state[1], x[:0], own, now[None, None]
-            )[2]
-
-        steps = [0.0 if step and part.has_stepper else step for part, step, _ in moves]
-
-        def slopes(state: list[np.ndarray], moment: int) -> list[Any]:
-            pairs = zip(moves, steps, strict=True)
-            slow, fast = (
-                value(move[0].drift, state, moment) if step else None for move, step in pairs
-            )
-            return [None if slow is None else slow + offset, fast]
-
-        def kicked(
-            state: list[np.ndarray], at: list[np.ndarray], moment: int, *purpose: int | str
-        ) -> Any:
-            """`state` plus the noise that the states `at` have."""
-            state = list(state)
-            for scale, (part, _, noise) in enumerate(moves):
-                if noise:
-                    amplitude = part.diffusion and value(part.diffusion, at, moment)
-                    size = part.noise.root.shape[1] if amplitude is None else amplitude.shape[-1]
-                    draws = stream.split(*purpose, scale).normal(len(x), size)
-                    kick = shaped_noise(part, amplitude, draws)
-                    state[scale] = (state[scale] + noise * kick).astype(self.dtype, copy=False)
-            return state
-
-        state, share = [x, z], 1 / max(task.steps - task.skip, 1)
+        offset: np.ndarray,
+        stream: Stream,
+        clock: np.ndarray,
+    ) -> _Arrays:
+        """What `_compiled` does, for one block of rows."""
+        integrator = NumpyIntegrator(
+            moves, clock, stream, offset, self.dtype, self.rk4, self.split, self._call_compiled
+        )
+        state = [x, z]
+        share = 1 / max(task.steps - task.skip, 1)
+        # A wanted average starts as 0 and becomes an array.
         average: Any = 0 if task.average else None
         square: Any = 0 if task.average_square else None
         for index in range(task.steps):
-            if self.split:
-                state = kicked(state, state, 0, index, "early")
-            moved = _drift_step(slopes, state, steps, self.rk4) if any(steps) else list(state)
-            for scale, (part, step, _) in enumerate(moves):
-                if step and part.has_stepper:
-                    moved[scale] = value(part.drift, state)
-            state = kicked(moved, moved if self.split else state, 2 * self.split, index)
-            if index >= task.skip and task.average and task.centred:
-                gap, newest = value(task.average, state) - average, 1 / (index - task.skip + 1)
-                average, square = average + newest * gap, square + share * (1 - newest) * gap * gap
+            state = integrator.step(state, index)
+            if index < task.skip:
                 continue
-            if index >= task.skip and task.average:
-                average = average + share * value(task.average, state)
-            if index >= task.skip and task.average_square:
-                root = value(task.average_square, state)
+            if task.average and task.centred:  # Welford's running mean and variance.
+                gap = integrator.value(task.average, state, index) - average
+                newest = 1 / (index - task.skip + 1)
+                average = average + newest * gap
+                square = square + share * (1 - newest) * gap * gap
+                continue
+            if task.average:
+                average = average + share * integrator.value(task.average, state, index)
+            if task.average_square:
+                root = integrator.value(task.average_square, state, index)
                 square = square + share * (root @ root.mT if root.ndim == 3 else root * root)
         return *state, average, square
+
+
+def _functions_called(task: Task, moves: list[Move]) -> list[StateFunction]:
+    functions = [task.average, task.average_square]
+    for move in moves:
+        if move.step:
+            assert move.part
+            functions.append(move.part.drift)
+            if move.noise:
+                functions.append(move.part.diffusion)
+    return [function for function in functions if function]
+
+
+def _with_functions(
+    task: Task, moves: list[Move], copies: dict[StateFunction, StateFunction]
+) -> tuple[Task, list[Move]]:
+    """The task and the moves, with these copies in place of the functions that they copy."""
+
+    def replaced(function: StateFunction | None) -> StateFunction | None:
+        return copies.get(function, function) if function else None
+
+    task = task._replace(
+        average=replaced(task.average), average_square=replaced(task.average_square)
+    )
+    new_moves = []
+    for move in moves:
+        part = copy.copy(move.part)
+        if part:
+            part.drift = replaced(part.drift)
+            part.diffusion = replaced(part.diffusion)
+        new_moves.append(move._replace(part=part))
+    return task, new_moves
 
 
 def _fits_single(part: Component) -> bool:
@@ -319,7 +369,7 @@ def _fits_single(part: Component) -> bool:
 
 
 def _compressed(part: Component) -> tuple[np.ndarray, ...]:
-    """Single precision, like the draws that it mixes."""
+    """The noise's root as a `Scale` holds it, in single precision like the draws that it mixes."""
     none = np.empty(0, np.uint32)
     if not _fits_single(part):
         return none, none, np.empty(0, "f4")
@@ -328,25 +378,3 @@ def _compressed(part: Component) -> tuple[np.ndarray, ...]:
         pairs = np.column_stack([np.r_[0, root.diagonal(-1)], root.diagonal()])
         return none, none, pairs.ravel().astype("f4")
     return root.indptr.astype(np.uint32), root.indices.astype(np.uint32), root.data.astype("f4")
-
-
-def _drift_step(slopes: Callable[..., Any], state: Any, steps: list[float], rk4: bool) -> list[Any]:
-    def along(slope: Any, share: float) -> list[Any]:
-        parts = zip(state, slope, steps, strict=True)
-        return [u + (share * step) * k if step else u for u, k, step in parts]
-
-    a = slopes(state, 0)
-    if not rk4:
-        return along(a, 1.0)
-    b = slopes(along(a, 0.5), 1)
-    c = slopes(along(b, 0.5), 1)
-    d = slopes(along(c, 1.0), 2)
-    parts = zip(a, b, c, d, strict=True)
-    return along([None if p is None else p + s + 2 * (q + r) for p, q, r, s in parts], 1 / 6)
-
-
-def shaped_noise(part: Component, amplitude: np.ndarray | None, draws: np.ndarray) -> np.ndarray:
-    """σ times each row of `draws`, where σ is `amplitude` or else the constant noise's root."""
-    if amplitude is None:
-        return multiply(part.noise.root, draws)
-    return (amplitude @ draws[..., None])[..., 0] if amplitude.ndim == 3 else amplitude * draws

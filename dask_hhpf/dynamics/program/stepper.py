@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dask_hhpf.dynamics.base import Prediction, Stepper
+from dask_hhpf.dynamics.base import Dynamics, Prediction, Stepper
 from dask_hhpf.dynamics.program.call import Caller, MemberFailed
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.system.system import System
 
 
 class _Supervision(NamedTuple):
@@ -23,7 +24,8 @@ _supervision = ContextVar[_Supervision | None]("supervision", default=None)
 @contextmanager
 def supervised(require_wanted: Callable[[], None] = lambda: None) -> Iterator[list[str]]:
     """In this thread, collect members' failures, and kill a program if `require_wanted` raises."""
-    token = _supervision.set(supervision := _Supervision(require_wanted, []))
+    supervision = _Supervision(require_wanted, [])
+    token = _supervision.set(supervision)
     try:
         yield supervision.failures
     finally:
@@ -35,25 +37,30 @@ class ProgramStepper(Stepper):
 
     fast_shape = 1, 0
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.step = self.settings.macro_step or np.inf
+    def __init__(
+        self, settings: Dynamics, system: System, particles: int, noise_inflation: float
+    ) -> None:
+        super().__init__(settings, system, particles, noise_inflation)
+        self.step = self.settings.macro_step if self.settings.macro_step else np.inf
 
     def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
         assert self.system.program
         program = Caller(self.system.program)
-        require_wanted, failures = _supervision.get() or _Supervision(lambda: None, [])
+        supervision = _supervision.get()
+        if supervision is None:
+            supervision = _Supervision(lambda: None, [])
+        require_wanted, failures = supervision
         now = self.system.forcing.clock(np.array(self.solver.time), step, 1e-6 * step)
-        seeds, mean = (
-            1 + stream.split("seed").uniform(len(x)) * (2**31 - 1),
-            np.full(x.shape, np.nan),
-        )
+        seeds = 1 + stream.split("seed").uniform(len(x)) * (2**31 - 1)
+        mean = np.full(x.shape, np.nan)
         for index in np.flatnonzero(np.isfinite(x).all(axis=1)):
-            member, given = stream.first + int(index), self.solver.parameters
-            own = dict(zip(given.names, given.values[index].tolist(), strict=True)) if given else {}
+            member = stream.first + int(index)
+            parameters = {}
+            if given := self.solver.parameters:
+                parameters = dict(zip(given.names, given.values[index].tolist(), strict=True))
             try:
                 mean[index] = program.advance(
-                    x[index], now, int(seeds[index]), member, require_wanted, own
+                    x[index], now, int(seeds[index]), member, require_wanted, parameters
                 )
             except MemberFailed as failure:
                 failures.append(f"From t = {now[0]:g}, the program of member {member} {failure}")
