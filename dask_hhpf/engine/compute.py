@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import psutil
 from dask.system import CPU_COUNT
@@ -17,6 +17,9 @@ from dask_hhpf.engine.segment import Runner
 from dask_hhpf.engine.threads import ThreadRunner
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError, nearest
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 log = logging.getLogger("dask_hhpf")
 
@@ -40,7 +43,7 @@ class Compute(ExitStack):
             if value is not None and (not hasattr(value, "__index__") or value < 1):
                 raise InputError(f"The {name} must be a whole number of at least 1, not {value!r}.")
         if isinstance(scheduler, str) and scheduler in ("auto", "local"):
-            scheduler = _suited_to_surroundings(scheduler, workers)
+            scheduler = _scheduler_for_this_process(scheduler, workers)
         if getattr(scheduler, "asynchronous", False):
             raise InputError(
                 "A run blocks until it ends, so it cannot use an asynchronous Client or cluster. "
@@ -52,36 +55,49 @@ class Compute(ExitStack):
         if isinstance(scheduler, str) and scheduler not in _NAMES and ":" not in scheduler:
             hint = nearest(scheduler, [*_NAMES, "tcp://HOST:PORT"])
             raise InputError(f"{scheduler!r} is neither a scheduler's name nor an address. {hint}")
-        self.scheduler, self.workers, self.given_chunk = scheduler, workers, chunk_size
+        self.scheduler = scheduler
+        self.workers = workers
+        self.given_chunk = chunk_size
         self.is_here = isinstance(scheduler, str) and scheduler in _NAMES
-        self.client: Any = None
-        self._announced, self._keeps_client, self._is_lent = "", False, False
+        self.client: Client | None = None
+        self._announced = ""
+        self._keeps_client = False  # Whether the client stays open after we close.
+        self._is_lent = False  # Whether we made it Dask's default client.
 
     @property
     def cores(self) -> int:
-        return 1 if self.scheduler == "sync" else self.workers or CPU_COUNT
+        if self.scheduler == "sync":
+            return 1
+        return self.workers if self.workers else CPU_COUNT
 
     def runner(self, problem: FilterProblem, row_seconds: float, job_seconds: float) -> Runner:
         """For a job of `job_seconds` on one core."""
         is_remote = self._uses_cluster(row_seconds, job_seconds)
-        is_free = is_remote or problem.system.is_compiled or problem.system.program
-        worth = max(int(row_seconds / _LEAST_SECONDS / (1 if is_free else _NUMPY_PENALTY)), 1)
+        is_free_of_gil = is_remote or problem.system.is_compiled or bool(problem.system.program)
+        penalty = 1 if is_free_of_gil else _NUMPY_PENALTY
+        useful_threads = max(int(row_seconds / _LEAST_SECONDS / penalty), 1)
         asked = self.workers if self.workers and self.scheduler != "sync" else 1
 
         def chunk_size(threads: int) -> int:
-            size = self.given_chunk or sizing.chunk_size(problem, max(asked, min(worth, threads)))
-            return size + -size % (problem.stepper.batch or 1)  # No batch is ever split.
+            size = self.given_chunk
+            if not size:
+                size = sizing.chunk_size(problem, max(asked, min(useful_threads, threads)))
+            if batch := problem.stepper.batch:
+                size = size + -size % batch  # Round up, so that no batch is ever split.
+            return size
 
         if not is_remote:
             return ThreadRunner(problem, self.cores, chunk_size(self.cores))
         from dask_hhpf.engine.dask.runner import ClusterRunner
 
-        self._monitor.demand = max(asked, -(-problem.filter.particles // chunk_size(worth)))
+        chunks = -(-problem.filter.particles // chunk_size(useful_threads))
+        self._monitor.demand = max(asked, chunks)
         return ClusterRunner(problem, self._monitor.dispatcher, self._monitor, chunk_size)
 
     def pool(
-        self, context: Any, task_seconds: float, job_seconds: float
+        self, context: object, task_seconds: float, job_seconds: float
     ) -> ThreadPool | ClusterPool:
+        """For independent tasks that share `context`."""
         if self._uses_cluster(task_seconds, job_seconds):
             return ClusterPool(context, self._monitor)
         return ThreadPool(context, self.cores)
@@ -94,9 +110,8 @@ class Compute(ExitStack):
             self.connected()
             return True
         why = "; the job is too light for a cluster to pay" if self.scheduler == "auto" else ""
-        self._announce(
-            f"Scheduler: {'synchronous' if self.scheduler == 'sync' else 'threads'}{why}."
-        )
+        name = "synchronous" if self.scheduler == "sync" else "threads"
+        self._announce(f"Scheduler: {name}{why}.")
         return False
 
     @contextmanager
@@ -112,10 +127,11 @@ class Compute(ExitStack):
         """Be Dask's default client if there is none, so that arrays of our shards compute."""
         self._keeps_client |= beyond_closing
         if process_context.current_client() is None:
+            assert self.client is not None
             private_api.make_default_client(self.client)
             self._is_lent = True
 
-    def _leave(self, client: Any, is_ours: bool) -> None:
+    def _leave(self, client: "Client", is_ours: bool) -> None:
         if self._keeps_client:
             return
         if self._is_lent:
@@ -126,25 +142,27 @@ class Compute(ExitStack):
     def require_memory(self, problem: FilterProblem, besides: float = 0.0) -> None:
         """Refuse a run that cannot fit. Wait for workers that are coming, if it needs them."""
         if self.is_here:
-            limit, chunk = _local_memory(), self.given_chunk
+            limit = _local_memory()
+            chunk = self.given_chunk
             sizing.require_memory(problem, chunk, self.cores, besides, limit, "this machine has")
             return
         self.connected()
-        present, most = list(self._monitor.workers.values()), self._monitor.most_workers()
-        each = sum(sizing.room_on_worker(w["memory_limit"]) for w in present) / len(present)
-        threads = sum(worker["nthreads"] for worker in present) / len(present)
+        present = list(self._monitor.workers.values())
+        most = self._monitor.most_workers()
+        room_each = sum(sizing.room_on_worker(w["memory_limit"]) for w in present) / len(present)
+        threads_each = sum(worker["nthreads"] for worker in present) / len(present)
+        # Find the fewest workers that have room, taking those to come to be like those present.
         count = len(present)
-        while each and count < most:
-            if (
-                sizing.needed_bytes(problem, self.given_chunk, round(count * threads))
-                <= count * each
-            ):
+        while room_each and count < most:
+            needed = sizing.needed_bytes(problem, self.given_chunk, round(count * threads_each))
+            if needed <= count * room_each:
                 break
             count += 1
+        threads = round(count * threads_each)
         whose = f"the {count} worker(s) have room for"
         hint = " If more workers are on their way, wait for them with `workers`."
         sizing.require_memory(
-            problem, self.given_chunk, round(count * threads), 0.0, count * each, whose, hint
+            problem, self.given_chunk, threads, 0.0, count * room_each, whose, hint
         )
         if count > len(present):
             self._monitor.wait_for_workers(least=count)
@@ -176,7 +194,8 @@ class Compute(ExitStack):
             self._announced = message
             log.info(message)
 
-    def connected(self) -> Any:
+    def connected(self) -> "Client":
+        """The client. The first call starts a local cluster, or joins the one that was given."""
         if self.client is None:
             from dask_hhpf.engine.dask.connection import require_same_release
             from dask_hhpf.engine.dask.dispatch import Dispatcher
@@ -187,25 +206,24 @@ class Compute(ExitStack):
             self._monitor = WorkerMonitor(Dispatcher(self.client))
             self.callback(self._monitor.release)
             if not self.is_here:
-                self._monitor.wait_for_workers(
-                    least=min(self.workers or 1, self._monitor.adaptive_limit())
-                )
+                wanted = self.workers if self.workers else 1
+                self._monitor.wait_for_workers(least=min(wanted, self._monitor.adaptive_limit()))
                 require_same_release(self._monitor)
+            where = "a local cluster" if self.is_here else self.client.scheduler.address
             self._announce(
-                f"Scheduler: {'a local cluster' if self.is_here else self.client.scheduler.address}"
-                f" with {len(self.client.nthreads())} workers. "
+                f"Scheduler: {where} with {len(self.client.nthreads())} workers. "
                 f"Dashboard: {dashboard_link(self.client)}"
             )
         return self.client
 
-    def _start(self) -> Any:
+    def _start(self) -> "Client":
         from dask_hhpf.engine.dask.local_cluster import local_cluster
 
         client = self.enter_context(local_cluster(self.cores))
         self.callback(self._leave, client, False)
         return client
 
-    def _join(self) -> Any:
+    def _join(self) -> "Client":
         from distributed import Client
 
         from dask_hhpf.engine.dask.connection import connect
@@ -219,7 +237,8 @@ class Compute(ExitStack):
         return client
 
 
-def _suited_to_surroundings(name: str, workers: int | None) -> Any:
+def _scheduler_for_this_process(name: str, workers: int | None) -> "str | Client":
+    """What "auto" or "local" means here: inside a worker, or beside a user's own client."""
     if name == "local" and process_context.is_daemon():
         raise InputError(
             "A process of a pool or of a Dask cluster cannot start a cluster of its own. Use the "

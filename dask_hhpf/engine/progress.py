@@ -3,30 +3,38 @@
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from dask_hhpf.engine.loop import Watcher
+from dask_hhpf.engine.segment import Runner
 from dask_hhpf.ensemble.problem import Variables
+
+if TYPE_CHECKING:
+    from dask_hhpf.engine.dask.runner import ClusterRunner
 
 
 class Monitor:
     """Of a run that has `done` rows behind it, and may go on in several stretches."""
 
-    def __init__(self, runner: Any, done: int, progress: bool) -> None:
-        self._progress, self._reporter = progress, None
+    def __init__(self, runner: Runner, done: int, progress: bool) -> None:
+        self._progress = progress
+        self._reporter = None
         if runner.is_remote:
             from dask_hhpf.engine.dask.reporter import (  # It imports `distributed`.
                 Reporter,
                 has_page,
             )
 
-            self._reporter = Reporter(runner, done) if has_page(runner.client) else None
+            cluster_runner = cast("ClusterRunner", runner)
+            if has_page(cluster_runner.client):
+                self._reporter = Reporter(cluster_runner, done)
 
     @contextmanager
     def showing(self, done: int, total: int) -> Iterator[Watcher]:
+        """Show one stretch, up to row `total`. Call what this yields with each batch of rows."""
         watchers: list[Watcher] = []
 
         def watch(rows: int, summaries: list[Variables]) -> None:
@@ -44,9 +52,10 @@ class Monitor:
 
 @contextmanager
 def _progress_bar(done: int, total: int) -> Iterator[Watcher]:
-    columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(elapsed_when_finished=True)
     bar = Progress(
-        *columns,
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(elapsed_when_finished=True),
         TextColumn("{task.description}"),
         console=Console(stderr=True),
         refresh_per_second=4,
@@ -57,9 +66,8 @@ def _progress_bar(done: int, total: int) -> Iterator[Watcher]:
     def watch(rows: int, summaries: list[Variables]) -> None:
         if summaries:
             ess = float(summaries[-1]["ess"])
-            bar.update(
-                task, completed=rows, description="" if math.isnan(ess) else f"ESS {ess:,.1f}"
-            )
+            description = "" if math.isnan(ess) else f"ESS {ess:,.1f}"
+            bar.update(task, completed=rows, description=description)
 
     with bar:
         yield watch

@@ -33,7 +33,9 @@ def source_of(origin: Origin, first: int, stop: int) -> list[Any] | Checkpoint |
     """The part of `origin` that the rank with these slots needs."""
     if not isinstance(origin, Held):
         return origin
-    covering = origin.shards[first // origin.chunk_size : -(-stop // origin.chunk_size)]
+    first_chunk = first // origin.chunk_size
+    stop_chunk = -(-stop // origin.chunk_size)
+    covering = origin.shards[first_chunk:stop_chunk]
     return [
         shard.slots(max(first, shard.first), stop) if isinstance(shard, Shard) else shard
         for shard in covering
@@ -41,6 +43,8 @@ def source_of(origin: Origin, first: int, stop: int) -> list[Any] | Checkpoint |
 
 
 class Segment(NamedTuple):
+    """Some rows to run, and how the particles are divided among the ranks that run them."""
+
     rows: Sequence[Row]
     centre: np.ndarray  # The mean before the first of them.
     chunk_size: int
@@ -50,6 +54,7 @@ class Segment(NamedTuple):
     def on(
         cls, threads: int, particles: int, chunk_size: int, rows: Sequence[Row], centre: np.ndarray
     ) -> "Segment":
+        """With a rank for each thread, or for each chunk if those are fewer."""
         chunks = -(-particles // chunk_size)
         ranks = min(threads, chunks)
         firsts = [chunk_size * (chunks * rank // ranks) for rank in range(ranks)]
@@ -92,12 +97,13 @@ def run_rank(
 ) -> Shard:
     """Rank 0 reports each row and the time per phase, and at first that every rank has begun."""
     collectives = Collectives(transport, rank, segment.edges)
+    first, stop = segment.edges[rank : rank + 2]
     centre = segment.centre
     with np.errstate(all="ignore"):  # Particles that overflow are counted, not warned about.
         with collectives.phase("load"):
             if collectives.gather(True, all):
                 report([], collectives.seconds)
-            shard = _load(problem, source, *segment.edges[rank : rank + 2])
+            shard = _load(problem, source, first, stop)
         for row in segment.rows:
             transport.require_wanted()
             cycle = Cycle(problem, collectives, row, shard, segment.chunk_size, centre)

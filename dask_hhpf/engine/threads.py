@@ -21,6 +21,8 @@ _LEAST_VALUES_FOR_RANKS = 20_000
 
 
 class _ThreadTransport:
+    """Carries one rank's messages to and from the other threads' mailboxes."""
+
     def __init__(
         self,
         boxes: list[Mailbox],
@@ -30,7 +32,10 @@ class _ThreadTransport:
         helpers: HelperThreads,
     ) -> None:
         self.map = helpers.map
-        self._boxes, self._rank, self._failed, self.stop_requested = boxes, rank, failed, stop
+        self._boxes = boxes
+        self._rank = rank
+        self._failed = failed
+        self.stop_requested = stop
 
     def send(self, rank: int, address: Address, message: Any) -> None:
         self._boxes[rank].put(address, message)
@@ -44,6 +49,8 @@ class _ThreadTransport:
 
 
 class ThreadRunner:
+    """A `Runner` on this process's threads."""
+
     is_remote = False
 
     def __init__(self, problem: FilterProblem, threads: int, chunk_size: int) -> None:
@@ -61,13 +68,16 @@ class ThreadRunner:
     ) -> Held:
         particles = self.problem.filter.particles
         is_small = particles * self.problem.system.slow.size < _LEAST_VALUES_FOR_RANKS
-        helpers = HelperThreads(
-            min(self._threads, -(-particles // self._chunk_size)) if is_small else 1
-        )
-        segment = Segment.on(
-            1 if is_small else self._threads, particles, self._chunk_size, rows, centre
-        )
-        boxes, failed = [Mailbox() for _ in segment.edges[1:]], threading.Event()
+        if is_small:
+            chunks = -(-particles // self._chunk_size)
+            helpers = HelperThreads(min(self._threads, chunks))
+            most_ranks = 1
+        else:
+            helpers = HelperThreads(1)
+            most_ranks = self._threads
+        segment = Segment.on(most_ranks, particles, self._chunk_size, rows, centre)
+        boxes = [Mailbox() for _ in segment.edges[1:]]
+        failed = threading.Event()
         errors: list[BaseException] = []
 
         def run(rank: int) -> Shard:
@@ -99,16 +109,15 @@ class ThreadRunner:
         return True
 
     def save(self, held: Held, checkpoint: Checkpoint) -> None:
+        def write(shard: Shard) -> None:
+            checkpoint.write(shard.first, shard.as_stored())
+
         if self._threads == 1:
             for shard in held.shards:
-                checkpoint.write(shard.first, shard.as_stored())
+                write(shard)
             return
         with ThreadPoolExecutor(self._threads, "dask-hhpf") as pool:
-            list(
-                pool.map(
-                    lambda shard: checkpoint.write(shard.first, shard.as_stored()), held.shards
-                )
-            )
+            list(pool.map(write, held.shards))  # Taking the results raises any error.
 
     def fetch(self, held: Held) -> Shard:
         return join(held.shards)

@@ -36,6 +36,8 @@ class UpdateTraits(NamedTuple):
     perturbs_readings: bool = False
     #: Whether a noise parts the copies that resampling makes.
     jitters: bool = False
+    #: It resamples when the effective sample size falls under this share of the particles.
+    resample_below: float | None = None
 
 
 class FilterTraits(Protocol):

@@ -48,7 +48,7 @@ class ParticleFilter(Filter):
         return self
 
     def update_traits(self) -> UpdateTraits:
-        return UpdateTraits(jitters=bool(self.jitter))
+        return UpdateTraits(jitters=bool(self.jitter), resample_below=self.resample_below)
 
     def is_degenerate(self, ensemble: Ensemble) -> bool:
         return ensemble.ess < self.resample_below * self.particles * (1 - 1e-12)

@@ -5,7 +5,8 @@ import concurrent.futures
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+
+from distributed import Client
 
 from dask_hhpf.dashboard.board import NAME, PAGE
 from dask_hhpf.engine.dask.history import History
@@ -16,11 +17,11 @@ _PERIOD_SECONDS = 1.0
 _PATIENCE_SECONDS = 2.0  # For the first and the last report, which alone are waited for.
 
 
-def has_page(client: Any) -> bool:
+def has_page(client: Client) -> bool:
     return bool(client.get_metadata(NAME, False))
 
 
-def dashboard_link(client: Any) -> str:
+def dashboard_link(client: Client) -> str:
     """The Filter page if the scheduler has it, else Dask's own."""
     link = client.dashboard_link
     if link.endswith("/status") and has_page(client):
@@ -32,23 +33,28 @@ class Reporter:
     """Sends at most one report a period, and none while the last is still on its way."""
 
     def __init__(self, runner: ClusterRunner, done: int) -> None:
-        method, self._runner, self._client = runner.problem.filter, runner, runner.client
+        method = runner.problem.filter
+        self._runner = runner
+        self._client = runner.client
         self._token = runner.dispatcher.token
-        share = getattr(method, "resample_below", None)
-        self._facts = {
+        share = method.update_traits().resample_below
+        self._facts: dict[str, object] = {
             "client": self._client.id,
             "method": type(method).__name__,
             "particles": method.particles,
             "threshold": None if share is None else share * method.particles,
         }
         self._history = History(done, runner.problem.observer.names)
-        self._rows, self._began, self._sent = done, 0.0, 0.0
+        self._rows = done
+        self._began = 0.0
+        self._sent = 0.0
         self._waiting: list[Variables] = []  # Added to the history together, which is cheaper.
-        self._sending: concurrent.futures.Future[Any] | None = None
+        self._sending: concurrent.futures.Future[None] | None = None
 
     @contextmanager
     def reporting(self, total: int) -> Iterator[None]:
-        self._facts["total"], status = total, "failed"
+        self._facts["total"] = total
+        status = "failed"
         self._began += time.monotonic() - self._sent  # The time between stretches does not count.
         self._send("running", wait=True)  # The page times tasks only once it knows the run.
         try:
@@ -69,6 +75,7 @@ class Reporter:
             self._send("running", wait=False)
 
     def _count(self) -> None:
+        """Add the waiting rows to the history."""
         self._history.add(self._rows, self._waiting)
         self._waiting = []
 
@@ -79,13 +86,17 @@ class Reporter:
             concurrent.futures.wait([self._sending], _PATIENCE_SECONDS)
         if self._client.status != "running" or (self._sending and not self._sending.done()):
             return
-        progress = {"status": status, "rows": self._rows, "seconds": self._sent - self._began}
-        progress["phases"] = dict(self._runner.seconds)
+        progress = {
+            "status": status,
+            "rows": self._rows,
+            "seconds": self._sent - self._began,
+            "phases": dict(self._runner.seconds),
+        }
         delivery = self._deliver(self._facts | progress | self._history.report())
         self._sending = asyncio.run_coroutine_threadsafe(delivery, self._client.loop.asyncio_loop)
         if wait:
             concurrent.futures.wait([self._sending], _PATIENCE_SECONDS)
 
-    async def _deliver(self, report: dict[str, Any]) -> None:
+    async def _deliver(self, report: dict[str, object]) -> None:
         with suppress(OSError):  # The run itself finds and reports a lost scheduler.
             await self._client.scheduler.dask_hhpf_report(token=self._token, report=report)

@@ -10,13 +10,14 @@ import pickle
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from distributed import Future
 
 from dask_hhpf.engine.dask import tasks, transport
 from dask_hhpf.engine.dask.dispatch import Dispatcher
@@ -62,15 +63,21 @@ class ClusterRunner:
         monitor: WorkerMonitor,
         chunking: Callable[[int], int],
     ) -> None:
-        self.problem, self.dispatcher, self.client = problem, dispatcher, dispatcher.client
+        self.problem = problem
+        self.dispatcher = dispatcher
+        self.client = dispatcher.client
         self.seconds: Counter[str] = Counter()  # Of all ranks, by phase.
         self.traffic: list[list[int]] = []  # Each rank's messages and bytes in the last segment.
-        self._monitor, self._chunking, self._packed = monitor, chunking, Packed(problem)
+        self._monitor = monitor
+        self._chunking = chunking
+        self._packed = Packed(problem)
         self._packed.seal()
-        self._setup: Any = None
+        self._setup: Future | None = None  # The problem, on the workers.
         self._unfinished: Checkpoint | None = None  # One that a lost worker may yet write to.
         self._segments: dict[str, list[str]] = {}  # The workers at which each is open.
-        self._is_direct = False if self.client.direct_to_workers is False else None
+        self._is_direct: bool | None = None  # Whether we can reach workers; None until tried.
+        if self.client.direct_to_workers is False:
+            self._is_direct = False
 
     def advance(
         self,
@@ -85,7 +92,8 @@ class ClusterRunner:
         ranks = len(segment.edges) - 1
         workers = [threads[rank * len(threads) // ranks] for rank in range(ranks)]
         holders = self.holders(origin) if isinstance(origin, Held) else []
-        token, futures = uuid.uuid4().hex, list[Any]()
+        token = uuid.uuid4().hex
+        futures: list[Future] = []
 
         def require_all() -> None:
             self._monitor.require(workers, to_start=True)
@@ -95,12 +103,7 @@ class ClusterRunner:
             futures = self._submit(token, segment, workers, origin)
             self._follow(token, workers, holders, futures, report, stop)
             self.traffic = self._results(futures[:ranks], workers)
-            homes = [
-                (token, worker, first)
-                for worker, slots in zip(workers, pairwise(segment.edges), strict=True)
-                for first in range(*slots, segment.chunk_size)
-            ]
-            shards = self.dispatcher.submit("shard", tasks.collect, homes, [h[1] for h in homes])
+            shards = self._collect(token, segment, workers)
             try:
                 self.dispatcher.finish(shards, require_all)
             except BaseException:
@@ -115,13 +118,24 @@ class ClusterRunner:
             for future in futures:
                 future.release()
 
+    def _collect(self, token: str, segment: Segment, workers: list[str]) -> list[Future]:
+        """A future for each shard that the ranks have left on their workers."""
+        calls = [
+            (token, worker, first)
+            for worker, slots in zip(workers, pairwise(segment.edges), strict=True)
+            for first in range(*slots, segment.chunk_size)
+        ]
+        homes = [worker for _, worker, _ in calls]
+        return self.dispatcher.submit("shard", tasks.collect, calls, homes)
+
     def _plan(self, threads: int, rows: Sequence[Row], centre: np.ndarray) -> Segment:
         # A worker that thaws and finishes its write must find chunks that are just like its own.
         size = self._unfinished.chunk_size if self._unfinished else self._chunking(threads)
         return Segment.on(threads, self.problem.filter.particles, size, rows, centre)
 
     def _open_segment(self, token: str, workers: list[str], meanwhile: Callable[[], None]) -> None:
-        finished = [old for old, own in self._segments.items() if own == workers]
+        """Open the segment on these workers, and close those that the same workers ran before."""
+        finished = [old for old, its_workers in self._segments.items() if its_workers == workers]
         for old in finished:
             del self._segments[old]
         if not finished:
@@ -139,16 +153,19 @@ class ClusterRunner:
                     "Python environment as the client."
                 ) from error
 
-    def _run_on(self, workers: list[str], function: Callable[..., None], *arguments: Any) -> Any:
+    def _run_on(
+        self, workers: list[str], function: Callable[..., None], *arguments: object
+    ) -> Awaitable[dict[str, Exception | None]]:
         return self.client.run(function, *arguments, workers=workers, on_error="return")
 
     def _submit(
         self, token: str, segment: Segment, workers: list[str], origin: Origin
-    ) -> list[Any]:
+    ) -> list[Future]:
         """The ranks' futures, followed by their plan's."""
         submit = self.dispatcher.submit
         # Tasks rather than scattered data: they can be made again, for any worker that joins.
-        self._setup = self._setup or submit("setup", tasks.same, [(self._packed,)], workers)[0]
+        if self._setup is None:
+            (self._setup,) = submit("setup", tasks.same, [(self._packed,)], workers)
         (plan,) = submit("setup", tasks.same, [(pickle.dumps((segment, workers)),)], workers)
         calls = [
             (self._setup, plan, token, rank, source_of(origin, *slots))
@@ -161,35 +178,40 @@ class ClusterRunner:
         token: str,
         workers: list[str],
         holders: list[str],
-        futures: list[Any],
+        futures: list[Future],
         report: Report,
         stop: Callable[[], bool],
     ) -> None:
         """Pass on rank 0's news until it ends, or until another rank fails."""
-        rows, before, began, has_begun, ended = 0, self.seconds, time.monotonic(), False, False
+        rows = 0
+        seconds_before = self.seconds
+        began = time.monotonic()
+        has_begun = False
+        has_warned = False
+        ended = False
 
         def require_all() -> None:
             self._monitor.require(workers, to_start=not has_begun)
             if not has_begun:
                 self._monitor.require(holders, to_start=False)
 
-        is_told = False
         while not ended:
             failed = any(future.status in ("error", "cancelled") for future in futures)
             is_settled = time.monotonic() - began > _SETTLED_SECONDS
-            wish = stop() or (is_settled and self._could_grow(len(workers)))
+            should_stop = stop() or (is_settled and self._could_grow(len(workers)))
             question = {
                 "token": token,
                 "since": rows,
-                "stop": wish,
-                "wait": _NEWS_SECONDS * (not failed),
+                "stop": should_stop,
+                "wait": 0.0 if failed else _NEWS_SECONDS,
             }
             answer = self.dispatcher.wait(partial(self._ask, workers[0], question), require_all)
             if answer is None:
                 raise WorkersLost(f"The worker {workers[0]} was restarted.")
             ended, summaries, seconds = pickle.loads(answer)
-            has_begun, rows = seconds is not None, rows + len(summaries)
-            self.seconds = before + Counter(seconds or {})
+            has_begun = seconds is not None
+            rows += len(summaries)
+            self.seconds = seconds_before + Counter(seconds)
             report(summaries)
             if failed:
                 return
@@ -198,14 +220,19 @@ class ClusterRunner:
             if not has_begun and not ended and time.monotonic() - began > _SETTLED_SECONDS:
                 if stop():
                     raise WorkersLost("Stopped before the workers had begun.")
-                if not is_told and (is_told := time.monotonic() - began > _START_SECONDS):
+                if not has_warned and time.monotonic() - began > _START_SECONDS:
+                    has_warned = True
                     log.warning("Waiting for a free thread on each worker: some are still busy.")
 
     def _could_grow(self, ranks: int) -> bool:
+        """Whether a segment that began now would have more ranks."""
         threads = len(self._monitor.threads())
-        return threads > ranks and len(self._plan(threads, [], np.empty(0)).edges) - 1 > ranks
+        if threads <= ranks:
+            return False
+        segment = self._plan(threads, [], np.empty(0))
+        return len(segment.edges) - 1 > ranks
 
-    async def _ask(self, worker: str, question: dict[str, Any]) -> bytes | None:
+    async def _ask(self, worker: str, question: dict[str, object]) -> bytes | None:
         """Directly if the network allows, else through the scheduler, as behind a gateway."""
         if self._is_direct is None:
             try:
@@ -221,7 +248,7 @@ class ClusterRunner:
         message = {"op": "dask_hhpf_news", **question}
         return await self.client.scheduler.proxy(msg=message, worker=worker)
 
-    def _results(self, futures: list[Any], workers: list[str]) -> list[Any]:
+    def _results(self, futures: list[Future], workers: list[str]) -> list[list[int]]:
         """A rank's own error goes before those of the ranks that it left waiting."""
 
         def require_all() -> None:
@@ -277,7 +304,8 @@ class ClusterRunner:
 
     def _close_segments(self) -> None:
         """Without waiting, since a worker may be frozen."""
-        segments, self._segments = self._segments, {}
+        segments = self._segments
+        self._segments = {}
         for token, workers in segments.items():
             if present := sorted(set(workers) & set(self._monitor.threads())):
                 with suppress(RunError):

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from distributed import get_worker, secede
@@ -17,21 +17,29 @@ from dask_hhpf.ensemble.row_result import RowResult
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.store import Checkpoint
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-def same(value: Any) -> Any:
+
+def same(value: Item) -> Item:
+    """As a task, this puts a value on the workers."""
     return value
 
 
-def apply(context: Packed, function: Callable[..., Any], item: Any) -> Any:
+def apply(context: Packed, function: Callable[[Any, Item], Result], item: Item) -> Result:
+    """One task of a pool."""
     with np.errstate(all="ignore"), one_blas_thread():
         return function(context.open(), item)
 
 
-def rank(problem: Packed, plan: bytes, token: str, number: int, source: Any) -> list[int]:
+def rank(
+    problem: Packed, plan: bytes, token: str, number: int, source: list[Shard] | Checkpoint | None
+) -> list[int]:
     """One rank's rows. Its shards stay on the worker; returns the messages and bytes sent."""
     # Ranks wait for each other, so none may hold a thread that another run's rank is waiting for.
     secede()
-    worker, (segment, workers) = get_worker(), pickle.loads(plan)
+    worker = get_worker()
+    segment, workers = pickle.loads(plan)
     transport = WorkerTransport(worker, worker.get_current_task(), token, number, workers)
     state = transport.state
 
@@ -57,10 +65,12 @@ def collect(token: str, home: str, first: int) -> Shard:
 
     This task depends on no other, so the scheduler can forget the rows that made the shard.
     """
-    worker, shard = get_worker(), None
+    worker = get_worker()
+    shard = None
     if worker.address == home:
         state = extension_of(worker).segments.get(token)
-        shard = state and state.shards.pop(first, None)
+        if state:
+            shard = state.shards.pop(first, None)
     elif sync(worker.loop, worker.scheduler.ncores, workers=[home]):  # The task was stolen.
         ask = worker.rpc(home).dask_hhpf_shard
         try:
