@@ -2,10 +2,10 @@
 
 import copy
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from dask_hhpf.config.tables import anchor, apply_override, parsed
 from dask_hhpf.dynamics.base import Dynamics
@@ -23,13 +23,17 @@ from dask_hhpf.sections import (
     Output,
     Seed,
     Smoother,
+    Tables,
     Target,
     Twin,
     ranges_of,
 )
 from dask_hhpf.sensors.sensor import Sensor
+from dask_hhpf.settings import Settings
 from dask_hhpf.system import loading, recipe
 from dask_hhpf.system.model import Model
+
+Chosen = TypeVar("Chosen", bound=Settings)
 
 # The first is the default.
 DYNAMICS: dict[str, type[Dynamics]] = {kind.kind: kind for kind in (Homogenized, Full, Closure)}
@@ -77,11 +81,11 @@ def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Configuratio
     return build(read_tables(path, overrides))
 
 
-def read_tables(path: str | Path | None, overrides: Iterable[str] = ()) -> dict[str, Any]:
+def read_tables(path: str | Path | None, overrides: Iterable[str] = ()) -> Tables:
     """The file's values with the overrides applied, and paths made absolute."""
     tables = {} if path is None else parsed(path)
     _require_sections(tables)
-    anchor(tables, Path(path or "").parent)
+    anchor(tables, Path(path).parent if path else Path())
     for override in overrides:
         apply_override(tables, override)
     _require_sections(tables)
@@ -89,85 +93,116 @@ def read_tables(path: str | Path | None, overrides: Iterable[str] = ()) -> dict[
     return tables
 
 
-def build(tables: dict[str, Any]) -> Configuration:
+def build(tables: Tables) -> Configuration:
+    """Validate the tables, and make their objects."""
     tables = {name: {} for name in SECTIONS} | copy.deepcopy(tables)
-    quick: dict[str, Any] = {  # These fail sooner than a model.
-        "seed": Seed(seed=tables.get("seed", 0)).seed,
-        "dynamics": build_dynamics(tables["dynamics"]),
-        "sensor": Sensor(**tables["sensor"]),
-        "file_format": FileFormat(**tables["observations"]),
-        "output": dict(Output(**tables["output"])),
-        "twin": dict(Twin(**tables["twin"])),
-        "lag": Smoother(**tables["smoother"]).lag,
-        "track": ranges_of(tables["track"], "track"),
-        "fit": dict(Fitting(**tables["fit"])),
-        "lyapunov": dict(Lyapunov(**tables["lyapunov"])),
-        "target": dict(Target(**tables["target"])),
-    }
+    # These come first, since they fail sooner than a model.
+    seed = Seed(seed=tables.get("seed", 0)).seed
+    dynamics = build_dynamics(tables["dynamics"])
+    sensor = Sensor(**tables["sensor"])
+    file_format = FileFormat(**tables["observations"])
+    output = dict(Output(**tables["output"]))
+    twin = dict(Twin(**tables["twin"]))
+    lag = Smoother(**tables["smoother"]).lag
+    track = ranges_of(tables["track"], "track")
+    fit = dict(Fitting(**tables["fit"]))
+    lyapunov = dict(Lyapunov(**tables["lyapunov"]))
+    target = dict(Target(**tables["target"]))
+
     model = build_model(tables["model"])
-    usual = {"method": default_filter(model, quick["sensor"]).method}
-    return Configuration(**quick, model=model, filter=build_filter(usual | tables["filter"]))
+    default = {"method": default_filter(model, sensor).method}
+    return Configuration(
+        seed=seed,
+        model=model,
+        sensor=sensor,
+        dynamics=dynamics,
+        filter=build_filter(default | tables["filter"]),
+        file_format=file_format,
+        output=output,
+        twin=twin,
+        lag=lag,
+        track=track,
+        fit=fit,
+        lyapunov=lyapunov,
+        target=target,
+    )
 
 
-def build_model(table: dict[str, Any]) -> Model:
+def build_model(table: Tables) -> Model:
     keywords = dict(table)
     name = keywords.pop("name", None)
     if name is None and keywords.keys() & {"drift", "step", "program"}:
         return recipe.from_table(keywords)
     if isinstance(name, str) and name in BUILT_IN:
         return BUILT_IN[name](**keywords)
-    if isinstance(name, str) and (":" in name or name.endswith(".py")):
+    if isinstance(name, str) and _names_code(name):
         found = loading.load(name, "model.name")
         if not isinstance(found, Model) and not callable(found):
             raise InputError(f"model.name: {name} must be a Model or a function that returns one.")
         return recipe.build(name, found if callable(found) else lambda: found, keywords)
-    hint = nearest(str(name or ""), [*BUILT_IN, "file.py:factory"])
-    raise InputError(
-        f"model.name {'is not set' if name is None else f'= {name!r} is unknown'}. {hint}"
-    )
+    hint = nearest(str(name) if name else "", [*BUILT_IN, "file.py:factory"])
+    fault = "is not set" if name is None else f"= {name!r} is unknown"
+    raise InputError(f"model.name {fault}. {hint}")
 
 
-def build_filter(table: dict[str, Any]) -> Filter:
+def build_filter(table: Tables) -> Filter:
     name = table.get("method")
-    if not isinstance(name, str) or not (":" in name or name.endswith(".py")):
+    if not isinstance(name, str) or not _names_code(name):
         return _choose(table, "filter", "method", FILTERS)
     found = loading.load(name, "filter.method")
     if not isinstance(found, type) or not issubclass(found, Filter):
         raise InputError(f"filter.method: {name} must be a class derived from dask_hhpf.Filter.")
     # A class of its own, since the name may be that of an installed one.
     members = {"method": name, "__module__": found.__module__, "__doc__": found.__doc__}
-    named: Any = type(found.__name__, (found,), members)
+    named: type[Filter] = type(found.__name__, (found,), members)
     return _choose(table, "filter", "method", FILTERS | {name: named})
 
 
-def build_dynamics(table: dict[str, Any]) -> Dynamics:
+def build_dynamics(table: Tables) -> Dynamics:
     return _choose(table, "dynamics", "kind", DYNAMICS)
 
 
-def _choose(table: dict[str, Any], section: str, selector: str, choices: dict[str, Any]) -> Any:
-    """Keys that belong to another choice are set aside, so one file can serve several."""
+def _names_code(name: str) -> bool:
+    """Whether the name refers to a user's Python file or module."""
+    return ":" in name or name.endswith(".py")
+
+
+def _choose(
+    table: Tables, section: str, selector: str, choices: Mapping[str, type[Chosen]]
+) -> Chosen:
+    """Build the choice that the key `selector` names, or else the first.
+
+    Keys that belong to another choice are set aside, so one file can serve several.
+    """
     values = dict(table)
     name = values.pop(selector, next(iter(choices)))
     if not isinstance(name, str) or name not in choices:
         raise InputError(
             f"{section}.{selector} = {name!r} is unknown. {nearest(str(name), choices)}"
         )
-    own = choices[name].model_fields
+    accepted = choices[name].model_fields
     every = [selector, *{key: None for choice in choices.values() for key in choice.model_fields}]
-    for key in values.keys() - set(every):
+    if unknown := values.keys() - set(every):
+        key = next(iter(unknown))
         raise InputError(f"{section}.{key} is not a setting. {nearest(key, every)}")
-    if unused := [f"{section}.{key}" for key in values if key not in own]:
+    if unused := [f"{section}.{key}" for key in values if key not in accepted]:
         logging.getLogger("dask_hhpf").warning("%s does not use %s.", name, ", ".join(unused))
-    return choices[name](**{key: value for key, value in values.items() if key in own})
+    return choices[name](**{key: value for key, value in values.items() if key in accepted})
 
 
-def _require_sections(tables: dict[str, Any]) -> None:
+def _require_sections(tables: Tables) -> None:
     for key, value in tables.items():
         if key in SECTIONS and not isinstance(value, dict):
             raise InputError(f"{key} is a section. Write [{key}] and its keys below, or {key}.KEY.")
         if key not in (*SECTIONS, "seed"):
-            sections: Any = (
-                *(Sensor, Output, Twin, Smoother, Fitting, Lyapunov, Target),
+            sections: tuple[type[Settings], ...] = (
+                Sensor,
+                Output,
+                Twin,
+                Smoother,
+                Fitting,
+                Lyapunov,
+                Target,
                 *DYNAMICS.values(),
                 *FILTERS.values(),
             )

@@ -20,7 +20,7 @@ import xarray as xr
 from scipy import sparse
 
 from dask_hhpf.release import VERSION
-from dask_hhpf.sections import CODE_KEYS
+from dask_hhpf.sections import CODE_KEYS, Tables
 from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.system.functions import StateFunction
 from dask_hhpf.system.loading import source_hash
@@ -34,6 +34,7 @@ _PACKAGES = ("dask", "distributed", "numba", "numpy", "scipy", "xarray", "zarr")
 
 @functools.cache
 def versions() -> str:
+    """Of Python and the main packages, as JSON."""
     found = {"python": platform.python_version(), "dask-hhpf": VERSION}
     for name in _PACKAGES:
         try:
@@ -64,8 +65,11 @@ def plain(value: Any) -> Any:
     return "<function>" if callable(value) else f"<{type(value).__name__}>"
 
 
-def model_table(model: Model) -> dict[str, Any]:
-    return plain(model.recipe or {"name": "<object>"})
+def model_table(model: Model) -> Tables:
+    """The [model] section that would build this model, if it has one."""
+    if model.recipe:
+        return plain(model.recipe)
+    return {"name": "<object>"}
 
 
 def variables_of(run: xr.Dataset) -> list[str] | dict[str, dict[str, str]]:
@@ -73,18 +77,23 @@ def variables_of(run: xr.Dataset) -> list[str] | dict[str, dict[str, str]]:
     return json.loads(run.attrs["fields"]) if "fields" in run.attrs else run["slow"].values.tolist()
 
 
-def source_hashes(configuration: dict[str, Any]) -> dict[str, str]:
+def source_hashes(configuration: Tables) -> dict[str, str]:
     """Of the Python files that the configuration names."""
     references = {f"{s}.{key}": configuration.get(s, {}).get(key) for s, key in CODE_KEYS}
     hashes = {key: source_hash(name) for key, name in references.items() if isinstance(name, str)}
     return {key: hashed for key, hashed in hashes.items() if hashed}
 
 
-def traits(model: Model) -> dict[str, Any]:
+def traits(model: Model) -> dict[str, bool | str]:
     """What a verdict needs to know of the model, and the hash of a program's files."""
     system = model.system
-    found = {"draws": system.slow.may_draw, "is_map": system.slow.has_fixed_step}
-    return found | ({"program": system.program.digest()} if system.program else {})
+    found: dict[str, bool | str] = {
+        "draws": system.slow.may_draw,
+        "is_map": system.slow.has_fixed_step,
+    }
+    if system.program:
+        found["program"] = system.program.digest()
+    return found
 
 
 def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[float]]:
@@ -93,8 +102,20 @@ def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[
     Functions are judged by their values on fixed states, because their code differs from one
     Python to the next and a closure's constants are not in it.
     """
+    values = _model_values(model)
+    if observer:
+        values |= _sensor_values(observer)
+    return {
+        name: sketch(value, model.system.layout.is_gridded)
+        for name, value in values.items()
+        if value is not None
+    }
+
+
+def _model_values(model: Model) -> dict[str, object]:
+    """What to sketch, by the setting that gives it. None stands for one that is not set."""
     system = model.system
-    values: dict[str, Any] = {function.name: function.sample for function in system.functions()}
+    values: dict[str, object] = {function.name: function.sample for function in system.functions()}
     values["model.epsilon"] = system.epsilon
     for prefix, part in (("model.", system.slow), ("model.fast_", system.fast)):
         if part:
@@ -106,27 +127,28 @@ def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[
     if system.space and system.space.heights is not None:
         values["model.variables"] = system.space.heights
     if isinstance(members := system.slow.members, Members):
-        values["model.prior"] = members.slow[:, :: 1 + members.slow.size // _LONGEST_SKETCHED]
+        stride = 1 + members.slow.size // _LONGEST_SKETCHED
+        values["model.prior"] = members.slow[:, ::stride]
     if bounds := system.bounds:
         values["model.lower"] = np.append(bounds.lower, bounds.columns)
         values["model.upper"] = bounds.upper
     values["model.accumulate"] = np.add(system.accumulated, 1) if system.accumulated else None
     if system.program:
         values["model.program"] = list(system.program.arguments().encode())
-    if observer:
-        with np.errstate(all="ignore"):
-            values |= observer.law.behaviour(observer.size)
-        operator = observer.operator
-        if observer.has_linear_part:
-            matrix = operator.matrix
-            values["sensor.matrix"] = 1.0 if matrix is None else matrix[observer.columns]
-        values["sensor.function"] = observer.function.sample if observer.function else None
-        values["sensor.variance"] = observer.covariance
-    return {
-        name: sketch(value, system.layout.is_gridded)
-        for name, value in values.items()
-        if value is not None
-    }
+    return values
+
+
+def _sensor_values(observer: Observer) -> dict[str, object]:
+    values: dict[str, object] = {}
+    with np.errstate(all="ignore"):
+        values |= observer.law.behaviour(observer.size)
+    operator = observer.operator
+    if observer.has_linear_part:
+        matrix = operator.matrix
+        values["sensor.matrix"] = 1.0 if matrix is None else matrix[observer.columns]
+    values["sensor.function"] = observer.function.sample if observer.function else None
+    values["sensor.variance"] = observer.covariance
+    return values
 
 
 def constants(model: Model, observer: Observer) -> dict[str, list[float]]:
@@ -143,19 +165,11 @@ def constants(model: Model, observer: Observer) -> dict[str, list[float]]:
 
 
 def _numbers(function: FunctionType) -> dict[str, list[float]]:
+    """The numbers that a function reads, by name, and those that are written in its code."""
     codes = [function.__code__]
-    for code in codes:
+    for code in codes:  # The list grows, so this reaches functions nested at any depth.
         codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
-    steps = [step for code in codes for step in dis.get_instructions(code)]
-    read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
-    written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-    named = {name: function.__globals__.get(name) for name in read}
-    for name, cell in cells:
-        with suppress(ValueError):  # A variable that was never assigned.
-            named[name] = cell.cell_contents
-    named |= {name: p.default for name, p in inspect.signature(function).parameters.items()}
-    groups: dict[str, list[Any]] = {k: [v] for k, v in named.items() if k not in written}
+    groups = {name: [value] for name, value in _named_constants(function, codes).items()}
     # Each Python folds literals in its own way, so those of another version are not compared.
     literals = f"a number written for Python {sys.version_info[0]}.{sys.version_info[1]}"
     groups[literals] = [value for code in codes for value in code.co_consts]
@@ -163,6 +177,21 @@ def _numbers(function: FunctionType) -> dict[str, list[float]]:
         name: sorted({float(v) for v in values if _is_number(v)}) for name, values in groups.items()
     }
     return {name: values for name, values in numbers.items() if values}
+
+
+def _named_constants(function: FunctionType, codes: list[CodeType]) -> dict[str, Any]:
+    """The function's globals, enclosed variables and defaults, but for any that `codes` assign."""
+    steps = [step for code in codes for step in dis.get_instructions(code)]
+    read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+    written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    named = {name: function.__globals__.get(name) for name in read}
+    if function.__closure__:
+        for name, cell in zip(function.__code__.co_freevars, function.__closure__, strict=True):
+            with suppress(ValueError):  # A variable that was never assigned.
+                named[name] = cell.cell_contents
+    for name, parameter in inspect.signature(function).parameters.items():
+        named[name] = parameter.default
+    return {name: value for name, value in named.items() if name not in written}
 
 
 def _is_number(value: object) -> bool:
@@ -184,7 +213,5 @@ def sketch(value: Any, is_thinned: bool = False) -> list[float]:
     if size > _LONGEST_SKETCHED and is_thinned:
         flat = flat[:: 1 + size // _LONGEST_SKETCHED * 8]
     phase = np.arange(1.0, flat.size + 1) ** 2
-    return [
-        size,
-        *(float(np.mean(flat * w)) for w in (np.sign(flat), np.sin(phase), np.cos(phase))),
-    ]
+    weights = np.sign(flat), np.sin(phase), np.cos(phase)
+    return [size, *(float(np.mean(flat * weight)) for weight in weights)]

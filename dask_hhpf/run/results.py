@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -10,11 +9,14 @@ from dask_hhpf import store
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations import FileFormat, read_fields, read_truth
 from dask_hhpf.observations.axes import axis_of
+from dask_hhpf.observations.sources import Source
 
 
 def as_run(run: xr.Dataset | str | Path) -> xr.Dataset:
+    """Open it if it is a path, and refuse anything but a run."""
     if isinstance(run, (str, Path)):
-        location, run = run, store.open_run(run)
+        location = run
+        run = store.open_run(location)
         if run.attrs["kind"] != "run":
             raise InputError(f"{location} holds a {run.attrs['kind']}. Give the store of a run.")
     if not isinstance(run, xr.Dataset) or not (
@@ -27,10 +29,14 @@ def as_run(run: xr.Dataset | str | Path) -> xr.Dataset:
 def as_run_or_forecast(result: xr.Dataset | str | Path) -> xr.Dataset:
     if isinstance(result, (str, Path)) and store.exists(result, "forecast"):
         return store.open_run(result)
-    return result if isinstance(result, xr.Dataset) and "lead" in result.coords else as_run(result)
+    if isinstance(result, xr.Dataset) and "lead" in result.coords:
+        return result
+    return as_run(result)
 
 
-def as_truth(run: xr.Dataset, truth: Any, file_format: FileFormat | None) -> Any:
+def as_truth(
+    run: xr.Dataset, truth: Source | None, file_format: FileFormat | None
+) -> xr.DataArray | xr.Dataset | None:
     """A truth file that is ambiguous on its own is read as the run's observations were."""
     if truth is None:
         return None
@@ -47,15 +53,19 @@ def as_truth(run: xr.Dataset, truth: Any, file_format: FileFormat | None) -> Any
 
 
 def _true_fields(
-    run: xr.Dataset, truth: Any, file_format: FileFormat | None, rename: dict[str, str]
+    run: xr.Dataset, truth: Source, file_format: FileFormat | None, rename: dict[str, str]
 ) -> xr.Dataset:
     """With the run's names for its fields and their coordinates."""
     axes = json.loads(run.attrs["fields"])
     units = {name: run[f"{name}_mean"].attrs.get("units") for name in axes}
-    found = read_fields(truth, units, file_format or FileFormat(), rename)
-    for own in (own for name, own in axes.items() if name in found):
+    if file_format is None:
+        file_format = FileFormat()
+    found = read_fields(truth, units, file_format, rename)
+    for field, name_by_axis in axes.items():
+        if field not in found:
+            continue
         for dim in found.dims:
-            name = own.get(axis_of(str(dim), found[dim].attrs), dim)
+            name = name_by_axis.get(axis_of(str(dim), found[dim].attrs), dim)
             if name in run.dims and name not in found.dims and dim not in run.dims:
                 found = found.rename({dim: name})
     return found

@@ -1,7 +1,6 @@
 """A closure as a store, and back."""
 
 import json
-from typing import Any
 
 import xarray as xr
 from scipy import sparse
@@ -12,48 +11,46 @@ from dask_hhpf.dynamics.closure.regression import Polynomial
 from dask_hhpf.dynamics.closure.stepper import ClosureStepper, Fit
 from dask_hhpf.dynamics.mixing import measure_mixing
 from dask_hhpf.run import differences
+from dask_hhpf.sections import Tables
 
 
-def as_dataset(fit: Fit, basis: dict[str, Any]) -> xr.Dataset:
-    variables: dict[str, Any] = {"low": ("slow", fit.low), "high": ("slow", fit.high)}
+def as_dataset(fit: Fit, basis: Tables) -> xr.Dataset:
+    """`basis` says what the closure was fitted to: its settings, sources and behaviour."""
+    variables: dict[str, object] = {"low": ("slow", fit.low), "high": ("slow", fit.high)}
     for name, polynomial in fit.polynomials.items():
-        output, term = f"{name}_output", f"{name}_term"
+        output = f"{name}_output"
+        term = f"{name}_term"
         dimensions = (output, f"{name}_input"), term, term, (output, term)
         for field, dims, values in zip(Polynomial._fields, dimensions, polynomial, strict=True):
             variables[f"{name}_{field}"] = dims, values
-    attrs: dict[str, Any] = {"basis": json.dumps(basis), "errors": json.dumps(fit.errors)}
-    attrs |= {"lengths": list(fit.lengths or ()), "caution": fit.caution}
-    if own := fit.fluctuation:
+    attrs: dict[str, object] = {
+        "basis": json.dumps(basis),
+        "errors": json.dumps(fit.errors),
+        "lengths": list(fit.lengths) if fit.lengths else [],
+        "caution": fit.caution,
+    }
+    if fluctuation := fit.fluctuation:
         attrs["format_version"] = store.FORMAT_VERSION
-        variables |= {"floor": ("slow", own.floor), "memory": ("slow", own.memory)}
-        if own.mixer is not None:
-            entries = own.mixer.tocoo()
-            variables |= {
-                f"mixer_{part}": ("entry", getattr(entries, part))
-                for part in ("row", "col", "data")
-            }
+        variables["floor"] = "slow", fluctuation.floor
+        variables["memory"] = "slow", fluctuation.memory
+        if fluctuation.mixer is not None:
+            entries = fluctuation.mixer.tocoo()
+            variables["mixer_row"] = "entry", entries.row
+            variables["mixer_col"] = "entry", entries.col
+            variables["mixer_data"] = "entry", entries.data
     return xr.Dataset(variables, attrs=attrs)
 
 
-def read(path: str, basis: dict[str, Any], stepper: ClosureStepper) -> Fit:
+def read(path: str, basis: Tables, stepper: ClosureStepper) -> Fit:
+    """The closure at `path`, which is refused unless it was fitted to this `basis`."""
     saved = store.open_run(path)
-    stored, errors = json.loads(saved.attrs["basis"]), json.loads(saved.attrs["errors"])
-    if "sensor.function" not in basis["behaviour"]:  # A fitted sensor may go unused.
-        stored["behaviour"].pop("sensor.function", None)
-    changes = differences.changed_behaviour(stored["behaviour"], basis["behaviour"])
-    changes += differences.changed_sources(stored["sources"], basis["sources"])
-    for key, value in stored["settings"].items():
-        changes += [f"dynamics.{key} was {value}"] * (basis["settings"][key] != value)
-    differences.refuse(
-        changes,
-        f"The closure in {path} was fitted to something else",
-        "Give another dynamics.path, or delete that one, to fit anew.",
-    )
+    stored = json.loads(saved.attrs["basis"])
+    errors = json.loads(saved.attrs["errors"])
+    _require_same_basis(path, stored, basis)
+    names = [str(key).removesuffix("_stencils") for key in saved if str(key).endswith("_stencils")]
     polynomials = {
         name: Polynomial(*(saved[f"{name}_{field}"].values for field in Polynomial._fields))
-        for name in (
-            str(key).removesuffix("_stencils") for key in saved if str(key).endswith("_stencils")
-        )
+        for name in names
     }
     fit = Fit(saved["low"].values, saved["high"].values, polynomials, errors)
     if "lengths" not in saved.attrs:  # It is of a release that only averaged.
@@ -69,7 +66,23 @@ def read(path: str, basis: dict[str, Any], stepper: ClosureStepper) -> Fit:
     mixer = None
     if "mixer_data" in saved:
         places = saved["mixer_row"].values, saved["mixer_col"].values
-        mixer = sparse.csr_array((saved["mixer_data"].values, places), (len(fit.low),) * 2)
+        size = len(fit.low)
+        mixer = sparse.csr_array((saved["mixer_data"].values, places), (size, size))
     return fit._replace(
         fluctuation=Fluctuation(saved["floor"].values, saved["memory"].values, mixer)
+    )
+
+
+def _require_same_basis(path: str, stored: Tables, basis: Tables) -> None:
+    if "sensor.function" not in basis["behaviour"]:  # A fitted sensor may go unused.
+        stored["behaviour"].pop("sensor.function", None)
+    changes = differences.changed_behaviour(stored["behaviour"], basis["behaviour"])
+    changes += differences.changed_sources(stored["sources"], basis["sources"])
+    for key, value in stored["settings"].items():
+        if basis["settings"][key] != value:
+            changes.append(f"dynamics.{key} was {value}")
+    differences.refuse(
+        changes,
+        f"The closure in {path} was fitted to something else",
+        "Give another dynamics.path, or delete that one, to fit anew.",
     )
