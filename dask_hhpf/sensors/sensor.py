@@ -60,6 +60,11 @@ class Sensor(Settings):
         return LAWS[self.error]
 
     @property
+    def is_additive(self) -> bool:
+        """Whether a reading is the sensor's value plus an error that does not depend on it."""
+        return self.law_type.is_additive
+
+    @property
     def has_linear_part(self) -> bool:
         return self.function is None or self.matrix is not None
 

@@ -86,7 +86,7 @@ def test_a_particle_with_all_the_weight_is_sent_once_per_destination():
     log_weight = np.where(np.arange(100) == 42, 0, -np.inf)
     states, sent = resampled(log_weight, range(0, 101, 10), "systematic", Stream(0), True)
     assert (states == 42).all()
-    assert [len(message.slow) for own in sent for message in own] == [1] * 9
+    assert [len(message.arrays[0]) for own in sent for message in own] == [1] * 9
 
 
 def test_no_message_grows_with_the_particles_when_few_of_them_move():

@@ -74,4 +74,6 @@ def test_a_run_is_forecast_from_its_new_folder_and_carried_on(expected, tmp_path
         blank = live.update(pd.DataFrame({"time": forecast["time"].values}))
     for mean in (key for key in forecast.data_vars if key.endswith("mean")):
         # A closure is learned again from the new prior.
-        np.testing.assert_allclose(blank[mean], forecast[mean], atol=0.1 if name == "closure" else 1e-9)
+        np.testing.assert_allclose(
+            blank[mean], forecast[mean], atol=0.1 if name == "closure" else 1e-9
+        )

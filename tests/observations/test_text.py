@@ -2,6 +2,7 @@
 
 import gzip
 import logging
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -232,7 +233,10 @@ def test_damage_gives_a_result_or_a_message(tmp_path_factory, edits):
             text = text[:at] + insert + text[at + 1 :]
         path.write_text(text)
         try:
-            times = read_observations(path, VARIABLES).time.values
+            with mock.patch.object(logging.getLogger("dask_hhpf"), "warning") as warning:
+                times = read_observations(path, VARIABLES).time.values
         except InputError:
             continue
-        assert np.all(times[1:] > times[:-1])
+        assert np.all(times[1:] >= times[:-1])
+        told_of_repeats = "at the same time" in str(warning.call_args_list)
+        assert told_of_repeats == np.any(times[1:] == times[:-1])

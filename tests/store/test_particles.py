@@ -34,9 +34,10 @@ def groups(path):
 
 @pytest.mark.parametrize(("fast_size", "dtype"), [(4, "float64"), (4, "float32"), (0, "float64")])
 def test_every_range_reads_back_and_xarray_agrees(store, tmp_path, fast_size, dtype):
-    slow, fast, log_weight = made_up_particles(9, fast_size=fast_size, dtype=dtype)
+    state = made_up_particles(9, fast_size=fast_size, dtype=dtype)
+    slow, fast, log_weight, _ = state
     slow[:3], slow[4, 1], log_weight[:3] = np.nan, np.inf, -np.inf
-    state = np.asfortranarray(slow), fast, log_weight
+    state = state._replace(slow_state=np.asfortranarray(slow))
     store.write(9, {}, checkpoint=fill_checkpoint(store, 9, state))
     checkpoint = pickle.loads(pickle.dumps(latest_checkpoint(tmp_path)))
     assert checkpoint == store.checkpoint
@@ -82,7 +83,7 @@ def test_a_task_of_an_abandoned_attempt_cannot_spoil_the_next(store):
     old = fill_checkpoint(store, 4, chunk_size=3)
     store.write(9, {}, checkpoint=fill_checkpoint(store, 4, chunk_size=2))
     with pytest.raises(RunError, match="abandoned"):
-        old.write(0, *made_up_particles(5, particles=3))
+        old.write(0, made_up_particles(5, particles=3))
     assert_same_particles(store.checkpoint.read(0, 7), made_up_particles(4))
 
 

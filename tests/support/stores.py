@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from dask_hhpf.store import ParticleArrays
+
 
 def made_up_run(rows, *, slow=3, members=2, calendar=False, shift=0.0):
     """A dataset with all of a run's variables. Its first rows do not depend on `rows`."""
@@ -46,12 +48,13 @@ def made_up_particles(rows, particles=7, fast_size=4, dtype="float64"):
     random = np.random.default_rng(rows)
     slow = random.normal(size=(particles, 3)).astype(dtype)
     fast = random.normal(size=(particles, 2, fast_size)).astype(dtype)
-    return slow, fast, random.normal(size=particles)
+    return ParticleArrays(slow, fast, random.normal(size=particles), np.empty((particles, 0)))
 
 
 def fill_checkpoint(store, rows, state=None, chunk_size=3):
     """Begin a checkpoint and write all its chunks, without committing it."""
-    slow, fast, _ = state = state or made_up_particles(rows)
+    state = state or made_up_particles(rows)
+    slow, fast = state.slow_state, state.fast_state
     checkpoint = store.begin_checkpoint(
         rows,
         rows / 16,
@@ -62,7 +65,8 @@ def fill_checkpoint(store, rows, state=None, chunk_size=3):
         dtype=slow.dtype,
     )
     for start in range(0, len(slow), chunk_size):
-        checkpoint.write(start, *(part[start : start + chunk_size] for part in state))
+        chunk = ParticleArrays(*(part[start : start + chunk_size] for part in state))
+        checkpoint.write(start, chunk)
     return checkpoint
 
 
