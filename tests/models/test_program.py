@@ -74,6 +74,16 @@ def test_nothing_is_left_after_a_stop(words, tmp_path, stop):
     wait_until(lambda: is_cleared(tmp_path))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux tells a process's folder.")
+def test_a_program_dies_with_a_run_that_was_killed_just_as_it_began(tmp_path):
+    (folder := tmp_path / "member").mkdir()
+    note = f"from dask_hhpf.dynamics.program.cleanup import note; note({str(folder)!r}, 0)"
+    with subprocess.Popen(["sleep", "20"], cwd=folder, start_new_session=True) as program:
+        subprocess.run([sys.executable, "-c", note], check=True)
+        assert program.wait() == -signal.SIGKILL
+    wait_until(lambda: not folder.exists())
+
+
 def test_a_program_that_never_works_is_refused_before_any_store(tmp_path):
     model = hh.Model(variables=1, program=["sh", "-c", "echo no licence; exit 3"])
     with pytest.raises(hh.InputError, match=r"(?s)exited with code 3.*no licence"):

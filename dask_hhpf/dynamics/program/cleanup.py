@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
+from pathlib import Path
 
 _lock = threading.Lock()
 _watchers: dict[int, subprocess.Popen[bytes]] = {}  # By our own id, which a fork changes.
@@ -44,6 +45,16 @@ def kill_group(group: int) -> None:
             os.killpg(group, signal.SIGKILL)
 
 
+def _working_in(folder: str) -> list[int]:
+    """The processes whose working folder it is, on systems that tell."""
+    found = []
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if (process / "cwd").samefile(folder):
+                found.append(int(process.name))
+    return found
+
+
 def _watch() -> None:
     left: dict[str, int] = {}
     for line in sys.stdin:
@@ -52,8 +63,9 @@ def _watch() -> None:
         if group is None:
             del left[folder]
     for folder, group in left.items():
-        if group:
-            kill_group(group)
+        # The kill may have come after the program began, but before its group was noted.
+        for leader in [group] if group else _working_in(folder):
+            kill_group(leader)
         shutil.rmtree(folder, ignore_errors=True)
 
 
