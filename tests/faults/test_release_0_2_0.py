@@ -70,7 +70,12 @@ def test_a_run_is_forecast_from_its_new_folder_and_carried_on(expected, tmp_path
 
     model = config.model.model_copy(update={"prior": str(store)})
     more = {"lag": config.lag, "track": config.track, "scheduler": "sync"}
-    with hh.Assimilation(model, config.sensor, **keywords(config), **more) as live:
+    more = keywords(config) | more
+    if name == "closure":  # The saved one was learned from the first prior.
+        with pytest.raises(hh.InputError, match=r"Give another dynamics\.path"):
+            hh.Assimilation(model, config.sensor, **more)
+        more["dynamics"] = config.dynamics.model_copy(update={"path": str(tmp_path / "new.zarr")})
+    with hh.Assimilation(model, config.sensor, **more) as live:
         blank = live.update(pd.DataFrame({"time": forecast["time"].values}))
     for mean in (key for key in forecast.data_vars if key.endswith("mean")):
         # A closure is learned again from the new prior.
