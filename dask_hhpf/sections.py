@@ -52,8 +52,8 @@ class Fitting(Settings):
 
     between: Any = None
     method: Literal["maximum", "posterior"] = "maximum"
-    chains: int = Field(default=4, ge=2)
-    draws: int = Field(default=400, ge=20)
+    chains: int = Field(default=4, ge=2, le=1000)
+    draws: int = Field(default=400, ge=20, le=10**6)
 
 
 class Lyapunov(Settings):

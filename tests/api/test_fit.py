@@ -222,3 +222,10 @@ def test_refusals(changes, message):
     model = hh.models.linear(drift=-np.eye(2), noise_covariance=np.eye(2), positions="line")
     with pytest.raises(hh.InputError, match=message):
         hh.fit(model, SENSOR, TWIN, **QUICK | {"between": {"model.drift.0.1": (-1, 1)}} | changes)
+
+
+@pytest.mark.parametrize("name", ["draws", "chains"])
+def test_a_posterior_beyond_any_machine_is_refused_by_name(name):
+    model = hh.models.linear(drift=-0.5)
+    with pytest.raises(hh.InputError, match=f"fit.{name}"):
+        hh.fit(model, SENSOR, TWIN, method="posterior", **{name: 10**12}, **QUICK)
