@@ -67,8 +67,6 @@ def simulate(
     stream = Stream(Seed(seed=seed).seed).split("twin")
     problem = problem_for(model, observer, full, Direct(particles=1), abs(stream.key))
     interval = twin.interval or problem.stepper.settings.macro_step
-    if interval is None:
-        raise InputError("To simulate a program, set twin.interval or dynamics.macro_step.")
     generator = np.random.default_rng(abs(stream.split("error").key))
     times, rows = twin_rows(twin, interval, problem, generator)
     if warning := spread_warning(problem.stepper, interval):
@@ -91,7 +89,7 @@ def simulate(
     else:
         exact = np.array([values for _, values in seen])
         clock = np.array([row.time for row in rows])
-        read = _readings(observer, slice(None), exact, clock, interval, generator)
+        read = _readings(observer, slice(None), exact, clock, rows[0].interval, generator)
         result = result.assign(observation=(("time", "observed"), read))
         result = result.assign_coords(observed=observer.names)
     settings = {"seed": seed, "model": provenance.model_table(model), "sensor": dict(sensor)}

@@ -16,7 +16,7 @@ _MOST_VALUES = 10**8
 
 
 def twin_rows(
-    twin: Twin, interval: float, problem: Problem, generator: np.random.Generator
+    twin: Twin, interval: float | None, problem: Problem, generator: np.random.Generator
 ) -> tuple[np.ndarray, list[Row]]:
     """The times, and rows whose readings are planned."""
     if twin.places is None:
@@ -31,6 +31,11 @@ def twin_rows(
     if twin.places < 1:
         raise InputError("twin.places must be at least 1, or a table of times and places.")
     times, rows = _regular_rows(twin, interval, problem)
+    if twin.places * len(rows) > _MOST_VALUES:
+        raise InputError(
+            f"twin.places = {twin.places:,} in each of {len(rows):,} rows is too many readings. "
+            f"Give at most {_MOST_VALUES // len(rows):,}, or fewer rows."
+        )
     cells = operator.cells(problem.observer.columns)
     count = cells.shape[1]
     for row, time in zip(rows, times, strict=True):
@@ -39,7 +44,11 @@ def twin_rows(
     return times, rows
 
 
-def _regular_rows(twin: Twin, interval: float, problem: Problem) -> tuple[np.ndarray, list[Row]]:
+def _regular_rows(
+    twin: Twin, interval: float | None, problem: Problem
+) -> tuple[np.ndarray, list[Row]]:
+    if interval is None:
+        raise InputError("To simulate a program, set twin.interval or dynamics.macro_step.")
     count = int(twin.duration / interval * (1 + 1e-9)) if twin.duration else _USUAL_ROWS
     values = count * problem.system.slow.size
     if not 0 < values <= _MOST_VALUES or interval > MOST_STEPS * problem.stepper.step:

@@ -8,25 +8,19 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dask_hhpf.dynamics.program import cleanup
+from dask_hhpf.dynamics.program.state_file import MemberFailed, read_state, write_state
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.program import PLACEHOLDER, Program
-
-if TYPE_CHECKING:
-    from netCDF4 import Dataset
 
 _LAST_LINES = 10
 _LAST_BYTES = 2000
 _POLL_SECONDS = 0.1
 _netcdf = threading.Lock()  # Its C library must not be entered by two threads.
-
-
-class MemberFailed(Exception):
-    """The message says how, and ends with the program's last lines."""
 
 
 class Caller:
@@ -49,7 +43,7 @@ class Caller:
     ) -> np.ndarray:
         """`now` is a row of the forcing's clock. It is killed if `require_wanted` raises.
 
-        `parameters` has the member's values of any parameters that are tracked.
+        `parameters` has the member's values of any parameters that differ.
         """
         values = dict(zip(("time", "interval", *self.forcing.inputs), now.tolist(), strict=True))
         told = self.forcing.parameters | parameters | values | {"seed": seed, "member": member}
@@ -108,13 +102,7 @@ class Caller:
                 for name, value in told.items()
             }
             file.setncatts(attributes)
-            if isinstance(self.names, Fields):
-                _write_fields(file, self.names, state)
-            else:
-                file.createDimension("slow", len(state))
-                variable = file.createVariable("state", "f8", ("slow",))
-                variable.names = " ".join(self.names)
-                variable[:] = state
+            write_state(file, self.names, state)
 
     def _read(self, path: Path) -> np.ndarray:
         from netCDF4 import Dataset
@@ -128,11 +116,9 @@ class Caller:
 
                 netcdf_file(path, mmap=False).close()  # NetCDF itself reads a cut file as zeros.
             with _netcdf, Dataset(path) as file:
-                read = {n: np.ma.filled(file[n][:].astype(np.float64), np.nan) for n in wanted}
-            if isinstance(self.names, Fields):
-                state = self.names.pack({name: v[None] for name, v in read.items()}, 1)[0]
-            else:
-                state = read["state"].ravel()
+                state = read_state(file, self.names)
+        except MemberFailed:
+            raise
         except Exception as error:  # Each library has exceptions of its own.
             raise MemberFailed(
                 f"wrote an output.nc with no readable `{'`, `'.join(wanted)}` ({error})"
@@ -140,19 +126,6 @@ class Caller:
         if state.size != len(self.names) or not np.isfinite(state).all():
             raise MemberFailed(f"wrote a state that is not {len(self.names)} finite numbers")
         return state
-
-
-def _write_fields(file: "Dataset", fields: Fields, state: np.ndarray) -> None:
-    """Each coordinate, and each field in its shape."""
-    arrays: dict[Any, Any] = {
-        name: (coordinate.dims, coordinate.values) for name, coordinate in fields.coords.items()
-    }
-    arrays |= dict(fields.variables("", state))
-    for name, (dims, values, *_) in arrays.items():
-        for dim, size in zip(dims, np.shape(values), strict=True):
-            if dim not in file.dimensions:
-                file.createDimension(dim, size)
-        file.createVariable(name, "f8", dims)[...] = values
 
 
 def _last_lines(log: Path) -> str:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hhpf.dynamics.base import Dynamics, Prediction, Stepper
-from dask_hhpf.dynamics.program.call import Caller, MemberFailed
+from dask_hhpf.dynamics.program.call import Caller
+from dask_hhpf.dynamics.program.state_file import MemberFailed
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.system import System
 
