@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hhpf.diagnostics import flat
-from dask_hhpf.diagnostics.findings.places import left_out
+from dask_hhpf.diagnostics.findings.places import left_out, none_used
 from dask_hhpf.diagnostics.health import assess
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.closure.stepper import ClosureStepper
@@ -215,7 +215,7 @@ class Assimilation:
             particles = session.particles(status="finished")
             run = self._journal.dataset().assign(particles.variables)
         run = self._as_observed(run)
-        self._warn([*left_out(run), *assess(flat.view(run)).findings])
+        self._warn([*left_out(run), *none_used(run), *assess(flat.view(run)).findings])
         return run
 
     def close(self) -> None:

@@ -30,9 +30,14 @@ def read(
     observe = operator.sensor.observe
     empty = _without_readings(source, operator.system) if is_part else None
     if isinstance(operator, FieldOperator):
-        return field_rows.read(
-            operator, source if empty is None else empty["time"].values, file_format
-        )
+        source = source if empty is None else empty["time"].values
+        catalogue = field_rows.read(operator, source, file_format)
+        if not len(catalogue.times) and not is_part:
+            raise InputError(
+                f"The observations have no reading of {' or '.join(catalogue.names)} with a value "
+                "and a time. Check the file's fill values and quality flags."
+            )
+        return catalogue
     if empty is not None:
         return empty
     if isinstance(source, (xr.Dataset, xr.DataArray)) and "time" in source.coords:

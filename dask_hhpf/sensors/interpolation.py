@@ -1,20 +1,18 @@
 """The weights that take a field's cells to readings at any places."""
 
-import itertools
 from collections.abc import Hashable, Mapping
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import scipy
 
 from dask_hhpf.errors import InputError
+from dask_hhpf.sensors.mesh import Mesh
 from dask_hhpf.system.fields import Field
-from dask_hhpf.system.space import on_sphere
 
 Stencil = tuple[np.ndarray, np.ndarray]  # Cells and weights, (readings, corners). NaN is outside.
 _EDGE = 1e-3  # Of a cell: a place that was rounded may lie so far beyond the last one.
+_HOLE = 4.0  # Times the spacing on either side: a stretch of longitudes that a grid leaves out.
 
 
 class Where(IntEnum):
@@ -83,7 +81,7 @@ class Interpolator:
             if len(axes) == 1:
                 indices, weights = self._bracket(axes[0], places[axes[0]])
             else:
-                indices, weights = self._triangle(places)
+                indices, weights = self._mesh.triangles(places)
             stencil = _product(stencil, (along(dims)[indices], weights))
         return stencil
 
@@ -95,11 +93,10 @@ class Interpolator:
         grid = self._grid(axis)
         period = self._periods.get(axis, 0.0)
         is_closed = bool(period)
-        if axis == "lon" and not period:
-            grid = np.unwrap(grid, period=360)
+        is_longitude = axis == "lon" and not period
+        if is_longitude:
             period = 360.0
-            gap = 360 - np.ptp(grid)
-            is_closed = len(grid) > 1 and gap < 1.5 * np.abs(np.diff(grid)).max()
+            grid, is_closed = _in_one_stretch(grid)
         order = np.argsort(grid)
         grid = grid[order]
         slack = _EDGE * (np.diff(grid).min() if len(grid) > 1 else max(abs(grid[0]), 1) * 1e-3)
@@ -111,7 +108,12 @@ class Interpolator:
             order = np.append(order, order[0])
         position = np.interp(at, grid, np.arange(len(grid)))
         lower = np.nan_to_num(position).astype(np.intp)
-        is_inside = (at >= grid[0] - slack) & (at <= grid[-1] + slack)
+        first, last = _top_and_bottom(grid) if axis == "z" and not period else grid[[0, -1]]
+        is_inside = (at >= first - slack) & (at <= last + slack)
+        if is_longitude:
+            upper = np.minimum(lower + 1, len(grid) - 1)
+            is_between = (at > grid[lower] + slack) & (at < grid[upper] - slack)
+            is_inside &= ~(is_between & _holes(grid)[lower])
         share = np.where(is_inside, position - lower, np.nan)
         indices = order[np.column_stack([lower, np.minimum(lower + 1, len(grid) - 1)])]
         return indices, np.column_stack([1 - share, share])
@@ -142,65 +144,57 @@ class Interpolator:
                 weights[polar] = np.hstack([(1 - share) * across[polar], share * beyond])
         return cells, weights
 
-    def _embedded(self, places: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Points in space, for the axes of a curvilinear or unstructured grid."""
-        axes = next(axes for axes in self._groups.values() if len(axes) > 1)
-        if "lon" in axes:
-            return on_sphere(places["lon"], places["lat"])
-        return np.column_stack([places[axis] for axis in axes])
-
     @cached_property
-    def _tree(self) -> tuple["scipy.spatial.KDTree", np.ndarray]:
-        """A search tree of the cells that have coordinates, and which cells those are."""
+    def _mesh(self) -> Mesh:
         dims, axes = next(group for group in self._groups.items() if len(group[1]) > 1)
         coords = {axis: self.field.coords[self.field.axes[axis]].transpose(*dims) for axis in axes}
-        points = self._embedded({axis: c.values.ravel() for axis, c in coords.items()})
-        known = np.flatnonzero(np.isfinite(points).all(axis=1))
-        return scipy.spatial.KDTree(points[known]), known
+        return Mesh({axis: coordinate.values for axis, coordinate in coords.items()})
 
-    def _triangle(self, places: Mapping[str, np.ndarray]) -> Stencil:
-        """The triangle of near cells that holds each reading most snugly."""
-        tree, known = self._tree
-        points = self._embedded(places)
-        is_known = np.isfinite(points).all(axis=1)
-        near = tree.query(np.nan_to_num(points), k=[*range(1, min(tree.n, 8) + 1)])[1]
-        ways = tree.data[near] - points[:, None]
-        cells = np.zeros((len(points), 3), np.intp)
-        weights = np.full((len(points), 3), np.nan)
-        best = np.full(len(points), np.inf)
-        for corners in map(list, itertools.combinations(range(near.shape[1]), 3)):
-            shares = _barycentric(ways[:, corners])
-            cost = np.sum(shares * np.sum(ways[:, corners] ** 2, axis=2), axis=1)
-            better = is_known & (shares.min(axis=1) > -_EDGE) & (cost < best)
-            best[better] = cost[better]
-            weights[better] = shares[better]
-            cells[better] = near[better][:, corners]
-        return known[cells], weights
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_tree"}
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_mesh"}
 
 
-def _barycentric(ways: np.ndarray) -> np.ndarray:
-    """Each reading's weights in a triangle; NaN if that is nearly a line.
+def _in_one_stretch(longitudes: np.ndarray) -> tuple[np.ndarray, bool]:
+    """With whole turns added, so that a regional grid's widest gap lies beyond its two ends.
 
-    `ways` leads from the reading to each corner: (readings, 3, dimensions).
+    Also gives whether it has no such gap, and so goes all the way round.
     """
-    a, b, c = np.moveaxis(ways, 1, 0)
-    u = b - a
-    v = c - a
-    # The normal equations of a + s u + t v = 0.
-    uu = np.sum(u * u, axis=1)
-    uv = np.sum(u * v, axis=1)
-    vv = np.sum(v * v, axis=1)
-    au = np.sum(a * u, axis=1)
-    av = np.sum(a * v, axis=1)
-    with np.errstate(all="ignore"):
-        determinant = uu * vv - uv**2
-        determinant = np.where(determinant > 1e-4 * uu * vv, determinant, np.nan)
-        s = (av * uv - au * vv) / determinant
-        t = (au * uv - av * uu) / determinant
-    return np.column_stack([1 - s - t, s, t])
+    grid = np.unwrap(longitudes, period=360)
+    if len(grid) < 2:
+        return grid, False
+    if np.ptp(grid) > 360:  # They are in no order, or some are there twice.
+        grid = grid.min() + (grid - grid.min()) % 360
+    ascending = np.sort(grid)
+    gaps = np.diff(ascending, append=ascending[0] + 360)
+    second, widest = np.argsort(gaps, stable=True)[-2:]
+    if gaps[widest] < 1.5 * gaps[second] and not _holes(ascending).any():
+        return grid, True
+    if widest == len(grid) - 1:
+        return grid, False
+    return np.where(grid <= ascending[widest], grid + 360, grid), False
+
+
+def _holes(grid: np.ndarray) -> np.ndarray:
+    """For each point of an ascending grid, whether the next lies beyond another basin's edge."""
+    widths = np.diff(grid)
+    is_hole = np.zeros(len(grid), bool)
+    is_hole[1:-2] = widths[1:-1] > _HOLE * np.maximum(widths[:-2], widths[2:])
+    return is_hole
+
+
+def _top_and_bottom(levels: np.ndarray) -> tuple[float, float]:
+    """Of the layers with these centres: half a layer further, or the surface if that is near."""
+    if len(levels) < 2:
+        return levels[0], levels[0]
+    lower_layer = levels[1] - levels[0]
+    upper_layer = levels[-1] - levels[-2]
+    first = levels[0] - lower_layer / 2
+    last = levels[-1] + upper_layer / 2
+    if 0 <= levels[0] <= lower_layer:
+        first = 0.0
+    if 0 <= -levels[-1] <= upper_layer:
+        last = 0.0
+    return first, last
 
 
 def _product(first: Stencil, second: Stencil) -> Stencil:

@@ -100,6 +100,7 @@ class StateFunction:
             raise InputError(f"{name} is a rate, and cannot take `dt`. Write it as a step instead.")
         now = forcing.clock(np.array(forcing.origin), step)
         self.sample = self._try(size or x.shape[1], x, z, now)
+        self.sample_time = now
         self.size = size or self.sample.shape[-1]
         self.is_matrix = role is Role.DIFFUSION and self.sample.ndim == 3
         if self.sample.shape[: 2 if self.is_matrix else None] != (len(x), self.size):
@@ -161,12 +162,16 @@ class StateFunction:
 
     def __call__(self, x: np.ndarray, z: np.ndarray, now: np.ndarray, stream: Stream) -> np.ndarray:
         """The NumPy form's value. `now` is a row of the forcing's clock."""
+        result = self.as_returned(x, z, now, stream)
+        return self.layouts[2].pack(result, len(x)) if self.layouts[2] else result
+
+    def as_returned(self, x: np.ndarray, z: np.ndarray, now: np.ndarray, stream: Stream) -> Any:
+        """With fields, a mapping of arrays on their grids."""
         states = [x, z] if self.reads_fast else [x]
         if self.role is Role.STEP:  # It may work in place.
             states = [state.copy() for state in states]
         given = [f.unpack(s) if f else s for f, s in zip(self.layouts, states, strict=False)]
-        result = self.function(*given, **self.keywords.values(now, stream, len(x)))
-        return self.layouts[2].pack(result, len(x)) if self.layouts[2] else result
+        return self.function(*given, **self.keywords.values(now, stream, len(x)))
 
     def address(self, lanes: Lanes) -> int:
         """That of the compiled form's record in this process, which lasts as long as we do."""

@@ -1,4 +1,4 @@
-"""Readings of fields that lay on land or outside the domain."""
+"""Readings of fields that lay on land or outside the domain, and a run that had none."""
 
 import xarray as xr
 
@@ -17,6 +17,16 @@ def left_out(run: xr.Dataset) -> list[str]:
     return [
         f"Of {total:,} readings, {outside:,} lay outside the domain or had no place, and "
         f"{on_land:,} lay on land. They were not used."
+    ]
+
+
+def none_used(run: xr.Dataset) -> list[str]:
+    """A sentence, if the run has rows but every reading was blank."""
+    if not run.sizes["time"] or left_out(run) or run["observation"].notnull().any():
+        return []
+    return [
+        "No reading had a value, so the run is a forecast from the prior. If that is not meant, "
+        "look at the observations with `dask-hhpf inspect`."
     ]
 
 

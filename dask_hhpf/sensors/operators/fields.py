@@ -1,19 +1,15 @@
 """Outputs that are fields: the model's own, or those that a sensor's function makes of them."""
 
-import copy
-from collections.abc import Mapping
-
 import numpy as np
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.memo import Memo
 from dask_hhpf.sensors.interpolation import Interpolator
 from dask_hhpf.sensors.operators.base import AngleColumns, Operator, Selection
+from dask_hhpf.sensors.operators.derived import derived_fields
 from dask_hhpf.sensors.operators.scattered import ScatteredReadings
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.sensors.sensor import Sensor
-from dask_hhpf.system.fields import Fields
-from dask_hhpf.system.functions import Role, StateFunction
 from dask_hhpf.system.loading import load
 from dask_hhpf.system.space import GridSpace
 from dask_hhpf.system.system import System
@@ -42,16 +38,8 @@ class FieldOperator(Operator):
         self.axes = system.fields.axes
         self.fields = system.fields
         if (function := sensor.function) is not None:
-            self.fields = _Derived(system.fields)
-            self.function = StateFunction(
-                load(function, "sensor.function") if isinstance(function, str) else function,
-                "sensor.function",
-                None,
-                *system.probe(),
-                system.forcing,
-                Role.SENSOR,
-                layouts=(*system.layouts, self.fields),
-            )
+            function = load(function, "sensor.function") if isinstance(function, str) else function
+            self.function, self.fields = derived_fields(function, system)
         self.names = list(self.fields.by_name)
         self._space = system.space if isinstance(system.space, GridSpace) else None
         periods = self._space.periods if self._space else {}
@@ -82,32 +70,3 @@ class FieldOperator(Operator):
             coordinates = [at.get(axis, nowhere) for axis in self.axes]
             tables.append([np.full(field.size, output), *coordinates])
         return np.hstack(tables)
-
-
-class _Derived(Fields):
-    """The fields that a function returns, learned from its first result.
-
-    Each lies on the grid of the model's field of that name, or else of the first of its shape.
-    """
-
-    def __init__(self, state: Fields) -> None:
-        self.by_name = state.by_name
-        self.size = state.size
-        self.axes = state.axes
-        self._is_learned = False
-
-    def pack(self, grids: object, count: int) -> np.ndarray:
-        if not self._is_learned and isinstance(grids, Mapping) and grids:
-            state = self.by_name
-            self.by_name = {}
-            self.size = 0
-            for name, values in grids.items():
-                alike = [f for f in state.values() if f.shape == np.shape(values)[1:]]
-                if not alike:
-                    raise ValueError(f"it gave {name!r} the shape {np.shape(values)}, of no field")
-                field = self.by_name[name] = copy.copy(state[name] if name in state else alike[0])
-                field.name = name
-                field.span = slice(self.size, self.size + field.size)
-                self.size += field.size
-            self._is_learned = True
-        return super().pack(grids, count)
