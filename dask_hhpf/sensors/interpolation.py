@@ -7,11 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from dask_hhpf.errors import InputError
-from dask_hhpf.sensors.mesh import Mesh
+from dask_hhpf.sensors.mesh import EDGE, Mesh
 from dask_hhpf.system.fields import Field
 
 Stencil = tuple[np.ndarray, np.ndarray]  # Cells and weights, (readings, corners). NaN is outside.
-_EDGE = 1e-3  # Of a cell: a place that was rounded may lie so far beyond the last one.
 _HOLE = 4.0  # Times the spacing on either side: a stretch of longitudes that a grid leaves out.
 
 
@@ -99,7 +98,7 @@ class Interpolator:
             grid, is_closed = _in_one_stretch(grid)
         order = np.argsort(grid)
         grid = grid[order]
-        slack = _EDGE * (np.diff(grid).min() if len(grid) > 1 else max(abs(grid[0]), 1) * 1e-3)
+        slack = EDGE * (np.diff(grid).min() if len(grid) > 1 else max(abs(grid[0]), 1) * 1e-3)
         if period:
             low = grid[0] - (0 if is_closed else slack)
             at = np.where((at >= low) & (at < low + period), at, low + (at - low) % period)

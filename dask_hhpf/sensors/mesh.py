@@ -8,7 +8,7 @@ import scipy
 
 from dask_hhpf.system.space import on_sphere
 
-_EDGE = 1e-3  # Of a cell: a place that was rounded may lie so far beyond the last one.
+EDGE = 1e-3  # Of a cell: a place that was rounded may lie so far beyond the last one.
 _NEAREST = 8
 _WIDER = 96  # Neighbours, where cells are so long and thin that the nearest all lie in a line.
 _LONGEST_WALK = 30
@@ -59,7 +59,7 @@ class Mesh:
         for corners in map(list, itertools.combinations(range(near.shape[1]), 3)):
             shares = _barycentric(ways[:, corners])
             cost = np.sum(shares * np.sum(ways[:, corners] ** 2, axis=2), axis=1)
-            better = (shares.min(axis=1) > -_EDGE) & (cost < best)
+            better = (shares.min(axis=1) > -EDGE) & (cost < best)
             best[better] = cost[better]
             weights[better] = shares[better]
             cells[better] = near[better][:, corners]

@@ -32,7 +32,7 @@ def taken_by_prior(system: System) -> set[str]:
 
 def require_trackable_variance(sensor: Sensor, ranges: Ranges) -> None:
     is_at_row_time = not (sensor.increments or sensor.window)
-    if not (sensor.law_type.is_additive and is_at_row_time and ranges[VARIANCE][0] > 0):
+    if not (sensor.is_additive and is_at_row_time and ranges[VARIANCE][0] > 0):
         raise InputError(
             f"track: {VARIANCE} needs a range above 0, and an error that is added to a reading at "
             f"the row's time. {_USE_FIT}"

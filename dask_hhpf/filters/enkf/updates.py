@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_hhpf.analysis.gaussian import Gaussian
 from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.regroup import mixed
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.rowwise import centred
@@ -28,6 +29,12 @@ def _given_back(taken: np.ndarray, variance: np.ndarray, inflation: np.ndarray) 
     return np.clip(1 - taken / np.where(variance > 0, variance, np.inf), inflation**-2, 1.0) ** -0.5
 
 
+def _whole_error(readings: Readings, variance: np.ndarray) -> Gaussian:
+    """The readings' error, widened to this `variance`."""
+    unexplained = variance - readings.variance
+    return readings.error(unexplained if unexplained.any() else None)
+
+
 def among_readings(
     ensemble: Ensemble,
     state: np.ndarray,
@@ -46,8 +53,7 @@ def among_readings(
     state_mean, predicted_mean = np.split(joint.mean, [-size])
     cross, spread = np.split(bias * joint.variance, [-size])
 
-    unexplained = error - readings.variance
-    noise = readings.error(unexplained if unexplained.any() else None)
+    noise = _whole_error(readings, error)
     innovation = Gaussian(spread + noise.covariance)
     gain = innovation.solve(cross)
     mean = state_mean + gain @ miss
@@ -87,8 +93,7 @@ def among_members(
         miss = miss * error**-0.5
         log_peak = -np.log(2 * np.pi * error).sum() / 2
     else:
-        unexplained = error - readings.variance
-        noise = readings.error(unexplained if unexplained.any() else None)
+        noise = _whole_error(readings, error)
         seen = scale * seen @ noise.whitener.T
         miss = noise.whitener @ miss
         log_peak = noise.log_peak
