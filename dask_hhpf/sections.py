@@ -42,7 +42,7 @@ class Smoother(Settings):
 
     section: ClassVar[str] = "smoother"
 
-    lag: NonNegativeInt = 0
+    lag: int = Field(default=0, ge=0, le=10**6)
 
 
 class Fitting(Settings):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 _LEAST_SAMPLES = 2048  # The evidence is only as precise as the sample is large.
 _MOST_STAGES = 300
@@ -34,7 +34,8 @@ def temper(
         log_evidence += log_total - np.log(total)
         is_last = share == 1 - power
         power += share
-        ancestors = generator.choice(total, total, p=np.exp(share * fits - log_total))
+        # The log-likelihoods may be so large that their total has lost its last digits.
+        ancestors = generator.choice(total, total, p=softmax(share * (fits - fits.max())))
         points = points[ancestors]
         fits = fits[ancestors]
         for _ in range(16 + 8 * size):  # Metropolis moves, which part the copies.

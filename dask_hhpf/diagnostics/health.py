@@ -91,6 +91,7 @@ def _faults(run: xr.Dataset, scored: xr.Dataset, truth: xr.DataArray | None) -> 
     faults, row_cures = innovations.faults(scored, advice)
     ensemble = weights.collapse(scored, advice, row_cures) + growth.copies(run, advice)
     faults += ensemble
+    faults += weights.parameters_after_collapse(run, advice)
     faults += runaway
     faults += weights.bias(advice)
     faults += weights.rescues(scored, advice)

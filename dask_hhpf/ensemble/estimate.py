@@ -55,7 +55,7 @@ def estimate(peers: Peers, forecast: Forecast, shard: Shard) -> Estimate:
     def finish(sums: _Sums) -> Estimate:
         state = merge_moments([sums.state])
         dead, out_of_range = sums.counts.tolist()
-        log_weights = sums.log_weights - state.log_total if is_small else None
+        log_weights = state.normalised(sums.log_weights) if is_small else None
         return Estimate(state, merge_moments([sums.predicted]), dead, out_of_range, log_weights)
 
     total = peers.reduce(sums_here, merge, finish)

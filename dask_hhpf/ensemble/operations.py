@@ -272,7 +272,7 @@ class Ensemble:
         if self._estimate is None:
             with self.peers.phase("reduce"):
                 self._estimate = estimate(self.peers, self.latest, self.shard)
-            log_weight = self.shard.log_weight - self._estimate.state.log_total
+            log_weight = self._estimate.state.normalised(self.shard.log_weight)
             self.shard = shard = self.shard._replace(log_weight=log_weight)
             if self._analysis is None:
                 stream = self.problem.stream("sample", self.readings.row.number, shard.first)

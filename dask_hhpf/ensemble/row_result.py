@@ -102,6 +102,7 @@ def _innovations(
         "innovation": np.where(rejections.is_rejected, rejections.innovation, miss),
         "innovation_std": np.where(rejections.is_rejected, rejections.innovation_std, std),
         "rejected": rejections.is_rejected,
+        "rejected_log_density": rejections.log_density,
     }
 
 

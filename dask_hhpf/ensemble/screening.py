@@ -17,6 +17,8 @@ class Rejections(NamedTuple):
     is_rejected: np.ndarray
     innovation: np.ndarray
     innovation_std: np.ndarray
+    #: What the rejected readings count for, where runs are compared by their likelihood.
+    log_density: float
 
 
 def screen(ensemble: Ensemble, limit: float) -> Rejections:
@@ -36,4 +38,19 @@ def screen(ensemble: Ensemble, limit: float) -> Rejections:
     kept = Predicted(mean[:, ~is_far], None if unexplained is None else unexplained[:, ~is_far])
     ensemble.readings = Readings(readings.problem, row)
     ensemble.ready_forecast = forecast._replace(predicted=kept)
-    return Rejections(is_rejected, readings.widen(miss), readings.widen(std))
+    log_density = 0.0
+    if is_far.any():
+        log_density = readings.log_jacobian - ensemble.readings.log_jacobian
+        is_value = is_far if readings.censored is None else is_far & (readings.censored == 0)
+        log_density -= np.log(np.sqrt(2 * np.pi) * std[is_value]).sum()
+        log_density += _tail(np.abs(miss / std)[is_far], limit).sum()
+    return Rejections(is_rejected, readings.widen(miss), readings.widen(std), log_density)
+
+
+def _tail(distance: np.ndarray, limit: float) -> np.ndarray:
+    """The Gaussian's exponent at the limit, and beyond it that of an inverse square.
+
+    So a gross outlier weighs little, but it never pays to make the spread so small that ordinary
+    readings are rejected.
+    """
+    return -(limit**2) / 2 - 2 * np.log(distance / limit)

@@ -18,6 +18,7 @@ from dask_hhpf.kernels.tiles import tile_of, width_of
 _FIRST, _COUNT, _BOUND, _TOTAL, _SQUARES, _MEANS = range(6)
 # Bounds are multiples of this, so that nearly all nodes share one and merge without an exponential.
 _BOUND_STEP = 128.0
+_HUGE_LOGARITHM = 1e6
 _BLOCK = 512
 _LANES = Lanes(float64, 16)
 _REVERSED = np.array([int(f"{i:09b}"[::-1], 2) for i in range(_BLOCK)], np.uint16)
@@ -28,6 +29,12 @@ class Moments(NamedTuple):
     ess: float
     mean: np.ndarray
     variance: np.ndarray  # (columns,), or (columns, cross) for covariances.
+    #: What rounding took from a `log_total` so large that it matters to the weights; else 0.
+    log_rest: float = 0.0
+
+    def normalised(self, log_weight: np.ndarray) -> np.ndarray:
+        log_weight = log_weight - self.log_total
+        return log_weight - self.log_rest if self.log_rest else log_weight
 
 
 def partial_moments(
@@ -58,10 +65,14 @@ def merge_moments(parts: list[np.ndarray], cross: int = 0) -> Moments:
         log_total = -np.inf
     else:
         log_total = node[_BOUND] + np.log(node[_TOTAL])
+    log_rest = 0.0
+    if abs(node[_BOUND]) > _HUGE_LOGARITHM:
+        log_rest = float(node[_BOUND] - log_total + np.log(node[_TOTAL]))
     mean = node[_MEANS : _MEANS + size]
     variance = node[_MEANS + size :]
     variance = variance.reshape(size, cross) if cross else variance
-    return Moments(float(log_total), float(node[_TOTAL] ** 2 / node[_SQUARES]), mean, variance)
+    ess = float(node[_TOTAL] ** 2 / node[_SQUARES])
+    return Moments(float(log_total), ess, mean, variance, log_rest)
 
 
 @inner_part

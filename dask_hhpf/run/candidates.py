@@ -1,5 +1,6 @@
 """Whole runs as single tasks, for the searches of `tune` and `fit`."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,9 +15,17 @@ from dask_hhpf.system.functions import describe_failure
 
 
 def columns_of(
-    problem: FilterProblem, rows: Sequence[Row], names: Sequence[str], label: object
+    problem: FilterProblem,
+    rows: Sequence[Row],
+    names: Sequence[str],
+    label: object,
+    may_fail: bool = False,
 ) -> dict[str, list[np.ndarray | float]] | None:
-    """Some of the run's variables, row by row; or None if it loses its particles."""
+    """Some of the run's variables, row by row; or None if it loses its particles.
+
+    If it `may_fail`, as a model may for values far from those that it was written for, an error
+    gives None too.
+    """
     columns: dict[str, list[np.ndarray | float]] = {name: [] for name in names}
 
     def keep(results: list[RowResult]) -> None:
@@ -29,8 +38,13 @@ def columns_of(
         runner.advance(None, rows, problem.prior_mean(), keep, lambda: False)
     except (AllLost, Diverged, np.linalg.LinAlgError):
         return None
-    except InputError:
-        raise
     except Exception as error:
-        raise RunError(f"The candidate {label} failed: {describe_failure(error)}") from error
+        if not may_fail and isinstance(error, InputError):
+            raise
+        if not may_fail:
+            raise RunError(f"The candidate {label} failed: {describe_failure(error)}") from error
+        logging.getLogger("dask_hhpf").warning(
+            "The candidate %s failed, and counts as impossible: %s", label, describe_failure(error)
+        )
+        return None
     return columns

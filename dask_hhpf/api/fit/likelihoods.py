@@ -147,8 +147,14 @@ def _row_seconds(problem: FilterProblem, rows: list[Row]) -> float:
 def _log_likelihoods(rows: list[Row], task: Packed) -> list[np.ndarray]:
     found = []
     for problem, own_rows, label in task.open():
-        columns = problem and columns_of(problem, own_rows or rows, ["log_likelihood"], label)
-        values = np.array(columns["log_likelihood"] if columns else [-np.inf] * len(rows), float)
+        values = np.full(len(rows), -np.inf)
+        names = ["log_likelihood"]
+        if problem and problem.observer.reject_beyond:
+            names.append("rejected_log_density")
+        if problem and (
+            columns := columns_of(problem, own_rows or rows, names, label, may_fail=True)
+        ):
+            values = np.sum([np.array(column, float) for column in columns.values()], axis=0)
         parts = np.array([part.sum() for part in np.array_split(values, min(_PARTS, len(rows)))])
         found.append(np.where(parts < np.inf, parts, -np.inf))
     return found

@@ -73,6 +73,22 @@ def collapse(run: xr.Dataset, advice: Advice, row_cures: dict[int, list[str]]) -
     return [Fault(f"its ensemble collapsed in {count(len(rows), 'row')}", cause, cures)]
 
 
+def parameters_after_collapse(run: xr.Dataset, advice: Advice) -> list[Fault]:
+    """A state forgets a collapse, but a tracked number, which has no noise, may never."""
+    tracked = list(access.settings(run, "track"))
+    if not tracked or advice.capabilities.has_equal_weights:
+        return []
+    rows = np.flatnonzero(least_ess(run) < advice.collapsed_below)
+    if not len(rows):
+        return []
+    cause = (
+        f"The tracked {' and '.join(tracked)} took the values of the few particles that were left "
+        f"{in_rows(run, rows)}, and may be wrong by more than the interval says for long after"
+    )
+    cures = ["mend the cause of that collapse", "estimate it with `fit`"]
+    return [Fault("its tracked numbers went through a collapse", cause, cures)]
+
+
 def rescues(run: xr.Dataset, advice: Advice) -> list[Fault]:
     if "rescued" not in run:
         return []

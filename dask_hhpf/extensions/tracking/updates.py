@@ -21,6 +21,7 @@ from dask_hhpf.kernels.products import multiply
 # variance lets later rows overrule them, for those parameters that `may_forget`.
 _WITHHELD_BY_WEIGHTS = 0.35
 _WITHHELD_BY_REGRESSION = 0.1
+_COLLAPSED = 5.0  # An ESS.
 _KERNEL = 0.1  # The share of a parameter's variance that each resampling draws afresh.
 _CONDITIONED_ON = 20  # With at most so many variables, that leaves their covariances alone.
 _DOUBT = 4.0  # Times var(z) / (N - 1): the sampling variance of the signal that is measured.
@@ -53,7 +54,10 @@ def by_kernel(ensemble: Ensemble, may_forget: np.ndarray) -> None:
     even = even_weights(forecast.log_weight)
     before = covariance_matrix(ensemble.peers, forecast.blocks[BLOCK], even)
     fall = _positive_part(before - of_parameters)
-    added += _WITHHELD_BY_WEIGHTS * np.outer(may_forget, may_forget) * fall
+    if ess < min(_COLLAPSED, ensemble.size / 4):  # So few weights say nothing of a variance.
+        added += fall
+    else:
+        added += _WITHHELD_BY_WEIGHTS * np.outer(may_forget, may_forget) * fall
 
     noise = multiply(_root(added), ensemble.normal(size))
     renewed = fitted + (1 - _KERNEL) ** 0.5 * (scaled - fitted) + noise
