@@ -133,6 +133,9 @@ class Local(LocalizedFilter):
             return 2.5
         return 4.0 if self.jitter else 3.0
 
+    def bears_many_readings(self) -> bool:
+        return (self.kalman_share or 0.0) >= _SHARE_FOR_FIELDS
+
     def bound_to(self, problem: Problem) -> Self:
         jitter = self._jitter_for(problem)
         settled = {"kalman_share": self._kalman_share_for(problem), "jitter": jitter}

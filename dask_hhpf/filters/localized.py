@@ -12,7 +12,9 @@ from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.regions import RegionUpdate
 from dask_hhpf.extensions.adaptive_inflation import AdaptiveInflation
+from dask_hhpf.filters.correlation_length import correlated_distance
 from dask_hhpf.filters.inflation import Inflation
+from dask_hhpf.system.space import Space
 
 
 class LocalizedFilter(Filter):
@@ -47,8 +49,23 @@ class LocalizedFilter(Filter):
                 "filter.vertical_half_width without a vertical axis",
                 'Remove it, or give that coordinate the attribute axis = "Z".',
             )
-        half_width = self.half_width or self.usual_half_width() * space.spacing()
+        half_width = self.half_width or self._half_width_for(problem, space)
         return super().bound_to(problem).model_copy(update={"half_width": half_width})
+
+    def _half_width_for(self, problem: Problem, space: Space) -> float:
+        """A grid may be any number of times finer than its fields' features."""
+        usual = self.usual_half_width() * space.spacing()
+        if not problem.system.layout.is_gridded or not self.bears_many_readings():
+            return usual
+        if earlier := problem.system.continues:
+            then = earlier.record.settings["filter"]
+            if then["method"] == self.method:
+                return then["half_width"]
+        return correlated_distance(problem, space, usual)
+
+    def bears_many_readings(self) -> bool:
+        """Whether it can take all that lie within a correlation length, as weights cannot."""
+        return True
 
     def analysis_values(self, problem: Problem) -> int:
         return 6 * min(problem.system.slow.size, 4 * REGION_SIZE) + 3 * problem.observer.width
