@@ -58,6 +58,11 @@ class Capabilities:
         return Demand.NO_POSITIONS in self.cannot_use
 
     @property
+    def keeps_whole_numbers(self) -> bool:
+        """Whether it only weighs and copies what has no noise to steer by."""
+        return not self.has_equal_weights
+
+    @property
     def is_kalman(self) -> bool:
         return self.has_equal_weights and not self.uses_error_law
 

@@ -158,6 +158,8 @@ class Assimilation:
         try:
             if rows and not first:
                 self._caution()
+            elif rows:
+                self._warn(preflight.input_cautions(self._problem, rows))
             self._started().run(lambda: None, "running")
         except BaseException:
             journal.cancel(max(first, journal.rows))

@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_hhpf import store
 from dask_hhpf.dynamics.base import Dynamics
-from dask_hhpf.dynamics.checks import reduction, trials
+from dask_hhpf.dynamics.checks import inputs, reduction, trials
 from dask_hhpf.dynamics.closure.stepper import ClosureStepper
 from dask_hhpf.dynamics.homogenized import HomogenizedStepper
 from dask_hhpf.dynamics.mixing import measure_mixing
@@ -87,6 +87,8 @@ def _findings(problem: FilterProblem, model: Model) -> Iterator[Finding]:
     yield Finding("shapes", True, f"{sizes} variables; {form}.")
     tests: list[Callable[[], Finding]] = [lambda: _values(problem, functions)]
     stepper = problem.stepper
+    if stepper.system.driving.inputs:
+        tests.append(lambda: _inputs(problem))
     averaged = stepper if isinstance(stepper, HomogenizedStepper) else None
     if system.fast:
         tests.append(lambda: _step(problem, "micro_step", trials.micro_step_error))
@@ -126,6 +128,19 @@ def _values(problem: FilterProblem, functions: list[StateFunction]) -> Finding:
                 "a step, draw it from the keyword `random`.",
             )
     return Finding("values", True, "every function is finite on draws from the prior.")
+
+
+def _inputs(problem: FilterProblem) -> Finding:
+    """Over all the time that they cover. A gap is only named, since a run may not reach it."""
+    stepper = problem.stepper
+    forcing = stepper.system.driving
+    since = forcing.origin
+    until = max(since, min(series.times[-1] for series in forcing.inputs.values()))
+    if unfelt := inputs.unfelt_inputs(stepper, since, until, stepper.step):
+        return Finding("inputs", False, unfelt[0][0].lower() + unfelt[0][1:])
+    made_up = inputs.made_up_inputs(stepper.system, since, until)
+    covered = f"they reach time {stepper.system.clock.text(until)}, and the steps feel all of them."
+    return Finding("inputs", True, " ".join([covered, *made_up]))
 
 
 def _step(

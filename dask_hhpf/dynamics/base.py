@@ -50,6 +50,8 @@ class Dynamics(Settings):
                     f"model.step takes no `dt`, so it always advances by {system.macro_step:g}. "
                     "Remove dynamics.macro_step, or give the function the keyword `dt`."
                 )
+        if system.spans:
+            macro_step = _within_spans(macro_step, system)
         if macro_step is None and not system.program:
             raise InputError(
                 "The time step is not set. Give dynamics.macro_step, or Model(macro_step=...); "
@@ -71,6 +73,22 @@ class Dynamics(Settings):
 
     def stepper(self, system: System, particles: int, noise_inflation: float) -> "Stepper":
         raise NotImplementedError
+
+
+def _within_spans(macro_step: float | None, system: System) -> float | None:
+    """No step may be longer than a total's span, and a map's must fit into each."""
+    if not system.slow.has_fixed_step:
+        if macro_step is None:
+            return min(system.spans) if system.program else None
+        return min(macro_step, *system.spans)
+    assert macro_step is not None
+    for span in system.spans:
+        if abs(span / macro_step - max(round(span / macro_step), 1)) > 1e-6:
+            raise InputError(
+                f"model.accumulate has a span of {span:g}, but model.step always advances by "
+                f"{macro_step:g}. Give a whole number of steps, or the function the keyword `dt`."
+            )
+    return macro_step
 
 
 class Prediction(NamedTuple):
@@ -161,9 +179,18 @@ class Stepper(ABC):
         return cut(interval, self.step)
 
     def confine(self, x: np.ndarray) -> np.ndarray:
-        """The slow states, brought within the model's bounds."""
+        """Slow states that no step has led to, brought within the model's bounds."""
         bounds = self.system.bounds
         return bounds.confine(x, self._has_noise) if bounds else x
+
+    def landed(
+        self, start: np.ndarray, end: np.ndarray, prediction: Prediction, stream: Stream
+    ) -> np.ndarray:
+        """The `end` of the predicted step from `start`, as the model's bounds leave it."""
+        end = end.astype(self.dtype, copy=False)
+        if not (bounds := self.system.bounds):
+            return end
+        return bounds.after_step(start, end, prediction.noise.variances() / self.late_share, stream)
 
     def variance_warning(self) -> str | None:
         """The cause and the cure, if the reduction gives the slow variables a wrong variance."""
@@ -218,7 +245,7 @@ class Stepper(ABC):
             timed = self.at(self.solver.time + index * step)
             prediction = timed.predict(x, z, step, stream.split(index))
             noise = prediction.noise.draw(stream.split(index, "noise"), len(x))
-            x = self.confine((prediction.mean + noise).astype(self.dtype, copy=False))
+            x = self.landed(x, prediction.mean + noise, prediction, stream.split(index, "bounds"))
             z = prediction.fast
             out_of_range = out_of_range | prediction.out_of_range
         return x, z, out_of_range

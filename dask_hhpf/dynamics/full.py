@@ -78,8 +78,12 @@ class FullStepper(Stepper):
             return x, z, False
         for index in range(count):
             timed = self.at(self.solver.time + index * step)
-            x, z = timed._solve(x, z, step, 1, self.noise_inflation, stream.split(index))
-            x = self.confine(x)
+            moved, fast = timed._solve(x, z, step, 1, self.noise_inflation, stream.split(index))
+            if bounds := self.system.bounds:
+                variance = timed.noise_at(x, z[:, 0], step, stream.first).variances()
+                moved = bounds.after_step(x, moved, variance, stream.split(index, "bounds"))
+            x = moved
+            z = fast
         return x, z, False
 
 

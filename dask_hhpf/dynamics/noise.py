@@ -17,6 +17,9 @@ class SharedNoise:
     def draw(self, stream: Stream, count: int) -> np.ndarray:
         return self.scale**0.5 * self.covariance.draw(stream, count)
 
+    def variances(self) -> np.ndarray:
+        return self.scale * self.covariance.variance
+
     def times(self, rows: np.ndarray) -> np.ndarray:
         """Q v for each particle's v."""
         return self.scale * self.covariance.times(rows)
@@ -48,6 +51,9 @@ class OwnNoise:
         spread, values, vectors = _spectrum(self.square)
         along = np.sqrt(values)[..., None] * (vectors.mT @ draws[..., None])
         return spread * (vectors @ along)[..., 0]
+
+    def variances(self) -> np.ndarray:
+        return self.square if self.square.ndim == 2 else self.square.diagonal(axis1=1, axis2=2)
 
     def times(self, rows: np.ndarray) -> np.ndarray:
         if self.square.ndim == 2:

@@ -16,6 +16,7 @@ from dask_hhpf.kernels.tiles import lanes_for
 from dask_hhpf.system.component import Component
 from dask_hhpf.system.correlated import Correlated
 from dask_hhpf.system.covariance import Covariance
+from dask_hhpf.system.forcing import RK4_PARTS, WHOLE_STEP
 from dask_hhpf.system.functions import StateFunction
 from dask_hhpf.system.system import System
 
@@ -216,7 +217,9 @@ class Solver:
         if not step or not task.steps:
             return forcing.clock(np.full((1, 1), self.time), self.span, 1e-6 * self.span)
         times = self.time + step * (np.arange(task.steps)[:, None] + [0, 0.5, 1])
-        return forcing.clock(times, step, 1e-6 * step * np.array([1, 0, -1]))
+        table = forcing.clock(times, step, 1e-6 * step * np.array([1, 0, -1]))
+        has_stages = self.rk4 and not self.system.slow.has_stepper
+        return forcing.with_means(table, RK4_PARTS if has_stages else WHOLE_STEP)
 
     def _moves(self, task: Task) -> list[Move]:
         """The slow scale's move and the fast scale's."""

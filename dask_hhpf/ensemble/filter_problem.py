@@ -63,7 +63,7 @@ class FilterProblem(Problem):
             stream = self.stream("prior", 0, first + start)
             slow[rows], fast[rows] = stepper.prior(stream, len(slow[rows]), parameters)
         log_weight = self._prior_log_weight(first, stop)
-        return Shard(first, slow, fast, log_weight, self._prior_blocks(first, count))
+        return Shard(first, slow, fast, log_weight, self._prior_blocks(first, slow))
 
     def restored(self, first: int, arrays: ParticleArrays) -> Shard:
         """The particles from slot `first` on, as a run has left them."""
@@ -80,12 +80,15 @@ class FilterProblem(Problem):
             return members.log_weight[first:stop]
         return np.full(stop - first, -np.log(self.filter.particles))
 
-    def _prior_blocks(self, first: int, count: int) -> dict[str, np.ndarray]:
+    def _prior_blocks(self, first: int, slow: np.ndarray) -> dict[str, np.ndarray]:
         if not self.state.blocks:
             return {}
+        count = len(slow)
         inherited = self._inheritance(first, count)
         extra = np.zeros((count, self.state.size))
         columns = split(extra, self.state.sizes)
+        for total in self.totals:
+            columns[total.name][:] = total.initial(slow, self.system.clock.t_at_start)
         if inherited and inherited.is_unbroken:
             for name, values in inherited.blocks.items():
                 if name in columns and values.shape == columns[name].shape:

@@ -52,11 +52,15 @@ def regressed(peers: Peers, problem: Problem, shard: Shard, slow: np.ndarray) ->
 
 def with_past(peers: Peers, problem: Problem, shard: Shard, past: np.ndarray) -> Shard:
     """With new `past_states`, which are kept within the bounds."""
-    if bounds := problem.system.bounds:
-        layers = past.shape[1] // shard.slow.shape[1]
-        old = np.split(past_states(problem, shard), layers, axis=1)
-        pairs = zip(old, np.split(past, layers, axis=1), strict=True)
-        past = np.hstack([bent(peers, bounds, *pair, shard.log_weight) for pair in pairs])
-    sizes = {block.name: block.size for block in problem.state.regressed}
-    blocks = split(past, sizes)
-    return shard.with_blocks({name: np.array(blocks[name], np.float64) for name in blocks})
+    blocks = problem.state.regressed
+    columns = split(past, {block.name: block.size for block in blocks})
+    changed = {}
+    for block in blocks:
+        new = np.array(columns[block.name], np.float64)
+        if (bounds := problem.system.bounds) and block.variables is None:
+            layers = block.size // shard.slow.shape[1]
+            old = np.split(shard.blocks[block.name], layers, axis=1)
+            pairs = zip(old, np.split(new, layers, axis=1), strict=True)
+            new = np.hstack([bent(peers, bounds, *pair, shard.log_weight) for pair in pairs])
+        changed[block.name] = new
+    return shard.with_blocks(changed)

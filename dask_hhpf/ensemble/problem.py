@@ -14,6 +14,7 @@ from dask_hhpf.dynamics.parameters import ParticleValues
 from dask_hhpf.ensemble.angles import angles_of
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.ensemble.state import State
+from dask_hhpf.ensemble.totals import SpanTotal, span_totals
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.memo import Memo
@@ -90,6 +91,10 @@ class Problem:
     @cached_property
     def angles(self) -> AngleColumns | None:
         return angles_of(self.stepper, self.observer)
+
+    @cached_property
+    def totals(self) -> list[SpanTotal]:
+        return span_totals(self.stepper)
 
     def demands(self) -> set[Demand]:
         """What it asks of a filter, whatever the readings turn out to be."""

@@ -50,7 +50,8 @@ def propagate(
         seen = [array for array in predicted if array is not None]
         lost = unusable(paths.count, paths.slow, paths.fast, *seen)
         given = np.empty((paths.count, 0)) if given is None else given
-        return [paths.slow, paths.fast, lost, paths.out_of_range, given, *seen]
+        totals = paths.totals.blocks.values() if paths.totals else ()
+        return [paths.slow, paths.fast, lost, paths.out_of_range, given, *totals, *seen]
 
     count = len(start.slow)
     share_out = peers.map if peers else map
@@ -65,7 +66,9 @@ def propagate(
         for array, part in zip(whole, parts, strict=True):
             array[index * chunk_size : (index + 1) * chunk_size] = part
     slow, fast, lost, out_of_range, given, *seen = whole
-    shard = with_totals_noted(start._replace(slow=slow, fast=fast).without(lost), readings.row)
+    totals = {total.name: seen.pop(0) for total in readings.problem.totals}
+    shard = start._replace(slow=slow, fast=fast).with_blocks(totals).without(lost)
+    shard = with_totals_noted(shard, readings.row)
     told = [failure for first in sorted(failures) for failure in failures[first]]
     return Forecast(shard, Predicted(*seen), lost, out_of_range, told), given
 

@@ -145,13 +145,13 @@ def update_regions(
     # A sensor of the whole state predicts the very same array.
     is_large = len(tiling.variables) > ranks and not np.may_share_memory(shard.slow, by_reading[0])
     slow = shard.slow if may_overwrite and is_large else np.empty_like(shard.slow)
-    blocks = {block.name: shard.blocks[block.name].copy() for block in problem.state.regressed}
     size = slow.shape[1]
-    past = [
-        block[:, first : first + size]
-        for block in blocks.values()
-        for first in range(0, block.shape[1], size)
-    ]
+    blocks = {b: b.as_states(shard.blocks[b.name], size) for b in problem.state.regressed}
+    past = []
+    is_bounded = []
+    for block, values in blocks.items():
+        past += np.split(values, values.shape[1] // size, axis=1)
+        is_bounded += [block.variables is None for _ in range(values.shape[1] // size)]
     dtype = np.dtype(float) if past else slow.dtype
     layers = 1 + len(past)
 
@@ -177,13 +177,14 @@ def update_regions(
             end_of_sensed = whole.shape[1] - (0 if carry is None else len(tiling.halos[number]))
             states = whole[:, 1:end_of_states].astype(dtype)
             sensed = whole[:, end_of_states:end_of_sensed].copy()
-            arrived = _Arrived(whole[:, 0], states, sensed, whole[:, end_of_sensed:])
+            arrived = _Arrived(whole[:, 0], states, sensed, whole[:, end_of_sensed:], is_bounded)
             results.append(_analyse(update, readings, tiling, number, arrived))
         _scatter(to_particles(peers, states), ranges, [slow, *past])
 
     dead = int(forecast.lost.sum())
     analysis = RegionalAnalysis(dead, int(forecast.out_of_range.sum()), results)
-    return shard._replace(slow=slow).with_blocks(blocks), analysis
+    updated = {block.name: block.from_states(values, size) for block, values in blocks.items()}
+    return shard._replace(slow=slow).with_blocks(updated), analysis
 
 
 def _scatter(updated: np.ndarray, ranges: list[slice], layers: list[np.ndarray]) -> None:
@@ -206,6 +207,7 @@ class _Arrived(NamedTuple):
     states: np.ndarray  # The present state, then any past ones. They are updated in place.
     sensed: np.ndarray  # As `sensor_columns` has them.
     carried: np.ndarray
+    is_bounded: list[bool]  # For each past state.
 
 
 def _analyse(
@@ -243,9 +245,9 @@ def _analyse(
     )
 
     bounds = problem.system.bounds.within(columns)
-    for layer in past:
+    for layer, is_bounded in zip(past, arrived.is_bounded, strict=True):
         earlier = replace(region, slow=layer[live], is_past=True)
-        layer[live] = _updated(update, earlier, bounds, layer.dtype)
+        layer[live] = _updated(update, earlier, bounds if is_bounded else None, layer.dtype)
     slow[live] = _updated(update, region, bounds, problem.stepper.dtype)
 
     mean, variance, _ = centred(slow[live])
@@ -266,7 +268,9 @@ def _analyse(
     )
 
 
-def _updated(update: RegionUpdate, region: Region, bounds: Bounds, dtype: np.dtype) -> np.ndarray:
+def _updated(
+    update: RegionUpdate, region: Region, bounds: Bounds | None, dtype: np.dtype
+) -> np.ndarray:
     before = region.slow.copy() if bounds else region.slow  # The update may work in place.
     updated = update(region)
     if np.shape(updated) != before.shape:

@@ -13,7 +13,7 @@ class Update(Enum):
     LEAVE = auto()
     #: It is copied with its particle's ancestor, and otherwise stays as it is.
     COPY = auto()
-    #: It is whole slow states side by side, which every move of the particles takes along.
+    #: It is layers of slow states side by side, which every move of the particles takes along.
     REGRESS = auto()
     #: Its extension updates it afterwards, from the forecast, which is kept for that.
     BY_EXTENSION = auto()
@@ -30,6 +30,23 @@ class Block(NamedTuple):
     update: Update = Update.COPY
     is_shared: bool = False
     setting: str = ""  # That asks for it, for messages.
+    #: Of a regressed block that is no whole states: the slow variables that each of its layers
+    #: has a column for. Their bounds do not apply to it.
+    variables: tuple[int, ...] | None = None
+
+    def as_states(self, values: np.ndarray, size: int) -> np.ndarray:
+        """A copy with each layer as a state of `size` variables, of which those it lacks are 0."""
+        if self.variables is None:
+            return values.copy()
+        layers = values.reshape(len(values), -1, len(self.variables))
+        states = np.zeros((*layers.shape[:2], size))
+        states[:, :, self.variables] = layers
+        return states.reshape(len(values), -1)
+
+    def from_states(self, states: np.ndarray, size: int) -> np.ndarray:
+        if self.variables is None:
+            return states
+        return states.reshape(len(states), -1, size)[:, :, self.variables].reshape(len(states), -1)
 
 
 class State:

@@ -6,6 +6,7 @@ from dask_hhpf.analysis.gaussian import dot
 from dask_hhpf.dynamics.base import Prediction, Stepper
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.ensemble.totals import RunningTotals
 from dask_hhpf.ensemble.windows import Moment, Window, has_open_totals
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
@@ -45,6 +46,7 @@ class Trajectories:
         if totals and self.steps and not has_open_totals(shard):
             self.slow = self.slow.copy()
             self.slow[:, totals] = 0
+        self.totals = RunningTotals(problem.totals, shard.blocks) if problem.totals else None
         self._window = None
         if Window.is_needed(readings):
             self._window = Window(readings, self.steps, self.step)
@@ -56,9 +58,11 @@ class Trajectories:
         return self._at(self.done)
 
     def _at(self, steps: int) -> Stepper:
+        return self._stepper.at(self._time(steps), self.readings.row.interval)
+
+    def _time(self, steps: int) -> float:
         row = self.readings.row
-        time = row.time if steps == self.steps else row.time - row.interval + steps * self.step
-        return self._stepper.at(time, row.interval)
+        return row.time if steps == self.steps else row.time - row.interval + steps * self.step
 
     def stream(self, purpose: str) -> Stream:
         return self._stream.split(purpose, self.done)
@@ -72,24 +76,35 @@ class Trajectories:
     def coast(self, steps: int | None = None) -> None:
         """Take `steps` steps of the model as it is; by default, all."""
         steps = self.steps if steps is None else steps
+        if not steps:
+            return
+        at_once = steps
         if self.observer.increments or self._window is not None:
-            for _ in range(steps):
-                self._run(1)
-        elif steps:
-            self._run(steps)
+            at_once = 1
+        elif self.totals is not None:
+            at_once = max(int(self.totals.finest / self.step * (1 + 1e-9)), 1)
+        for done in range(0, steps, at_once):
+            self._run(min(at_once, steps - done))
+
+    def _depart(self, steps: int) -> None:
+        if self.totals is not None:
+            start = self._time(self.done)
+            self.slow = self.totals.before(self.slow, start, self._time(self.done + steps))
 
     def _run(self, steps: int) -> None:
+        self._depart(steps)
         moved = self.stepper.run(self.slow, self.fast, self.step, steps, self.stream("run"))
         self._arrive(steps, *moved)
 
     def predict(self) -> tuple[Prediction, np.ndarray]:
         """The next step without its slow noise, and a draw β of that noise."""
+        self._depart(1)
         prediction = self.stepper.predict(self.slow, self.fast, self.step, self.stream("run"))
         return prediction, prediction.noise.draw(self.stream("noise"), self.count)
 
     def land(self, prediction: Prediction, slow: np.ndarray) -> None:
         """Finish the predicted step at `slow`."""
-        slow = self._stepper.confine(slow.astype(self._stepper.dtype, copy=False))
+        slow = self._stepper.landed(self.slow, slow, prediction, self.stream("bounds"))
         self._arrive(1, slow, prediction.fast, prediction.out_of_range)
 
     def steer(self, prediction: Prediction, noise: np.ndarray, pull: np.ndarray) -> None:
@@ -101,6 +116,8 @@ class Trajectories:
     def _arrive(
         self, steps: int, slow: np.ndarray, fast: np.ndarray, out_of_range: np.ndarray | bool
     ) -> None:
+        if self.totals is not None:
+            self.totals.after(self.slow, slow, self._time(self.done), self._time(self.done + steps))
         self.slow = slow
         self.fast = fast
         self.done += steps
@@ -177,9 +194,11 @@ class Trajectories:
     def look_ahead(self, prediction: Prediction) -> Predicted:
         """`expect` for a noiseless forecast from the prediction to the last step's end."""
         duration = (self.steps - self.done - 1) * self.step
-        return self.expect(
-            self._at(self.done + 1).look_ahead(prediction, duration, self.first), prediction.fast
-        )
+        ahead = self._at(self.done + 1).look_ahead(prediction, duration, self.first)
+        if self.totals is not None:
+            span = self._time(self.done), self._time(self.steps)
+            ahead = self.totals.foreseen(self.slow, ahead, *span)
+        return self.expect(ahead, prediction.fast)
 
     def preview(self, ahead: Predicted, noise: np.ndarray) -> None:
         """Before the first steered step: estimate `predicted` from a look ahead and its noise."""

@@ -93,6 +93,8 @@ def traits(model: Model) -> dict[str, bool | str]:
     }
     if system.program:
         found["program"] = system.program.digest()
+    if len(system.whole_numbers()):
+        found["has_counts"] = True
     return found
 
 
@@ -133,6 +135,9 @@ def _model_values(model: Model) -> dict[str, object]:
         values["model.lower"] = np.append(bounds.lower, bounds.columns)
         values["model.upper"] = bounds.upper
     values["model.accumulate"] = np.add(system.accumulated, 1) if system.accumulated else None
+    if system.spans:
+        pairs = [(column + 1, span) for span in system.spans for column in system.spans[span]]
+        values["model.accumulate"] = pairs
     if system.program:
         values["model.program"] = list(system.program.arguments().encode())
     return values

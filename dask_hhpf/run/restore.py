@@ -94,6 +94,12 @@ class Run:
         problem.has_equal_weights = of_run.has_equal_weights
         problem.earlier_rows = self.record.earlier_rows
         problem.stored_blocks = earlier_releases.stored_blocks(self.record, self._sizes()["extra"])
+        for total in problem.totals:
+            if problem.stored_blocks.get(total.name) != total.block.size:
+                raise InputError(
+                    "To carry the run's totals on, model.accumulate and the macro-step must be "
+                    "the run's. Give those, or start a new run with this one as model.prior."
+                )
         if OPEN_TOTALS.name in problem.stored_blocks and OPEN_TOTALS not in problem.state.blocks:
             problem.state = State([*problem.state.blocks, OPEN_TOTALS])
         if periods := self.record.periods | observer.variable_periods():

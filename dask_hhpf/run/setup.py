@@ -91,6 +91,7 @@ def problem_for(
     extensions = [*problem.filter.required_extensions(), *extensions]
     problem.extensions = tuple(extension.bound_to(problem) for extension in extensions)
     blocks = [block for extension in problem.extensions for block in extension.blocks(system)]
+    blocks += [total.block for total in problem.totals]
     if system.accumulated and observer.window:
         blocks.append(OPEN_TOTALS)
     problem.state = State(blocks)

@@ -17,7 +17,9 @@ from dask_hhpf.sensors.operators.fields import FieldOperator
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.store import FORMAT_VERSION
 from dask_hhpf.system.model import Model
+from dask_hhpf.system.system import System
 
+_MOST_LISTED = 10_000
 _TAKEN = ("reading", "output", "particle", "particles", "replica", "quantile")
 
 
@@ -87,10 +89,24 @@ def empty_run(model: Model, problem: FilterProblem, tables: Tables) -> xr.Datase
         "status": "running",
         "cautions": "[]",
     }
+    if system.bounds:
+        attrs["bounds"] = json.dumps(_bounds(system))
     if system.continues:
         earlier = {"rows": problem.earlier_rows, "epoch": system.clock.epoch}
         attrs["continues"] = json.dumps(provenance.plain(earlier))
     return states.assign(variables).assign_coords(coords).assign_attrs(attrs)
+
+
+def _bounds(system: System) -> dict[str, list[float | None]]:
+    """For the plots: of each bounded variable, or the widest of each field. None is no bound."""
+    ends = np.full((2, system.slow.size), [[-np.inf], [np.inf]])
+    ends[:, system.bounds.columns] = system.bounds.lower, system.bounds.upper
+    if system.fields:
+        spans = {field.name: field.span for field in system.fields.each}
+    else:
+        spans = {system.names[i]: slice(i, i + 1) for i in system.bounds.columns[:_MOST_LISTED]}
+    widest = {name: (ends[0, span].min(), ends[1, span].max()) for name, span in spans.items()}
+    return {name: [end if np.isfinite(end) else None for end in widest[name]] for name in widest}
 
 
 def _other_variables(problem: FilterProblem) -> tuple[dict[str, xr.Variable], dict[str, object]]:

@@ -7,6 +7,9 @@ import numpy as np
 from scipy import special
 
 from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.kernels.random import Stream
+
+_NEVER = 20.0  # Half the exponent of a probability that counts as none.
 
 
 def _per_variable(given: Any, names: Sequence[str], unset: float, setting: str) -> np.ndarray:
@@ -71,7 +74,10 @@ class Bounds:
         return x
 
     def confine(self, x: np.ndarray, reflects: np.ndarray) -> np.ndarray:
-        """After a step. Variables that have noise are reflected, and others stop at the bound."""
+        """Beyond a bound, variables that have noise are mirrored, and others stop at it."""
+        return self._confined(x, reflects[self.columns])
+
+    def _confined(self, x: np.ndarray, is_mirrored: np.ndarray) -> np.ndarray:
         outside = self.outside(x)
         if not outside.any():
             return x
@@ -82,7 +88,42 @@ class Bounds:
             folded = width - np.abs(beyond % (2 * width) - width)  # To and fro between two bounds.
             depth = np.where(np.isfinite(width), folded, beyond)
             mirrored = np.where(values < self.lower, self.lower + depth, self.upper - depth)
-        return self._with(x, np.where(outside & reflects[self.columns], mirrored, values))
+        return self._with(x, np.where(outside & is_mirrored, mirrored, values))
+
+    def after_step(
+        self, start: np.ndarray, end: np.ndarray, variance: np.ndarray, stream: Stream
+    ) -> np.ndarray:
+        """Where a step ends that a wall at each bound has held in, if it would freely `end` there.
+
+        The wall pushes a path by as much as its furthest point would have passed it. Between its
+        ends the path is a Brownian bridge with the noise's `variance`, whose furthest point can be
+        drawn. That is exact for a constant drift and noise (Lépingle 1995): the noise is reflected,
+        but a drift into a bound stays at it.
+        """
+        variance = np.broadcast_to(variance, end.shape)[:, self.columns]
+        first = start[:, self.columns].astype(np.float64)
+        last = end[:, self.columns].astype(np.float64)
+        pushed = last
+        normal = None
+        with np.errstate(invalid="ignore"):
+            for bound, side in ((self.lower, 1.0), (self.upper, -1.0)):
+                before = side * (first - bound)
+                after = side * (last - bound)
+                # The bridge touches with the probability exp(-2 before after / variance).
+                may_touch = (variance > 0) & (before * after < _NEVER * variance)
+                if not may_touch.any():
+                    continue
+                if normal is None:
+                    normal = stream.normal(len(end), len(self.columns))
+                exponential = -special.log_ndtr(side * normal)
+                reach = np.sqrt((after - before) ** 2 + 2 * variance * exponential)
+                depth = np.where(may_touch, (reach - before - after) / 2, 0.0)
+                pushed = pushed + side * depth.clip(0)
+        if normal is not None:
+            end = end.copy()
+            end[:, self.columns] = pushed
+        # A noise far wider than the room between two bounds has still left some beyond them.
+        return self._confined(end, variance > 0)
 
     def truncate(self, x: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
         """Gaussian draws, each moved to the same quantile of its law cut off at the bounds."""

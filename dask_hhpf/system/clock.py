@@ -6,6 +6,7 @@ import numpy as np
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations.clock import Time, add_time, model_times
+from dask_hhpf.observations.times import spell_time
 
 
 class Clock:
@@ -37,6 +38,12 @@ class Clock:
     def after(self, time: Time, leads: np.ndarray) -> np.ndarray:
         """The observations' times that lie so much model time after `time`."""
         return add_time(time, leads, self.unit)
+
+    def text(self, t: float) -> str:
+        """The model's `t` as the observations would give it."""
+        if not self.has_dates:
+            return f"{t:g}"
+        return spell_time(self.after(self.epoch, np.array([t])).astype("datetime64[s]")[0])
 
 
 def as_time(value: object) -> Time:

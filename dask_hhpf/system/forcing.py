@@ -1,39 +1,24 @@
 """What a model's functions can ask for by name: its parameters, its inputs, and the time."""
 
+import copy
 import keyword
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dask_hhpf.errors import InputError, nearest
-from dask_hhpf.observations import FileFormat, read_truth
+from dask_hhpf.observations import FileFormat, read_everything, read_truth
 from dask_hhpf.system.clock import Clock
 from dask_hhpf.system.covariance import numbers
+from dask_hhpf.system.inputs import Input
 
+WHOLE_STEP = ((0.0, 1.0),)
+# In proportion to their weights in RK4, so that what a drift adds up of an input is exact.
+RK4_PARTS = ((0.0, 1 / 6), (1 / 6, 5 / 6), (5 / 6, 1.0))
 RESERVED = ("t", "dt", "random")
-
-
-class Input(NamedTuple):
-    times: np.ndarray  # Model times.
-    values: np.ndarray
-    is_held: bool
-
-    def at(self, times: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
-        """A held value begins `slack` early, which a negative one makes the limit from the left.
-
-        `values` has a column for each of several inputs.
-        """
-        if self.is_held or len(self.times) == 1:
-            return self.values[np.maximum(self.times.searchsorted(times + slack, "right") - 1, 0)]
-        times = np.minimum(np.maximum(times, self.times[0]), self.times[-1])
-        before = self.times[1:-1].searchsorted(times, "right")
-        start = self.times[before]
-        values = self.values[before]
-        share = (times - start) / (self.times[before + 1] - start)
-        return values + share[..., None] * (self.values[before + 1] - values)
 
 
 class Forcing:
@@ -90,13 +75,29 @@ class Forcing:
         return False
 
     def _read(self, name: str) -> Input:
-        series = read_truth(self._source, [name], format=self._format).isel(slow=0).dropna("time")
-        if not series.size:
+        series = read_truth(self._source, [name], format=self._format).isel(slow=0)
+        is_given = series.notnull().values
+        if not is_given.any():
             raise InputError(f"{name!r} has no values. Give it some.")
         times = self._clock.since_epoch(series["time"].values, may_precede=True)
         kind = self._interpolation
         kind = kind if isinstance(kind, str) else kind.get(name, "linear")
-        return Input(self._clock.t_at_epoch + times, series.values, kind == "hold")
+        times = self._clock.t_at_epoch + times
+        return Input(times[is_given], series.values[is_given], kind == "hold", times[~is_given])
+
+    def with_every_input(self, taken: Collection[str]) -> "Forcing":
+        """A copy that has every series in the source, but for those whose names are `taken`."""
+        whole = copy.copy(self)
+        whole._source = self._source  # A copy, like one that is sent to a worker, has none.
+        whole.inputs = dict(self.inputs)
+        if self._source is None:
+            return whole
+        table, _ = read_everything(self._source, self._format or FileFormat())
+        has_values = table["observation"].notnull().any("time")
+        for name in table["observed"].values[has_values.values].tolist():
+            if name.isidentifier() and name not in taken and name not in self.parameters:
+                whole.has_input(name, False, "model.program")
+        return whole
 
     def require_covered(self, since: float, until: float) -> None:
         """Refuse to make up an input before its first value or, unless held, after its last."""
@@ -105,7 +106,7 @@ class Forcing:
                 if not self.has_input(name, False, ""):
                     raise InputError(f"model.interpolation: {name!r} is not in model.inputs.")
         slack = 1e-9 * max(until - since, abs(since))
-        for name, (times, _, is_held) in self.inputs.items():
+        for name, (times, _, is_held, _) in self.inputs.items():
             if times[0] > since + slack or (times[-1] < until - slack and not is_held):
                 hold = "" if times[0] > since else ', or set model.interpolation = "hold"'
                 raise InputError(
@@ -120,6 +121,21 @@ class Forcing:
         table[..., 1] = step
         for columns, series in self._groups:
             table[..., columns] = series.at(times, slack)
+        return table
+
+    def with_means(self, table: np.ndarray, parts: Sequence[tuple[float, float]]) -> np.ndarray:
+        """`table` is `clock` at some moments of some steps, the first moment at their start.
+
+        An input that changes within a step would be missed by those, or be felt for too long. So
+        each moment then gets the input's mean over one of the step's `parts`, given as shares.
+        """
+        starts = table[:, 0, 0]
+        step = float(table[0, 0, 1])
+        for columns, series in self._groups:
+            for index in np.flatnonzero(series.changes_within(starts, step)):
+                for moment, (early, late) in enumerate(parts):
+                    span = starts[index] + early * step, starts[index] + late * step
+                    table[index, moment, columns] = series.mean(*span)
         return table
 
     def _grouped(self) -> list[tuple[np.ndarray, Input]]:

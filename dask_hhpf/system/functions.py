@@ -117,6 +117,10 @@ class StateFunction:
         self._sizes = x.shape[1], z.shape[1], self.size
         self._records: dict[Lanes, np.ndarray] = {}
 
+    def value_at(self, x: np.ndarray, z: np.ndarray, now: np.ndarray) -> np.ndarray:
+        """As `sample` was made, for other states or another row of the forcing's clock."""
+        return self._try(self.size, x, z, now)
+
     def _arguments(self, has_fast: bool) -> int:
         try:
             parameters = inspect.signature(self.function).parameters.values()

@@ -37,7 +37,7 @@ class ModelSettings(Settings):
     prior: Any = None  # Members, in place of those two.
     lower: Any = None
     upper: Any = None
-    accumulate: Sequence[StrictStr] | StrictStr = ()
+    accumulate: Sequence[StrictStr] | StrictStr | dict[str, PositiveFloat] = ()
 
     parameters: dict[str, Any] = Field(default_factory=dict)
     inputs: Any = None

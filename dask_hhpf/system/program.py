@@ -6,7 +6,6 @@ import re
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.system.forcing import Forcing
@@ -17,7 +16,7 @@ _TOLD = ("input", "output", "time", "interval", "seed", "member")
 
 class Program:
     def __init__(
-        self, words: Sequence[Any], timeout: float | None, names: Sequence[str], forcing: Forcing
+        self, words: Sequence[str], timeout: float | None, names: Sequence[str], forcing: Forcing
     ) -> None:
         command, *others = map(os.fspath, words)
         found = shutil.which(command)
@@ -29,11 +28,14 @@ class Program:
         # The program runs in another folder.
         others = [os.path.abspath(word) if is_file_name(word) else word for word in others]
         self.words = [os.path.abspath(found) if os.sep in command else command, *others]
-        self.timeout, self.names, self.forcing = timeout, names, forcing
+        self.timeout = timeout
+        self.names = names
         for name in PLACEHOLDER.findall(" ".join(others)):
             known = [*_TOLD, *forcing.parameters]
             if name not in known and not forcing.has_input(name, False, "model.program"):
                 raise InputError(f"model.program: {{{name}}} is not known. {nearest(name, known)}")
+        # Nothing tells which inputs it reads from its file, so it is given them all.
+        self.forcing = forcing.with_every_input(taken=_TOLD)
 
     def arguments(self) -> str:
         """Those that are no files, which may move."""

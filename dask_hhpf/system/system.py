@@ -26,6 +26,7 @@ from dask_hhpf.system.space import GridSpace, Space
 
 MOST_VARIABLES = 5_000_000
 _LARGE_FIELD_CELLS = 2**14
+_LARGEST_COUNT = 10**6
 
 
 def require_size(variables: int) -> None:
@@ -74,8 +75,7 @@ class System:
             self.layout.per_cell(model.upper, "model.upper", np.inf),
             self.layout,
         )
-        totals = [model.accumulate] if isinstance(model.accumulate, str) else model.accumulate
-        self.accumulated = self.layout.columns(totals, "model.accumulate")
+        self.accumulated, self.spans = _totals(model, self.layout)
 
         slow = ScaleSettings.slow(model)
         fast = ScaleSettings.fast(model)
@@ -137,6 +137,23 @@ class System:
             return values
 
         return states(self.slow, 0.0), states(self.fast, 2.0)
+
+    def whole_numbers(self) -> np.ndarray:
+        """The columns that a step, or a program's prior, shows to be whole numbers that vary."""
+        slow = self.slow
+        if not (slow.has_stepper or self.program) or slow.diffusion:
+            return np.empty(0, int)
+        before, _ = self.probe()
+        after = before if self.program else slow.drift.sample
+        is_whole = (after == after.round()).all(axis=0) & (slow.noise.variance == 0)
+        # Beyond this a state is whole by rounding alone, or so large that fractions do no harm.
+        is_whole &= np.abs(after).min(axis=0) < _LARGEST_COUNT
+        return np.flatnonzero(is_whole & (np.ptp(after, axis=0) > 0))
+
+    @property
+    def driving(self) -> Forcing:
+        """`forcing`, with every input if a program may read any of them."""
+        return self.program.forcing if self.program else self.forcing
 
     @property
     def names(self) -> Sequence[str]:
@@ -213,6 +230,18 @@ def _clock(
         return Clock(start, model.time_unit), None
     epoch = record.start if record.epoch is None else record.epoch
     return Clock(record.end, model.time_unit, epoch), earlier
+
+
+def _totals(model: ModelSettings, layout: Layout) -> tuple[list[int], dict[float, list[int]]]:
+    """The columns that return to zero after each row, and those that are totals over each span."""
+    given = model.accumulate
+    if not isinstance(given, dict):
+        return layout.columns([given] if isinstance(given, str) else given, "model.accumulate"), {}
+    spans = {}
+    for span in sorted(set(given.values())):
+        names = [name for name in given if given[name] == span]
+        spans[span] = sorted(layout.columns(names, "model.accumulate"))
+    return [], spans
 
 
 def _space(model: ModelSettings, fields: Fields | None, size: int) -> Space | None:

@@ -7,7 +7,7 @@ import dask_hhpf as hh
 from tests.laws.equations import members
 from tests.laws.functions import Functions, gaussian_error, gaussian_likelihood
 from tests.laws.labels import DEGREES_APART, LATITUDES, Labels, Layout
-from tests.laws.problem import EPSILON, MICRO_STEP, RAIN, RAIN_TIMES, RING
+from tests.laws.problem import BURST_TIMES, BURSTS, EPSILON, MICRO_STEP, RAIN, RAIN_TIMES, RING
 
 IN_PROCESS = {"scheduler": "sync", "progress": False}
 
@@ -70,6 +70,8 @@ class Experiment:
             settings["time_unit"] = "days"
         if "rain" in self.functions.keywords:
             settings["inputs"] = self.inputs()
+        if problem.has_bursts:
+            settings["interpolation"] = "hold"
         for side in ("lower", "upper"):
             bounds = self._by_name(layout.write(problem.per_variable(side)))
             if finite := {name: bound for name, bound in bounds.items() if np.isfinite(bound)}:
@@ -77,6 +79,9 @@ class Experiment:
         if problem.accumulates:
             flags = self._by_name(problem.per_variable("accumulates")[layout.order])
             settings["accumulate"] = [name for name, is_total in flags.items() if is_total]
+        spans = self._by_name(problem.per_variable("span")[layout.order] * labels.time_unit)
+        if any(spans.values()):
+            settings["accumulate"] = {name: span for name, span in spans.items() if span}
         if problem.fast:
             settings["fast_variables"] = problem.sites
             settings["fast_drift"] = self.functions.fast_drift()
@@ -100,8 +105,9 @@ class Experiment:
         return settings
 
     def inputs(self, since=0.0):
-        kept = since <= RAIN_TIMES
-        return pd.DataFrame({"time": self.labels.write_times(RAIN_TIMES[kept]), "rain": RAIN[kept]})
+        times, rain = (BURST_TIMES, BURSTS) if self.problem.has_bursts else (RAIN_TIMES, RAIN)
+        kept = since <= times
+        return pd.DataFrame({"time": self.labels.write_times(times[kept]), "rain": rain[kept]})
 
     def sensor(self):
         return hh.Sensor(**self.sensor_settings())

@@ -84,6 +84,11 @@ def inputs(problem):
     problem.terms.append(Term("u", "rain", 0.4))
 
 
+def bursts(problem):
+    inputs(problem)
+    problem.has_bursts = True
+
+
 def lag(problem):
     problem.options["lag"] = 2
 
@@ -103,6 +108,11 @@ def bounds(problem):
 
 def accumulate(problem):
     problem.quantities.append(Quantity("total", 0.0, variance=0.0, noise=0.0, accumulates=True))
+    problem.terms.append(Term("total", "u", 1.0))
+
+
+def total_over_a_span(problem):
+    problem.quantities.append(Quantity("total", 2 * LEVEL, variance=0.5, noise=0.0, span=2.0))
     problem.terms.append(Term("total", "u", 1.0))
 
 
@@ -178,11 +188,11 @@ FEATURES = {
     "increments": switch(sets(has_increments=True)),
     "time": switch(trend),
     "dates": switch(sets(has_dates=True)),
-    "inputs": switch(inputs),
+    "inputs": switch(inputs) | {"bursts": bursts},
     "lag": switch(lag),
     "track": switch(track),
     "bounds": switch(bounds),
-    "accumulate": switch(accumulate),
+    "accumulate": switch(accumulate) | {"span": total_over_a_span},
     "limits": switch(sets(has_limit=True, why_not_kalman="A limit is not a Gaussian reading.")),
     "rejection": switch(rejection),
     "adaptive": switch(adaptive),

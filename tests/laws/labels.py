@@ -134,6 +134,6 @@ class Layout:
 
 
 def origin_of(quantity, labels):
-    if quantity.accumulates:
+    if quantity.accumulates or quantity.span:
         return 0.0  # It returns to zero, wherever that is.
     return labels.angle_origin if quantity.period else labels.origin

@@ -13,6 +13,9 @@ EPSILON = 0.75
 MICRO_STEP = 0.125
 RAIN_TIMES = np.arange(11.0)
 RAIN = np.array([0.0, 1.5, -1.0, 0.5, 2.0, -1.5, 0.0, 1.0, -2.0, 0.5, 1.0])
+# Each unit of time has all its rain in two short bursts, which no end or middle of a step meets.
+BURST_TIMES = np.arange(0.0, 11.0, 1 / 32)
+BURSTS = np.repeat(RAIN, 32) * np.tile(np.isin(np.arange(32), [5, 21]), len(RAIN)) * 16
 
 
 @dataclass
@@ -26,7 +29,8 @@ class Quantity:
     lower: float = -np.inf
     upper: float = np.inf
     period: float = 0.0
-    accumulates: bool = False
+    accumulates: bool = False  # From one row to the next.
+    span: float = 0.0  # Or else it is a total over so long.
 
 
 class Term(NamedTuple):
@@ -80,6 +84,7 @@ class Problem:
     draws: float | None = None  # The standard deviation of what a step itself adds to `u`.
     prior: str = "gaussian"
     parameters: dict[str, float] = field(default_factory=dict)
+    has_bursts: bool = False  # Whether the rain is held, and changes within every step.
     has_fields: bool = False
     has_dates: bool = False
 

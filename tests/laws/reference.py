@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tests.laws.equations import Equations, place_weights, sensor_matrix
-from tests.laws.problem import EPSILON, MICRO_STEP, RAIN, RAIN_TIMES
+from tests.laws.problem import BURST_TIMES, BURSTS, EPSILON, MICRO_STEP, RAIN, RAIN_TIMES
 
 
 class Moments(NamedTuple):
@@ -46,11 +46,18 @@ def mapped(vector, affine):
 
 
 def runge_kutta(slope, state, time, step):
-    first = slope(state, time)
-    second = slope(state + step / 2 * first, time + step / 2)
-    third = slope(state + step / 2 * second, time + step / 2)
-    fourth = slope(state + step * third, time + step)
+    """`slope` is given its time, and the part of the step that its weight stands for."""
+    middle = time + step / 2, (time + step / 6, time + 5 * step / 6)
+    first = slope(state, time, (time, time + step / 6))
+    second = slope(state + step / 2 * first, *middle)
+    third = slope(state + step / 2 * second, *middle)
+    fourth = slope(state + step * third, time + step, (time + 5 * step / 6, time + step))
     return state + step / 6 * (first + 2 * second + 2 * third + fourth)
+
+
+def mean_of_bursts(start, stop):
+    fallen = np.concatenate([[0.0], np.cumsum(BURSTS[:-1] * np.diff(BURST_TIMES))])
+    return np.diff(np.interp([start, stop], BURST_TIMES, fallen)).item() / (stop - start)
 
 
 class Path:
@@ -71,10 +78,18 @@ class Path:
         is_total[self.is_slow] = problem.per_variable("accumulates")
         state = self._prior(members)
         self.states = {0.0: state[:, self.is_slow]}
+        has_span = np.zeros(self.equations.size, bool)
+        has_span[self.is_slow] = problem.per_variable("span") > 0
+        steps_in_span = round(problem.per_variable("span").max() / self.step)
+        # What each step has added to the totals over a span. The prior's came about evenly.
+        added = [state * has_span / steps_in_span for _ in range(steps_in_span)]
         for time in np.arange(0.0, self.ends[-1], self.step):
             if time in self.ends[1:]:
                 state = np.where(is_total, 0.0, state)
+            before = state
             state = self._advance(state, time)
+            added.append((state - padded(before, len(state))) * has_span)
+            state = state - padded(added.pop(0), len(state))
             self.states[time + self.step] = state[:, self.is_slow]
 
     def state(self, time):
@@ -134,8 +149,10 @@ class Path:
             return np.concatenate([values, fast])
         return values
 
-    def _slope(self, state, time):
+    def _slope(self, state, time, part):
         rain = np.interp(time, RAIN_TIMES, RAIN)
+        if self.problem.has_bursts:
+            rain = mean_of_bursts(*part)
         known = {"t": time, "rain": rain, **self.problem.parameters}
         return self.equations.tendency(state, known) / np.where(self.is_slow, 1.0, EPSILON)
 
@@ -147,8 +164,9 @@ class Path:
 
         if self.problem.fast:
             state = self._catch_up(state, time, noise * ~self.is_slow)
+        whole = time, time + self.step
         state = mapped(
-            state, lambda rows: rows + self.step * self._slope(rows, time) * self.is_slow
+            state, lambda rows: rows + self.step * self._slope(rows, time, whole) * self.is_slow
         )
         variances = noise * self.step * self.is_slow
         if self.problem.draws:
@@ -158,8 +176,8 @@ class Path:
     def _catch_up(self, state, time, noise):
         """Before a slow step, the fast scale covers its span with the slow one frozen."""
 
-        def slope(rows, time):
-            return self._slope(rows, time) * ~self.is_slow
+        def slope(rows, time, part):
+            return self._slope(rows, time, part) * ~self.is_slow
 
         for _ in range(round(self.step / MICRO_STEP)):
             state = mapped(state, lambda rows: runge_kutta(slope, rows, time, MICRO_STEP))

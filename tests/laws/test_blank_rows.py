@@ -27,7 +27,7 @@ def has_fixed_inflation(case):
 
 
 def has_inputs(case):
-    return case.chosen["inputs"] == "yes"
+    return case.chosen["inputs"] != "no"
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)

@@ -70,3 +70,37 @@ def test_every_filter_keeps_a_small_positive_quantity_off_its_bound(method):
     if method is not hh.EqualWeights:
         assert (x > 0).all()
         assert np.abs(run["mean"] - exact["mean"]).max() < 0.11  # Its spread is 0.12.
+
+
+def after_a_while(dynamics=None, method=None, **settings):
+    model = hh.Model(variables=["a"], prior_covariance=0.0, macro_step=1.0, **settings)
+    rows = pd.DataFrame({"time": [10.0, 11.0], "a": np.nan})
+    method = method or hh.Direct(particles=4000)
+    return hh.assimilate(model, SENSOR, rows, filter=method, dynamics=dynamics)
+
+
+@pytest.mark.parametrize("method", [hh.Direct, hh.Optimal])
+@pytest.mark.parametrize("speed", [8.0, 1.5])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_drift_into_a_bound_has_the_exponential_law_of_a_wall(side, speed, method):
+    run = after_a_while(
+        method=method(particles=4000),
+        drift=lambda x: side * speed + 0 * x,
+        noise_covariance=1.0,
+        prior_mean=100.0,
+        **{"upper" if side > 0 else "lower": 100.0},
+    )
+    distance = -side * (run["slow_state"].values[:, 0] - 100)
+    assert stats.kstest(distance, stats.expon(scale=1 / (2 * speed)).cdf).pvalue > 1e-4
+
+
+def test_noise_alone_is_reflected():
+    run = after_a_while(drift=lambda x: 0 * x, noise_covariance=1.0, prior_mean=0.0, lower=0.0)
+    assert stats.kstest(run["slow_state"][:, 0], stats.halfnorm(scale=11**0.5).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("form", ["drift", "step"])
+def test_a_full_reservoir_stays_full(form):
+    inflow = {"drift": lambda x: 20 + 0 * x, "step": lambda x: x + 20}[form]
+    run = after_a_while(noise_covariance=0.01, prior_mean=50.0, upper=100.0, **{form: inflow})
+    np.testing.assert_allclose(100 - run["mean"], 0.01 / 40, rtol=4 / 4000**0.5)

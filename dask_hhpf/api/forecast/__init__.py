@@ -16,6 +16,7 @@ from dask_hhpf.dynamics.base import Dynamics, Stepper, cut
 from dask_hhpf.dynamics.checks.trials import spread_warning
 from dask_hhpf.errors import InputError
 from dask_hhpf.run import provenance
+from dask_hhpf.run.preflight import input_cautions
 from dask_hhpf.run.restore import Run
 from dask_hhpf.run.setup import MOST_STEPS, no_observer
 from dask_hhpf.settings import Settings
@@ -47,7 +48,8 @@ def forecast(
 ) -> xr.Dataset:
     """`mean`, `std` and `quantiles` up to `lead` model time after the run's last checkpoint.
 
-    Rows are at most `interval` apart, by default one macro-step. The model, the dynamics and the
+    Rows are at most `interval` apart, by default one macro-step. For a model with totals they
+    are exactly so far apart, and may end short of the lead. The model, the dynamics and the
     noise inflation are the run's; pass `model` if the run was given an object that no file names.
     """
     request = _Request(lead=lead, interval=interval, quantiles=tuple(quantiles))
@@ -70,6 +72,8 @@ def forecast(
     leads = step * np.arange(1, count + 1)
     times, rows = restored.rows(problem, leads)
     rows = [row._replace(interval=step) for row in rows]
+    for warning in input_cautions(problem, rows):
+        logging.getLogger("dask_hhpf").warning("%s", warning)
     template = _empty_forecast(restored, times, quantiles)
     journal = restored.carry_on(problem, template, times, rows, compute, progress)
     if warning := problem.stepper.variance_warning():
@@ -99,12 +103,22 @@ def _empty_forecast(run: Run, times: np.ndarray, quantiles: Sequence[float]) -> 
 
 
 def _spacing(request: _Request, stepper: Stepper, gaps: np.ndarray) -> tuple[int, float]:
-    """The number of rows and the time between them. What accumulates does so as in the run."""
-    usual = stepper.settings.macro_step
-    if (stepper.system.accumulated or not usual) and gaps.any():
-        usual = float(np.median(gaps[gaps > 0]))
-        count = round(request.lead / usual)
-        if abs(request.lead / usual - count) < 0.05 * count:
-            usual = request.lead / count
-    longest = request.interval or max(usual or request.lead, request.lead / _MOST_ROWS)
-    return cut(request.lead, longest)
+    """The number of rows and the time between them. `gaps` are those between the run's rows.
+
+    A shorter row would change the meaning of totals, so with those the rows stop short of the lead.
+    """
+    system = stepper.system
+    lead = request.lead
+    interval = request.interval
+    if interval is None and (system.accumulated or not stepper.settings.macro_step) and gaps.any():
+        gaps = gaps[gaps > 0]
+        interval = float(np.median(gaps))
+        count = round(lead / interval)
+        is_uneven = np.ptp(gaps) > 1e-6 * interval  # As months are.
+        if is_uneven and abs(lead / interval - count) < 0.05 * count and not stepper.is_fixed:
+            interval = lead / count
+    if interval is None:
+        return cut(lead, max(stepper.settings.macro_step or lead, lead / _MOST_ROWS))
+    if (system.accumulated or system.spans) and interval <= lead:
+        return int(lead / interval * (1 + 1e-9)), interval
+    return cut(lead, interval)

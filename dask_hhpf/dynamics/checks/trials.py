@@ -112,8 +112,8 @@ def macro_step_error(settings: Any, system: System) -> float:
         prediction = timed.predict(x, z, step, Stream(index))
         if index % 9 == 0:
             visited.append(_Visited(x, prediction.frozen, prediction.offset))
-        x = prediction.mean + prediction.noise.draw(Stream(index).split("noise"), _STATES)
-        x = stepper.confine(x)
+        noise = prediction.noise.draw(Stream(index).split("noise"), _STATES)
+        x = stepper.landed(x, prediction.mean + noise, prediction, Stream(index).split("bounds"))
         z = prediction.fast
         if not np.isfinite(x).all():
             return np.inf

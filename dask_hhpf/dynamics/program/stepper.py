@@ -11,6 +11,7 @@ from dask_hhpf.dynamics.base import Dynamics, Prediction, Stepper
 from dask_hhpf.dynamics.program.call import Caller
 from dask_hhpf.dynamics.program.state_file import MemberFailed
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.system.forcing import WHOLE_STEP
 from dask_hhpf.system.system import System
 
 
@@ -43,6 +44,7 @@ class ProgramStepper(Stepper):
     ) -> None:
         super().__init__(settings, system, particles, noise_inflation)
         self.step = self.settings.macro_step if self.settings.macro_step else np.inf
+        self.late_share = 1.0  # Its noise is never split.
 
     def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
         assert self.system.program
@@ -51,7 +53,9 @@ class ProgramStepper(Stepper):
         if supervision is None:
             supervision = _Supervision(lambda: None, [])
         require_wanted, failures = supervision
-        now = self.system.forcing.clock(np.array(self.solver.time), step, 1e-6 * step)
+        forcing = self.system.program.forcing
+        at_start = forcing.clock(np.full((1, 1), self.solver.time), step, 1e-6 * step)
+        now = forcing.with_means(at_start, WHOLE_STEP)[0, 0]
         seeds = 1 + stream.split("seed").uniform(len(x)) * (2**31 - 1)
         mean = np.full(x.shape, np.nan)
         for index in np.flatnonzero(np.isfinite(x).all(axis=1)):
