@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from dask_hhpf.diagnostics import access, drawing, flat, scores, statistics
+from dask_hhpf.diagnostics.bands import band
 from dask_hhpf.diagnostics.drawing import BLUE, GREEN, GREY, INK, ORANGE
 from dask_hhpf.diagnostics.error_growth import gain, spectrum
 from dask_hhpf.diagnostics.fit_plots import marginal, profile
@@ -72,17 +73,15 @@ def estimate(
     last = access.is_last(run)
     actual = None if truth is None else access.aligned_truth(run, truth)[last, column]
     mean = access.values(selected, "mean")[last, 0]
-    margin = 1.96 * access.values(selected, "std")[last, 0]
+    low, high = (edge[last] for edge in band(run, column))
     observations = access.state_observations(selected)[:, 0]
 
     ax, row_time = drawing.time_axes(run, ax)
     time = row_time[last]
     if len(time) == 1:
-        ax.vlines(time, mean - margin, mean + margin, BLUE, alpha=0.25, lw=8, label="95% band")
+        ax.vlines(time, low, high, BLUE, alpha=0.25, lw=8, label="95% band")
     else:
-        ax.fill_between(
-            time, mean - margin, mean + margin, color=BLUE, alpha=0.22, lw=0, label="95% band"
-        )
+        ax.fill_between(time, low, high, color=BLUE, alpha=0.22, lw=0, label="95% band")
     drawing.line(ax, time, mean, BLUE, "estimate", width=1.4)
     if "smoothed_mean" in run:
         drawing.line(
@@ -134,8 +133,9 @@ def readings(run: xr.Dataset, *, output: str | None = None, ax: Axes | None = No
     low, mean, high = curves.clip(0) if law in ("poisson", "negative-binomial") else curves
     ax, time = drawing.time_axes(run, ax)
     known = np.isfinite(mean)
-    band = time[known], low[known], high[known]
-    ax.fill_between(*band, color=BLUE, alpha=0.22, lw=0, label="95% band")
+    ax.fill_between(
+        time[known], low[known], high[known], color=BLUE, alpha=0.22, lw=0, label="95% band"
+    )
     drawing.line(ax, time, mean, BLUE, "forecast", width=1.4)
     drawing.dots(ax, time, read, ORANGE, "observations")
     ax.set_ylabel(drawing.shortened(output), parse_math=False, usetex=False)
@@ -152,8 +152,10 @@ def parameter(run: xr.Dataset, name: str | None = None, *, ax: Axes | None = Non
         raise InputError(f"The run tracks no {what}. Give `assimilate` its key in `track`.")
     mean = run["parameter_mean"].sel(parameter=name).values
     std = run["parameter_std"].sel(parameter=name).values
+    ends = access.settings(run, "track").get(name, (None, None))
+    low, high = np.clip([mean - 1.96 * std, mean + 1.96 * std], *ends)
     ax, time = drawing.time_axes(run, ax)
-    ax.fill_between(time, mean - 1.96 * std, mean + 1.96 * std, color=BLUE, alpha=0.22, lw=0)
+    ax.fill_between(time, low, high, color=BLUE, alpha=0.22, lw=0)
     drawing.line(ax, time, mean, BLUE, "estimate", width=1.4)
     ax.set_ylabel(drawing.shortened(name), parse_math=False, usetex=False)
     return drawing.finish(ax)

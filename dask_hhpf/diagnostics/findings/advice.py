@@ -127,6 +127,8 @@ class Advice:
             return False
         if self.has_own_error and not able.uses_error_law:
             return False
+        if self.traits.get("has_counts") and not able.keeps_whole_numbers:
+            return False
         steers_by_noise = Demand.NONLINEAR_SENSOR in able.cannot_use
         return self.has_noise or not steers_by_noise
 

@@ -24,6 +24,7 @@ _ROWS_PER_PART = 7
 _GROWTH = 3.5
 _SPEEDING_UP = 1.4  # of the variance's growth from one part to the next; 1 for a random walk
 _TELLING = 0.15  # of the mean's change over those parts
+_TELLING_IF_SEEN = 2.0
 _MOST_EXAMINED = 200  # variables
 _SUDDEN = 100.0  # times more than a spread was falling by before
 _WHOLE = 1e-4  # an ESS this near a whole number is one
@@ -51,7 +52,9 @@ def growth(run: xr.Dataset, advice: Advice) -> list[Fault]:
     is_harmless = typical[-1] < 2 * _sensor_errors(run.isel(time=slice(-rows_per_part, None)))
     # In an outbreak the spread grows too, but stays small beside the change that it measures.
     middle = np.median(access.values(run, "mean").reshape(_PARTS, rows_per_part, -1), axis=1)
-    is_harmless |= typical[-1] < _TELLING * np.abs(middle[-1] - middle[2])
+    is_seen = not advice.inflation_may_feed and _is_seen(run, rows_per_part)
+    telling = _TELLING_IF_SEEN if is_seen else _TELLING
+    is_harmless |= typical[-1] < telling * np.abs(middle[-1] - middle[2])
     growing = np.flatnonzero((factor > _GROWTH) & faster & rising & passes_peaks & ~is_harmless)
     if not len(growing) or _is_settling(run, rows_per_part):
         return []
@@ -75,6 +78,14 @@ def _sensor_errors(run: xr.Dataset) -> np.ndarray:
     """For each variable that is read directly, its sensor's largest error; NaN for the others."""
     variances = access.state_observations(run, "observation_variance")
     return np.sqrt(np.fmax.reduce(variances, axis=0))
+
+
+def _is_seen(run: xr.Dataset, rows_per_part: int) -> bool:
+    """Whether some sensor's forecast widens too, as that of a count does with its mean."""
+    std = access.values(run, "innovation_std")
+    earlier = statistics.row_medians(std[2 * rows_per_part : 3 * rows_per_part].T)
+    last = statistics.row_medians(std[(_PARTS - 1) * rows_per_part : _PARTS * rows_per_part].T)
+    return bool((last > _SPEEDING_UP * earlier).any())
 
 
 def _is_settling(run: xr.Dataset, rows_per_part: int) -> bool:
