@@ -1,5 +1,6 @@
 """The field's standard problems without noise, as DAPPER sets them up under these names."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,18 +63,27 @@ def one_extra_reading(choice: str, seed: int, rows: int = 600) -> float:
     return float(np.sqrt((error**2).mean(axis=1)).mean())
 
 
-def gyre_twin(rows: int) -> tuple[hh.Model, hh.Sensor, xr.Dataset]:
-    """Sakov and Oke's ocean, with 300 readings a row. Members and truth come from one long run."""
+@functools.cache
+def _gyre_climate() -> xr.Dataset:
     sensor = hh.Sensor(variance=4.0)
-    free = hh.simulate(
-        hh.models.double_gyre(), sensor, duration=2e4, interval=250, places=1, seed=1
-    )
-    states = free[["psi"]].rename(time="member").drop_vars("member")
+    span = {"duration": 2e4, "interval": 250}
+    free = hh.simulate(hh.models.double_gyre(), sensor, places=1, seed=1, **span)
+    return free[["psi"]].rename(time="member").drop_vars("member")
+
+
+def gyre_twin(rows: int, seed: int = 0) -> tuple[hh.Model, hh.Sensor, xr.Dataset]:
+    """Sakov and Oke's ocean, with 300 readings a row. Members and truth come from one long run.
+
+    That run is chaotic, so they differ from one processor to the next. `seed` is at most 4.
+    """
+    sensor = hh.Sensor(variance=4.0)
+    states = _gyre_climate()
     truth, model = (
-        hh.models.double_gyre(prior=states.isel(member=own)) for own in ([79], slice(25, 75, 2))
+        hh.models.double_gyre(prior=states.isel(member=own))
+        for own in ([79 - seed], slice(25, 75, 2))
     )
     return (
         model,
         sensor,
-        hh.simulate(truth, sensor, duration=5 * rows, interval=5, places=300, seed=2),
+        hh.simulate(truth, sensor, duration=5 * rows, interval=5, places=300, seed=2 + seed),
     )

@@ -16,7 +16,7 @@ LEVELS = [
     "settings capabilities",
     "sections",
     "kernels observations store diagnostics dashboard",
-    "analysis",
+    "analysis tracing",
     "system",
     "sensors models",
     "dynamics",

@@ -13,7 +13,7 @@ from benchmarks.speed.peers.process import PeerError
 
 MEASURES = [
     *("step", "workers", "engine", "overhead", "accuracy", "lorenz63", "startup"),
-    *("kalman", "gyre", "dacca"),
+    *("kalman", "gyre", "epidemics", "volatility", "tracing"),
     *("dynamics", "peak", "small", "user_model", "scaling", "methods"),
 ]
 
@@ -45,6 +45,7 @@ def main() -> int:
     os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
     os.environ["DASK_HHPF_DASHBOARD_ADDRESS"] = "127.0.0.1:0"  # Two clusters run at once.
     from benchmarks.speed import plot, results
+    from dask_hhpf.errors import RunError
 
     logging.getLogger("dask_hhpf").setLevel(logging.ERROR)  # Small ensembles do collapse.
     arguments.out.mkdir(parents=True, exist_ok=True)
@@ -53,7 +54,7 @@ def main() -> int:
         started = time.monotonic()
         try:
             result = import_module(f"benchmarks.speed.measures.{name}").measure(arguments.repeats)
-        except PeerError as error:
+        except (PeerError, RunError) as error:
             failed.append(name)
             print(f"{name}: {error}", file=sys.stderr)
         else:

@@ -215,9 +215,11 @@ class Assimilation:
             run = self._journal.dataset()
         else:
             particles = session.particles(status="finished")
-            run = self._journal.dataset().assign(particles.variables)
+            run = self._journal.dataset(besides=particles.variables)
         run = self._as_observed(run)
-        self._warn([*left_out(run), *none_used(run), *assess(flat.view(run)).findings])
+        view = flat.view(run)
+        health = assess(view, is_in_memory=view is run and not self._has_store)
+        self._warn([*left_out(run), *none_used(run), *health.findings])
         return run
 
     def close(self) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from dask_hhpf import store
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.checks import inputs, reduction, trials
+from dask_hhpf.dynamics.checks.compiling import gain_of_compiling
 from dask_hhpf.dynamics.closure.stepper import ClosureStepper
 from dask_hhpf.dynamics.homogenized import HomogenizedStepper
 from dask_hhpf.dynamics.mixing import measure_mixing
@@ -106,6 +107,8 @@ def _findings(problem: FilterProblem, model: Model) -> Iterator[Finding]:
         yield (finding := test())
         if not finding.passed:
             return
+    if told := [gain_of_compiling(stepper, each) for each in functions if not each.is_compiled]:
+        yield Finding("speed", True, " ".join(told))
 
 
 def _values(problem: FilterProblem, functions: list[StateFunction]) -> Finding:

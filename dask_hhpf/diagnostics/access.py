@@ -22,12 +22,23 @@ def settings(run: xr.Dataset, section: str) -> dict[str, Any]:
 
 def names(data: xr.Dataset | xr.DataArray, dimension: str) -> list[str]:
     """The labels along `slow` or `observed`."""
-    return [str(name) for name in data[dimension].values]
+    labels = data.coords.variables.get(dimension)
+    return [str(name) for name in (data[dimension] if labels is None else labels).values]
 
 
 def values(run: xr.Dataset, name: str) -> np.ndarray:
     """A variable of the run in memory, in double precision, with time first."""
-    return np.asarray(run[name].transpose("time", ...).values, dtype=float)
+    variable = run.variables[name]
+    if variable.dims[0] != "time":
+        variable = variable.transpose("time", ...)
+    return np.asarray(variable.values, dtype=float)
+
+
+def last_values(run: xr.Dataset, name: str) -> np.ndarray:
+    """`values` of the last row alone, without reading the others."""
+    return np.asarray(
+        run.variables[name].isel(time=slice(-1, None)).transpose("time", ...).values, float
+    )
 
 
 def after(run: xr.Dataset, skip: int) -> xr.Dataset:
@@ -39,7 +50,7 @@ def after(run: xr.Dataset, skip: int) -> xr.Dataset:
         raise InputError(
             f"skip = {skip} leaves nothing to score: the run has {count(rows, 'row')}. Skip fewer."
         )
-    return run.isel(time=slice(skip, None))
+    return run.isel(time=slice(skip, None)) if skip else run
 
 
 def is_last(run: xr.Dataset) -> np.ndarray:

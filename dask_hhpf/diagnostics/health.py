@@ -43,10 +43,13 @@ class Health:
     findings: tuple[str, ...] = ()
 
 
-def assess(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) -> Health:
+def assess(
+    run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0, is_in_memory: bool = False
+) -> Health:
     """Judge a run after its first `skip` rows. Harm that outlasts a row counts in every row."""
-    whole = run[[name for name in _READ_WHOLE if name in run]].compute()
-    run = whole.assign({name: run[name] for name in _READ_LAZILY if name in run})
+    if not is_in_memory:
+        whole = run[[name for name in _READ_WHOLE if name in run]].compute()
+        run = whole.assign({name: run[name] for name in _READ_LAZILY if name in run})
     scored = access.after(run, skip)
     rows = scored.sizes["time"]
     faults = _faults(run, scored, truth) if rows else []

@@ -12,6 +12,7 @@ from dask_hhpf.dynamics.noise import Noise, OwnNoise, SharedNoise
 from dask_hhpf.dynamics.parameters import ParticleParameters
 from dask_hhpf.dynamics.solver import Solver, Task
 from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.many_rows import Motion
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.settings import Settings
 from dask_hhpf.system.functions import Role, StateFunction
@@ -114,6 +115,7 @@ class Stepper(ABC):
     estimates_fast = False  # Whether the fast state is a part of the filter's estimate.
     is_interleaved = False  # Whether both scales take every micro-step.
     is_fixed = False  # Whether no step can be shorter than `step`.
+    is_plain = True  # Whether it has nothing to report of a forecast but the states.
     noise_variances: np.ndarray | None = None
 
     def __init__(
@@ -249,6 +251,10 @@ class Stepper(ABC):
             z = prediction.fast
             out_of_range = out_of_range | prediction.out_of_range
         return x, z, out_of_range
+
+    def motion(self, starts: np.ndarray, intervals: np.ndarray) -> Motion | None:
+        """If the kernel can `run` over each of these spans of model time in one call."""
+        return None
 
     def look_ahead(self, prediction: Prediction, duration: float, first: int) -> np.ndarray:
         """A cheap, noiseless forecast from the prediction, with the fast scale's effect frozen."""

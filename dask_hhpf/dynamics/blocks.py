@@ -34,6 +34,8 @@ def in_blocks(
     without `pad` are left out; the chunks must then be made of whole blocks.
     """
     count = len(arrays[0])
+    if count == size and not first % size and min(map(len, arrays)) == count:
+        return list(function(first, *[array.copy() for array in arrays]))
     results = []
     for slot in range(first - first % size, first + count, size):
         if pad:

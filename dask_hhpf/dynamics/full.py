@@ -9,6 +9,7 @@ from dask_hhpf.dynamics.noise import Noise, SharedNoise
 from dask_hhpf.dynamics.program.stepper import ProgramStepper
 from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.dynamics.transitions import Transitions, rounded
+from dask_hhpf.kernels.many_rows import Motion
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.system import System
@@ -54,9 +55,34 @@ class FullStepper(Stepper):
             micro_steps, micro_step = cut(step, self.settings.micro_step)
             task = Task(micro_steps, fast_step=micro_step)
             fast = self.solver.solve(task, x, fast, stream.split("fast")).fast
-        task = Task(count, step, noise, step if self.is_interleaved else 0.0)
-        result = self.solver.solve(task, x, fast, stream)
+        result = self.solver.solve(Task(count, step, noise, self._fast_step(step)), x, fast, stream)
         return result.slow, result.fast[:, None]
+
+    def _fast_step(self, step: float) -> float:
+        return step if self.is_interleaved else 0.0
+
+    def _free_task(self, count: int, step: float) -> Task | None:
+        """If one call of the solver takes all these steps."""
+        if self.system.fast and not self.is_interleaved:
+            return None
+        bounds = self.system.bounds
+        task = Task(
+            count, step, self.noise_inflation, self._fast_step(step), is_bounded=bool(bounds)
+        )
+        if bounds and (self._has_noise[bounds.columns].any() or not self._stops_in_kernel(task)):
+            return None
+        return task
+
+    def _stops_in_kernel(self, task: Task) -> bool:
+        return self.system.is_compiled and self.solver.is_compiled(task)
+
+    def motion(self, starts: np.ndarray, intervals: np.ndarray) -> Motion | None:
+        lengths, chosen = np.unique(intervals, return_inverse=True)
+        tasks = [self._free_task(*self.cut(length)) for length in lengths.tolist()]
+        longest = tasks[-1]
+        if longest is None or not longest.steps or not self.solver.is_compiled(longest):
+            return None
+        return self.solver.motion([task or Task(0) for task in tasks], chosen, starts)
 
     def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
         noise = self.noise_at(x, z[:, 0], self.late_share * step, stream.first)
@@ -73,9 +99,9 @@ class FullStepper(Stepper):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | bool]:
         if self.noise_variances is not None:
             return super().run(x, z, step, count, stream)
-        if not self.system.bounds and (self.is_interleaved or not self.system.fast):
-            x, z = self._solve(x, z, step, count, self.noise_inflation, stream)
-            return x, z, False
+        if task := self._free_task(count, step):
+            result = self.solver.solve(task, x, z[:, 0], stream)
+            return result.slow, result.fast[:, None], False
         for index in range(count):
             timed = self.at(self.solver.time + index * step)
             moved, fast = timed._solve(x, z, step, 1, self.noise_inflation, stream.split(index))
@@ -109,6 +135,9 @@ class ExactStepper(FullStepper):
         prediction = self.predict(x, z, count * step, stream)
         x = prediction.mean + prediction.noise.draw(stream, len(x))
         return x.astype(self.dtype, copy=False), z, False
+
+    def motion(self, starts: np.ndarray, intervals: np.ndarray) -> None:
+        return None
 
     def look_ahead(self, prediction: Prediction, duration: float, first: int) -> np.ndarray:
         return multiply(self.transitions.matrix(duration), prediction.mean)

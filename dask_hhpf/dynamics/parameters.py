@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_hhpf.kernels.lanes import Lanes
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.system.functions import PARAMETER_SHAPES, StateFunction
+from dask_hhpf.system.functions import PARAMETER_SHAPES, Shape, StateFunction
 from dask_hhpf.system.system import System
 
-Shapes = Mapping[str, tuple[int, ...]]
+Shapes = Mapping[str, Shape]
 
 
 class ParticleParameters(NamedTuple):
@@ -31,25 +32,38 @@ class ParticleValues(NamedTuple):
 
 
 def shapes_for(
-    functions: Iterable[StateFunction], names: list[str], values: np.ndarray, system: System
+    functions: Iterable[StateFunction],
+    names: list[str],
+    values: np.ndarray,
+    lanes: Lanes,
+    system: System,
 ) -> Shapes:
     """Found by trial, with `values` for the system's probed states.
 
     A function that has no shape is called for one particle at a time.
     """
-    shapes = {}
+    shapes: dict[str, Shape] = {}
     for function in functions:
         taken = [name for name in names if name in function.keywords.constants]
-        if function.is_compiled or not taken:
+        if not taken:
             continue
-        if (shape := _shape_for(function, names, values, system)) is not None:
+        if function.takes_in_lanes(lanes, names):
+            shapes[function.name] = "lanes"
+            continue
+        if (
+            not function.fills_out
+            and (shape := _shape_for(function, names, values, system)) is not None
+        ):
             shapes[function.name] = shape
             continue
         logging.getLogger("dask_hhpf").warning(
             "%s is called for one particle at a time, which is slow, since it cannot take a value "
-            "of %s for each. Write it for an array of shape (particles, 1), or of (particles,).",
+            "of %s for each. %s",
             function.name,
             " and ".join(taken),
+            "Use that in arithmetic, np.where and NumPy's functions alone."
+            if function.fills_out
+            else "Write it for an array of shape (particles, 1), or of (particles,).",
         )
     return shapes
 

@@ -2,19 +2,20 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dask_hhpf.dynamics.blocks import block_size, in_blocks
+from dask_hhpf.dynamics.noise_roots import compressed_root, fits_single
 from dask_hhpf.dynamics.numpy_integrator import Move, NumpyIntegrator, State, shaped_noise
+from dask_hhpf.dynamics.numpy_map import mapped
 from dask_hhpf.dynamics.parameters import ParticleParameters
-from dask_hhpf.kernels.integrate import Averages, Scale, integrate
+from dask_hhpf.dynamics.tasks import Plan, Plans, Result, Task, functions_called, with_functions
+from dask_hhpf.kernels.integrate import Averages, Scale, evaluate, integrate
+from dask_hhpf.kernels.many_rows import Motion
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.tiles import lanes_for
-from dask_hhpf.system.component import Component
-from dask_hhpf.system.correlated import Correlated
 from dask_hhpf.system.covariance import Covariance
 from dask_hhpf.system.forcing import RK4_PARTS, WHOLE_STEP
 from dask_hhpf.system.functions import StateFunction
@@ -23,32 +24,10 @@ from dask_hhpf.system.system import System
 __all__ = ["Result", "Solver", "Task", "shaped_noise"]
 
 _NO_CLOCK = np.zeros((1, 1, 2))
+_MOST_PLANS = 64
 
 # The fields of a `Result`, before the frozen scales are put back.
 _Arrays = Sequence[np.ndarray | None]
-
-
-class Task(NamedTuple):
-    """What to integrate. A scale whose step is 0 is frozen."""
-
-    steps: int = 1
-    slow_step: float = 0.0
-    slow_noise: float = 0.0  # Multiplies the slow noise covariance.
-    fast_step: float = 0.0
-    fast_noise: float = 1.0
-    skip: int = 0
-    average: StateFunction | None = None  # Over the states after `skip` steps.
-    average_square: StateFunction | None = None  # For a matrix σ, the square is σσᵀ.
-    centred: bool = False  # Both are one function, and the square is its variance.
-
-
-class Result(NamedTuple):
-    """The final states, and the averages: arrays if the task asked for them."""
-
-    slow: np.ndarray
-    fast: np.ndarray
-    average: Any
-    average_square: Any
 
 
 class Solver:
@@ -72,9 +51,13 @@ class Solver:
         self.parameters: ParticleParameters | None = None  # The particles' own parameters.
         self.time = system.forcing.origin  # Now.
         self.span = 1.0  # A sensor's `dt`.
-        fast = system.fast if system.fast else system.slow  # The kernel takes two roots regardless.
-        self._roots = [_compressed(system.slow), _compressed(fast)]
-        self._roots_fit = all(_fits_single(part) for part in (system.slow, system.fast) if part)
+        slow_root = compressed_root(system.slow)  # The kernel takes two roots regardless.
+        self._roots = [slow_root, compressed_root(system.fast) if system.fast else slow_root]
+        self._roots_fit = all(fits_single(part) for part in (system.slow, system.fast) if part)
+        self._plans = Plans()
+        self._limits = np.empty((0, 2), self.dtype)
+        if system.bounds and system.is_compiled:
+            self._limits = system.bounds.limits(system.slow.size, self.dtype)
 
     def with_noise(self, noise: Covariance) -> "Solver":
         """For the same model with another constant slow noise."""
@@ -83,8 +66,9 @@ class Solver:
         other = copy.copy(self)
         other.system = copy.copy(self.system)
         other.system.slow = slow
-        other._roots = [_compressed(slow), self._roots[1]]
-        other._roots_fit = self._roots_fit and _fits_single(slow)
+        other._plans = Plans()
+        other._roots = [compressed_root(slow), self._roots[1]]
+        other._roots_fit = self._roots_fit and fits_single(slow)
         return other
 
     def solve(
@@ -98,21 +82,25 @@ class Solver:
         """`x` is (rows, slow), and `z` (rows, fast) or one frozen row. `offset` adds to b."""
         x = np.asarray(x, self.dtype)
         z = np.asarray(z, self.dtype)
-        offset = x[:0] if offset is None else np.asarray(offset, self.dtype)
-        moves = self._moves(task)
-        functions = _functions_called(task, moves)
-        clock = self._clock(task, functions)
-        is_compiled = self._fits_kernel(task, moves, functions)
+        plan = self._plans.get(task) or self._plan(task)
+        moves = plan.moves
+        functions = plan.functions
+        clock = self._clock(task, functions) if plan.has_clock else _NO_CLOCK
         names = self.parameters.names if self.parameters else ()
-        asking = [f for f in functions if not f.keywords.constants.keys().isdisjoint(names)]
-        if is_compiled and not asking:
-            result = self._compiled(task, moves, x, z, offset, stream, clock)
+        asking = (
+            [f for f in functions if not f.keywords.constants.keys().isdisjoint(names)]
+            if names
+            else []
+        )
+        if plan.is_map and not asking:
+            return Result(mapped(moves[0], x, task.steps, clock, stream, self.block), z, None, None)
+        offset = x[:0] if offset is None else np.asarray(offset, self.dtype)
+        if plan.is_compiled and not asking:
+            result = self._compiled(task, moves, x, z, offset, stream, clock, plan.for_kernel)
         else:
-            arrays = x, z, offset if len(offset) else np.zeros_like(x)
+            arrays = x, z, offset if len(offset) else np.zeros(x.shape, x.dtype)
             if asking:
-                result = self._with_parameters(
-                    task, moves, clock, stream, arrays, asking, is_compiled
-                )
+                result = self._with_parameters(task, moves, clock, stream, arrays, asking)
             else:
                 result = self._numpy_in_blocks(task, moves, clock, stream, arrays)
         slow, fast, average, average_square = result
@@ -123,6 +111,64 @@ class Solver:
         assert slow is not None
         assert fast is not None
         return Result(slow, fast, average, average_square)
+
+    def _plan(self, task: Task) -> Plan:
+        moves = self._moves(task)
+        functions = functions_called(task, moves)
+        is_compiled = self._fits_kernel(task, moves, functions)
+        only = functions[0] if len(functions) == 1 and moves[0].is_map else None
+        is_plain = only and not (only.is_compiled or only.reads_fast or any(only.layouts))
+        if len(self._plans) > _MOST_PLANS:
+            self._plans.clear()
+        self._plans[task] = plan = Plan(
+            moves,
+            functions,
+            has_clock=any(function.keywords.columns for function in functions),
+            is_compiled=is_compiled,
+            is_map=bool(is_plain) and not (self.split or self.pads),
+            for_kernel=self._for_kernel(task, moves)
+            if is_compiled and not self.parameters
+            else None,
+        )
+        return plan
+
+    def is_compiled(self, task: Task) -> bool:
+        """Whether one call of the kernel does the whole task."""
+        moves = self._moves(task)
+        functions = functions_called(task, moves)
+        shapes = self.parameters.shapes if self.parameters else {}
+        names = self.parameters.names if self.parameters else ()
+        return self._fits_kernel(task, moves, functions) and all(
+            f.keywords.constants.keys().isdisjoint(names) or shapes.get(f.name) == "lanes"
+            for f in functions
+        )
+
+    def motion(self, tasks: Sequence[Task], chosen: np.ndarray, starts: np.ndarray) -> Motion:
+        """What `solve` would give the kernel in each row, which has a `chosen` task and a start.
+
+        The last task takes steps. The keys are left for the caller.
+        """
+        moves = [self._moves(task) for task in tasks]
+        numbers = np.array([[slow.step, slow.noise, fast.step, fast.noise] for slow, fast in moves])
+        steps = np.array([task.steps for task in tasks], np.int64)[chosen]
+        clock = _NO_CLOCK
+        if any(function.keywords.columns for function in functions_called(tasks[-1], moves[-1])):
+            in_row = np.arange(steps.sum()) - np.repeat(np.cumsum(steps) - steps, steps)
+            lengths = np.repeat(numbers[chosen, 0], steps)[:, None]
+            clock = self._clock_of_steps(np.repeat(starts, steps)[:, None], in_row, lengths)
+        slow, fast = map(self._kernel_scale, moves[-1], self._roots)
+        return Motion(
+            slow,
+            fast,
+            numbers[chosen],
+            steps,
+            clock,
+            np.empty(0, np.int64),
+            self._limits if tasks[-1].is_bounded else self._limits[:0],
+            np.array(self.system.accumulated, np.int64),
+            self.rk4 and not slow.is_map,
+            self.split,
+        )
 
     def _fits_kernel(self, task: Task, moves: list[Move], functions: list[StateFunction]) -> bool:
         """Whether the compiled kernel can do the whole task."""
@@ -154,7 +200,6 @@ class Solver:
         stream: Stream,
         arrays: tuple[np.ndarray, ...],
         asking: list[StateFunction],
-        is_compiled: bool,
     ) -> _Arrays:
         """Solve with each particle's parameters, which the functions in `asking` take.
 
@@ -163,21 +208,29 @@ class Solver:
         assert self.parameters
         names, values, shapes = self.parameters
         for function in asking:
-            if function.is_compiled:
-                function.address(self.lanes)  # So that its copy has a record to write to.
+            # So that its copy has a record, which lasts.
+            if shapes.get(function.name) == "lanes":
+                function.address(self.lanes, tuple(names))
+            elif function.fills_out:
+                function.address(self.lanes)
+        is_compiled = self._fits_kernel(task, moves, functions_called(task, moves))
         copies = {function: function.private() for function in asking}
-        task, moves = _with_functions(task, moves, copies)
+        task, moves = with_functions(task, moves, copies)
         at_once = all(function.name in shapes for function in asking)
-        solve_block = self._compiled if is_compiled else self._numpy
 
         def solved(
             slot: int, given: np.ndarray, x: np.ndarray, z: np.ndarray, offset: np.ndarray
         ) -> _Arrays:
             for function in copies.values():
-                function.assign(names, given, shapes[function.name] if at_once else None)
+                shape = shapes.get(function.name)
+                function.assign(names, given, shape if at_once or shape == "lanes" else None)
+            is_compiled = self._fits_kernel(task, moves, functions_called(task, moves))
+            solve_block = self._compiled if is_compiled else self._numpy
             return solve_block(task, moves, x, z, offset, Stream(stream.key, slot), clock)
 
         values = values.repeat(len(arrays[0]) // len(values), axis=0)  # For the replicas.
+        if all(shapes.get(function.name) == "lanes" for function in asking) and is_compiled:
+            return solved(stream.first, values, *arrays)
         block = self.block if at_once else 1
         return in_blocks(solved, block, stream.first, values, *arrays, pad=self.pads)
 
@@ -191,11 +244,15 @@ class Solver:
         self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream
     ) -> np.ndarray:
         """`evaluate`, for a function that may draw."""
-        if function.is_compiled or self.parameters:
+        if self.parameters:
             return self.solve(Task(average=function), x, z, stream).average
         now = self._clock(Task(), [function])[0, 0]
         x = np.asarray(x, self.dtype)
         z = np.asarray(z, self.dtype)
+        if function.is_compiled:
+            code = function.address(self.lanes)
+            key = (stream.key or 1) if function.keywords.draws else 0
+            return evaluate(self.lanes, code, function.size, x, z, now, key, int(stream.first))
 
         def value(slot: int, *states: np.ndarray) -> list[np.ndarray]:
             draws = Stream(stream.key, slot)
@@ -216,7 +273,14 @@ class Solver:
         step = task.slow_step
         if not step or not task.steps:
             return forcing.clock(np.full((1, 1), self.time), self.span, 1e-6 * self.span)
-        times = self.time + step * (np.arange(task.steps)[:, None] + [0, 0.5, 1])
+        return self._clock_of_steps(self.time, np.arange(task.steps), step)
+
+    def _clock_of_steps(
+        self, start: np.ndarray | float, numbers: np.ndarray, step: np.ndarray | float
+    ) -> np.ndarray:
+        """For steps that are so many steps after their `start`."""
+        forcing = self.system.forcing
+        times = start + step * (numbers[:, None] + [0, 0.5, 1])
         table = forcing.clock(times, step, 1e-6 * step * np.array([1, 0, -1]))
         has_stages = self.rk4 and not self.system.slow.has_stepper
         return forcing.with_means(table, RK4_PARTS if has_stages else WHOLE_STEP)
@@ -245,22 +309,21 @@ class Solver:
         offset: np.ndarray,
         stream: Stream,
         clock: np.ndarray,
+        for_kernel: tuple[Scale, Scale, Averages] | None = None,
     ) -> _Arrays:
-        slow = self._kernel_scale(moves[0], self._roots[0])
-        fast = self._kernel_scale(moves[1], self._roots[1])
-        averaged = task.average if task.average else task.average_square
-        averages = Averages(
-            task.skip,
-            self._address(task.average),
-            self._address(task.average_square),
-            averaged.size if averaged else 0,
-            task.centred,
-        )
+        slow, fast, averages = for_kernel or self._for_kernel(task, moves)
+        own = x[:0]
+        if self.parameters:
+            for function in functions_called(task, moves):
+                if function.own_values is not None:
+                    own = function.own_values.astype(self.dtype)
         return integrate(
             self.lanes,
             x,
             z,
             offset,
+            own,
+            self._limits if task.is_bounded else self._limits[:0],
             slow,
             fast,
             averages,
@@ -271,6 +334,18 @@ class Solver:
             stream.key,
             int(stream.first),
         )
+
+    def _for_kernel(self, task: Task, moves: list[Move]) -> tuple[Scale, Scale, Averages]:
+        averaged = task.average if task.average else task.average_square
+        averages = Averages(
+            task.skip,
+            self._address(task.average),
+            self._address(task.average_square),
+            averaged.size if averaged else 0,
+            task.centred,
+        )
+        slow, fast = map(self._kernel_scale, moves, self._roots)
+        return slow, fast, averages
 
     def _kernel_scale(self, move: Move, root: tuple[np.ndarray, ...]) -> Scale:
         drift = 0
@@ -329,55 +404,3 @@ class Solver:
                 root = integrator.value(task.average_square, state, index)
                 square = square + share * (root @ root.mT if root.ndim == 3 else root * root)
         return *state, average, square
-
-
-def _functions_called(task: Task, moves: list[Move]) -> list[StateFunction]:
-    functions = [task.average, task.average_square]
-    for move in moves:
-        if move.step:
-            assert move.part
-            functions.append(move.part.drift)
-            if move.noise:
-                functions.append(move.part.diffusion)
-    return [function for function in functions if function]
-
-
-def _with_functions(
-    task: Task, moves: list[Move], copies: dict[StateFunction, StateFunction]
-) -> tuple[Task, list[Move]]:
-    """The task and the moves, with these copies in place of the functions that they copy."""
-
-    def replaced(function: StateFunction | None) -> StateFunction | None:
-        return copies.get(function, function) if function else None
-
-    task = task._replace(
-        average=replaced(task.average), average_square=replaced(task.average_square)
-    )
-    new_moves = []
-    for move in moves:
-        part = copy.copy(move.part)
-        if part:
-            part.drift = replaced(part.drift)
-            part.diffusion = replaced(part.diffusion)
-        new_moves.append(move._replace(part=part))
-    return task, new_moves
-
-
-def _fits_single(part: Component) -> bool:
-    """Whether the noise is well within float32's range, in which the kernel mixes it."""
-    variance = part.noise.variance
-    if isinstance(part.noise, Correlated):  # Its root is not square.
-        return False
-    return bool(((variance == 0) | ((variance > 1e-60) & (variance < 1e60))).all())
-
-
-def _compressed(part: Component) -> tuple[np.ndarray, ...]:
-    """The noise's root as a `Scale` holds it, in single precision like the draws that it mixes."""
-    none = np.empty(0, np.uint32)
-    if not _fits_single(part):
-        return none, none, np.empty(0, "f4")
-    root = part.noise.root
-    if sparse.tril(root, -2).nnz == 0:
-        pairs = np.column_stack([np.r_[0, root.diagonal(-1)], root.diagonal()])
-        return none, none, pairs.ravel().astype("f4")
-    return root.indptr.astype(np.uint32), root.indices.astype(np.uint32), root.data.astype("f4")

@@ -2,8 +2,8 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -46,6 +46,22 @@ def tree_neighbours(rank: int, size: int) -> tuple[int | None, list[int]]:
             return parent, edges[:-1]
         parent = root
         root, stop = next(span for span in pairwise(edges) if rank < span[1])
+
+
+class _Phase:
+    """A class, since one that is made from a generator costs a row several times as much."""
+
+    __slots__ = ("_name", "_switch")
+
+    def __init__(self, switch: Callable[[str], str], name: str) -> None:
+        self._switch = switch
+        self._name = name
+
+    def __enter__(self) -> None:
+        self._name = self._switch(self._name)
+
+    def __exit__(self, *_: object) -> None:
+        self._switch(self._name)
 
 
 class Collectives:
@@ -143,13 +159,13 @@ class Collectives:
     def require_wanted(self) -> None:
         self.transport.require_wanted()
 
-    @contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        outer = self._switch(name)
-        try:
-            yield
-        finally:
-            self._switch(outer)
+    def is_stopping(self) -> bool:
+        self.transport.require_wanted()
+        self.stopping |= self.transport.stop_requested()
+        return self.stopping
+
+    def phase(self, name: str) -> AbstractContextManager[None]:
+        return _Phase(self._switch, name)
 
     def _switch(self, phase: str) -> str:
         """Charge the time so far to the current phase, which is returned, and begin `phase`."""

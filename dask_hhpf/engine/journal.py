@@ -1,7 +1,7 @@
 """Where a run's rows and checkpoints go: to a store, or to the client's memory."""
 
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,13 @@ import xarray as xr
 from dask_hhpf.engine.segment import Held, Origin, Runner
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.problem import Variables
-from dask_hhpf.ensemble.row_result import RowResult
+from dask_hhpf.ensemble.row_result import Result, RowResult
 from dask_hhpf.observations.clock import Time
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.store import Checkpoint, RunStore
 
 _FLUSH_SECONDS = 3.0
+_NONE: Mapping[Hashable, xr.Variable] = {}
 # Without a store, a cluster's larger ensemble has no checkpoint, and a loss goes back to the start.
 LARGEST_FETCHED_BYTES = 32e6
 
@@ -43,11 +44,8 @@ class Journal:
         self._sunk: Collection[str] = ()  # What the workers store themselves.
         self._revised: dict[int, Variables] = {}  # New values for rows before `first`.
         self.times: list[Time] = []
-        self.pending: list[Variables] = []  # The rows from `first` on.
-
-    @property
-    def rows(self) -> int:
-        return self.first + len(self.pending)
+        self.pending: list[Result] = []  # The rows from `first` on.
+        self.rows = start.rows
 
     def expect(self, times: Sequence[Time] | np.ndarray, rows: Sequence[Row]) -> None:
         self.times.extend(times)
@@ -57,14 +55,15 @@ class Journal:
         """Expect no more than these."""
         del self.times[rows:], self.expected[rows:]
 
-    def append(self, results: list[RowResult]) -> None:
+    def append(self, results: list[Result]) -> None:
         for result in results:
-            for row, values in result.revisions.items():
-                if row >= self.first:
-                    self.pending[row - self.first] |= values
+            for row, values in result.revisions.items() if isinstance(result, RowResult) else ():
+                if row >= self.first:  # A run that revises has a result for each row.
+                    self.pending[row - self.first].by_row()[0].update(values)
                 else:
                     self._revised.setdefault(row, {}).update(values)
-            self.pending.append(result.variables)
+            self.pending.append(result)
+            self.rows += result.rows
 
     def checkpoint(self, runner: Runner, state: Progress, keep: bool) -> None:
         if not runner.is_remote:
@@ -77,8 +76,10 @@ class Journal:
 
     def rewind(self, rows: int) -> None:
         """Forget the later rows, which are about to be computed again."""
-        del self.pending[max(rows - self.first, 0) :]
+        while self.pending and self.rows > rows:
+            self.rows -= self.pending.pop().rows
         self.first = min(self.first, rows)
+        self.rows = min(self.rows, rows)
         self._revised = {row: values for row, values in self._revised.items() if row < self.first}
 
     def finish(self, status: str) -> None:
@@ -87,16 +88,18 @@ class Journal:
     def columns(self, first: int) -> dict[str, np.ndarray]:
         """Of the pending rows from `first` on."""
         rows = self.expected[first : self.rows]
-        computed = self.pending[first - self.first :]
+        ends = self.first + np.cumsum([result.rows for result in self.pending])
+        computed = self.pending[int(ends.searchsorted(first, "right")) :]
         known: dict[str, Sequence[object]] = {"time": self.times[first : self.rows]}
         if "observed" in self.template.dims:
             known["observation"] = [row.values for row in rows]
             known["observation_variance"] = [row.variance for row in rows]
-            known["censored"] = [row.flags() for row in rows]
+            exact = np.zeros(self.template.sizes["observed"], np.int8)
+            known["censored"] = [exact if row.censored is None else row.censored for row in rows]
         names = [str(name) for name in self.template.data_vars if name not in self._sunk]
         columns = {}
         for name in ("time", *names):
-            values = known[name] if name in known else [row[name] for row in computed]
+            values = known[name] if name in known else _joined(computed, name)
             empty = self.template.variables[name]
             if empty.dims == ("reading",):
                 parts = [empty.values, *map(np.asarray, values)]
@@ -106,13 +109,26 @@ class Journal:
                 columns[name] = np.array(values, empty.dtype).reshape(len(rows), *empty.shape[1:])
         return columns
 
-    def dataset(self, first: int = 0) -> xr.Dataset:
+    def dataset(
+        self, first: int = 0, besides: Mapping[Hashable, xr.Variable] = _NONE
+    ) -> xr.Dataset:
+        """The rows from `first` on, and any other variables."""
         template = self.template
-        variables = {
-            name: (template[name].dims, values, template[name].attrs)
+        empty = template.variables
+        variables: dict[Hashable, xr.Variable] = {
+            name: xr.Variable(empty[name].dims, values, empty[name].attrs, fastpath=name != "time")
             for name, values in self.columns(first).items()
         }
-        return xr.Dataset(variables, template.drop_dims("time").coords, dict(template.attrs))
+        coords = {name: empty[name] for name in template.coords if "time" not in empty[name].dims}
+        return xr.Dataset({**variables, **besides}, coords, dict(template.attrs))
+
+
+def _joined(results: list[Result], name: str) -> Sequence[object] | np.ndarray:
+    """One variable's values, row by row."""
+    columns = [result.column(name) for result in results]
+    if all(isinstance(result, RowResult) for result in results):
+        return [value for (value,) in columns]
+    return np.concatenate([np.asarray(column) for column in columns])
 
 
 class PassingJournal(Journal):
@@ -141,7 +157,7 @@ class StoreJournal(Journal):
         self.store = store
         self._flushed = time.monotonic()
 
-    def append(self, results: list[RowResult]) -> None:
+    def append(self, results: list[Result]) -> None:
         super().append(results)
         if time.monotonic() - self._flushed > _FLUSH_SECONDS:
             self._flush("running")
@@ -181,8 +197,12 @@ class StoreJournal(Journal):
         self.pending = []
         self._flushed = time.monotonic()
 
-    def dataset(self, first: int = 0) -> xr.Dataset:
+    def dataset(
+        self, first: int = 0, besides: Mapping[Hashable, xr.Variable] = _NONE
+    ) -> xr.Dataset:
         run = self.store.read()
+        if besides:
+            run = run.assign(besides)
         if first and "reading" in run.dims:
             run = run.isel(reading=slice(int(run["readings"][:first].sum()), None))
         return run.isel(time=slice(first, None)) if first else run

@@ -13,8 +13,7 @@ from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.engine.segment import Held, Runner
 from dask_hhpf.engine.signals import stop_on_signal
 from dask_hhpf.ensemble.estimate import AllLost
-from dask_hhpf.ensemble.problem import Variables
-from dask_hhpf.ensemble.row_result import RowResult
+from dask_hhpf.ensemble.row_result import Result, RowResult
 from dask_hhpf.errors import Diverged, InputError, Interrupted, RunError
 from dask_hhpf.sections import Output
 from dask_hhpf.system.functions import describe_failure
@@ -25,7 +24,7 @@ _CHECKPOINT_SECONDS = 600.0
 _RESTARTS = 12
 _FETCHED_READINGS = 10**6  # For one segment.
 
-Watcher = Callable[[int, list[Variables]], None]  # The rows done, and the newest of them.
+Watcher = Callable[[int, list[Result]], None]  # The rows done, and the newest of them.
 Value = TypeVar("Value")
 
 
@@ -107,16 +106,16 @@ class Loop:
         end = min(due, last) if self._may_be_redone and start < last else due
         self._before_last = self.state if self._may_be_redone and start == last else None
 
-        def report(results: list[RowResult]) -> None:
+        def report(results: list[Result]) -> None:
             nonlocal centre
             if not results:
                 return
             centre = results[-1].centre
             for result in results:
-                for failure in result.failures:
+                for failure in result.failures if isinstance(result, RowResult) else ():
                     log.warning("%s", failure)
             journal.append(results)
-            watch(journal.rows, [result.variables for result in results])
+            watch(journal.rows, results)
 
         def is_over() -> bool:
             return stop.is_set() or (journal.rows > start and time.monotonic() > deadline)

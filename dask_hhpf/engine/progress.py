@@ -10,7 +10,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from dask_hhpf.engine.loop import Watcher
 from dask_hhpf.engine.segment import Runner
-from dask_hhpf.ensemble.problem import Variables
+from dask_hhpf.ensemble.row_result import Result
 
 if TYPE_CHECKING:
     from dask_hhpf.engine.dask.runner import ClusterRunner
@@ -37,9 +37,9 @@ class Monitor:
         """Show one stretch, up to row `total`. Call what this yields with each batch of rows."""
         watchers: list[Watcher] = []
 
-        def watch(rows: int, summaries: list[Variables]) -> None:
+        def watch(rows: int, results: list[Result]) -> None:
             for watcher in watchers:
-                watcher(rows, summaries)
+                watcher(rows, results)
 
         with ExitStack() as stack:
             if self._reporter and done < total:
@@ -63,9 +63,9 @@ def _progress_bar(done: int, total: int) -> Iterator[Watcher]:
     )
     task = bar.add_task("", total=total, completed=done)
 
-    def watch(rows: int, summaries: list[Variables]) -> None:
-        if summaries:
-            ess = float(summaries[-1]["ess"])
+    def watch(rows: int, results: list[Result]) -> None:
+        if results:
+            ess = float(results[-1].column("ess")[-1])
             description = "" if math.isnan(ess) else f"ESS {ess:,.1f}"
             bar.update(task, completed=rows, description=description)
 

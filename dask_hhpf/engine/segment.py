@@ -8,8 +8,9 @@ import numpy as np
 from dask_hhpf.engine.collectives import Collectives, Transport
 from dask_hhpf.ensemble.cycle import Cycle
 from dask_hhpf.ensemble.filter_problem import FilterProblem
-from dask_hhpf.ensemble.row_result import RowResult
+from dask_hhpf.ensemble.row_result import Result
 from dask_hhpf.ensemble.shards import Shard, join
+from dask_hhpf.ensemble.stretch import Stretches
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.store import Checkpoint
 
@@ -26,7 +27,7 @@ class Held(NamedTuple):
 
 
 Origin = Held | Checkpoint | None  # Where particles come from; None is the prior.
-Report = Callable[[list[RowResult]], None]  # Takes the newest rows.
+Report = Callable[[list[Result]], None]  # Takes the newest rows.
 
 
 def source_of(origin: Origin, first: int, stop: int) -> list[Any] | Checkpoint | None:
@@ -93,32 +94,48 @@ def run_rank(
     rank: int,
     source: list[Shard] | Checkpoint | None,
     transport: Transport,
-    report: Callable[[list[RowResult], dict[str, float]], None],
+    report: Callable[[list[Result], dict[str, float]], None],
 ) -> Shard:
     """Rank 0 reports each row and the time per phase, and at first that every rank has begun."""
     collectives = Collectives(transport, rank, segment.edges)
     first, stop = segment.edges[rank : rank + 2]
     centre = segment.centre
+
+    def report_stretch(result: Result) -> None:
+        report([result], collectives.seconds)
+
     with np.errstate(all="ignore"):  # Particles that overflow are counted, not warned about.
         with collectives.phase("load"):
             if collectives.gather(True, all):
                 report([], collectives.seconds)
             shard = _load(problem, source, first, stop)
-        for row in segment.rows:
+        rows = segment.rows
+        stretches = None
+        if collectives.size == 1 and rows and Stretches.can_run(problem, rows):
+            stretches = Stretches(problem, rows, segment.chunk_size)
+        done = 0
+        stops = False
+        while done < len(rows) and not stops:
             transport.require_wanted()
+            if stretches is not None:
+                shard, count = stretches.advance(collectives, shard, done, report_stretch)
+                done += count
+                if count:
+                    stops = collectives.is_stopping()
+                    continue
+            row = rows[done]
+            done += 1
             cycle = Cycle(problem, collectives, row, shard, segment.chunk_size, centre)
             del shard  # So that the ensemble can let it go.
             cycle.analyse()
             stops = collectives.stopping
             with collectives.phase("reduce"):
-                result = cycle.conclude(is_last=stops or row is segment.rows[-1])
+                result = cycle.conclude(is_last=stops or done == len(rows))
             shard = cycle.ensemble.shard
             centre = cycle.ensemble.centre
             del cycle
             if result is not None:
                 report([result], collectives.seconds)
-            if stops:
-                break
     return shard
 
 

@@ -40,7 +40,7 @@ def seconds_per_row(problem: FilterProblem, interval: float) -> float:
         return time.thread_time() - started
 
     trial()
-    while (seconds := trial()) < 3e-3 and count < particles and not stepper.batch:
+    while (seconds := trial()) < 1e-3 and count < particles and not stepper.batch:
         count = min(4 * count, particles)
     update = 1e-7 * particles * problem.observer.width
     return seconds * particles / count * steps / trial_steps + update

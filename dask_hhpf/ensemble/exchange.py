@@ -13,6 +13,7 @@ import numpy as np
 from dask_hhpf.analysis.resampling import SCHEMES
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.kernels.moments import exponentials
 from dask_hhpf.kernels.offspring import copies_and_vacancies, parent_of_each, refilled
 from dask_hhpf.kernels.random import Stream
 
@@ -44,10 +45,12 @@ def resample(
         return int(totals[: peers.rank].sum()), int(totals.sum())
 
     if all_log_weights is None:
-        counts = offspring(np.exp(shard.log_weight), size, stream, scan)
+        counts = offspring(exponentials(shard.log_weight), size, stream, scan)
         table = None
     else:
-        all_counts = offspring(np.exp(all_log_weights), size, stream, lambda total: (0, total))
+        all_counts = offspring(
+            exponentials(all_log_weights), size, stream, lambda total: (0, total)
+        )
         changes = np.column_stack([np.maximum(all_counts - 1, 0), all_counts == 0])
         counts = all_counts[shard.first : shard.stop]
         table = np.add.reduceat(changes, peers.edges[:-1])

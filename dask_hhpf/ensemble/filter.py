@@ -9,7 +9,7 @@ from pydantic import PositiveFloat, PositiveInt
 from dask_hhpf.capabilities import OTHER_CURES, Capabilities, Demand, methods_for, switch_to
 from dask_hhpf.ensemble.extension import Extension
 from dask_hhpf.ensemble.operations import Ensemble
-from dask_hhpf.ensemble.problem import Problem, UpdateTraits
+from dask_hhpf.ensemble.problem import Bootstrap, Problem, UpdateTraits
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.errors import InputError
 from dask_hhpf.settings import Settings
@@ -68,6 +68,10 @@ class Filter(Settings):
 
     def update_traits(self) -> UpdateTraits:
         return UpdateTraits()
+
+    def as_bootstrap(self) -> Bootstrap | None:
+        """If it is the bootstrap filter, whose rows can be run many at a time."""
+        return None
 
     def cautions(self, problem: Problem) -> list[str]:
         """What is known beforehand to make the answer wrong, each with its cure."""

@@ -275,9 +275,10 @@ class Ensemble:
             log_weight = self._estimate.state.normalised(self.shard.log_weight)
             self.shard = shard = self.shard._replace(log_weight=log_weight)
             if self._analysis is None:
-                stream = self.problem.stream("sample", self.readings.row.number, shard.first)
-                sampled = shard.slow if self.problem.keeps_sample else shard.slow[:, :0]
-                sample = Sample.draw(sampled, log_weight, self.size, stream)
+                sample = Sample.none()
+                if self.problem.keeps_sample:
+                    stream = self.problem.stream("sample", self.readings.row.number, shard.first)
+                    sample = Sample.draw(shard.slow, log_weight, self.size, stream)
                 self._take(GlobalAnalysis(self._estimate, sample))
         return self._estimate
 

@@ -38,6 +38,9 @@ class Peers(Protocol):
     def require_wanted(self) -> None:
         """Raise if the run has been given up."""
 
+    def is_stopping(self) -> bool:
+        """For a rank that is alone: whether the run is to stop after the row that it is in."""
+
     def phase(self, name: str) -> AbstractContextManager[None]:
         """Count the time spent inside under `name`, on the dashboard."""
 

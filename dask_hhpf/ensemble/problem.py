@@ -1,7 +1,7 @@
 """A model and a sensor as the ensemble's operations see them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Protocol
@@ -16,10 +16,12 @@ from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.ensemble.state import State
 from dask_hhpf.ensemble.totals import SpanTotal, span_totals
 from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.keys import split_keys
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.memo import Memo
 from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.sensors.operators.base import AngleColumns
+from dask_hhpf.sensors.rows import Row
 from dask_hhpf.system.system import System
 
 # One row of a run's variables, by name.
@@ -39,6 +41,17 @@ class UpdateTraits(NamedTuple):
     jitters: bool = False
     #: It resamples when the effective sample size falls under this share of the particles.
     resample_below: float | None = None
+
+
+class Bootstrap(NamedTuple):
+    """When a filter that weighs its forecast by the likelihood does more. The limits are ESSs."""
+
+    #: Under this, it resamples systematically.
+    resample_below: float
+    #: Under this, it may do more still: in the first row, or if a forecast's variance is over
+    #: `vague` times that of its reading's error.
+    doubt_below: float
+    vague: float
 
 
 class FilterTraits(Protocol):
@@ -64,6 +77,8 @@ class Problem:
     state: State = field(default_factory=State)
     reports_fast: bool = False
     keeps_sample: bool = True
+    #: The only variables of a run that are asked for, if not all are.
+    wanted: Collection[str] | None = None
     #: Whether the particles are members of equal weight, whose variance divides by N - 1.
     has_equal_weights: bool = False
     #: How many rows came before row 0, in the runs that this one carries on.
@@ -110,6 +125,14 @@ class Problem:
     def stream(self, purpose: str, row: int, first: int = 0) -> Stream:
         """The random numbers of the slots from `first` on."""
         return Stream(self.seed, first).split(purpose + self.noise_label, self.earlier_rows + row)
+
+    def keys(self, purpose: str, rows: Sequence[Row]) -> np.ndarray:
+        """Those of the `stream` of each of some consecutive rows."""
+        numbers = self.earlier_rows + rows[0].number + np.arange(len(rows))
+        return split_keys(np.full(len(rows), self.seed), purpose + self.noise_label, numbers)
+
+    def wants(self, variable: str) -> bool:
+        return self.wanted is None or variable in self.wanted
 
     def is_first_row(self, row: int) -> bool:
         """Whether no row comes between the prior and this one."""

@@ -51,6 +51,8 @@ def propagate(
         lost = unusable(paths.count, paths.slow, paths.fast, *seen)
         given = np.empty((paths.count, 0)) if given is None else given
         totals = paths.totals.blocks.values() if paths.totals else ()
+        if seen[0] is paths.slow:  # So it will be in the whole forecast, which saves a copy.
+            seen[0] = np.empty((paths.count, 0))
         return [paths.slow, paths.fast, lost, paths.out_of_range, given, *totals, *seen]
 
     count = len(start.slow)
@@ -67,6 +69,8 @@ def propagate(
             array[index * chunk_size : (index + 1) * chunk_size] = part
     slow, fast, lost, out_of_range, given, *seen = whole
     totals = {total.name: seen.pop(0) for total in readings.problem.totals}
+    if seen[0].shape[1] < readings.size:
+        seen[0] = slow
     shard = start._replace(slow=slow, fast=fast).with_blocks(totals).without(lost)
     shard = with_totals_noted(shard, readings.row)
     told = [failure for first in sorted(failures) for failure in failures[first]]

@@ -11,6 +11,8 @@ from dask_hhpf.kernels.rowwise import gaussian_log_density
 from dask_hhpf.sensors.laws.base import Observed
 from dask_hhpf.sensors.rows import Predicted, Row
 
+_MOST_AT_ONCE = 2**20  # Densities.
+
 
 class Readings:
     """The `size` readings of one row that are not missing: their `values` and error `variance`."""
@@ -32,11 +34,23 @@ class Readings:
         as_read = Observed(
             row.values[present], row.variance[present], self.periods, self.censored, present, row
         )
+        self._given_variance = as_read.variance
         # The Jacobian takes the density of `values` to that of the readings.
         self.observed, self.log_jacobian = self.law.working_scale(as_read)
         self.values = self.observed.values
         self.variance = self.observed.variance
         self._key = self.selection.key, self.variance.tobytes()
+
+    def with_values_of(self, row: Row) -> "Readings":
+        """For a row with the same outputs and errors, and no limits. It is quicker than anew."""
+        other = object.__new__(Readings)
+        other.__dict__.update(vars(self), row=row)
+        as_read = Observed(
+            row.values[self.present], self._given_variance, self.periods, None, self.present, row
+        )
+        other.observed, other.log_jacobian = self.law.working_scale(as_read)
+        other.values = other.observed.values
+        return other
 
     @property
     def is_at_row_time(self) -> bool:
@@ -121,6 +135,10 @@ class Readings:
         is_plain = self.periods is None and self.censored is None and predicted.unexplained is None
         if self.law.is_gaussian and is_plain:
             return gaussian_log_density(predicted.mean, self.values, self.variance)
+        law = self.observer.compiled_law
+        if law and self.censored is None and (predicted.unexplained is None or law.terms > 1):
+            lanes = self.problem.stepper.solver.lanes
+            return law.log_likelihood(lanes, self.row, self.present, self.widen(predicted.mean))
         densities = self.log_densities(predicted, first)
         return row_sums(densities) if self.size > 1 else densities[:, 0]
 
@@ -128,6 +146,13 @@ class Readings:
         """Of independent errors, shape (particles, readings). A limit has its tail's."""
         if self.law.needs_fixed_blocks:
             densities = self._densities_in_blocks(predicted, first)
+        elif predicted.mean.size > _MOST_AT_ONCE:  # Or its temporary arrays would be as large.
+            densities = np.empty(predicted.mean.shape)
+            at_once = max(_MOST_AT_ONCE // self.size, 1)
+            for start in range(0, len(densities), at_once):
+                rows = slice(start, start + at_once)
+                some = Predicted(*(array[rows] for array in predicted if array is not None))
+                densities[rows] = self.law.log_density(self.observed, some)
         else:
             densities = self.law.log_density(self.observed, predicted)
         if self.censored is None:

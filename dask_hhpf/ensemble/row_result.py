@@ -11,6 +11,7 @@ from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Variables
 from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.row_table import StretchResult
 from dask_hhpf.ensemble.screening import Rejections
 
 
@@ -23,6 +24,19 @@ class RowResult(NamedTuple):
     centre: np.ndarray
     #: What external programs said as they failed.
     failures: Sequence[str]
+
+    @property
+    def rows(self) -> int:
+        return 1
+
+    def column(self, name: str) -> list[np.ndarray | float]:
+        return [self.variables[name]]
+
+    def by_row(self) -> list[Variables]:
+        return [self.variables]
+
+
+Result = RowResult | StretchResult  # Of one row, or of several.
 
 
 def row_result(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_hhpf.kernels.moments import exponentials
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.rowwise import race
 
@@ -27,9 +28,14 @@ class Sample(NamedTuple):
         members = min(MEMBERS, size)
         first = int(stream.first)
         scores, winners, totals = race(
-            np.exp(log_weight), stream.uniform(len(slow)), first, members
+            exponentials(log_weight), stream.uniform(len(slow)), first, members
         )
         return cls(scores, totals, slow[winners[scores > 0]])
+
+    @classmethod
+    def none(cls) -> "Sample":
+        """For a run that keeps none."""
+        return cls(np.empty(0), np.empty(0, np.int64), np.empty((0, 0)))
 
     @classmethod
     def merge(cls, parts: list["Sample"]) -> "Sample":

@@ -55,7 +55,8 @@ class Local(LocalizedFilter):
         if weights_share or not is_gaussian:
             densities = readings.log_densities(ensemble.latest.predicted, ensemble.shard.first)
             is_defined = densities < np.inf
-            densities = np.where(is_defined, densities, -np.inf)
+            if not is_defined.all():
+                densities = np.where(is_defined, densities, -np.inf)
         if readings.size and not is_gaussian:
             log_predictive = _predictive(ensemble, densities)
             ensemble.recorded["log_likelihood"] = log_predictive + readings.log_jacobian
@@ -66,7 +67,7 @@ class Local(LocalizedFilter):
             self.update_regions(
                 ensemble,
                 lambda region: self._weighed(region, readings, inflation, weights_share),
-                carry=weights_share * densities,
+                carry=densities if weights_share == 1 else weights_share * densities,
             )
         if weights_share and kalman_share:
             _sense_again(ensemble)

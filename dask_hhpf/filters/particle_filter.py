@@ -51,4 +51,7 @@ class ParticleFilter(Filter):
         return UpdateTraits(jitters=bool(self.jitter), resample_below=self.resample_below)
 
     def is_degenerate(self, ensemble: Ensemble) -> bool:
-        return ensemble.ess < self.resample_below * self.particles * (1 - 1e-12)
+        return ensemble.ess < self.degenerate_below()
+
+    def degenerate_below(self) -> float:
+        return self.resample_below * self.particles * (1 - 1e-12)

@@ -10,7 +10,16 @@ import sys
 
 import numpy as np
 
-from dask_hhpf.kernels import cache, localized, moments, neighbours, offspring, rowwise, square_root
+from dask_hhpf.kernels import (
+    bootstrap,
+    cache,
+    localized,
+    moments,
+    neighbours,
+    offspring,
+    rowwise,
+    square_root,
+)
 from dask_hhpf.kernels.random import Stream
 
 
@@ -40,6 +49,10 @@ def _compile(method: str, particles: int) -> None:
         rowwise.race(ones, Stream(0).uniform(1), 0, 1)
         rowwise.centred(rows.T)
         neighbours.within(rows[:, :1], rows[:, :1], neighbours.gaspari_cohn(ones), 1.0)
+        return
+    if method == "direct":
+        bootstrap.analyse.like(*bootstrap.examples(np.dtype(float)))
+        moments.address_of_fold()
         return
     moments.merge_moments([moments.partial_moments(rows, ones, 0)])
     counts = offspring.one_per_stratum(np.ones(1, np.int64), 0, 1, 1, ones / 2)

@@ -1,28 +1,31 @@
 """A compiled function's keyword-only arguments, read from memory so that they can change freely.
 
 A function's record holds its code's address and then its constants. The solver also passes a row of
-values that vary in time, and each lane's random state.
+values that vary in time, and the lanes' own memory: rows of 64-bit words with their random states
+and room for a law's two arguments, and then a tile of any parameters that differ between them.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import carray, types, uint64
+from llvmlite import binding, ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload_method, register_model
 from numba.np.arrayobj import populate_array
 
 from dask_hhpf.kernels import laws
-from dask_hhpf.kernels.cache import part
 from dask_hhpf.kernels.lanes import Lanes, widen
-from dask_hhpf.kernels.random import box_muller, mix
+from dask_hhpf.kernels.laws import BINOMIAL, GAMMA, POISSON, UNIFORM
+from dask_hhpf.kernels.random import box_muller
 
-RANDOM_WORDS = 3  # Per lane: its state, and room for a law's two arguments.
+RANDOM_ROWS = 3
+_WORD = ir.IntType(64)
+_SAMPLER = "dask_hhpf_sample"
 
 
 class Place(NamedTuple):
-    """Where one argument is: at `start` of the "record" or the "clock", or it is "random"."""
+    """An argument is "random", or at `start` of the "record", the "clock" or the lanes' "own"."""
 
     source: str
     start: int = 0
@@ -54,6 +57,8 @@ class _DrawsModel(models.PrimitiveModel):
 def _type_of(place: Place, lanes: Lanes) -> Any:
     if place.source == "random":
         return Draws(lanes)
+    if place.source == "own":
+        return lanes
     if place.shape:
         return types.Array(types.float64, len(place.shape), "C", readonly=True)
     return types.int64 if place.is_whole else types.float64
@@ -64,6 +69,41 @@ def _doubles(builder: ir.IRBuilder, address: ir.Value, index: int) -> ir.Value:
     return builder.gep(
         builder.inttoptr(address, ir.DoubleType().as_pointer()), [address.type(index)]
     )
+
+
+def own_parameters(builder: ir.IRBuilder, random: ir.Value, width: int) -> ir.Value:
+    """The address of their tile."""
+    return builder.add(random, _WORD(8 * RANDOM_ROWS * max(width, laws.GROUP)))
+
+
+def link_sampler() -> None:
+    """Before any code that draws is compiled or loaded."""
+    binding.add_symbol(_SAMPLER, laws.sampler().address)
+
+
+def draw(
+    builder: ir.IRBuilder, random: ir.Value, law: int, number: int, a: ir.Value, b: ir.Value
+) -> ir.Value:
+    """Each lane's draw of that `number`, counted from 1 since the last `skip_draws`."""
+    row = max(a.type.count, laws.GROUP)
+    doubles = ir.VectorType(ir.DoubleType(), a.type.count)
+    first, second = (
+        builder.bitcast(_doubles(builder, random, index * row), doubles.as_pointer())
+        for index in (1, 2)
+    )
+    builder.store(builder.fpext(a, doubles), first, align=8)
+    builder.store(builder.fpext(b, doubles), second, align=8)
+    shape = ir.FunctionType(ir.VoidType(), [_WORD] * 4)
+    sampler = cgutils.get_or_insert_function(builder.module, shape, _SAMPLER)
+    builder.call(sampler, [_WORD(law), random, _WORD(row // laws.GROUP), _WORD(number)])
+    return builder.fptrunc(builder.load(first, align=8), a.type)
+
+
+def skip_draws(builder: ir.IRBuilder, random: ir.Value, width: int, count: int) -> None:
+    words = ir.VectorType(_WORD, width)
+    pointer = builder.inttoptr(random, words.as_pointer())
+    later = builder.add(builder.load(pointer, align=8), ir.Constant(words, [count] * width))
+    builder.store(later, pointer, align=8)
 
 
 @intrinsic
@@ -79,6 +119,11 @@ def arguments(typing: Any, kind: Any, record: Any, clock: Any, random: Any) -> A
         for place, item_type in zip(places, result, strict=True):
             if place.source == "random":
                 items.append(addresses["random"])
+                continue
+            if place.source == "own":
+                tile = own_parameters(builder, addresses["random"], lanes.width)
+                rows = builder.inttoptr(tile, context.get_value_type(lanes).as_pointer())
+                items.append(builder.load(builder.gep(rows, [_WORD(place.start)]), align=4))
                 continue
             pointer = _doubles(builder, addresses[place.source], place.start)
             if not place.shape:
@@ -97,42 +142,16 @@ def arguments(typing: Any, kind: Any, record: Any, clock: Any, random: Any) -> A
     return result(kind, types.int64, types.int64, types.int64), emit
 
 
-@intrinsic
-def _pointer(typing: Any, address: Any) -> Any:
-    return types.voidptr(types.int64), lambda c, b, s, a: b.inttoptr(a[0], cgutils.voidptr_t)
-
-
-@part
-def _draw_lanes(law: int, address: int, width: int) -> None:
-    states = carray(_pointer(address), width, types.uint64)
-    values = carray(_pointer(address + 8 * width), 2 * width, types.float64)
-    for lane in range(width):
-        states[lane] += uint64(1)
-        values[lane] = laws.draw(law, mix(states[lane], 0), values[lane], values[width + lane])
-
-
-@intrinsic
+@intrinsic(prefer_literal=True)
 def _each_lane(typing: Any, draws: Any, law: Any, a: Any, b: Any) -> Any:
     lanes = draws.lanes
 
     def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-        address = values[0]
-        doubles = ir.VectorType(ir.DoubleType(), lanes.width)
-        first, second = (
-            builder.bitcast(_doubles(builder, address, row * lanes.width), doubles.as_pointer())
-            for row in (1, 2)
-        )
-        for pointer, value in zip((first, second), values[2:], strict=True):
-            builder.store(builder.fpext(value, doubles), pointer, align=8)
-        context.compile_internal(
-            builder,
-            lambda law, address, width: _draw_lanes(law, address, width),
-            types.none(types.int64, types.int64, types.int64),
-            [values[1], address, address.type(lanes.width)],
-        )
-        return builder.fptrunc(builder.load(first, align=8), context.get_value_type(lanes))
+        drawn = draw(builder, values[0], law.literal_value, 1, *values[2:])
+        skip_draws(builder, values[0], lanes.width, 1)
+        return drawn
 
-    return lanes(draws, types.int64, lanes, lanes), emit
+    return lanes(draws, law, lanes, lanes), emit
 
 
 @intrinsic
@@ -175,19 +194,19 @@ def _normal(draws, loc=0.0, scale=1.0):  # type: ignore[no-untyped-def]
 
 @overload_method(Draws, "uniform")
 def _uniform(draws, low=0.0, high=1.0):  # type: ignore[no-untyped-def]
-    return lambda draws, low=0.0, high=1.0: _each_lane(draws, laws.UNIFORM, low, high)
+    return lambda draws, low=0.0, high=1.0: _each_lane(draws, UNIFORM, low, high)
 
 
 @overload_method(Draws, "gamma")
 def _gamma(draws, shape, scale=1.0):  # type: ignore[no-untyped-def]
-    return lambda draws, shape, scale=1.0: _each_lane(draws, laws.GAMMA, shape, scale)
+    return lambda draws, shape, scale=1.0: _each_lane(draws, GAMMA, shape, scale)
 
 
 @overload_method(Draws, "poisson")
 def _poisson(draws, lam=1.0):  # type: ignore[no-untyped-def]
-    return lambda draws, lam=1.0: _each_lane(draws, laws.POISSON, lam, 0.0)
+    return lambda draws, lam=1.0: _each_lane(draws, POISSON, lam, 0.0)
 
 
 @overload_method(Draws, "binomial")
 def _binomial(draws, n, p):  # type: ignore[no-untyped-def]
-    return lambda draws, n, p: _each_lane(draws, laws.BINOMIAL, n, p)
+    return lambda draws, n, p: _each_lane(draws, BINOMIAL, n, p)

@@ -13,7 +13,7 @@ import pickle
 import sys
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import CellType, FunctionType
 from typing import Any
@@ -24,6 +24,7 @@ from llvmlite import binding
 from numba import types
 from numba.core.caching import FunctionCache
 from numba.core.codegen import get_host_cpu_features
+from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
@@ -37,17 +38,18 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(repr((_sources(), parts)).encode()).hexdigest()[:24]
 
 
+def processor() -> tuple[str, str]:
+    """The name and the features of the one that Numba compiles for."""
+    name = numba.config.CPU_NAME or binding.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES
+    return name, get_host_cpu_features() if features is None else features
+
+
 @functools.cache
 def _sources() -> str:
     """A hash of the machine, the libraries' versions and every file in this folder."""
-    cpu = numba.config.CPU_NAME
-    if not cpu:
-        cpu = binding.get_host_cpu_name()
-    features = numba.config.CPU_FEATURES
-    if not features:
-        features = get_host_cpu_features()
     versions = numba.__version__, np.__version__, sys.version
-    machine = repr((binding.get_process_triple(), (cpu, features), *versions))
+    machine = repr((binding.get_process_triple(), processor(), *versions))
     sources = [file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))]
     return hashlib.sha256(b"".join([machine.encode(), *sources])).hexdigest()
 
@@ -158,15 +160,31 @@ def inner_part(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **OPTIONS)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A compiled function that releases the GIL and cannot write to its arguments.
+class Kernel:
+    """A compiled function that releases the GIL and cannot write to its arguments, except `out`.
 
     The fields of a named tuple must have the same types in every call.
     """
-    versions: dict[Any, Callable[..., Any]] = {}
 
-    @functools.wraps(function)
-    def run(*given: Any) -> Any:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self._versions: dict[tuple[object, ...], CompileResult] = {}
+
+    def __call__(self, *given: Any) -> Any:
+        compiled, arguments = self._for(given)
+        return compiled.entry_point(*arguments)
+
+    def like(self, *arguments: Any) -> Callable[..., Any]:
+        """The machine code for such arguments. It checks nothing, so arrays must be contiguous."""
+        return self._for(arguments)[0].entry_point
+
+    def address(self, *arguments: Any) -> int:
+        """Of the machine code for such arguments, which another kernel can `call_kernel`."""
+        compiled, _ = self._for(arguments)
+        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+    def _for(self, given: Sequence[Any]) -> tuple[CompileResult, list[Any]]:
+        """The code, and the arguments with their arrays contiguous."""
         arguments = list(given)
         kinds: list[object] = []  # Cheaper to find than Numba's types, and they decide those.
         for index, value in enumerate(given):
@@ -177,20 +195,35 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             else:
                 kinds.append(kind if kind in _PLAIN else getattr(value, "name", kind))
         key = tuple(kinds)
-        if key not in versions:
-            with compiling:
-                if key not in versions:
-                    sig = tuple(map(_numba_type, arguments))
-                    copy = renamed(function, digest(str(sig)), {})
-                    versions[key] = cached(numba.njit(nogil=True, **OPTIONS)(copy)).compile(sig)
-        return versions[key](*arguments)
+        if key not in self._versions:
+            self._versions[key] = self._compiled(arguments)
+        return self._versions[key], arguments
 
-    return run
+    def as_part(self) -> Any:
+        """For another kernel to compile in."""
+        return part(self.function)
+
+    def _compiled(self, arguments: Sequence[Any]) -> CompileResult:
+        names = self.function.__code__.co_varnames
+        signature = tuple(
+            _numba_type(value, is_writable=name == "out")
+            for name, value in zip(names, arguments, strict=False)
+        )
+        with compiling:
+            if signature not in self._versions:
+                copy = renamed(self.function, digest(str(signature)), {})
+                dispatcher = cached(numba.njit(nogil=True, **OPTIONS)(copy))
+                dispatcher.compile(signature)
+                self._versions[signature] = dispatcher.overloads[signature]
+        return self._versions[signature]
 
 
-def _numba_type(value: Any) -> Any:
+kernel = Kernel
+
+
+def _numba_type(value: Any, is_writable: bool = False) -> Any:
     if isinstance(value, np.ndarray):
-        return types.Array(numba.from_dtype(value.dtype), value.ndim, "C", readonly=True)
+        return types.Array(numba.from_dtype(value.dtype), value.ndim, "C", readonly=not is_writable)
     if isinstance(value, tuple):
         return types.BaseTuple.from_types([_numba_type(v) for v in value], type(value))
     return types.TypeRef(value) if isinstance(value, types.Type) else numba.typeof(value)

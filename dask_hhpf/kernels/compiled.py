@@ -1,6 +1,7 @@
 """Turn a user's one-particle function into machine code that the solver calls by address."""
 
 import hashlib
+import inspect
 import pickle
 import re
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from numba.core.ccallback import CFunc
 from numba.core.errors import NumbaError
 
 from dask_hhpf.errors import InputError
-from dask_hhpf.kernels.arguments import Place, Places, arguments
+from dask_hhpf.kernels.arguments import Place, Places, arguments, link_sampler
 from dask_hhpf.kernels.cache import OPTIONS, cached, compiling, digest, renamed
 from dask_hhpf.kernels.lanes import Lanes
 from dask_hhpf.kernels.tiles import Stage, Tile, stage_view, view
@@ -31,21 +32,26 @@ _loaded: dict[str, CFunc] = {}
 
 
 class Compiled:
-    """A function in the compiled form; see `compiled`."""
+    """A function that is to run as machine code; see `compiled`."""
 
-    def __init__(self, function: Callable[..., None]) -> None:
-        self.function = getattr(function, "py_func", function)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.py_func = getattr(function, "py_func", function)  # The name that Numba has for it.
 
-    def __call__(self, *arguments: Any) -> None:
-        self.function(*arguments)
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.py_func(*arguments, **keywords)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self.py_func)
 
 
-def compiled(function: Callable[..., None]) -> Compiled:
-    """Mark `function(x, z, out)` or `function(x, out)` to run on the compiled solver.
+def compiled(function: Callable[..., Any]) -> Compiled:
+    """Mark a function of a model or a sensor to run as machine code, on many particles at once.
 
-    Write it for one particle: read `x[i]` and `z[j]`, and assign each `out[i]` exactly once.
-    Numbers and arrays from the enclosing scope become constants, which keyword-only arguments
-    such as `t` and the model's parameters do not.
+    A NumPy function is taken as it stands: it is traced, and checked against the original before a
+    run. A function with a last argument `out` is written for one particle instead: it reads `x[i]`
+    and `z[j]`, and assigns each `out[i]` exactly once. Numbers and arrays from the enclosing scope
+    become constants, which keyword-only arguments such as `t` and the model's parameters do not.
     """
     return Compiled(function)
 
@@ -79,6 +85,8 @@ def address(
         jitted, hashed = _freeze(_all_positional(function), ())
         name = digest(hashed, str(lanes), sizes, places)
         if name not in _loaded:
+            if any(place.source == "random" for place in places):
+                link_sampler()
             slow_size, fast_size, result_size = sizes
             names = {
                 "FUNCTION": jitted,
@@ -114,7 +122,7 @@ def _all_positional(function: FunctionType) -> FunctionType:
 def _freeze(value: Any, callers: tuple[Any, ...]) -> tuple[Any, str]:
     """What Numba should see in place of `value`, and a hash of all that it would compile in."""
     # A function that was decorated, by us or by Numba, counts as the plain one.
-    value = value.function if isinstance(value, Compiled) else getattr(value, "py_func", value)
+    value = getattr(value, "py_func", value)
     if not isinstance(value, FunctionType) or str(value.__module__).startswith("numpy"):
         return value, _fingerprint(value, callers)
     if value in callers:
@@ -122,7 +130,7 @@ def _freeze(value: Any, callers: tuple[Any, ...]) -> tuple[Any, str]:
     callers = (*callers, value)
     names = {
         name: _freeze(value.__globals__[name], callers)
-        for name in _names(value.__code__)
+        for name in names_in(value.__code__)
         if name in value.__globals__
     }
     cells = []
@@ -139,9 +147,11 @@ def _freeze(value: Any, callers: tuple[Any, ...]) -> tuple[Any, str]:
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)(copy), fingerprint
 
 
-def _names(code: CodeType) -> list[str]:
+def names_in(code: CodeType) -> list[str]:
     """The global and attribute names that the code uses, its nested functions included."""
-    inner = (name for item in code.co_consts if isinstance(item, CodeType) for name in _names(item))
+    inner = (
+        name for item in code.co_consts if isinstance(item, CodeType) for name in names_in(item)
+    )
     return sorted({*code.co_names, *inner})
 
 
@@ -154,7 +164,7 @@ def _fingerprint(value: Any, callers: tuple[Any, ...]) -> str:
         if value.__name__.partition(".")[0] in ("numpy", "math") or value in callers:
             return value.__name__
         caller = next(item for item in reversed(callers) if isinstance(item, FunctionType))
-        used = [name for name in _names(caller.__code__) if name in vars(value)]
+        used = [name for name in names_in(caller.__code__) if name in vars(value)]
         return digest([(name, _freeze(vars(value)[name], (*callers, value))[1]) for name in used])
     if isinstance(value, np.ndarray):
         return digest(value.dtype.descr, value.shape, hashlib.sha256(value.tobytes()).hexdigest())
@@ -176,6 +186,6 @@ def _explain(function: Any, error: NumbaError) -> str:
     where = [line for line in told if line.startswith("File") and __file__ not in line]
     return (
         f"{function.__name__} cannot be compiled: {' '.join([told[0], *operation[:1], *where[:1]])}"
-        "\nIn the compiled form, index one variable at a time, use np.where in place of `if` on a "
-        "state, and take functions from NumPy. Or drop @compiled and write the NumPy form."
+        "\nWith an argument `out`, index one variable at a time, use np.where in place of `if` on "
+        "a state, and take functions from NumPy. Or write it in plain NumPy, without `out`."
     )

@@ -1,19 +1,44 @@
-"""exp, log, sin and cos of vectors, as LLVM instructions, within two units in the last place.
+"""Functions of vectors as LLVM instructions, within a few units in the last place.
 
 A call to the C library would be made for each lane. Single precision is worked in double.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
+from numba.core import cgutils
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # Exact times 2²⁰.
 # Three parts of π / 2, of which the first two are exact times any number of quarter turns below.
 _QUARTER_TURN = 1.57079632673412561417, 6.07710050630396597660e-11, 2.02226624879595063154e-21
 _LARGEST_ANGLE = 1e6
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest whole number in the last bits.
+_LARGEST_EXPONENT = 64.0  # Of e. A power that is exp(y log x) has lost so many units there.
+
+Emit = Callable[..., ir.Value]  # Writes instructions, given the builder and the operands.
+
+
+def per_lane(
+    builder: ir.IRBuilder, function: ir.Value, vectors: Sequence[ir.Value], *further: ir.Value
+) -> ir.Value:
+    """One call of a function of doubles for each lane, with any `further` arguments."""
+    result = vectors[0]
+    for lane in map(ir.IntType(32), range(result.type.count)):
+        values = [builder.fpext(builder.extract_element(v, lane), ir.DoubleType()) for v in vectors]
+        value = builder.fptrunc(builder.call(function, [*values, *further]), result.type.element)
+        result = builder.insert_element(result, value, lane)
+    return result
+
+
+def libm(name: str) -> Emit:
+    def emit(builder: ir.IRBuilder, *vectors: ir.Value) -> ir.Value:
+        shape = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * len(vectors))
+        function = cgutils.get_or_insert_function(builder.module, shape, name)
+        return per_lane(builder, function, vectors)
+
+    return emit
 
 
 class _Vectors:
@@ -44,11 +69,25 @@ class _Vectors:
             self.builder.fcmp_ordered(comparison, x, self.each(limit)), then, otherwise
         )
 
+    def except_where(self, is_rare: ir.Value, rare: Callable[[], ir.Value], usual: ir.Value) -> Any:
+        """`rare()` is worked out only if some lane needs it."""
+        b = self.builder
+        flags = b.bitcast(is_rare, ir.IntType(self.width))
+        start = b.block
+        with b.if_then(b.icmp_unsigned("!=", flags, flags.type(0)), likely=False):
+            mixed = b.select(is_rare, rare(), usual)
+            branch = b.block
+        result = b.phi(self.reals)
+        result.add_incoming(usual, start)
+        result.add_incoming(mixed, branch)
+        return result
 
-def _in_double(function: Callable[[_Vectors, Any], Any]) -> Callable[[Any, Any], Any]:
-    def emit(builder: Any, x: Any) -> Any:
-        v = _Vectors(builder, x.type.count)
-        return builder.fptrunc(function(v, builder.fpext(x, v.reals)), x.type)
+
+def _in_double(function: Callable[..., ir.Value]) -> Emit:
+    def emit(builder: ir.IRBuilder, *vectors: ir.Value) -> ir.Value:
+        v = _Vectors(builder, vectors[0].type.count)
+        doubles = [builder.fpext(vector, v.reals) for vector in vectors]
+        return builder.fptrunc(function(v, *doubles), vectors[0].type)
 
     return emit
 
@@ -89,7 +128,62 @@ def log(v: _Vectors, x: Any) -> Any:
     return v.where(x, "<", 0.0, v.each(math.nan), v.where(x, "==", 0.0, v.each(-math.inf), result))
 
 
-def sine(quarters: int, otherwise: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+@_in_double
+def expm1(v: _Vectors, x: ir.Value) -> ir.Value:
+    b = v.builder
+    square = b.fmul(x, x)
+    rest = v.polynomial(x, [1 / math.factorial(order) for order in range(2, 16)])
+    near = v.plus_product(x, square, rest)
+    is_far = b.fcmp_unordered(">", square, v.each(0.25))
+    return v.except_where(is_far, lambda: b.fsub(exp(b, x), v.each(1.0)), near)
+
+
+@_in_double
+def log1p(v: _Vectors, x: ir.Value) -> ir.Value:
+    """log u for u = 1 + x, and to first order what rounding took from that sum."""
+    b = v.builder
+    u = b.fadd(x, v.each(1.0))
+    lost = b.fdiv(b.fsub(x, b.fsub(u, v.each(1.0))), u)
+    return b.fadd(log(b, u), v.where(b.fmul(lost, lost), "<", 1.0, lost, v.each(0.0)))
+
+
+@_in_double
+def tanh(v: _Vectors, x: ir.Value) -> ir.Value:
+    b = v.builder
+    grown = expm1(b, v.where(x, ">", 20.0, v.each(40.0), b.fadd(x, x)))
+    return b.fdiv(grown, b.fadd(grown, v.each(2.0)))
+
+
+@_in_double
+def power(v: _Vectors, x: ir.Value, y: ir.Value) -> ir.Value:
+    """exp(y log x), within 10⁻¹⁴ of its size. The C library takes over where it would not be."""
+    b = v.builder
+    exponent = b.fmul(y, log(b, x))
+    is_large = b.fcmp_unordered(">", b.fmul(exponent, exponent), v.each(_LARGEST_EXPONENT**2))
+    is_zero = b.fcmp_ordered("==", exponent, v.each(-math.inf))
+    is_rare = b.and_(is_large, b.not_(is_zero))
+    return v.except_where(is_rare, lambda: libm("pow")(b, x, y), exp(b, exponent))
+
+
+@_in_double
+def log_gamma(v: _Vectors, x: ir.Value) -> ir.Value:
+    """Stirling's series, at x + 8 for an x under 8. Near its zeros it errs by up to 10⁻¹⁴."""
+    b = v.builder
+    product = x
+    for step in range(1, 8):
+        product = b.fmul(product, b.fadd(x, v.each(float(step))))
+    large = v.where(x, "<", 8.0, b.fadd(x, v.each(8.0)), x)
+    inverse = b.fdiv(v.each(1.0), large)
+    terms = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+    series = v.polynomial(b.fmul(inverse, inverse), terms)
+    rest = v.plus_product(v.each(math.log(2 * math.pi) / 2 - 0.5), inverse, series)
+    stirling = v.plus_product(rest, b.fsub(large, v.each(0.5)), b.fsub(log(b, large), v.each(1.0)))
+    usual = b.fsub(stirling, log(b, v.where(x, "<", 8.0, product, v.each(1.0))))
+    is_negative = b.fcmp_ordered("<", x, v.each(0.0))
+    return v.except_where(is_negative, lambda: libm("lgamma")(b, x), usual)
+
+
+def sine(quarters: int, otherwise: Emit) -> Emit:
     """sin(x + `quarters` π / 2). `otherwise` gives it for the lanes with a huge angle."""
 
     def double(v: _Vectors, x: Any) -> Any:
@@ -111,14 +205,6 @@ def sine(quarters: int, otherwise: Callable[[Any, Any], Any]) -> Callable[[Any, 
         near = b.bitcast(b.xor(b.bitcast(value, v.words), sign), v.reals)
 
         is_huge = b.fcmp_ordered(">", b.fmul(x, x), v.each(_LARGEST_ANGLE**2))
-        flags = b.bitcast(is_huge, ir.IntType(v.width))
-        start = b.block
-        with b.if_then(b.icmp_unsigned("!=", flags, flags.type(0)), likely=False):
-            mixed = b.select(is_huge, otherwise(b, x), near)
-            rare = b.block
-        result = b.phi(v.reals)
-        result.add_incoming(near, start)
-        result.add_incoming(mixed, rare)
-        return result
+        return v.except_where(is_huge, lambda: otherwise(b, x), near)
 
     return _in_double(double)

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hhpf.kernels.arguments import RANDOM_WORDS
-from dask_hhpf.kernels.cache import bare_part, kernel, part
+from dask_hhpf.kernels.arguments import RANDOM_ROWS
+from dask_hhpf.kernels.cache import bare_part, inner_part, kernel, part
 from dask_hhpf.kernels.lanes import widen
+from dask_hhpf.kernels.laws import GROUP
 from dask_hhpf.kernels.random import fill_normal, mix, seed_lanes
 from dask_hhpf.kernels.tiles import aligned, call, hold, tile_of, width_of
 
@@ -43,21 +44,35 @@ class Averages(NamedTuple):
 @bare_part
 def _load(memory: np.ndarray, row: int, width: int, source: np.ndarray, start: int) -> None:
     """Transpose particles into a tile. Lanes past the last particle repeat it."""
-    used = min(width, len(source) - start)
-    for i in range(source.shape[1]):
+    used = np.uint64(min(width, len(source) - start))
+    size = np.uint64(source.shape[1])
+    flat = source.flat
+    for i in range(size):
+        to = (np.uint64(row) + i) * np.uint64(width)
+        at = np.uint64(start) * size + i
         for lane in range(used):
-            value = source[np.uint64(start + lane), np.uint64(i)]
-            memory[np.uint64((row + i) * width + lane)] = value
-        for lane in range(used, width):
-            memory[np.uint64((row + i) * width + lane)] = source[-1, np.uint64(i)]
+            memory[to + lane] = flat[at + lane * size]
+        for lane in range(used, np.uint64(width)):
+            memory[to + lane] = memory[to + used - np.uint64(1)]
 
 
 @bare_part
 def _save(memory: np.ndarray, row: int, width: int, target: np.ndarray, start: int) -> None:
-    for i in range(target.shape[1]):
-        for lane in range(min(width, len(target) - start)):
-            value = memory[np.uint64((row + i) * width + lane)]
-            target[np.uint64(start + lane), np.uint64(i)] = value
+    size = np.uint64(target.shape[1])
+    flat = target.flat
+    for i in range(size):
+        at = (np.uint64(row) + i) * np.uint64(width)
+        to = np.uint64(start) * size + i
+        for lane in range(np.uint64(min(width, len(target) - start))):
+            flat[to + lane * size] = memory[at + lane]
+
+
+@inner_part
+def _seed_dice(lanes: Any, dice: np.ndarray, key: int, first: int) -> None:
+    """Seed the draws of a function, for the slots from `first` on."""
+    seed = mix(key, 2)
+    for lane in range(width_of(lanes)):
+        dice[lane] = mix(seed, first + lane)
 
 
 @part
@@ -70,6 +85,7 @@ def _add(target: Any, source: Any, factor: float, size: int) -> None:
 def _combine(
     scale: Scale,
     size: int,
+    is_single: bool,
     rk4: bool,
     noisy: bool,
     stages: Any,
@@ -90,7 +106,7 @@ def _combine(
         for i in range(size):
             now[i] = moved(i)
         return
-    fill_normal(state, draws, size)
+    fill_normal(state, draws, size, is_single)
     if scale.diffusion:
         for i in range(size):
             now[i] = moved(i) + noise * amplitude[i] * widen(draws[i], now[i])
@@ -113,6 +129,8 @@ def integrate(
     x: np.ndarray,
     z: np.ndarray,
     offset: np.ndarray,
+    own: np.ndarray,
+    limits: np.ndarray,
     slow: Scale,
     fast: Scale,
     averages: Averages,
@@ -130,11 +148,14 @@ def integrate(
     is added to the slow drift unless it has no rows. Returns x, z and the two averages; a frozen
     scale or an unwanted average comes back without rows. `clock` holds what varies in time, at each
     step's start, middle and end, shape (steps, 3, values); or (1, 1, values) if time stands still.
+    `own` has a column for each parameter that differs between the particles. `limits` has the slow
+    variables' lower and upper bounds as its two columns, at which each step stops; or no rows.
     """
     width = width_of(lanes)
     count, m = x.shape
     n = z.shape[1]
     p = averages.size
+    is_single = m + n == 1
     new_x = np.empty((count if slow.drift else 0, m), x.dtype)
     new_z = np.empty((count if fast.drift else 0, n), x.dtype)
     means = np.empty((count if averages.plain else 0, p), x.dtype)
@@ -165,7 +186,8 @@ def integrate(
     zeros = at(spare_row + m + longest)
     draws = tile_of(lanes, draw_memory, 0)
     state = tile_of(lanes, state_memory, 0)
-    dice_memory = np.empty(RANDOM_WORDS * width, np.uint64)
+    dice_memory = np.zeros(RANDOM_ROWS * max(width, GROUP) + own.shape[1] * width, np.uint64)
+    own_memory = dice_memory[RANDOM_ROWS * max(width, GROUP) :].view(x.dtype)
     dice = np.int64(dice_memory.ctypes.data)
     moment = clock.strides[1] * (clock.shape[1] > 1)
     tick = 3 * moment
@@ -179,19 +201,25 @@ def integrate(
 
     def kick() -> None:
         """Add the noise alone. The flags are no constants, which would be compiled apart."""
-        _combine(slow, m, not split, split, (xs[0], xs[0], xs[0], xs[0]), sigma, state, draws)
-        _combine(fast, n, not split, split, (zs[0], zs[0], zs[0], zs[0]), spare, state, draws)
+        _combine(
+            slow, m, is_single, not split, split, (xs[0], xs[0], xs[0], xs[0]), sigma, state, draws
+        )
+        _combine(
+            fast, n, is_single, not split, split, (zs[0], zs[0], zs[0], zs[0]), spare, state, draws
+        )
 
     for start in range(0, count, width):
         _load(memory, np.int64(0), width, x, start)
-        if start == 0 or len(z) > 1:
+        if n and (start == 0 or len(z) > 1):
             _load(memory, z_row, width, z, start)
         if len(offset):
             _load(memory, offset_row, width, offset, start)
+        if len(own):
+            _load(own_memory, np.int64(0), width, own, start)
         if slow.noise or fast.noise:
-            seed_lanes(state_memory, width, key, first + start)
-        for lane in range(width):
-            dice_memory[lane] = mix(mix(key, 2), first + start + lane)
+            seed_lanes(state_memory, width, key, first + start, is_single)
+        if slow.is_map or p:  # A rate cannot draw.
+            _seed_dice(lanes, dice_memory, key, first + start)
         for i in range(2 * p):
             mean[i] = 0.0
 
@@ -206,9 +234,9 @@ def integrate(
                 # The last stage adds its slope to the state, which by then holds the other three.
                 if stage == (3 if rk4 else 1):
                     if slow.drift:
-                        _combine(slow, m, rk4, not split, xs, sigma, state, draws)
+                        _combine(slow, m, is_single, rk4, not split, xs, sigma, state, draws)
                     if fast.drift:
-                        _combine(fast, n, rk4, not split, zs, spare, state, draws)
+                        _combine(fast, n, is_single, rk4, not split, zs, spare, state, draws)
                     if not rk4:
                         break
                 factor = (0.5, 0.5, 1.0, 1 / 6)[stage] if rk4 else 1.0
@@ -241,6 +269,10 @@ def integrate(
             if split:
                 amplitudes(begun + 2 * moment)
                 kick()
+            for i in range(len(limits)):
+                value = xs[0][i]
+                within = np.minimum(np.maximum(value, limits[i, 0]), limits[i, 1])
+                xs[0][i] = np.where(abs(value) < np.inf, within, np.nan)
             if step >= averages.skip and averages.centred:
                 # Welford's update: the mean square less the squared mean cancels far from zero.
                 call(averages.plain, xs[0], zs[0], zeros, spare, 1.0, begun, dice)
@@ -257,13 +289,57 @@ def integrate(
                 for i in range(p):
                     square[i] += share * spare[i] * spare[i]
 
-        _save(memory, np.int64(0), width, new_x, start)
-        _save(memory, z_row, width, new_z, start)
-        _save(memory, mean_row, width, means, start)
-        _save(memory, mean_row + p, width, squares, start)
+        if slow.drift:
+            _save(memory, np.int64(0), width, new_x, start)
+        if fast.drift:
+            _save(memory, z_row, width, new_z, start)
+        if averages.plain:
+            _save(memory, mean_row, width, means, start)
+        if averages.squared:
+            _save(memory, mean_row + p, width, squares, start)
     hold(memory)
     hold(draw_memory)
     hold(state_memory)
     hold(dice_memory)
     hold(clock)
     return new_x, new_z, means, squares
+
+
+@kernel
+def evaluate(
+    lanes: Any,
+    function: int,
+    size: int,
+    x: np.ndarray,
+    z: np.ndarray,
+    clock: np.ndarray,
+    key: int,
+    first: int,
+) -> np.ndarray:
+    """A function's `size` results for each particle. `z` may be one row for all.
+
+    `clock` is one row of it. With a `key` of 0 the function does not draw.
+    """
+    width = width_of(lanes)
+    count, m = x.shape
+    n = z.shape[1]
+    results = np.empty((count, size), x.dtype)
+    memory = aligned((m + n + 2 * size) * width, results)
+    dice = np.zeros(RANDOM_ROWS * max(width, GROUP), np.uint64)
+    slow = tile_of(lanes, memory, 0)
+    fast = tile_of(lanes, memory, m)
+    out = tile_of(lanes, memory, m + n)
+    zeros = tile_of(lanes, memory, m + n + size)
+    now = np.int64(clock.ctypes.data)
+    for start in range(0, count, width):
+        _load(memory, np.int64(0), width, x, start)
+        if n and (start == 0 or len(z) > 1):
+            _load(memory, m, width, z, start)
+        if key:
+            _seed_dice(lanes, dice, key, first + start)
+        call(function, slow, fast, zeros, out, 1.0, now, np.int64(dice.ctypes.data))
+        _save(memory, m + n, width, results, start)
+    hold(memory)
+    hold(dice)
+    hold(clock)
+    return results

@@ -4,6 +4,7 @@ Code written for one particle then runs on all lanes at once, without relying on
 auto-vectoriser. LLVM splits a vector to fit the processor, so nothing here is specific to x86.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
-from dask_hhpf.kernels import elementary
+from dask_hhpf.kernels.instructions import COMPARISONS, FUNCTIONS, INSTRUCTIONS
 
 SCALARS = (types.Integer, types.Float, types.Boolean)
 _LOGICAL = ("and_", "or_", "xor", "iand", "ior", "ixor", "invert")
@@ -35,6 +36,11 @@ class Lanes(types.Type):
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
         return Conversion.safe if isinstance(other, SCALARS) else None
+
+
+@functools.cache
+def in_double(lanes: Lanes) -> Lanes:
+    return Lanes(types.float64, lanes.width)
 
 
 class Mask(Lanes):
@@ -105,47 +111,6 @@ def _arithmetic(real: str, integer: str) -> Callable[..., Any]:
     return emit
 
 
-def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *vectors: Any) -> Any:
-        kind = vectors[0].type
-        full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
-        shape = ir.FunctionType(kind, [kind] * len(vectors))
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, shape, full_name), vectors
-        )
-
-    return emit
-
-
-def _libm(name: str) -> Callable[..., Any]:
-    """One call to the C library per lane, in double precision."""
-
-    def emit(builder: Any, *vectors: Any) -> Any:
-        double = ir.DoubleType()
-        result = vectors[0]
-        shape = ir.FunctionType(double, [double] * len(vectors))
-        function = cgutils.get_or_insert_function(builder.module, shape, name)
-        for lane in map(ir.IntType(32), range(result.type.count)):
-            values = [builder.fpext(builder.extract_element(v, lane), double) for v in vectors]
-            value = builder.fptrunc(builder.call(function, values), result.type.element)
-            result = builder.insert_element(result, value, lane)
-        return result
-
-    return emit
-
-
-def _pick(comparison: str) -> Callable[..., Any]:
-    """Minimum or maximum that passes NaN on, as NumPy's do, so that a dead particle stays dead."""
-
-    def emit(builder: Any, left: Any, right: Any) -> Any:
-        wins = builder.fcmp_ordered(comparison, left, right)
-        return builder.select(
-            builder.or_(wins, builder.fcmp_unordered("uno", left, left)), left, right
-        )
-
-    return emit
-
-
 for _name, _real, _integer in [
     ("add", "fadd", "add"),
     ("sub", "fsub", "sub"),
@@ -161,19 +126,11 @@ for _name, _real, _integer in [
         _define(getattr(operator, _form), 2, _arithmetic(_real, _integer))
 for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
     _define(getattr(operator, _name), 2, lambda b, x, y, s=_symbol: b.fcmp_ordered(s, x, y), True)
-for _name in ("expm1", "log1p", "tan", "sinh", "cosh", "tanh"):
-    _define(getattr(np, _name), 1, _libm(_name))
-_define(np.exp, 1, elementary.exp)
-_define(np.log, 1, elementary.log)
-_define(np.sin, 1, elementary.sine(0, _libm("sin")))
-_define(np.cos, 1, elementary.sine(1, _libm("cos")))
-_define(np.arctan, 1, _libm("atan"))
-_define(np.sqrt, 1, _llvm("sqrt"))
-_define(np.floor, 1, _llvm("floor"))
-_define(np.abs, 1, _llvm("fabs"))
-_define(abs, 1, _llvm("fabs"))
-_define(np.minimum, 2, _pick("<"))
-_define(np.maximum, 2, _pick(">"))
+_define(operator.eq, 2, COMPARISONS["equal"], True)
+_define(operator.ne, 2, COMPARISONS["not_equal"], True)
+for _name, (_arity, _emit) in FUNCTIONS.items():
+    _define(getattr(np, _name), _arity, _emit)
+_define(abs, 1, INSTRUCTIONS["absolute"])
 _define(operator.neg, 1, lambda builder, x: builder.fneg(x))
 _define(operator.invert, 1, lambda builder, x: builder.not_(x))
 _define(np.square, 1, lambda builder, x: builder.fmul(x, x))
@@ -200,7 +157,9 @@ def _integer_power(context: Any, builder: Any, sig: Any, values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), values)
 
 
-lower_builtin(operator.pow, Lanes, Lanes)(lambda _, b, __, values: _libm("pow")(b, *values))
+lower_builtin(operator.pow, Lanes, Lanes)(
+    lambda _, b, __, values: INSTRUCTIONS["power"](b, *values)
+)
 
 
 @infer_global(np.where)
@@ -212,6 +171,28 @@ class _WhereTyping(AbstractTemplate):
 
 
 lower_builtin(np.where, Mask, Lanes, Lanes)(lambda _, b, __, values: b.select(*values))
+
+
+@intrinsic
+def choose(typing: Any, mask: Any, then: Any, otherwise: Any) -> Any:
+    """`np.where`, for lanes of another type than were compared."""
+    return then(mask, then, then), lambda c, b, s, a: b.select(*a)
+
+
+@intrinsic
+def any_of(typing: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        flags = builder.bitcast(values[0], ir.IntType(mask.width))
+        return builder.icmp_unsigned("!=", flags, flags.type(0))
+
+    return types.boolean(mask), emit
+
+
+@intrinsic
+def low_half(typing: Any, value: Any) -> Any:
+    """The last 32 bits of 64-bit lanes."""
+    result = Lanes(types.uint32, value.width)
+    return result(value), lambda c, b, s, a: b.trunc(a[0], c.get_value_type(result))
 
 
 @intrinsic

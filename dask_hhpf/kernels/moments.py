@@ -4,23 +4,25 @@ A chunk reduces its slots to the few complete subtrees that they contain. Mergin
 order repeats exactly the operations of a single pass, so the result does not depend on chunking.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import float64
 
 from dask_hhpf.kernels.cache import inner_part, kernel
 from dask_hhpf.kernels.lanes import Lanes
-from dask_hhpf.kernels.tiles import tile_of, width_of
+from dask_hhpf.kernels.tiles import Tile, view
 
 # A node is one row: first slot, slot count, a bound on the log-weights, the sum of the weights
 # relative to that, the sum of their squares, the means, then the variances or covariances.
-_FIRST, _COUNT, _BOUND, _TOTAL, _SQUARES, _MEANS = range(6)
+_FIRST, _COUNT, _BOUND, _TOTAL, _SQUARES, MEANS = range(6)
+LOG_TOTAL, LOG_REST, ESS = range(3)  # What the first three of the whole ensemble's node become.
 # Bounds are multiples of this, so that nearly all nodes share one and merge without an exponential.
 _BOUND_STEP = 128.0
 _HUGE_LOGARITHM = 1e6
 _BLOCK = 512
-_LANES = Lanes(float64, 16)
+_WIDTH = 8
+_VECTORS = Tile(Lanes(float64, _WIDTH))
 _REVERSED = np.array([int(f"{i:09b}"[::-1], 2) for i in range(_BLOCK)], np.uint16)
 
 
@@ -43,36 +45,60 @@ def partial_moments(
     """Nodes for the slots from `first` on, with covariances against the last `cross` columns."""
     values = np.asarray(values, np.float64)
     log_weight = np.asarray(log_weight, np.float64)
-    return _fold(_LANES, values, log_weight, int(first), values.shape[1], cross, False)
+    return _fold(values, log_weight, int(first), values.shape[1], cross, False)
 
 
-def join_moments(parts: list[np.ndarray], cross: int = 0, whole: bool = False) -> np.ndarray:
-    """The nodes of neighbouring chunks as few nodes; if they are the `whole` ensemble, as one."""
+def join_moments(parts: list[np.ndarray], cross: int = 0) -> np.ndarray:
+    """The nodes of neighbouring chunks as few nodes."""
     nodes = np.concatenate(parts)
-    return _fold(_LANES, nodes, np.empty(0), 0, _columns(nodes, cross), cross, whole)
+    return _fold(nodes, np.empty(0), 0, _columns(nodes, cross), cross, False)
 
 
 def _columns(nodes: np.ndarray, cross: int) -> int:
-    return (nodes.shape[1] - _MEANS) // (1 + max(cross, 1))
+    return (nodes.shape[1] - MEANS) // (1 + max(cross, 1))
 
 
 def merge_moments(parts: list[np.ndarray], cross: int = 0) -> Moments:
     """Combine the nodes of all chunks, given in slot order."""
-    (node,) = join_moments(parts, cross, whole=True)
-    size = _columns(parts[0], cross)
-    if node[_TOTAL] == 0:
-        node[:] = np.nan
-        log_total = -np.inf
-    else:
-        log_total = node[_BOUND] + np.log(node[_TOTAL])
-    log_rest = 0.0
-    if abs(node[_BOUND]) > _HUGE_LOGARITHM:
-        log_rest = float(node[_BOUND] - log_total + np.log(node[_TOTAL]))
-    mean = node[_MEANS : _MEANS + size]
-    variance = node[_MEANS + size :]
+    nodes = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    size = _columns(nodes, cross)
+    node = _fold(nodes, np.empty(0), 0, size, cross, True)[0]
+    log_total, log_rest, ess = node[:3].tolist()
+    mean = node[MEANS : MEANS + size]
+    variance = node[MEANS + size :]
     variance = variance.reshape(size, cross) if cross else variance
-    ess = float(node[_TOTAL] ** 2 / node[_SQUARES])
-    return Moments(float(log_total), ess, mean, variance, log_rest)
+    return Moments(log_total, ess, mean, variance, log_rest)
+
+
+@kernel
+def exponentials(values: np.ndarray) -> np.ndarray:
+    result = np.empty(values.size + _WIDTH)
+    result[values.size :] = 0.0
+    for i in range(values.size):
+        result[i] = values[i]
+    _exponentiate(result, values.size)
+    return result[: values.size]
+
+
+@inner_part
+def _exponentiate(values: np.ndarray, count: int) -> None:
+    """In place, and as far beyond `count` as fills the last vector."""
+    vectors = view(_VECTORS, np.int64(values.ctypes.data))
+    for i in range(-(-count // _WIDTH)):
+        vectors[i] = np.exp(vectors[i])
+
+
+@inner_part
+def _finish(node: np.ndarray) -> None:
+    """Turn the whole ensemble's node into `Moments`."""
+    bound = node[_BOUND]
+    total = node[_TOTAL]
+    node[ESS] = total * total / node[_SQUARES]
+    node[LOG_TOTAL] = bound + np.log(total)
+    is_huge = abs(bound) > _HUGE_LOGARITHM and total > 0
+    node[LOG_REST] = bound - node[LOG_TOTAL] + np.log(total) if is_huge else 0.0
+    for i in range(MEANS, node.size if total == 0 else 0):
+        node[i] = np.nan
 
 
 @inner_part
@@ -80,8 +106,8 @@ def _merge(stack: np.ndarray, top: int, size: int, cross: int) -> None:
     """Merge the node at `top` into the one below it."""
     # Unsigned indices spare Numba's test for negative ones, which stops vectorisation.
     left, right = np.uint64(top - 1), np.uint64(top)
-    means = np.uint64(_MEANS)
-    seconds = np.uint64(_MEANS + size)
+    means = np.uint64(MEANS)
+    seconds = np.uint64(MEANS + size)
     stack[left, _COUNT] += stack[right, _COUNT]
     if stack[right, _TOTAL] == 0:
         return
@@ -119,26 +145,25 @@ def _merge(stack: np.ndarray, top: int, size: int, cross: int) -> None:
 
 
 @inner_part
-def _weigh(lanes: Any, log_weight: np.ndarray, bound: np.ndarray, weight: np.ndarray) -> None:
+def _weigh(log_weight: np.ndarray, bound: np.ndarray, weight: np.ndarray) -> None:
     """Fill in each one's bound, and its weight relative to that."""
     for i in range(log_weight.size):
         rounded_up = _BOUND_STEP * np.ceil(max(log_weight[i], -1e300) / _BOUND_STEP)
         bound[i] = rounded_up
         weight[i] = log_weight[i] - rounded_up
-    vectors = tile_of(lanes, weight, 0)
-    for i in range(-(-log_weight.size // width_of(lanes))):
-        vectors[i] = np.exp(vectors[i])
+    _exponentiate(weight, log_weight.size)
 
 
 @inner_part
-def _block_node(node: np.ndarray, rows: np.ndarray, weight: np.ndarray, work: np.ndarray) -> None:
+def _block_node(
+    node: np.ndarray, rows: np.ndarray, size: int, weight: np.ndarray, work: np.ndarray
+) -> None:
     """The node of a whole subtree whose weights are positive and share a bound.
 
     This is the arithmetic of `_merge`, a level at a time. With the leaves in the order of their
     reversed bits, the siblings of a level lie in its two halves, and the loops vectorise.
     """
     count = np.uint64(len(rows))
-    size = rows.shape[1]
     keep = work[0]
     take = work[1]
     first = work[2]
@@ -186,8 +211,8 @@ def _block_node(node: np.ndarray, rows: np.ndarray, weight: np.ndarray, work: np
             for i in range(half):
                 first[i] = keep[half + i] * first[i] + take[half + i] * first[half + i]
             half //= two
-        node[_MEANS + column] = first[0]
-        node[_MEANS + size + column] = second[0]
+        node[MEANS + column] = first[0]
+        node[MEANS + size + column] = second[0]
 
 
 @inner_part
@@ -207,7 +232,6 @@ def _block_length(bound: np.ndarray, weight: np.ndarray, slot: int) -> int:
 
 @kernel
 def _fold(
-    lanes: Any,
     rows: np.ndarray,
     log_weight: np.ndarray,
     first: int,
@@ -217,11 +241,11 @@ def _fold(
 ) -> np.ndarray:
     """Push particles on a stack, merging siblings. Without weights, `rows` are nodes."""
     slots = float(len(rows)) if log_weight.size else rows[-1, _FIRST] + rows[-1, _COUNT]
-    stack = np.empty((2 * int(np.log2(slots)) + 3, _MEANS + size * (1 + max(cross, 1))))
+    stack = np.empty((2 * int(np.log2(slots)) + 3, MEANS + size * (1 + max(cross, 1))))
     work = np.empty((4, _BLOCK))
     top = -1
     index = 0
-    bound = np.zeros(_BLOCK)
+    bound = np.empty(_BLOCK)
     weight = np.zeros(_BLOCK)
     begun = 0
     end = 0
@@ -233,13 +257,13 @@ def _fold(
             if index == end:
                 begun = index
                 end = min(index + _BLOCK - (first + index) % _BLOCK, len(rows))
-                _weigh(lanes, log_weight[begun:end], bound, weight)
+                _weigh(log_weight[begun:end], bound, weight)
             remaining = slice(index - begun, end - begun)
             length = (
                 1 if cross else _block_length(bound[remaining], weight[remaining], first + index)
             )
-            node[_MEANS + 2 * size :] = 0.0
-            _block_node(node, rows[index : index + length], weight[remaining], work)
+            node[MEANS + 2 * size :] = 0.0
+            _block_node(node, rows[index : index + length], size, weight[remaining], work)
             node[_FIRST] = first + index
             node[_COUNT] = length
             node[_BOUND] = bound[index - begun]
@@ -255,4 +279,11 @@ def _fold(
     while top and whole:
         _merge(stack, top, size, cross)
         top -= 1
+    if whole:
+        _finish(stack[0])
     return stack[: top + 1].copy()
+
+
+def address_of_fold() -> int:
+    """For another kernel. With `whole`, its one node is that which `Moments` are made from."""
+    return _fold.address(np.empty((0, 0)), np.empty(0), 0, 0, 0, True)

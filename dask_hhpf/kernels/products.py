@@ -18,7 +18,7 @@ def multiply(matrix: "np.ndarray | sparse.csr_array", rows: np.ndarray) -> np.nd
     rows = np.asarray(rows, np.float64)
     if isinstance(matrix, np.ndarray):
         return _dense(matrix.T, rows)
-    return _sparse(matrix.indptr, matrix.indices, matrix.data, rows)
+    return sparse_product(matrix.indptr, matrix.indices, matrix.data, rows)
 
 
 @kernel
@@ -35,7 +35,7 @@ def _dense(transposed: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _sparse(
+def sparse_product(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     out = np.empty((len(rows), starts.size - 1))

@@ -4,17 +4,20 @@ A key and a slot are hashed by SplitMix64 into two xoshiro128++ states, whose ou
 turns into normals in single precision. No draw exceeds 6.7 in size.
 """
 
-import hashlib
+import struct
+from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import float32, uint32, uint64
 
 from dask_hhpf.kernels.cache import inner_part, kernel, part
-from dask_hhpf.kernels.lanes import Lanes, reinterpret, signed_float
+from dask_hhpf.kernels.lanes import Lanes, low_half, reinterpret, signed_float
 from dask_hhpf.kernels.tiles import hold, paired, tile_of, width_of
 
 _LANES = Lanes(float32, 16)
+_HASH = blake2b(digest_size=8)
+_KEY = struct.Struct("<q")
 
 
 class Stream(NamedTuple):
@@ -25,9 +28,9 @@ class Stream(NamedTuple):
 
     def split(self, *purpose: int | str) -> "Stream":
         """An independent stream for the same slots."""
-        text = "/".join([str(self.key), *map(str, purpose)]).encode()
-        key = int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little", signed=True)
-        return Stream(key, self.first)
+        hashed = _HASH.copy()
+        hashed.update("/".join([str(self.key), *map(str, purpose)]).encode())
+        return Stream(_KEY.unpack(hashed.digest())[0], self.first)
 
     def normal(self, count: int, size: int) -> np.ndarray:
         """Standard normals, shape (count, size), one row per slot."""
@@ -35,7 +38,7 @@ class Stream(NamedTuple):
 
     def uniform(self, count: int) -> np.ndarray:
         """One number strictly between 0 and 1 per slot."""
-        return _uniform(self.key, int(self.first), int(count))
+        return uniforms(self.key, int(self.first), int(count))
 
 
 @part
@@ -47,23 +50,40 @@ def mix(key: int, counter: int) -> Any:
 
 
 @inner_part
-def seed_lanes(state: np.ndarray, width: int, key: int, first: int) -> None:
-    """Fill `state`, 4 words x 2 generators x `width` lanes, for the slots from `first` on."""
+def seed_lanes(state: np.ndarray, width: int, key: int, first: int, is_single: bool) -> None:
+    """Fill `state`, 4 words x 2 generators x `width` lanes, for the slots from `first` on.
+
+    A single variable needs only the first generator.
+    """
     for half in range(2):
         half_key = mix(key, half)
-        for generator in range(2):
+        for generator in range(1 if is_single else 2):
             for lane in range(width):
                 bits = mix(half_key, 2 * (first + lane) + generator)
-                at = (4 * half + generator) * width + lane
+                at = uint64((4 * half + generator) * width + lane)
                 state[at] = uint32(bits)
-                state[at + 2 * width] = uint32(bits >> uint64(32))
+                state[at + uint64(2 * width)] = uint32(bits >> uint64(32))
 
 
 @part
-def fill_normal(state: Any, out: Any, rows: int) -> None:
+def fill_normal(state: Any, out: Any, rows: int, is_single: bool) -> None:
     """Write normals to the float32 tile `out`, rounding `rows` up to a multiple of four."""
-    state = paired(state)
-    out = paired(out)
+    if is_single:
+        _fill_first_row(state, out)
+    else:
+        _fill_rows(paired(state), paired(out), rows)
+
+
+@part
+def _fill_first_row(state: Any, out: Any) -> None:
+    """As `_fill_rows` does, with half the work."""
+    first, a, b, c, d = _xoshiro(state[0], state[2], state[4], state[6])
+    second, state[0], state[2], state[4], state[6] = _xoshiro(a, b, c, d)
+    out[0] = box_muller(first, second)[0]
+
+
+@part
+def _fill_rows(state: Any, out: Any, rows: int) -> None:
     a, b, c, d = state[0], state[1], state[2], state[3]
     for pair in range((rows + 3) // 4):
         first, a, b, c, d = _xoshiro(a, b, c, d)
@@ -78,6 +98,11 @@ def _xoshiro(a: Any, b: Any, c: Any, d: Any) -> Any:
     e = c ^ a
     f = d ^ b
     return ((total << 7) | (total >> 25)) + a, a ^ f, b ^ e, e ^ (b << 9), (f << 11) | (f >> 21)
+
+
+@part
+def halves(bits: Any) -> Any:
+    return low_half(bits), low_half(bits >> 32)
 
 
 @part
@@ -110,18 +135,20 @@ def _normal(lanes: Any, key: int, first: int, count: int, size: int) -> np.ndarr
     state = np.empty(8 * width, np.uint32)
     draws = np.empty((size + 3) * width, np.float32)
     for start in range(0, count, width):
-        seed_lanes(state, width, key, first + start)
-        fill_normal(tile_of(lanes, state, 0), tile_of(lanes, draws, 0), size)
-        for lane in range(min(width, count - start)):
-            for i in range(size):
-                out[start + lane, i] = draws[i * width + lane]
+        seed_lanes(state, width, key, first + start, size == 1)
+        fill_normal(tile_of(lanes, state, 0), tile_of(lanes, draws, 0), size, size == 1)
+        for i in range(size):
+            for lane in range(min(width, count - start)):
+                out[uint64(start + lane), uint64(i)] = draws[uint64(i * width + lane)]
     hold(state)
     return out
 
 
 @kernel
-def _uniform(key: int, first: int, count: int) -> np.ndarray:
+def uniforms(key: int, first: int, count: int) -> np.ndarray:
     out = np.empty(count)
     for i in range(count):
-        out[i] = ((mix(key, first + i) >> uint64(12)) + 0.5) * 2.0**-52
+        # The bits of a float from 1 to 2, since few processors convert 64-bit integers in lanes.
+        bits = (mix(key, first + i) >> uint64(12)) | uint64(0x3FF0000000000000)
+        out[i] = np.uint64(bits).view(np.float64) - (1 - 2.0**-53)
     return out

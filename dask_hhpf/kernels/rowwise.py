@@ -28,6 +28,16 @@ def gaussian_log_density(rows: np.ndarray, centre: np.ndarray, variance: np.ndar
 
 
 @kernel
+def column_total(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Each row's sum over those columns."""
+    total = np.zeros(len(rows))
+    for column in columns:
+        for particle in range(len(rows)):
+            total[particle] += rows[particle, np.uint64(column)]
+    return total
+
+
+@kernel
 def count_beyond(values: np.ndarray, limit: float) -> int:
     """How many of the flat `values` are NaN or larger in size than `limit`."""
     count = 0
@@ -44,18 +54,24 @@ def race(
     scores = np.zeros(classes)
     winners = np.zeros(classes, np.int64)
     totals = np.zeros(classes, np.int64)
-    slot_class = np.uint64(first % classes)
-    for i in range(weight.size):
-        totals[slot_class] += np.int64(weight[i] * 2.0**62)
-        # As -log u exceeds 1 - u, most are ruled out without a logarithm.
-        if weight[i] > 0.99 * scores[slot_class] * (1 - uniform[i]):
-            score = weight[i] / -np.log(uniform[i])
-            if score > scores[slot_class]:
-                scores[slot_class] = score
-                winners[slot_class] = i
-        slot_class = (
-            slot_class + np.uint64(1) if np.int64(slot_class) + 1 < classes else np.uint64(0)
-        )
+    # One turn of all classes at a time, so that the first loop has no branch and vectorises.
+    for start in range(-(first % classes), weight.size, classes):
+        low = np.uint64(max(-start, 0))
+        high = np.uint64(min(classes, weight.size - start))
+        offset = np.uint64(start)
+        contenders = 0
+        for k in range(low, high):
+            # As -log u exceeds 1 - u, most are ruled out without a logarithm.
+            contenders += weight[offset + k] > 0.99 * scores[k] * (1 - uniform[offset + k])
+        for k in range(low, high):
+            totals[k] += np.int64(weight[offset + k] * 2.0**62)
+        for k in range(low, high if contenders else low):
+            i = offset + k
+            if weight[i] > 0.99 * scores[k] * (1 - uniform[i]):
+                score = weight[i] / -np.log(uniform[i])
+                if score > scores[k]:
+                    scores[k] = score
+                    winners[k] = i
     return scores, winners, totals
 
 

@@ -26,7 +26,7 @@ def lanes_for(dtype: Any, rows: int, variables: int) -> Lanes:
     size = VECTOR_BYTES
     if rows * item <= size // 4:
         size //= 4  # A tiny ensemble fills no more, and its tile then fits in L1.
-    elif variables <= 8 and rows >= 1024:
+    elif variables <= 8 and rows >= 256:
         size *= 4  # A tiny model waits on each result, unless several registers are in flight.
     return Lanes(from_dtype(np.dtype(dtype)), size // item)
 
@@ -179,6 +179,40 @@ def call(
         return context.get_dummy_value()
 
     return types.none(types.int64, x, z, base, out, types.float64, types.int64, types.int64), emit
+
+
+@intrinsic
+def call_sampler(typing: Any, code: Any, law: Any, address: Any, groups: Any, number: Any) -> Any:
+    """Call `laws.sampler`, whose address is `code`."""
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        shape = ir.FunctionType(ir.VoidType(), [value.type for value in values[1:]])
+        builder.call(builder.inttoptr(values[0], shape.as_pointer()), values[1:])
+        return context.get_dummy_value()
+
+    return types.none(*[types.int64] * 5), emit
+
+
+@intrinsic
+def call_kernel(typing: Any, address: Any, like: Any, arguments: Any) -> Any:
+    """Call the `Kernel` at that address, whose result has the type of `like`.
+
+    It is then compiled once for all its callers. The arguments must be laid out as its own are.
+    """
+    kinds = [types.unliteral(kind) for kind in arguments]
+    result = types.unliteral(like)
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        convention = context.call_conv
+        shape = convention.get_function_type(result, kinds)
+        function = builder.inttoptr(values[0], shape.as_pointer())
+        given = cgutils.unpack_tuple(builder, values[2])
+        status, returned = convention.call_function(builder, function, result, kinds, given)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return returned
+
+    return result(types.int64, like, arguments), emit
 
 
 @part

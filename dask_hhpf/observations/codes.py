@@ -12,6 +12,11 @@ _BARE = np.array([-1.0, -9.0])  # And these only among positive values, if there
 _EVERY = np.concatenate([_USUAL, _SMALL, _BARE])
 
 
+def may_have_codes(values: np.ndarray) -> bool:
+    """Whether any float64 value equals one, however likely it is as a measurement."""
+    return bool(np.isin(values, _EVERY).any())
+
+
 def suspect_codes(values: np.ndarray, precision: type) -> list[float]:
     """The codes in one series, which was stored with the NumPy type `precision`.
 

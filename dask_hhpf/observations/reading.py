@@ -8,6 +8,7 @@ import xarray as xr
 
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.observations import column_map, limits, matching
+from dask_hhpf.observations.canonical import as_it_is
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.matching import Request
 from dask_hhpf.observations.names import Names
@@ -38,6 +39,9 @@ def read_observations(
     Values are float64, NaN where missing. `time` is float64 or datetime64[ns] in UTC. It never
     decreases, and repeats only where a variable was read more than once at that time.
     """
+    is_usual = observe is None and (format is None or not format.model_fields_set)
+    if is_usual and (ready := as_it_is(source, variables)) is not None:
+        return ready
     format = FileFormat() if format is None else format
     names = Names(variables, format.rename)
     wanted = names.variables if observe is None else _observed(names, observe)

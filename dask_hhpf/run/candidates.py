@@ -1,5 +1,6 @@
 """Whole runs as single tasks, for the searches of `tune` and `fit`."""
 
+import dataclasses
 import logging
 from collections.abc import Sequence
 
@@ -8,7 +9,7 @@ import numpy as np
 from dask_hhpf.engine.threads import ThreadRunner
 from dask_hhpf.ensemble.estimate import AllLost
 from dask_hhpf.ensemble.filter_problem import FilterProblem
-from dask_hhpf.ensemble.row_result import RowResult
+from dask_hhpf.ensemble.row_result import Result
 from dask_hhpf.errors import Diverged, InputError, RunError
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.system.functions import describe_failure
@@ -26,13 +27,13 @@ def columns_of(
     If it `may_fail`, as a model may for values far from those that it was written for, an error
     gives None too.
     """
+    problem = dataclasses.replace(problem, wanted=names, keeps_sample=False)
     columns: dict[str, list[np.ndarray | float]] = {name: [] for name in names}
 
-    def keep(results: list[RowResult]) -> None:
+    def keep(results: list[Result]) -> None:
         for name, column in columns.items():
-            column += [result.variables[name] for result in results]
+            column += [value for result in results for value in result.column(name)]
 
-    problem.keeps_sample = False
     runner = ThreadRunner(problem, 1, problem.filter.particles)
     try:
         runner.advance(None, rows, problem.prior_mean(), keep, lambda: False)

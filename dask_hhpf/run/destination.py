@@ -2,11 +2,11 @@
 
 import json
 import logging
+import math
 import os
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import xarray as xr
 
 from dask_hhpf import store
@@ -73,7 +73,8 @@ def open_journal(
         times = series.times_of(whole)
         rows = series.rows_of(whole, problem)
         timing.warn_of_odd_times(times, rows, problem)
-    row_bytes = sum(v.dtype.itemsize * np.prod(v.shape[1:]) for v in empty.data_vars.values())
+    by_row = (empty.variables[name] for name in empty.data_vars)
+    row_bytes = sum(each.dtype.itemsize * math.prod(each.shape[1:]) for each in by_row)
     readings = _READING_BYTES * sum(row.to_fetch for row in rows)
     in_memory = float(2 * (len(rows) * row_bytes + readings) + problem.ensemble_bytes)
     compute.require_memory(problem, besides=in_memory if out is None else 0.0)

@@ -104,14 +104,14 @@ def behaviour(model: Model, observer: Observer | None = None) -> dict[str, list[
     Functions are judged by their values on fixed states, because their code differs from one
     Python to the next and a closure's constants are not in it.
     """
-    values = _model_values(model)
-    if observer:
-        values |= _sensor_values(observer)
-    return {
-        name: sketch(value, model.system.layout.is_gridded)
-        for name, value in values.items()
-        if value is not None
-    }
+    system = model.system
+
+    def sketched(values: dict[str, object]) -> dict[str, list[float]]:
+        given = {name: value for name, value in values.items() if value is not None}
+        return {name: sketch(value, system.layout.is_gridded) for name, value in given.items()}
+
+    of_model = system.memo.get("behaviour", None, lambda: sketched(_model_values(model)))
+    return of_model | sketched(_sensor_values(observer) if observer else {})
 
 
 def _model_values(model: Model) -> dict[str, object]:

@@ -36,6 +36,8 @@ def read_so_far(rows: Sequence[Row], names: list[str]) -> list[str]:
     present = np.zeros(len(names), bool)
     for row in rows:
         present |= ~np.isnan(row.values)
+        if present.all():
+            break
     return list(compress(names, present))
 
 

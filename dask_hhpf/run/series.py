@@ -45,7 +45,7 @@ def read(
     data = read_observations(
         source, operator.names, observe=observe, format=file_format, is_part=is_part
     )
-    present = set(data["observed"].values.tolist())
+    present = set(data.variables["observed"].values.tolist())
     return data.sel(observed=[name for name in observe if name in present]) if observe else data
 
 
@@ -63,11 +63,11 @@ def _without_readings(source: object, system: System) -> xr.Dataset | None:
 
 
 def times_of(data: Series) -> np.ndarray:
-    return data.times if isinstance(data, Catalogue) else data["time"].values
+    return data.times if isinstance(data, Catalogue) else data.variables["time"].values
 
 
 def names_in(data: Series) -> list[str]:
-    return data.names if isinstance(data, Catalogue) else data["observed"].values.tolist()
+    return data.names if isinstance(data, Catalogue) else data.variables["observed"].values.tolist()
 
 
 def rows_of(
@@ -78,7 +78,8 @@ def rows_of(
     rows = timed_rows(times_of(data)[skip:], problem.stepper, earlier)
     if isinstance(data, Catalogue):
         return field_rows.with_readings(rows, data, problem, skip)
-    data = data.isel(time=slice(skip, None))
+    if skip:
+        data = data.isel(time=slice(skip, None))
     if names_in(data) != observer.names:
         if unknown := set(names_in(data)) - set(observer.names):
             name = min(unknown)
@@ -88,7 +89,7 @@ def rows_of(
             )
         data = data.reindex(observed=observer.names, fill_value={"censored": 0})
     values = data["observation"].values
-    times = data["time"].values
+    times = data.variables["time"].values
     flags = data["censored"].values if "censored" in data else None
     given_variance = data["observation_variance"].values if "observation_variance" in data else None
     variance = np.broadcast_to(observer.variance, values.shape)
@@ -117,13 +118,10 @@ def stored_rows(run: xr.Dataset, problem: FilterProblem) -> list[Row]:
 def _filled(
     rows: list[Row], values: np.ndarray, variance: np.ndarray, flags: np.ndarray | None
 ) -> list[Row]:
+    each_flags = [None] * len(rows) if flags is None else flags
     return [
-        row._replace(
-            values=values[index],
-            variance=variance[index],
-            censored=None if flags is None else flags[index],
-        )
-        for index, row in enumerate(rows)
+        Row(row.number, row.interval, read, errors, row.time, limits)
+        for row, read, errors, limits in zip(rows, values, variance, each_flags, strict=True)
     ]
 
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from dask_hhpf.dynamics.base import Dynamics
+from dask_hhpf.dynamics.checks.traces import verify_all
 from dask_hhpf.dynamics.homogenized import Homogenized
 from dask_hhpf.ensemble.extension import Extension
 from dask_hhpf.ensemble.filter import Filter
@@ -86,6 +87,7 @@ def problem_for(
         has_equal_weights=filter.capabilities.has_equal_weights,
         extensions=tuple(extensions),
     )
+    verify_all(stepper, observer)
     _follow_earlier_run(problem)
     problem.filter = filter.bound_to(problem)
     extensions = [*problem.filter.required_extensions(), *extensions]

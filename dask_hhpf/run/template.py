@@ -73,7 +73,10 @@ def description(model: Model, problem: FilterProblem, tables: Tables) -> dict[st
 def empty_run(model: Model, problem: FilterProblem, tables: Tables) -> xr.Dataset:
     system = model.system
     no_states = np.empty((0, system.slow.size))
-    states = system.layout.dataset(dict.fromkeys(problem.state_kinds(), no_states), "time")
+    kinds = problem.state_kinds()
+    states = system.memo.get(
+        "no states", kinds, lambda: system.layout.dataset(dict.fromkeys(kinds, no_states), "time")
+    )
     variables, coords = _other_variables(problem)
     if clashes := {*states.variables, *states.dims} & {*variables, *_TAKEN}:
         name = min(map(str, clashes))
@@ -94,7 +97,9 @@ def empty_run(model: Model, problem: FilterProblem, tables: Tables) -> xr.Datase
     if system.continues:
         earlier = {"rows": problem.earlier_rows, "epoch": system.clock.epoch}
         attrs["continues"] = json.dumps(provenance.plain(earlier))
-    return states.assign(variables).assign_coords(coords).assign_attrs(attrs)
+    of_states = {name: states.variables[name] for name in states.data_vars}
+    labels = {name: states.variables[name] for name in states.coords}
+    return xr.Dataset(of_states | variables, labels | coords, states.attrs | attrs)
 
 
 def _bounds(system: System) -> dict[str, list[float | None]]:

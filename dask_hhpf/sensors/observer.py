@@ -7,6 +7,7 @@ from scipy import sparse
 
 from dask_hhpf.capabilities import Demand
 from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.sensors.compiled_law import MOST_OBSERVED, CompiledLaw
 from dask_hhpf.sensors.operators.base import AngleColumns, Operator
 from dask_hhpf.sensors.operators.fields import FieldOperator
 from dask_hhpf.sensors.operators.named import NamedOperator
@@ -48,6 +49,19 @@ class Observer:
         self.variance, self.covariance = self._errors(sensor.variance)
         self.law = sensor.law(operator.system.forcing, self.size)
         self._require_consistent()
+        self.compiled_law = self._compiled_law()
+
+    def _compiled_law(self) -> CompiledLaw | None:
+        """A user's law if it is marked so, and a built-in one if all else in a row is compiled."""
+        system = self.operator.system
+        terms = self.law.traceable()
+        if terms is None or self.operator.is_scattered or self.periods is not None or not self.size:
+            return None
+        functions = [*system.functions(), *filter(None, [self.function])]
+        is_worthwhile = not system.program and all(function.is_compiled for function in functions)
+        if not (terms.is_asked_for or (is_worthwhile and self.size <= MOST_OBSERVED)):
+            return None
+        return CompiledLaw(self.law, terms, self.size, system.forcing)
 
     @property
     def points(self) -> np.ndarray | None:

@@ -62,13 +62,23 @@ class Bounds:
         values = x[:, self.columns]
         return (values < self.lower) | (values > self.upper)
 
-    def _with(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """A copy of `x` whose bounded variables have these values, clipped; NaN if infinite."""
-        # Rounding to the state's precision must not cross a bound either.
-        lower = self.lower.astype(x.dtype)
-        upper = self.upper.astype(x.dtype)
+    def _rounded(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """Inwards, since rounding to the state's precision must not cross a bound either."""
+        lower = self.lower.astype(dtype)
+        upper = self.upper.astype(dtype)
         lower = np.where(lower < self.lower, np.nextafter(lower, upper), lower)
         upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
+        return lower, upper
+
+    def limits(self, size: int, dtype: np.dtype) -> np.ndarray:
+        """The lower and the upper one of each of `size` variables, shape (size, 2)."""
+        limits = np.full((size, 2), [-np.inf, np.inf], dtype)
+        limits[self.columns] = np.column_stack(self._rounded(dtype))
+        return limits
+
+    def _with(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A copy of `x` whose bounded variables have these values, clipped; NaN if infinite."""
+        lower, upper = self._rounded(x.dtype)
         x = x.copy()
         x[:, self.columns] = np.where(np.isinf(values), np.nan, np.clip(values, lower, upper))
         return x

@@ -114,7 +114,9 @@ class Forcing:
                     f"run goes from {since:g} to {until:g}. Extend the inputs{hold}."
                 )
 
-    def clock(self, times: np.ndarray, step: float, slack: np.ndarray | float = 0.0) -> np.ndarray:
+    def clock(
+        self, times: np.ndarray, step: np.ndarray | float, slack: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """`t`, `dt` and each input, along a new last axis."""
         table = np.empty((*times.shape, 2 + len(self.inputs)))
         table[..., 0] = times
@@ -130,9 +132,10 @@ class Forcing:
         each moment then gets the input's mean over one of the step's `parts`, given as shares.
         """
         starts = table[:, 0, 0]
-        step = float(table[0, 0, 1])
+        steps = table[:, 0, 1]
         for columns, series in self._groups:
-            for index in np.flatnonzero(series.changes_within(starts, step)):
+            for index in np.flatnonzero(series.changes_within(starts, steps)):
+                step = steps[index]
                 for moment, (early, late) in enumerate(parts):
                     span = starts[index] + early * step, starts[index] + late * step
                     table[index, moment, columns] = series.mean(*span)

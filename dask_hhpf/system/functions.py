@@ -1,22 +1,25 @@
 """A user's function of the state, in the NumPy or the compiled form, checked on first sight."""
 
 import copy
-import inspect
 import traceback
 from collections.abc import Callable
 from enum import Enum, auto
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.arguments import Place
 from dask_hhpf.kernels.compiled import Compiled, address
 from dask_hhpf.kernels.lanes import Lanes
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import Forcing
 from dask_hhpf.system.keywords import Keywords
+from dask_hhpf.system.one_particle import Assignments, Variable, fills_out, required_arguments
+from dask_hhpf.tracing.arrays import traced
+from dask_hhpf.tracing.form import TracedForm
 
 
 def describe_failure(error: BaseException) -> str:
@@ -35,6 +38,7 @@ def describe_failure(error: BaseException) -> str:
 # How one particle's value of a parameter may be shaped, for a function to take all of them at once:
 # to go with whole states, with single columns, or with grids of two or three dimensions.
 PARAMETER_SHAPES = ((1,), (), (1, 1), (1, 1, 1))
+Shape = tuple[int, ...] | Literal["lanes"]  # The second is for machine code.
 
 # The fields of x, of z and of the result, where they are fields.
 Layouts = tuple[Fields | None, Fields | None, Fields | None]
@@ -45,24 +49,6 @@ class Role(Enum):
     STEP = auto()
     DIFFUSION = auto()
     SENSOR = auto()
-
-
-class _Assignments:
-    """Stands in for `out` when a compiled function is tried in plain Python."""
-
-    def __init__(self, size: int, count: int) -> None:
-        self.values = np.zeros((size, count))
-        self.times = np.zeros(size, int)
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-    def __setitem__(self, index: int, value: float | np.ndarray) -> None:
-        self.values[index] = value
-        self.times[index] += 1
-
-    def __getitem__(self, index: int) -> None:
-        raise TypeError("`out` cannot be read; add up in a local variable and assign it once")
 
 
 class StateFunction:
@@ -91,8 +77,10 @@ class StateFunction:
         self.layouts = layouts
         self.is_compiled = isinstance(function, Compiled)
         self.function: Callable[..., Any] = (
-            function.function if isinstance(function, Compiled) else function
+            function.py_func if isinstance(function, Compiled) else function
         )
+        #: Whether it is written for one particle, and fills `out`.
+        self.fills_out = self.is_compiled and fills_out(self.function, has_fast=z.shape[1] > 0)
         self.reads_fast = self._arguments(has_fast=z.shape[1] > 0) == 2
         is_rate = role in (Role.DRIFT, Role.DIFFUSION)
         self.keywords = Keywords(self.function, name, forcing, may_draw=not is_rate)
@@ -115,34 +103,64 @@ class StateFunction:
                 "in what it is given: fill them first, as with np.nan_to_num."
             )
         self._sizes = x.shape[1], z.shape[1], self.size
-        self._records: dict[Lanes, np.ndarray] = {}
+        self._records: dict[tuple[Lanes, tuple[str, ...]], np.ndarray] = {}
+        self.traced = self.trace() if self.is_compiled and not self.fills_out else None
+        #: The parameters that differ from lane to lane, and each particle's values of them.
+        self.own_names: tuple[str, ...] = ()
+        self.own_values: np.ndarray | None = None
+
+    def trace(self) -> TracedForm:
+        """Of the NumPy form. Raises `InputError` if it cannot be compiled."""
+        if self.is_matrix:
+            raise InputError(
+                f"{self.name} cannot be compiled, since it gives a matrix for each particle. "
+                "Remove hh.compiled."
+            )
+        arguments = self.keywords.arguments()
+        return TracedForm(self.name, self.function, self._on_arrays, self._sizes[:2], arguments)
+
+    def _on_arrays(
+        self,
+        function: Callable[..., Any],
+        x: np.ndarray,
+        z: np.ndarray,
+        keywords: dict[str, object],
+    ) -> np.ndarray:
+        """The arrays may hold symbols."""
+        states = [x, z] if self.reads_fast else [x]
+        given = [
+            {name: traced(grid) for name, grid in fields.unpack(state).items()} if fields else state
+            for fields, state in zip(self.layouts, states, strict=False)
+        ]
+        result = function(*given, **keywords)
+        return self.layouts[2].pack(result, len(x)) if self.layouts[2] else result
+
+    def verify(self, width: int, x: np.ndarray, z: np.ndarray, now: np.ndarray) -> None:
+        """Refuse a trace that does not give the function's own results on these states."""
+        if self.traced:
+            self.traced.verify(width, self.keywords.record(only_filled=True)[0], x, z, now)
 
     def value_at(self, x: np.ndarray, z: np.ndarray, now: np.ndarray) -> np.ndarray:
         """As `sample` was made, for other states or another row of the forcing's clock."""
         return self._try(self.size, x, z, now)
 
     def _arguments(self, has_fast: bool) -> int:
-        try:
-            parameters = inspect.signature(self.function).parameters.values()
-        except ValueError:
-            return 1
-        positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-        required = sum(p.default is p.empty and p.kind in positional for p in parameters)
-        count = required - self.is_compiled
+        required = len(required_arguments(self.function))
+        count = required - self.fills_out
         if count != 1 and not (count == 2 and has_fast):
-            out = ", out" if self.is_compiled else ""
+            out = ", out" if self.fills_out else ""
             forms = f"(x{out}) or (x, z{out})" if has_fast else f"(x{out}): there is no fast state"
             raise InputError(f"{self.name} takes {required} arguments. It must take {forms}.")
         return count
 
     def _try(self, size: int, x: np.ndarray, z: np.ndarray, now: np.ndarray) -> np.ndarray:
-        out = _Assignments(size, len(x))
+        out = Assignments(size, len(x))
         try:
             with np.errstate(all="ignore"):
-                if not self.is_compiled:
+                if not self.fills_out:
                     return np.asarray(self(x, z, now, Stream(0)), np.float64)
                 # Lists, so that `value += ...` on a variable rebinds, as it does when compiled.
-                states = [[column.view(_Value) for column in state.T] for state in (x, z)]
+                states = [[column.view(Variable) for column in state.T] for state in (x, z)]
                 self.function(
                     *states[: 1 + self.reads_fast],
                     out,
@@ -151,10 +169,10 @@ class StateFunction:
         except Exception as error:
             form = (
                 "Index one variable as x[i], within range, and use np.where in place of `if`."
-                if self.is_compiled
+                if self.fills_out
                 else f"It is given read-only arrays with one row per particle, such as {x.shape}."
             )
-            if not self.is_compiled and self.layouts[0]:
+            if not self.fills_out and self.layouts[0]:
                 form = "It is given a mapping of read-only arrays, each (particles, *grid)."
             raise InputError(f"{self.name} failed: {describe_failure(error)}\n{form}") from error
         if (wrong := np.flatnonzero(out.times != 1)).size:
@@ -177,14 +195,40 @@ class StateFunction:
         given = [f.unpack(s) if f else s for f, s in zip(self.layouts, states, strict=False)]
         return self.function(*given, **self.keywords.values(now, stream, len(x)))
 
-    def address(self, lanes: Lanes) -> int:
-        """That of the compiled form's record in this process, which lasts as long as we do."""
-        if lanes not in self._records:
-            record, places = self.keywords.record()
-            code = address(self.function, self.reads_fast, lanes, self._sizes, places)
+    def address(self, lanes: Lanes, own: tuple[str, ...] | None = None) -> int:
+        """That of the compiled form's record in this process, which lasts as long as we do.
+
+        `own` is `own_names` by default.
+        """
+        key = lanes, self.own_names if own is None else own
+        if key not in self._records:
+            record, places = self.keywords.record(only_filled=not self.fills_out)
+            if self.traced:
+                code = self.traced.address(*key)
+            else:
+                rows = {self.keywords.starts.get(name): row for row, name in enumerate(key[1])}
+                places = tuple(
+                    Place("own", rows[place.start])
+                    if place.source == "record" and place.start in rows
+                    else place
+                    for place in places
+                )
+                code = address(self.function, self.reads_fast, lanes, self._sizes, places)
             record[:1].view(np.int64)[0] = code
-            self._records.setdefault(lanes, record)  # Another thread may be using its own.
-        return self._records[lanes].ctypes.data
+            self._records.setdefault(key, record)  # Another thread may be using its own.
+        return self._records[key].ctypes.data
+
+    def takes_in_lanes(self, lanes: Lanes, names: list[str]) -> bool:
+        """Whether its machine code can have each particle's own value of these parameters."""
+        if self.traced:
+            return self.traced.trace.fixed.isdisjoint(names)
+        if not self.is_compiled or any(np.ndim(self.keywords.constants.get(n, 0)) for n in names):
+            return False
+        try:
+            self.address(lanes, tuple(names))
+        except InputError:  # It branches on one, or gives one to a function of plain numbers.
+            return False
+        return True
 
     def private(self) -> "StateFunction":
         """A copy to `assign` to."""
@@ -192,11 +236,17 @@ class StateFunction:
         other.__dict__.update(vars(self))
         other.keywords = copy.copy(self.keywords)
         other.keywords.constants = dict(self.keywords.constants)
-        other._records = {lanes: record.copy() for lanes, record in list(self._records.items())}
+        other._records = {key: record.copy() for key, record in list(self._records.items())}
         return other
 
-    def assign(self, names: list[str], values: np.ndarray, shape: tuple[int, ...] | None) -> None:
+    def assign(self, names: list[str], values: np.ndarray, shape: Shape | None) -> None:
         """Give parameters one particle's values, or with a `shape`, one so shaped for each."""
+        if shape == "lanes":
+            self.own_names = tuple(names)
+            self.own_values = values
+            return
+        if self.traced:  # Its machine code has their present values in it.
+            self.is_compiled = False
         constants = self.keywords.constants
         for name, column in zip(names, values.T, strict=True):
             if name not in constants:
@@ -212,12 +262,3 @@ class StateFunction:
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_records": {}}
-
-
-class _Value(np.ndarray):
-    """One variable of several particles that, like a number, is never changed in place."""
-
-    def _not_in_place(self, other: object) -> Any:
-        return NotImplemented
-
-    __iadd__ = __isub__ = __imul__ = __itruediv__ = __ipow__ = _not_in_place

@@ -30,7 +30,7 @@ class Input(NamedTuple):
             share = share[..., None]
         return values + share * (self.values[before + 1] - values)
 
-    def changes_within(self, starts: np.ndarray, step: float) -> np.ndarray:
+    def changes_within(self, starts: np.ndarray, step: np.ndarray | float) -> np.ndarray:
         """For each step, whether a value is given between its start and its end."""
         first = self.times.searchsorted(starts + _SLACK * step, "right")
         return first < self.times.searchsorted(starts + (1 - _SLACK) * step, "left")

@@ -8,9 +8,10 @@ import numpy as np
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.arguments import Place
+from dask_hhpf.kernels.draws import Draws
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.system.draws import Draws
 from dask_hhpf.system.forcing import Forcing
+from dask_hhpf.tracing.trace import Argument
 
 
 class Keywords:
@@ -60,14 +61,33 @@ class Keywords:
 
     def values(self, now: np.ndarray, stream: Stream, count: int) -> dict[str, Any]:
         """`now` is a row of the forcing's clock."""
-        values = self.constants | {key: float(now[at]) for key, at in self.columns.items()}
-        return values | {"random": Draws(stream, count)} if self.draws else values
+        values = self.without_draws(now)
+        if self.draws:
+            values["random"] = Draws(stream, count)
+        return values
 
-    def record(self) -> tuple[np.ndarray, tuple[Place, ...]]:
+    def without_draws(self, now: np.ndarray) -> dict[str, Any]:
+        values = self.constants.copy()
+        for key, column in self.columns.items():
+            values[key] = float(now[column])
+        return values
+
+    def arguments(self) -> dict[str, Argument]:
+        """For a trace: those that are filled, with their places as `record` has them."""
+        places = dict(zip(self._filled(), self.record(only_filled=True)[1], strict=True))
+        return {key: Argument(place, self.constants.get(key)) for key, place in places.items()}
+
+    def _filled(self) -> list[str]:
+        filled = {*self.columns, *self.constants, *(["random"] if self.draws else [])}
+        return [parameter.name for parameter in self._optional if parameter.name in filled]
+
+    def record(self, only_filled: bool = False) -> tuple[np.ndarray, tuple[Place, ...]]:
         """For the compiled form: room for its address, its constants, and each argument's place."""
         parts, places = [np.zeros(1)], []
         for parameter in self._optional if self._has_keywords else ():
             key = parameter.name
+            if only_filled and key not in self._filled():
+                continue
             if key in self.columns:
                 places.append(Place("clock", self.columns[key]))
             elif key == "random" and self.draws:

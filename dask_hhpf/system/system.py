@@ -10,6 +10,7 @@ import xarray as xr
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.memo import Memo
 from dask_hhpf.system.bounds import Bounds
 from dask_hhpf.system.clock import Clock, as_time, is_same_time
 from dask_hhpf.system.component import Component, ScaleSettings
@@ -75,6 +76,7 @@ class System:
             self.layout.per_cell(model.upper, "model.upper", np.inf),
             self.layout,
         )
+        self.memo = Memo()  # For what every run derives from it alike.
         self.accumulated, self.spans = _totals(model, self.layout)
 
         slow = ScaleSettings.slow(model)

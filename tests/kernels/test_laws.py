@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import dask_hhpf as hh
+from dask_hhpf.kernels.draws import Draws
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.system.draws import Draws
 
 COUNT = 40_000
 LAWS = [
@@ -53,3 +53,52 @@ def test_a_compiled_step_draws_from_the_same_laws(precision):
     for column, index in enumerate((0, 6, 11, 3)):
         assert_drawn_from(LAWS[index][2], x[:, column])
     assert np.abs(np.corrcoef(x.T) - np.eye(4)).max() < 4.5 / COUNT**0.5
+
+
+TAILS = [
+    *(("gamma", (k, 1.0), stats.gamma(k)) for k in (0.35, 3.0)),
+    *(("poisson", (m,), stats.poisson(m)) for m in (0.01, 9.9, 10.0, 37.5, 1e8)),
+    *(
+        ("binomial", pair, stats.binom(*pair))
+        for pair in ((20, 0.5), (99, 0.1), (101, 0.1), (60, 0.7), (10**12, 3e-11), (10**7, 0.4))
+    ),
+]
+
+
+@pytest.mark.parametrize(("name", "arguments", "law"), TAILS)
+def test_both_tails_down_to_one_in_100_000(name, arguments, law):
+    count = 2_000_000
+    values = getattr(Draws(Stream(5), count), name)(*arguments)
+    for share in (1e-2, 1e-3, 1e-4, 1e-5):
+        low = law.ppf(share)
+        high = law.isf(share)
+        for found, chance in ((values <= low, law.cdf(low)), (values > high, law.sf(high))):
+            assert stats.binomtest(int(found.sum()), count, chance).pvalue > 1e-5
+
+
+@pytest.mark.parametrize("name", ["gamma", "poisson", "binomial"])
+def test_a_lane_is_not_touched_by_what_its_neighbours_are_given(name):
+    """They may take the other method, go round more often, or be outside the law's domain."""
+    firsts = np.array([0.3, 25.0, np.nan, 1e9, -1.0, 0.0, np.inf, 400.0, 7.0, 1e300, 12.0])
+    second = () if name == "poisson" else (0.4,)
+    mixed = getattr(Draws(Stream(1), len(firsts)), name)(firsts, *second)
+    alone = [getattr(Draws(Stream(1, slot), 1), name)(a, *second) for slot, a in enumerate(firsts)]
+    np.testing.assert_array_equal(mixed, np.concatenate(alone))
+    assert np.isnan(mixed[[2, 4, 6]]).all()
+    assert mixed[5] == 0
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_traced_step_draws_from_the_same_laws_afresh_in_each_step(precision):
+    @hh.compiled
+    def step(x, *, random, rate):
+        fresh = random.normal(2.0, 3.0, size=(len(x), 2))
+        counts = random.poisson(rate), random.binomial(21, 0.5), random.gamma(1.0, 2.0)
+        return np.column_stack([fresh, *counts, x[:, 0]])
+
+    model = hh.Model(variables=6, step=step, parameters={"rate": 9.9})
+    stepper = hh.Full(precision=precision).stepper(model.system, COUNT, 1.0)
+    x = stepper.run(*stepper.prior(Stream(0), COUNT), 1.0, 2, Stream(1))[0]
+    for column, index in enumerate((0, 0, 6, 11, 3, 0)):
+        assert_drawn_from(LAWS[index][2], x[:, column])
+    assert np.abs(np.corrcoef(x.T) - np.eye(6)).max() < 4.5 / COUNT**0.5

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dask_hhpf.dynamics.solver import Solver, Task
+from dask_hhpf.kernels.keys import split_keys
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.models import linear
 
@@ -70,3 +71,12 @@ def test_a_slot_draws_the_same_in_any_chunk(first, count, size):
     whole, part = Stream(9), Stream(9, first)
     assert (whole.normal(80, size)[first : first + count] == part.normal(count, size)).all()
     assert (whole.uniform(80)[first : first + count] == part.uniform(count)).all()
+
+
+@pytest.mark.parametrize("purpose", ["move", "déjà " * 40])
+def test_the_keys_of_many_rows_are_those_of_each(purpose):
+    keys = np.array([0, 7, -1, 10, -(2**63), 2**63 - 1, Stream(3).split("a").key])
+    numbers = np.array([0, 9, 10, 99, 100, 10**12, 5])
+    pairs = zip(keys.tolist(), numbers.tolist(), strict=True)
+    expected = [Stream(key).split(purpose, number).key for key, number in pairs]
+    assert split_keys(keys, purpose, numbers).tolist() == expected

@@ -88,7 +88,12 @@ class Experiment:
             settings["fast_noise_covariance"] = problem.fast.noise
             settings["fast_prior_covariance"] = problem.fast.variance
             settings["epsilon"] = EPSILON * labels.time_unit
-        return settings
+        return self._marked(settings)
+
+    def _marked(self, settings):
+        if not self.problem.is_compiled:
+            return settings
+        return {key: hh.compiled(it) if callable(it) else it for key, it in settings.items()}
 
     def start_settings(self):
         problem = self.problem
@@ -127,7 +132,7 @@ class Experiment:
             settings["window"] = problem.window * self.labels.time_unit
         if problem.has_increments:
             settings["increments"] = True
-        return settings
+        return self._marked(settings)
 
     def observations(self, after=-np.inf, until=np.inf):
         """The readings in a span of time, as a table with a column for every output."""

@@ -196,4 +196,5 @@ FEATURES = {
     "limits": switch(sets(has_limit=True, why_not_kalman="A limit is not a Gaussian reading.")),
     "rejection": switch(rejection),
     "adaptive": switch(adaptive),
+    "compiled": switch(sets(is_compiled=True)),
 }

@@ -1,4 +1,4 @@
-"""The particle filter of pypomp on its own model of cholera in Dacca, jitted, in float64."""
+"""The particle filter of pypomp on its own models of cholera and measles, jitted, in float64."""
 
 import functools
 import time
@@ -10,14 +10,20 @@ from benchmarks.speed.peers.serving import serve
 
 
 @functools.cache
-def _model() -> Any:
+def _model(name: str) -> Any:
+    import pypomp
     import pypomp.models
 
-    return pypomp.models.dhaka()
+    if name == "dacca":
+        return pypomp.models.dhaka()
+    measles = pypomp.models.UKMeasles
+    published = measles.AK_mles()["London"].to_dict()
+    return measles.pomp("London", pypomp.PompParameters(published), interp_method="linear")
 
 
-def answer(particles: int, seed: int) -> dict[str, Any]:
-    model, started = _model(), time.perf_counter()
+def answer(name: str, particles: int, seed: int) -> dict[str, Any]:
+    model = _model(name)
+    started = time.perf_counter()
     model.pfilter(J=particles, key=jax.random.key(seed))
     log_likelihood = float(model.results()["logLik"].iloc[0])
     return {"seconds": time.perf_counter() - started, "log_likelihood": log_likelihood}

@@ -76,7 +76,7 @@ class Likelihoods:
         system = self._problem.system
         other, _ = self._unknowns.parts(self._unknowns.values((self._unknowns.start + 0.01) % 1))
         for given, varied in zip(system.functions(), other.system.functions(), strict=True):
-            if given.is_compiled and fingerprint(given.function) != fingerprint(varied.function):
+            if given.fills_out and fingerprint(given.function) != fingerprint(varied.function):
                 logging.getLogger("dask_hhpf").warning(
                     "%s has a fitted number compiled in, so every run compiles anew. Make it a "
                     "keyword-only argument, and list it in model.parameters.",

@@ -83,7 +83,8 @@ def target(
     journal = restored.carry_on(problem, xr.Dataset(), times, rows, compute, progress=False)
 
     worth = len(every_goal) / len(goals)
-    prospect = prospect_of(journal.pending[0], journal.pending[-1], readings, worth)
+    reported = [row for result in journal.pending for row in result.by_row()]
+    prospect = prospect_of(reported[0], reported[-1], readings, worth)
     half_width = restored.record.settings["filter"].get("half_width")
     prospect, near = localized(prospect, readings, goals, half_width, is_later=lead > 0)
     gain = variance_reduction.gains(prospect)

@@ -97,9 +97,10 @@ class Advice:
 
     def _for_vague_start(self, run: xr.Dataset) -> list[str]:
         """A collapse onto one particle of a vague prior is the root of the trouble after it."""
-        first = run.isel(time=observed_rows(run)[:1])
-        if self.is_kalman or not (least_ess(first) < self.collapsed_below).any():
+        row = observed_rows(run)[:1]
+        if self.is_kalman or not (least_ess(run)[row] < self.collapsed_below).any():
             return []
+        first = run.isel(time=row)
         # If later forecasts are as vague, the sensor is precise and the prior is not to blame.
         if sensor_share(first) > min(VAGUE, sensor_share(run.isel(time=slice(1, None))) / 10 or 1):
             return []

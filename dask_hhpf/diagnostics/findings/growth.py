@@ -37,9 +37,12 @@ def growth(run: xr.Dataset, advice: Advice) -> list[Fault]:
         return []
     rows_per_part = min(len(observed) // _PARTS, _ROWS_PER_PART)
     rows = observed[np.linspace(0, len(observed) - 1, _PARTS * rows_per_part).round().astype(int)]
-    run = run.isel(time=rows)
-    std = access.values(run, "std").reshape(_PARTS, rows_per_part, -1)
+    std = np.asarray(run.variables["std"].isel(time=rows).transpose("time", ...).values, float)
+    std = std.reshape(_PARTS, rows_per_part, -1)
     typical = np.median(std, axis=1)[2:]
+    if not (typical[-1] > _GROWTH * typical[0]).any():
+        return []
+    run = run.isel(time=rows)
     times = np.median(_elapsed(run).reshape(_PARTS, rows_per_part), axis=1)[2:]
     with np.errstate(all="ignore"):
         factor = typical[-1] / typical[0]
@@ -126,10 +129,9 @@ def _thinned_by_resampling(run: xr.Dataset, advice: Advice) -> dict[int, int]:
 
     A variable that contracts by its own dynamics gets there at the pace that it had before.
     """
-    last = run.isel(time=[-1])
-    gone = access.values(last, "std") <= rounding(access.values(last, "mean"), advice)
+    mean = access.last_values(run, "mean")
+    gone = access.last_values(run, "std") <= rounding(mean, advice)
     if advice.traits.get("draws"):  # A count that has died out, or that is reset.
-        mean = access.values(last, "mean")
         gone &= mean != mean.round()
     columns = np.flatnonzero(gone)[:_MOST_EXAMINED]
     if not len(columns):
@@ -161,8 +163,8 @@ def _thinned_by_resampling(run: xr.Dataset, advice: Advice) -> dict[int, int]:
 
 def _thinned_by_weights(run: xr.Dataset, advice: Advice) -> int | None:
     """The row from which all the weight lies on one particle and its copies, if there is one."""
-    last = run.isel(time=[-1])
-    gone = access.values(last, "std") <= rounding(access.values(last, "mean"), advice)
+    last_std = access.last_values(run, "std")
+    gone = last_std <= rounding(access.last_values(run, "mean"), advice)
     if gone.all() and (single := least_ess(run) < 1.5).any():
         return int(single.argmax())
     # Copies share a weight, so as the others' drains away, the ESS tends to a count of them.
@@ -178,7 +180,7 @@ def _thinned_by_weights(run: xr.Dataset, advice: Advice) -> int | None:
     if excess[-2:].max() < _WHOLE:
         return start
     # Until then the excess and the variance are both in proportion to the others' weight.
-    widest = int(access.values(last, "std").argmax())
+    widest = int(last_std.argmax())
     variance = access.values(run.isel(slow=[widest]), "std")[start:, 0] ** 2
     with np.errstate(all="ignore"):
         in_step = np.ptp(np.log(excess[start:] / variance)) < np.log(2)

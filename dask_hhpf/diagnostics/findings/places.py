@@ -1,5 +1,6 @@
 """Readings of fields that lay on land or outside the domain, and a run that had none."""
 
+import numpy as np
 import xarray as xr
 
 from dask_hhpf.diagnostics.findings.fault import Fault
@@ -22,7 +23,11 @@ def left_out(run: xr.Dataset) -> list[str]:
 
 def none_used(run: xr.Dataset) -> list[str]:
     """A sentence, if the run has rows but every reading was blank."""
-    if not run.sizes["time"] or left_out(run) or run["observation"].notnull().any():
+    if (
+        not run.sizes["time"]
+        or left_out(run)
+        or not np.isnan(run.variables["observation"].values).all()
+    ):
         return []
     return [
         "No reading had a value, so the run is a forecast from the prior. If that is not meant, "

@@ -82,6 +82,8 @@ class ClosureStepper(HomogenizedStepper):
     In place of a fast state, a particle carries its fluctuation if that has a memory.
     """
 
+    is_plain = False
+
     fit: Fit
     falls_back = True  # Or else its polynomials keep the values that they have at the range's edge.
 

@@ -38,6 +38,7 @@ class ProgramStepper(Stepper):
     """Without a `macro_step`, one call covers the whole time between two rows."""
 
     fast_shape = 1, 0
+    is_plain = False
 
     def __init__(
         self, settings: Dynamics, system: System, particles: int, noise_inflation: float

@@ -12,6 +12,7 @@ from dask_hhpf.dashboard.board import NAME, PAGE
 from dask_hhpf.engine.dask.history import History
 from dask_hhpf.engine.dask.runner import ClusterRunner
 from dask_hhpf.ensemble.problem import Variables
+from dask_hhpf.ensemble.row_result import Result
 
 _PERIOD_SECONDS = 1.0
 _PATIENCE_SECONDS = 2.0  # For the first and the last report, which alone are waited for.
@@ -66,7 +67,8 @@ class Reporter:
         finally:
             self._send(status, wait=True)
 
-    def watch(self, rows: int, summaries: list[Variables]) -> None:
+    def watch(self, rows: int, results: list[Result]) -> None:
+        summaries = [row for result in results for row in result.by_row()]
         if rows - len(summaries) != self._rows:  # The run went back to a checkpoint.
             self._count()
         self._rows = rows

@@ -13,12 +13,12 @@ from dask_hhpf.engine.dask.transport import WorkerTransport, extension_of
 from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.engine.segment import run_rank
 from dask_hhpf.engine.serialization import Packed
-from dask_hhpf.ensemble.row_result import RowResult
+from dask_hhpf.ensemble.row_result import Result
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.store import Checkpoint
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Answer = TypeVar("Answer")
 
 
 def same(value: Item) -> Item:
@@ -26,7 +26,7 @@ def same(value: Item) -> Item:
     return value
 
 
-def apply(context: Packed, function: Callable[[Any, Item], Result], item: Item) -> Result:
+def apply(context: Packed, function: Callable[[Any, Item], Answer], item: Item) -> Answer:
     """One task of a pool."""
     with np.errstate(all="ignore"), one_blas_thread():
         return function(context.open(), item)
@@ -43,7 +43,7 @@ def rank(
     transport = WorkerTransport(worker, worker.get_current_task(), token, number, workers)
     state = transport.state
 
-    def report(summaries: list[RowResult], seconds: dict[str, float]) -> None:
+    def report(summaries: list[Result], seconds: dict[str, float]) -> None:
         state.seconds = dict(seconds)
         state.summaries += summaries
 

@@ -20,7 +20,7 @@ from dask_hhpf.engine.mailbox import Abandoned, Address, Mailbox, WorkersLost
 if TYPE_CHECKING:
     from dask.typing import Key
 
-    from dask_hhpf.ensemble.row_result import RowResult
+    from dask_hhpf.ensemble.row_result import Result
     from dask_hhpf.ensemble.shards import Shard
 
 _NAME = "dask-hhpf"
@@ -51,7 +51,7 @@ class SegmentState:
         self.outgoing: dict[str, asyncio.Queue[Envelope | None]] = {}  # By worker.
         self.failure: Exception | None = None
         # Rank 0's progress for the client, and the client's wish to stop.
-        self.summaries: list[RowResult] = []
+        self.summaries: list[Result] = []
         self.delivered = 0
         self.seconds: dict[str, float] | None = None  # None until every rank has begun.
         self.ended = asyncio.Event()

@@ -76,6 +76,7 @@ class Tracking(Extension):
             checks.functions_of(problem),
             self.ranges.parameter_names,
             self.ranges.parameters(tried),
+            problem.stepper.solver.lanes,
             problem.system,
         )
         # What the first rows say of the starting state, no later row can say again.

@@ -2,11 +2,13 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, Observed
+from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, LawTerms, Observed
 from dask_hhpf.sensors.rows import Predicted
 
 _ROBUST_ROUNDS = 6
@@ -17,6 +19,7 @@ class SymmetricLaw(ErrorLaw):
     """Its `variance` is the error's true one, whatever the shape."""
 
     has_tail = True
+    acts_on_each_reading = True
 
     @abstractmethod
     def log_pdf(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray: ...
@@ -100,6 +103,19 @@ class HeavyTailedLaw(SymmetricLaw):
     def pulling_variance(self, square: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """For an error whose expected `square` is known. It never claims more information than
         the law has."""
+
+    def traceable(self) -> LawTerms:
+        return LawTerms("sensor.error", self.log_pdf)
+
+    def terms(
+        self,
+        function: Callable[..., Any],
+        values: np.ndarray,
+        variance: np.ndarray,
+        predicted: np.ndarray,
+        keywords: dict[str, object],
+    ) -> np.ndarray:
+        return function(values - predicted, variance)
 
     def robust_variance(
         self, miss: np.ndarray, spread: np.ndarray, variance: np.ndarray

@@ -1,7 +1,8 @@
 """What every error law offers. A new law is one subclass, given as `Sensor(error=MyLaw())`."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,14 @@ class Draw(NamedTuple):
     times: np.ndarray  # The model's `t` at each row.
     interval: float
     generator: np.random.Generator
+
+
+class LawTerms(NamedTuple):
+    """The function that a law's `terms` calls, and its name for messages."""
+
+    name: str
+    function: Callable[..., Any]
+    is_asked_for: bool = False  # Whether the user has marked it to be compiled.
 
 
 class ErrorLaw(ABC):
@@ -57,6 +66,8 @@ class ErrorLaw(ABC):
     may_be_angle: ClassVar[bool] = True
     #: Whether it runs a user's code, whose last bits may depend on the number of particles.
     needs_fixed_blocks: ClassVar[bool] = False
+    #: Whether `residual` and `working_scale` ask nothing of a row but each reading itself.
+    acts_on_each_reading: ClassVar[bool] = False
 
     @abstractmethod
     def log_density(self, observed: Observed, predicted: Predicted) -> np.ndarray:
@@ -103,6 +114,24 @@ class ErrorLaw(ABC):
     def impossible(self, values: np.ndarray, is_limit: np.ndarray) -> tuple[np.ndarray, str] | None:
         """Which values it can never give, and the end of a sentence that says so."""
         return None
+
+    def traceable(self) -> LawTerms | None:
+        """If it can be compiled, by tracing `terms`."""
+        return None
+
+    def terms(
+        self,
+        function: Callable[..., Any],
+        values: np.ndarray,
+        variance: np.ndarray,
+        predicted: np.ndarray,
+        keywords: dict[str, object],
+    ) -> np.ndarray:
+        """`log_density` of exact readings, and beside it any variance that `stand_in` adds.
+
+        `function` is that of `traceable`. The arrays are all (particles, observed).
+        """
+        raise NotImplementedError
 
     def behaviour(self, outputs: int) -> dict[str, np.ndarray]:
         """By setting, numbers that change when the law does in a way that no setting shows."""

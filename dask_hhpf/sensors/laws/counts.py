@@ -1,11 +1,13 @@
 """Readings that are counts, whose mean is the sensor's value."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, Observed
+from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, LawTerms, Observed
 from dask_hhpf.sensors.rows import Predicted
 
 _LEAST_VARIANCE = 1e-6  # Keeps a Kalman filter's R invertible where nothing is expected.
@@ -20,6 +22,7 @@ class CountLaw(ErrorLaw):
     implies_variance = True
     has_tail = True
     may_be_angle = False
+    acts_on_each_reading = True
 
     @abstractmethod
     def log_mass(self, counts: np.ndarray, mean: np.ndarray) -> np.ndarray: ...
@@ -33,6 +36,20 @@ class CountLaw(ErrorLaw):
 
     def log_density(self, observed: Observed, predicted: Predicted) -> np.ndarray:
         return self.log_mass(observed.values, np.maximum(predicted.mean, 0.0))
+
+    def traceable(self) -> LawTerms:
+        return LawTerms("sensor.error", self.log_mass)
+
+    def terms(
+        self,
+        function: Callable[..., Any],
+        values: np.ndarray,
+        variance: np.ndarray,
+        predicted: np.ndarray,
+        keywords: dict[str, object],
+    ) -> np.ndarray:
+        mean = np.maximum(predicted, 0.0)
+        return np.hstack([function(values, mean), self.variance(mean)])
 
     def log_tail(self, observed: Observed, predicted: Predicted) -> np.ndarray:
         assert observed.censored is not None

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from dask_hhpf.errors import InputError
+from dask_hhpf.kernels.compiled import Compiled
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.sensors.laws import inversion
 from dask_hhpf.sensors.laws.additive import total_variance
-from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, Observed
+from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, LawTerms, Observed
 from dask_hhpf.sensors.laws.residuals import nearest_residuals
 from dask_hhpf.sensors.rows import Predicted, Row
 from dask_hhpf.system.forcing import Forcing
@@ -27,6 +28,7 @@ class FunctionLaw(ErrorLaw):
 
     has_faithful_stand_in = False
     needs_fixed_blocks = True
+    acts_on_each_reading = True
     setting: ClassVar[str]
     arguments: ClassVar[str]
     harmless: ClassVar[float]  # What its first argument is for a missing reading.
@@ -65,6 +67,18 @@ class FunctionLaw(ErrorLaw):
             keywords = self.keywords.values(now, Stream(0), 0)
         return np.asarray(self.function(first, second, **keywords), np.float64)
 
+    def traceable(self) -> LawTerms | None:
+        if isinstance(self.function, Compiled):
+            return LawTerms(self.setting, self.function.py_func, is_asked_for=True)
+        return None
+
+    def _harmless(
+        self, values: np.ndarray, first: np.ndarray, second: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The function's arguments as `_of_present` has them, where `values` are missing."""
+        is_missing = np.isnan(values)
+        return np.where(is_missing, self.harmless, first), np.where(is_missing, 1.0, second)
+
     def _of_present(self, observed: Observed, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The arrays have a column for each reading that is present, and may be changed."""
         row = observed.row
@@ -92,6 +106,16 @@ class ErrorFunction(FunctionLaw):
     def draw(self, draw: Draw) -> np.ndarray:
         return inversion.draw(self.evaluate, self.setting, draw, draw.span * draw.variance)
 
+    def terms(
+        self,
+        function: Callable[..., Any],
+        values: np.ndarray,
+        variance: np.ndarray,
+        predicted: np.ndarray,
+        keywords: dict[str, object],
+    ) -> np.ndarray:
+        return function(*self._harmless(values, values - predicted, variance), **keywords)
+
     def innovation(self, residual: np.ndarray, row: Row) -> np.ndarray:
         error = partial(self.evaluate, time=row.time, interval=row.interval)
         return nearest_residuals(error, residual, row.variance)
@@ -112,7 +136,19 @@ class LikelihoodFunction(FunctionLaw):
         mean = predicted.mean
         if observed.periods is not None:
             mean = observed.values - self.residual(observed, mean)
-        return self._of_present(observed, observed.values + np.zeros_like(mean), mean)
+        values = np.empty_like(mean)
+        values[:] = observed.values
+        return self._of_present(observed, values, mean)
+
+    def terms(
+        self,
+        function: Callable[..., Any],
+        values: np.ndarray,
+        variance: np.ndarray,
+        predicted: np.ndarray,
+        keywords: dict[str, object],
+    ) -> np.ndarray:
+        return function(*self._harmless(values, values, predicted), **keywords)
 
     def draw(self, draw: Draw) -> np.ndarray:
         return inversion.draw(self.evaluate, self.setting, draw, None)

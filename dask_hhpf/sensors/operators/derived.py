@@ -28,7 +28,7 @@ def derived_fields(function: Callable[..., object], system: System) -> tuple[Sta
 
     fields = _Derived(system.fields, {})
     tried = bound(fields)
-    if tried.is_compiled:
+    if tried.fills_out:
         return tried, fields
     grids = {}
     for name, field in fields.by_name.items():

@@ -86,7 +86,7 @@ class NamedOperator(Operator):
 
 class _Columns(Selection):
     def __init__(self, operator: NamedOperator, row: Row, columns: np.ndarray) -> None:
-        self.present = np.flatnonzero(row.wanted())
+        self.present = row.wanted().nonzero()[0]
         self.outputs = self.present
         self.key = self.present.tobytes()
         self._operator = operator
@@ -97,7 +97,7 @@ class _Columns(Selection):
         return self._operator.matrix[self._columns[self.present]]
 
     def pick(self, values: np.ndarray) -> np.ndarray:
-        return values.take(self._columns[self.present], axis=1).astype(np.float64)
+        return values.take(self._columns[self.present], axis=1).astype(np.float64, copy=False)
 
     def points(self) -> tuple[np.ndarray, None]:
         assert self._operator.points is not None

@@ -1,6 +1,7 @@
 """The `random` that a model's function is given."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,11 @@ class Draws:
     and its own arguments, so not on the chunks.
     """
 
-    def __init__(self, stream: Stream, count: int) -> None:
+    def __init__(self, stream: Stream, count: int, keys: list[int] | None = None) -> None:
+        """Those for other slots of one stream may share a list of `keys`, which it fills."""
+        self._keys = [] if keys is None else keys
         self._stream = stream
-        self._count = count
+        self.count = count
         self._calls = 0
 
     def normal(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, size: Size = None) -> np.ndarray:
@@ -42,27 +45,43 @@ class Draws:
     def _draw(self, law: int, a: ArrayLike, b: ArrayLike, size: Size) -> np.ndarray:
         """`a` and `b` are the law's two arguments."""
         if size is None:
-            size = np.broadcast_shapes(np.shape(a), np.shape(b))
-        shape = tuple(np.atleast_1d(size).tolist())
+            shape = np.broadcast(a, b).shape
+        else:
+            shape = size if isinstance(size, tuple) else tuple(np.atleast_1d(size).tolist())
         if not shape:
-            shape = (self._count,)
-        if shape[0] != self._count:
+            shape = (self.count,)
+        if shape[0] != self.count:
             raise ValueError(
                 f"random draws one row per particle, so the shape {shape} of its arguments or its "
-                f"size must begin with {self._count}"
+                f"size must begin with {self.count}"
             )
-        first, second = np.empty((2, *shape))
-        first[...] = a
-        second[...] = b
+        return self.drawn(law, a, b, shape)
+
+    def drawn(self, law: int, a: ArrayLike, b: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
         self._calls += 1
-        key = self._stream.split("draw", self._calls).key
-        rows = (self._count, -1)
-        drawn = laws.draw_rows(
-            law, key, int(self._stream.first), first.reshape(rows), second.reshape(rows)
-        )
-        return drawn.reshape(shape)
+        if len(self._keys) < self._calls:
+            self._keys.append(self._stream.split("draw", self._calls).key)
+        drawn = np.empty(shape)
+        arguments = _flat(a, shape), _flat(b, shape), self.count, drawn.ravel()
+        _draw_rows()(law, self._keys[self._calls - 1], self._stream.first, *arguments)
+        return drawn
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(
             f"random has no {name}; it has normal, uniform, gamma, poisson and binomial"
         )
+
+
+@functools.cache
+def _draw_rows() -> Callable[..., None]:
+    line = np.empty(0)
+    code = laws.draw_rows.like(0, 0, 0, 0, line, line, 0, line)
+    return functools.partial(code, laws.sampler().address)
+
+
+def _flat(argument: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """One value for each draw, or one for all."""
+    values = np.asarray(argument, np.float64)
+    if values.size != 1 and values.shape != shape:
+        values = np.broadcast_to(values, shape)
+    return values.ravel()

@@ -1,0 +1,1 @@
+"""Compile a NumPy function by calling it once on symbols, and noting what it does with them."""
