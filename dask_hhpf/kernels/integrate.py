@@ -164,12 +164,14 @@ def integrate(
     # Rows of the working memory. All four stages of a frozen scale are the same rows.
     x_gap = m if slow.drift else 0
     z_gap = n if fast.drift else 0
+    # A drift with a constant noise needs neither spare rows nor zeros.
+    has_spare = p > 0 or slow.is_map or slow.diffusion != 0 or fast.diffusion != 0
     longest = max(m, n, p)
     z_row = m + 3 * x_gap
     offset_row = z_row + n + 3 * z_gap
-    mean_row = offset_row + m
+    mean_row = offset_row + (m if len(offset) else 0)
     spare_row = mean_row + 2 * p
-    memory = aligned((spare_row + m + 2 * longest) * width, new_x)
+    memory = aligned((spare_row + (m + 2 * longest if has_spare else 0)) * width, new_x)
     draw_memory = aligned((longest + 3) * width, np.empty((0, 0), np.float32))
     state_memory = np.empty(8 * width, np.uint32)
 

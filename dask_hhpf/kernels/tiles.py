@@ -26,6 +26,8 @@ def lanes_for(dtype: Any, rows: int, variables: int) -> Lanes:
     size = VECTOR_BYTES
     if rows * item <= size // 4:
         size //= 4  # A tiny ensemble fills no more, and its tile then fits in L1.
+    elif variables > 2**17:
+        size //= 2  # No cache holds a tile of so large a model, and it takes much of the memory.
     elif variables <= 8 and rows >= 256:
         size *= 4  # A tiny model waits on each result, unless several registers are in flight.
     return Lanes(from_dtype(np.dtype(dtype)), size // item)
