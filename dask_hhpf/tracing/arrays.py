@@ -108,7 +108,7 @@ def concrete(values: Any) -> Any:
 
 
 def elementwise(operation: Callable[..., Value], *operands: Any) -> Any:
-    return traced(np.frompyfunc(operation, len(operands), 1)(*map(entries, operands), out=...))
+    return traced(np.frompyfunc(operation, len(operands), 1)(*map(entries, operands)))
 
 
 def _mask_in(key: Any) -> tuple[Traced | None, Any]:
