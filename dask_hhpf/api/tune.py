@@ -32,6 +32,9 @@ log = logging.getLogger("dask_hhpf")
 
 _SPIN_UP = 0.2  # The share of the rows that is not scored.
 _SWEEPS = 3
+# As shares by which a score is worse than the best.
+_LOST = 0.3
+_AS_GOOD = 0.05
 _NOISE_INFLATIONS = (0.5, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 16.0)
 _INFLATIONS = (1.0, 1.01, 1.02, 1.04, 1.07, 1.1, 1.2)
 _KALMAN_SHARES = (0.0, 0.3, 0.6, 0.8)
@@ -83,10 +86,31 @@ def tune(
                 log.info("Best of %d: %s", len(scores), dict(zip(grids, best, strict=True)))
     if scores[best] == np.inf:
         raise RunError("Every candidate lost its particles. Run `dask-hhpf check` on the model.")
+    if "inflation" in grids:
+        best = beyond_luck(scores, best, list(grids).index("inflation"))
     table = {name: ("candidate", [c[axis] for c in scores]) for axis, name in enumerate(grids)}
     candidates = xr.Dataset(table | {"score": ("candidate", list(scores.values()))})
     tuned = problem.filter.model_copy(update=dict(zip(grids, best, strict=True)))
     return tuned, candidates.sortby("score")
+
+
+def beyond_luck(
+    scores: dict[tuple[float, ...], float], best: tuple[float, ...], inflation: int
+) -> tuple[float, ...]:
+    """If more inflation lost the signal, and still more is about as good, `best` kept it by luck.
+
+    `inflation` is that setting's place in a candidate.
+    """
+
+    def others(candidate: tuple[float, ...]) -> tuple[float, ...]:
+        return candidate[:inflation] + candidate[inflation + 1 :]
+
+    line = sorted(c for c in scores if others(c) == others(best) and c >= best)
+    excess = {c: (scores[c] - scores[best]) / (abs(scores[best]) or 1.0) for c in line}
+    for lost in reversed([c for c in line if excess[c] > _LOST]):
+        if safer := [c for c in line if c > lost and excess[c] < _AS_GOOD]:
+            return min(safer, key=scores.__getitem__)
+    return best
 
 
 def _grids(problem: FilterProblem) -> tuple[dict[str, tuple[float, ...]], tuple[float, ...]]:

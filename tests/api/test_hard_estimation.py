@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import dask_hhpf as hh
+from dask_hhpf.api.tune import beyond_luck
 
 SYNC = {"scheduler": "sync", "progress": False}
 
@@ -77,3 +78,15 @@ def test_a_tracked_number_recovers_from_collapses_and_the_verdict_names_it():
     )
     assert abs(run["parameter_mean"][-1].item() - 0.8) < 4 * run["parameter_std"][-1].item() < 0.2
     assert any("tracked model.k" in finding for finding in hh.score(run).attrs["findings"])
+
+
+@pytest.mark.parametrize(
+    ("scores", "chosen"),
+    [
+        ({1.0: 2.1, 1.01: 0.587, 1.02: 1.55, 1.04: 0.588, 1.1: 0.6, 1.2: np.inf}, 1.04),
+        ({1.0: 2.1, 1.01: 0.587, 1.02: 0.588, 1.04: 0.6, 1.1: 0.9, 1.2: 2.0}, 1.01),
+    ],
+)
+def test_tuning_passes_over_an_inflation_that_kept_the_signal_by_luck(scores, chosen):
+    tried = {(14.0, inflation): score for inflation, score in scores.items()} | {(9.0, 1.07): 3.0}
+    assert beyond_luck(tried, (14.0, 1.01), 1) == (14.0, chosen)
