@@ -19,6 +19,11 @@ Scan = Callable[[int], tuple[int, int]]
 _DRAWS_AT_ONCE = 2**20
 
 
+def collapsed_below(particles: int) -> float:
+    """The ESS under which the weights have collapsed."""
+    return min(5.0, particles / 4)
+
+
 def whole_weights(weights: np.ndarray) -> np.ndarray:
     """Weights that sum to about 1 over all ranks, in units of 2⁻⁶²."""
     return (weights * 2.0**62).astype(np.int64)

@@ -26,19 +26,14 @@ def names(data: xr.Dataset | xr.DataArray, dimension: str) -> list[str]:
     return [str(name) for name in (data[dimension] if labels is None else labels).values]
 
 
-def values(run: xr.Dataset, name: str) -> np.ndarray:
-    """A variable of the run in memory, in double precision, with time first."""
+def values(run: xr.Dataset, name: str, rows: np.ndarray | list[int] | None = None) -> np.ndarray:
+    """A variable of the run, or some `rows` of it, in double precision and with time first."""
     variable = run.variables[name]
+    if rows is not None:
+        variable = variable.isel(time=rows)
     if variable.dims[0] != "time":
         variable = variable.transpose("time", ...)
     return np.asarray(variable.values, dtype=float)
-
-
-def last_values(run: xr.Dataset, name: str) -> np.ndarray:
-    """`values` of the last row alone, without reading the others."""
-    return np.asarray(
-        run.variables[name].isel(time=slice(-1, None)).transpose("time", ...).values, float
-    )
 
 
 def after(run: xr.Dataset, skip: int) -> xr.Dataset:

@@ -134,13 +134,12 @@ class Solver:
 
     def is_compiled(self, task: Task) -> bool:
         """Whether one call of the kernel does the whole task."""
-        moves = self._moves(task)
-        functions = functions_called(task, moves)
+        plan = self._plans.get(task) or self._plan(task)
         shapes = self.parameters.shapes if self.parameters else {}
         names = self.parameters.names if self.parameters else ()
-        return self._fits_kernel(task, moves, functions) and all(
+        return plan.is_compiled and all(
             f.keywords.constants.keys().isdisjoint(names) or shapes.get(f.name) == "lanes"
-            for f in functions
+            for f in plan.functions
         )
 
     def motion(self, tasks: Sequence[Task], chosen: np.ndarray, starts: np.ndarray) -> Motion:

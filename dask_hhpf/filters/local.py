@@ -7,6 +7,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
+from dask_hhpf.analysis.resampling import collapsed_below
 from dask_hhpf.capabilities import BUILT_IN, Capabilities
 from dask_hhpf.ensemble.localization import compressed
 from dask_hhpf.ensemble.operations import Ensemble
@@ -18,7 +19,7 @@ from dask_hhpf.ensemble.trajectories import Trajectories
 from dask_hhpf.filters import letkf
 from dask_hhpf.filters.inflation import RegionalInflation
 from dask_hhpf.filters.localized import LocalizedFilter
-from dask_hhpf.filters.rescue import VAGUE, Rescued, collapsed_below, thin_below
+from dask_hhpf.filters.rescue import VAGUE, Rescued, thin_below
 from dask_hhpf.kernels.localized import reweigh, transport
 from dask_hhpf.kernels.rowwise import centred
 from dask_hhpf.sensors.rows import Predicted

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from dask_hhpf.analysis.gaussian import Gaussian
+from dask_hhpf.analysis.resampling import collapsed_below
 from dask_hhpf.analysis.tempering import temper
 from dask_hhpf.ensemble.estimate import error_variance, innovation_variance
 from dask_hhpf.ensemble.moments import moments_of
@@ -37,10 +38,6 @@ class Rescued(IntEnum):
     NO = 0
     YES = 1
     ROUGHLY = 2  # The forecast was visibly not Gaussian.
-
-
-def collapsed_below(particles: int) -> float:
-    return min(5.0, particles / 4)
 
 
 def thin_below(particles: int) -> float:

@@ -1,5 +1,6 @@
 """Try a problem before its first row: what a row costs, and what would make the answer wrong."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -88,6 +89,12 @@ def input_cautions(problem: FilterProblem, rows: Sequence[Row]) -> list[str]:
     until = rows[-1].time
     made_up = made_up_inputs(problem.system, since, until)
     return made_up + unfelt_inputs(problem.stepper, since, until, step)
+
+
+def warn_of_inputs(problem: FilterProblem, rows: Sequence[Row]) -> None:
+    """For a job that keeps no cautions."""
+    for caution in input_cautions(problem, rows):
+        logging.getLogger("dask_hhpf").warning("%s", caution)
 
 
 def cautions(problem: FilterProblem, rows: Sequence[Row]) -> list[str]:

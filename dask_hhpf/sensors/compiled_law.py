@@ -1,6 +1,7 @@
 """An error law as machine code, traced from the NumPy in which it is written."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class CompiledLaw:
         keywords: dict[str, object],
     ) -> np.ndarray:
         values, variance = np.hsplit(z, 2)
-        return self._law.terms(function, values, variance, x, keywords)
+        return self._law.terms(partial(function, **keywords), values, variance, x)
 
     def address(self, lanes: Lanes) -> int:
         if lanes not in self._records:

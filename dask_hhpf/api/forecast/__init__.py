@@ -16,7 +16,7 @@ from dask_hhpf.dynamics.base import Dynamics, Stepper, cut
 from dask_hhpf.dynamics.checks.trials import spread_warning
 from dask_hhpf.errors import InputError
 from dask_hhpf.run import provenance
-from dask_hhpf.run.preflight import input_cautions
+from dask_hhpf.run.preflight import warn_of_inputs
 from dask_hhpf.run.restore import Run
 from dask_hhpf.run.setup import MOST_STEPS, no_observer
 from dask_hhpf.settings import Settings
@@ -72,8 +72,7 @@ def forecast(
     leads = step * np.arange(1, count + 1)
     times, rows = restored.rows(problem, leads)
     rows = [row._replace(interval=step) for row in rows]
-    for warning in input_cautions(problem, rows):
-        logging.getLogger("dask_hhpf").warning("%s", warning)
+    warn_of_inputs(problem, rows)
     template = _empty_forecast(restored, times, quantiles)
     journal = restored.carry_on(problem, template, times, rows, compute, progress)
     if warning := problem.stepper.variance_warning():

@@ -21,7 +21,7 @@ from dask_hhpf.filters.direct import Direct
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.observations.clock import Time
 from dask_hhpf.run import provenance
-from dask_hhpf.run.preflight import input_cautions
+from dask_hhpf.run.preflight import warn_of_inputs
 from dask_hhpf.run.setup import operator_of, problem_for, require
 from dask_hhpf.sections import Seed, Twin
 from dask_hhpf.sensors.laws.base import Draw
@@ -72,8 +72,7 @@ def simulate(
     times, rows = twin_rows(twin, interval, problem, generator)
     if warning := spread_warning(problem.stepper, interval):
         logging.getLogger("dask_hhpf").warning(warning)
-    for warning in input_cautions(problem, rows):
-        logging.getLogger("dask_hhpf").warning("%s", warning)
+    warn_of_inputs(problem, rows)
 
     layout = model.system.layout
     truth = np.empty((len(rows), layout.size))

@@ -1,6 +1,5 @@
 """Where to observe next."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.errors import InputError
 from dask_hhpf.run.planned_rows import everywhere
-from dask_hhpf.run.preflight import input_cautions
+from dask_hhpf.run.preflight import warn_of_inputs
 from dask_hhpf.run.restore import Run
 from dask_hhpf.run.setup import operator_of
 from dask_hhpf.sections import Target
@@ -73,8 +72,7 @@ def target(
 
     leads = [request.after, request.after + request.lead] if lead else [request.after]
     times, rows = restored.rows(problem, np.array(leads))
-    for warning in input_cautions(problem, rows):
-        logging.getLogger("dask_hhpf").warning("%s", warning)
+    warn_of_inputs(problem, rows)
     rows[0] = everywhere(rows[0], times[0], problem)
     readings = Readings(problem, rows[0])
     if count > readings.size:

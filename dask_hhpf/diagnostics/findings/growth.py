@@ -37,8 +37,7 @@ def growth(run: xr.Dataset, advice: Advice) -> list[Fault]:
         return []
     rows_per_part = min(len(observed) // _PARTS, _ROWS_PER_PART)
     rows = observed[np.linspace(0, len(observed) - 1, _PARTS * rows_per_part).round().astype(int)]
-    std = np.asarray(run.variables["std"].isel(time=rows).transpose("time", ...).values, float)
-    std = std.reshape(_PARTS, rows_per_part, -1)
+    std = access.values(run, "std", rows).reshape(_PARTS, rows_per_part, -1)
     typical = np.median(std, axis=1)[2:]
     if not (typical[-1] > _GROWTH * typical[0]).any():
         return []
@@ -83,19 +82,23 @@ def _sensor_errors(run: xr.Dataset) -> np.ndarray:
     return np.sqrt(np.fmax.reduce(variances, axis=0))
 
 
+def _third_and_last(values: np.ndarray, rows_per_part: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's median in those two parts of the run."""
+    third = values[2 * rows_per_part : 3 * rows_per_part]
+    last = values[(_PARTS - 1) * rows_per_part : _PARTS * rows_per_part]
+    return statistics.row_medians(third.T), statistics.row_medians(last.T)
+
+
 def _is_seen(run: xr.Dataset, rows_per_part: int) -> bool:
     """Whether some sensor's forecast widens too, as that of a count does with its mean."""
-    std = access.values(run, "innovation_std")
-    earlier = statistics.row_medians(std[2 * rows_per_part : 3 * rows_per_part].T)
-    last = statistics.row_medians(std[(_PARTS - 1) * rows_per_part : _PARTS * rows_per_part].T)
+    earlier, last = _third_and_last(access.values(run, "innovation_std"), rows_per_part)
     return bool((last > _SPEEDING_UP * earlier).any())
 
 
 def _is_settling(run: xr.Dataset, rows_per_part: int) -> bool:
     """Whether the sensors see the growth too, and will check it once it reaches their error."""
     forecast = _forecast_variance(run) / access.values(run, "observation_variance")
-    earlier = statistics.row_medians(forecast[2 * rows_per_part : 3 * rows_per_part].T)
-    last = statistics.row_medians(forecast[(_PARTS - 1) * rows_per_part : _PARTS * rows_per_part].T)
+    earlier, last = _third_and_last(forecast, rows_per_part)
     seen = earlier > 0
     factor = np.where(last < 2, last, 0.0)[seen] / earlier[seen]
     # One sensor must see as much growth, or most of them some, since each swings on its own.
@@ -129,8 +132,8 @@ def _thinned_by_resampling(run: xr.Dataset, advice: Advice) -> dict[int, int]:
 
     A variable that contracts by its own dynamics gets there at the pace that it had before.
     """
-    mean = access.last_values(run, "mean")
-    gone = access.last_values(run, "std") <= rounding(mean, advice)
+    mean = access.values(run, "mean", [-1])
+    gone = access.values(run, "std", [-1]) <= rounding(mean, advice)
     if advice.traits.get("draws"):  # A count that has died out, or that is reset.
         gone &= mean != mean.round()
     columns = np.flatnonzero(gone)[:_MOST_EXAMINED]
@@ -163,8 +166,8 @@ def _thinned_by_resampling(run: xr.Dataset, advice: Advice) -> dict[int, int]:
 
 def _thinned_by_weights(run: xr.Dataset, advice: Advice) -> int | None:
     """The row from which all the weight lies on one particle and its copies, if there is one."""
-    last_std = access.last_values(run, "std")
-    gone = last_std <= rounding(access.last_values(run, "mean"), advice)
+    last_std = access.values(run, "std", [-1])
+    gone = last_std <= rounding(access.values(run, "mean", [-1]), advice)
     if gone.all() and (single := least_ess(run) < 1.5).any():
         return int(single.argmax())
     # Copies share a weight, so as the others' drains away, the ESS tends to a count of them.

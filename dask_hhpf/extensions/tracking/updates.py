@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_hhpf.analysis.resampling import collapsed_below
 from dask_hhpf.ensemble.estimate import GlobalAnalysis, error_variance, sensor_columns
 from dask_hhpf.ensemble.moments import covariance_matrix, even_weights
 from dask_hhpf.ensemble.operations import Ensemble
@@ -21,7 +22,6 @@ from dask_hhpf.kernels.products import multiply
 # variance lets later rows overrule them, for those parameters that `may_forget`.
 _WITHHELD_BY_WEIGHTS = 0.35
 _WITHHELD_BY_REGRESSION = 0.1
-_COLLAPSED = 5.0  # An ESS.
 _KERNEL = 0.1  # The share of a parameter's variance that each resampling draws afresh.
 _CONDITIONED_ON = 20  # With at most so many variables, that leaves their covariances alone.
 _DOUBT = 4.0  # Times var(z) / (N - 1): the sampling variance of the signal that is measured.
@@ -54,7 +54,7 @@ def by_kernel(ensemble: Ensemble, may_forget: np.ndarray) -> None:
     even = even_weights(forecast.log_weight)
     before = covariance_matrix(ensemble.peers, forecast.blocks[BLOCK], even)
     fall = _positive_part(before - of_parameters)
-    if ess < min(_COLLAPSED, ensemble.size / 4):  # So few weights say nothing of a variance.
+    if ess < collapsed_below(ensemble.size):  # So few weights say nothing of a variance.
         added += fall
     else:
         added += _WITHHELD_BY_WEIGHTS * np.outer(may_forget, may_forget) * fall

@@ -2,13 +2,11 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, LawTerms, Observed
+from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, LawTerms, Observed, OfTwoArrays
 from dask_hhpf.sensors.rows import Predicted
 
 _ROBUST_ROUNDS = 6
@@ -108,12 +106,7 @@ class HeavyTailedLaw(SymmetricLaw):
         return LawTerms("sensor.error", self.log_pdf)
 
     def terms(
-        self,
-        function: Callable[..., Any],
-        values: np.ndarray,
-        variance: np.ndarray,
-        predicted: np.ndarray,
-        keywords: dict[str, object],
+        self, function: OfTwoArrays, values: np.ndarray, variance: np.ndarray, predicted: np.ndarray
     ) -> np.ndarray:
         return function(values - predicted, variance)
 

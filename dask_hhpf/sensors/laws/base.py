@@ -8,6 +8,8 @@ import numpy as np
 
 from dask_hhpf.sensors.rows import Predicted, Row, wrapped
 
+OfTwoArrays = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
 
 class Observed(NamedTuple):
     """The readings of a `row` that are `present`, on the law's working scale."""
@@ -120,16 +122,12 @@ class ErrorLaw(ABC):
         return None
 
     def terms(
-        self,
-        function: Callable[..., Any],
-        values: np.ndarray,
-        variance: np.ndarray,
-        predicted: np.ndarray,
-        keywords: dict[str, object],
+        self, function: OfTwoArrays, values: np.ndarray, variance: np.ndarray, predicted: np.ndarray
     ) -> np.ndarray:
         """`log_density` of exact readings, and beside it any variance that `stand_in` adds.
 
-        `function` is that of `traceable`. The arrays are all (particles, observed).
+        `function` is that of `traceable`, with its keywords filled.
+        The arrays are all (particles, observed).
         """
         raise NotImplementedError
 

@@ -1,13 +1,11 @@
 """Readings that are counts, whose mean is the sensor's value."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, LawTerms, Observed
+from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, LawTerms, Observed, OfTwoArrays
 from dask_hhpf.sensors.rows import Predicted
 
 _LEAST_VARIANCE = 1e-6  # Keeps a Kalman filter's R invertible where nothing is expected.
@@ -41,12 +39,7 @@ class CountLaw(ErrorLaw):
         return LawTerms("sensor.error", self.log_mass)
 
     def terms(
-        self,
-        function: Callable[..., Any],
-        values: np.ndarray,
-        variance: np.ndarray,
-        predicted: np.ndarray,
-        keywords: dict[str, object],
+        self, function: OfTwoArrays, values: np.ndarray, variance: np.ndarray, predicted: np.ndarray
     ) -> np.ndarray:
         mean = np.maximum(predicted, 0.0)
         return np.hstack([function(values, mean), self.variance(mean)])

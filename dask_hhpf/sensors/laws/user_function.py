@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from dask_hhpf.kernels.compiled import Compiled
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.sensors.laws import inversion
 from dask_hhpf.sensors.laws.additive import total_variance
-from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, LawTerms, Observed
+from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, LawTerms, Observed, OfTwoArrays
 from dask_hhpf.sensors.laws.residuals import nearest_residuals
 from dask_hhpf.sensors.rows import Predicted, Row
 from dask_hhpf.system.forcing import Forcing
@@ -107,14 +107,9 @@ class ErrorFunction(FunctionLaw):
         return inversion.draw(self.evaluate, self.setting, draw, draw.span * draw.variance)
 
     def terms(
-        self,
-        function: Callable[..., Any],
-        values: np.ndarray,
-        variance: np.ndarray,
-        predicted: np.ndarray,
-        keywords: dict[str, object],
+        self, function: OfTwoArrays, values: np.ndarray, variance: np.ndarray, predicted: np.ndarray
     ) -> np.ndarray:
-        return function(*self._harmless(values, values - predicted, variance), **keywords)
+        return function(*self._harmless(values, values - predicted, variance))
 
     def innovation(self, residual: np.ndarray, row: Row) -> np.ndarray:
         error = partial(self.evaluate, time=row.time, interval=row.interval)
@@ -141,14 +136,9 @@ class LikelihoodFunction(FunctionLaw):
         return self._of_present(observed, values, mean)
 
     def terms(
-        self,
-        function: Callable[..., Any],
-        values: np.ndarray,
-        variance: np.ndarray,
-        predicted: np.ndarray,
-        keywords: dict[str, object],
+        self, function: OfTwoArrays, values: np.ndarray, variance: np.ndarray, predicted: np.ndarray
     ) -> np.ndarray:
-        return function(*self._harmless(values, values, predicted), **keywords)
+        return function(*self._harmless(values, values, predicted))
 
     def draw(self, draw: Draw) -> np.ndarray:
         return inversion.draw(self.evaluate, self.setting, draw, None)
