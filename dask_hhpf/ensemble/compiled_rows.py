@@ -88,7 +88,6 @@ class CompiledRows:
             starts,
             indices,
             entries,
-            observer.has_linear_part,
             function.address(self._lanes) if function else 0,
             function.size if function else 0,
             law.address(in_double(self._lanes)) if law else 0,

@@ -41,7 +41,6 @@ class Sensing(NamedTuple):
     starts: np.ndarray
     indices: np.ndarray
     entries: np.ndarray
-    has_linear_part: bool
     function: int
     outputs: int  # Of the function.
     law: int  # Without one the errors are Gaussian.
