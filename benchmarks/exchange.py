@@ -2,12 +2,12 @@
 
 python -m benchmarks.exchange [--workers N ...] [--estimate N]
 
-The estimate extends a line through two sizes, at which it runs the real filter on that many
-threads. Each keeps a clock of its own, which its processor time and the measured cost of each
-message advance, as if it had a machine to itself.
+The estimate runs the real filter on that many threads. Each keeps a clock of its own, which its
+processor time and the measured cost of each message advance, as if it had a machine to itself.
 """
 
 import argparse
+import gc
 import pickle
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -22,7 +22,9 @@ from benchmarks.processes import Cluster, worker_processes
 from benchmarks.speed.ours import Prepared, twin
 from dask_hhpf.engine.compute import Compute
 from dask_hhpf.engine.mailbox import Address
-from dask_hhpf.engine.segment import Segment, run_rank
+from dask_hhpf.engine.rank import Rank
+from dask_hhpf.engine.segment import Segment
+from dask_hhpf.engine.standing import Standing
 
 _SHORT, _LONG = 10, 50  # Rows of two segments, whose difference leaves out the start and the end.
 _BYTES_PER_SECOND = 1e9  # The network that the estimate assumes.
@@ -98,6 +100,7 @@ class _ClockedTransport:
 
     def __init__(self, boxes: list[Any], rank: int, message: float) -> None:
         self._boxes, self._rank, self._half = boxes, rank, message / 2
+        self.standing = Standing()
         self._added, self.messages, self.bytes = -time.thread_time(), 0, 0
 
     @property
@@ -131,14 +134,17 @@ def estimate(method: str, workers: int, message: float) -> dict[str, Any]:
     boxes = [_Queues() for _ in range(workers)]
 
     def rank(number: int) -> tuple[int, int]:
-        transport = _ClockedTransport(boxes, number, message)
-        run_rank(
-            run.problem, segment, number, None, transport, lambda *_: clocks.append(transport.clock)
+        transport: Any = _ClockedTransport(boxes, number, message)
+        noted = Rank(
+            run.problem, segment, number, transport, lambda *_: clocks.append(transport.clock)
         )
+        noted.run(lambda: None)
         return transport.messages, transport.bytes
 
+    gc.disable()  # Or one rank would be charged for looking through the objects of all.
     with ThreadPoolExecutor(workers) as pool:
         messages, sizes = np.transpose(list(pool.map(rank, range(workers)))) / len(run.rows)
+    gc.enable()
     return {
         "method": method,
         "workers": workers,
@@ -153,7 +159,7 @@ def estimate(method: str, workers: int, message: float) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, nargs="*", default=[2, 16, 32])
-    parser.add_argument("--estimate", type=int, nargs="*", default=[32, 250])
+    parser.add_argument("--estimate", type=int, nargs="*", default=[32, 250, 1000])
     options, measured, methods = parser.parse_args(), [], ("optimal", "local")
     for workers in options.workers:
         with worker_processes(workers) as cluster:
@@ -163,10 +169,7 @@ def main() -> None:
     message = message_seconds()
     print(f"\nEstimated, at the measured {1e3 * message:.2f} ms a message and 1 GB/s:")
     estimates = [estimate(method, n, message) for n in options.estimate for method in methods]
-    print((table := pd.DataFrame(estimates)).round(1).to_string(index=False))
-    for method, own in table.groupby("method") if len(options.estimate) > 1 else ():
-        line = np.polyfit(own["workers"], own["ms a row"], 1)
-        print(f"{method} on 1,000 workers: {np.polyval(line, 1000):.0f} ms a row")
+    print(pd.DataFrame(estimates).round(1).to_string(index=False))
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ class Prepared:
 
     def advance(self, runner: Runner, origin: Origin, rows: list[Row]) -> Origin:
         with one_blas_thread():
-            return runner.advance(origin, rows, self.centre, lambda _: None, lambda: False)
+            return runner.advance(origin, rows, self.centre, lambda _: None)
 
     def filter_step(self) -> float:
         """Seconds per row in one segment, leaving out the first row, which draws the prior."""

@@ -1,6 +1,7 @@
 """Serve the page. It is plain HTML and SVG, which the browser fetches again every second."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from datetime import timedelta
 from importlib.resources import files
@@ -57,7 +58,7 @@ def chart(
 def _view(run: Run) -> dict[str, object]:
     """What the template shows of a run."""
     report = run.report
-    seconds = report["phases"] | run.seconds
+    seconds = Counter(report["phases"]) + Counter(run.seconds)
     new_rows = report["rows"] - report["first"]
     pace = report["seconds"] / new_rows if new_rows else None
     seconds_left = 0 if pace is None else pace * (report["total"] - report["rows"])

@@ -130,10 +130,12 @@ class Stepper(ABC):
         self.system = system
         self.particles = particles
         self.batch = None  # Chunks must be multiples of it.
+        self.is_batch_chosen = False  # By the user.
         if any(f.role is Role.STEP and not f.is_compiled for f in system.functions()):
             usual = usual_batch(system.slow.size + system.fast_size * replicas, particles)
             wanted = settings.batch if settings.batch else usual
             self.batch = min(wanted, particles)
+            self.is_batch_chosen = wanted != usual
             self.settings = self.settings.model_copy(update={"batch": self.batch})
         rows = particles * replicas
         block = self.batch * replicas if self.batch else None

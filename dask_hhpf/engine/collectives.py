@@ -1,34 +1,21 @@
 """The collective operations, as messages between ranks. No rank handles more than a few of each."""
 
-import time
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any
 
-from dask_hhpf.engine.mailbox import Address
+import numpy as np
+
+from dask_hhpf.engine.phases import Stopwatch
+from dask_hhpf.engine.transport import Transport
+from dask_hhpf.engine.work_sharing import WorkSharing
+from dask_hhpf.ensemble.parts import Parts
+from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.errors import InputError
 
 _BRANCHES = 4  # Of each node of the tree.
 _RADIX = 8  # Up to this many ranks, everyone sends straight to everyone.
-
-
-class Transport(Protocol):
-    """One rank's way to the others."""
-
-    def send(self, rank: int, address: Address, message: Any) -> None:
-        """Returns at once."""
-
-    def receive(self, address: Address) -> Any: ...
-
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]: ...
-
-    def require_wanted(self) -> None:
-        """Raise if the work has been given up."""
-
-    def stop_requested(self) -> bool:
-        """Only rank 0 is asked."""
 
 
 def tree_neighbours(rank: int, size: int) -> tuple[int | None, list[int]]:
@@ -48,36 +35,26 @@ def tree_neighbours(rank: int, size: int) -> tuple[int | None, list[int]]:
         root, stop = next(span for span in pairwise(edges) if rank < span[1])
 
 
-class _Phase:
-    """A class, since one that is made from a generator costs a row several times as much."""
-
-    __slots__ = ("_name", "_switch")
-
-    def __init__(self, switch: Callable[[str], str], name: str) -> None:
-        self._switch = switch
-        self._name = name
-
-    def __enter__(self) -> None:
-        self._name = self._switch(self._name)
-
-    def __exit__(self, *_: object) -> None:
-        self._switch(self._name)
-
-
 class Collectives:
     """`Peers` over a `Transport`.
 
     Rank 0's wish to stop rides on every operation that reaches all ranks, so that they agree on
-    `stopping` at the end of each row. Their times ride on each gather.
+    `stopping` at the end of each row. Their times ride on each gather. With a `grain`, idle ranks
+    take over members from others, in multiples of it.
     """
 
-    def __init__(self, transport: Transport, rank: int, edges: Sequence[int]) -> None:
+    def __init__(
+        self, transport: Transport, rank: int, edges: Sequence[int], grain: int | None = None
+    ) -> None:
         self.transport = transport
         self.rank = rank
         self.edges = edges
         self.size = len(edges) - 1
         self.stopping = False
-        self.seconds: dict[str, float] = defaultdict(float)  # By phase; on rank 0, of all ranks.
+        self.stopwatch = Stopwatch(rank)
+        self._sharing: WorkSharing[Any] | None = None
+        if grain and self.size > 1:
+            self._sharing = WorkSharing(transport, self.stopwatch, rank, self.size, grain)
         self._parent, self._children = tree_neighbours(rank, self.size)
         self._other_root = (self.size + 1) // 2 - rank  # Only for the root of one of the trees.
         # To gather, the two trees become one: the second root hangs below rank 0.
@@ -87,8 +64,6 @@ class Collectives:
             self._below.append(self._other_root)
         self._number = 0  # Of the current operation.
         self._operation = ""
-        self._phase = "analysis"
-        self._since = time.perf_counter()
 
     def reduce(
         self, part: Any, merge: Callable[[list[Any]], Any], finish: Callable[..., Any]
@@ -111,17 +86,16 @@ class Collectives:
 
     def gather(self, part: Any, merge: Callable[[list[Any]], Any]) -> Any:
         self._begin("gather")
+        self.stopwatch.account()
         parts = [part]
         for source in self._below:
-            other, seconds = self._receive(source)
+            other, times = self._receive(source)
             parts.append(other)
-            for name, spent in seconds.items():
-                self.seconds[name] += spent
+            self.stopwatch.add(times)
         merged = merge(parts) if len(parts) > 1 else part
         if self.rank == 0:
             return merged
-        self._send(self._above, (merged, dict(self.seconds)))
-        self.seconds.clear()
+        self._send(self._above, (merged, self.stopwatch.pass_on()))
         return None
 
     def swap(self, parts: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
@@ -133,28 +107,34 @@ class Collectives:
         arrived = {source: self._receive(source) for source in {*self._below, *sources}}
         return [arrived[source] for source in sources]
 
-    def all_to_all(self, parts: Sequence[Any]) -> list[Any]:
+    def all_to_all(self, parts: Parts) -> Parts:
         """Bruck's algorithm: in each round, a part covers one digit of its distance."""
         self._begin("all to all", reaches_all=True)
-        held = [parts[(self.rank + distance) % self.size] for distance in range(self.size)]
+        if self.size == 1:
+            return parts
+        distances = (np.arange(self.size) - self.rank) % self.size
         stride = 1
         while stride < self.size:
-            hops: dict[int, list[int]] = {}
-            for distance in range(stride, self.size):
-                digit = distance // stride % _RADIX
-                if digit:
-                    hops.setdefault(digit * stride, []).append(distance)
-            for hop, distances in hops.items():
-                self._send((self.rank + hop) % self.size, [held[d] for d in distances])
-            for hop, distances in hops.items():
-                arrived = self._receive((self.rank - hop) % self.size)
-                for distance, part in zip(distances, arrived, strict=True):
-                    held[distance] = part
+            digits = distances // stride % _RADIX
+            order = np.lexsort((distances, digits))
+            distances = distances[order]
+            staying, *leaving = parts.reordered(order).split(np.bincount(digits).tolist())
+            hops = [stride * digit for digit in range(1, len(leaving) + 1)]
+            for hop, group in zip(hops, leaving, strict=True):
+                self._send((self.rank + hop) % self.size, group)
+            arrived = [self._receive((self.rank - hop) % self.size) for hop in hops]
+            parts = Parts.joined([staying, *arrived])
             stride *= _RADIX
-        return [held[(self.rank - source) % self.size] for source in range(self.size)]
+        return parts.reordered(np.argsort((self.rank - distances) % self.size))
 
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
-        return self.transport.map(function, items)
+    def in_pieces(
+        self, function: Callable[[Shard], Any], shard: Shard, chunk_size: int, is_portable: bool
+    ) -> Iterable[tuple[int, Any]]:
+        if is_portable and self._sharing is not None:
+            return self._sharing.run(function, shard, chunk_size)
+        self.stopwatch.particles += len(shard.slow)
+        firsts = range(shard.first, shard.stop, chunk_size)
+        return zip(firsts, self.transport.map(function, shard.cut(chunk_size)), strict=True)
 
     def require_wanted(self) -> None:
         self.transport.require_wanted()
@@ -164,17 +144,11 @@ class Collectives:
         self.stopping |= self.transport.stop_requested()
         return self.stopping
 
-    def phase(self, name: str) -> AbstractContextManager[None]:
-        return _Phase(self._switch, name)
+    def let_go(self) -> None:
+        self.transport.standing.let_go(self.rank, self.transport.require_wanted)
 
-    def _switch(self, phase: str) -> str:
-        """Charge the time so far to the current phase, which is returned, and begin `phase`."""
-        now = time.perf_counter()
-        old = self._phase
-        self.seconds[old] += now - self._since
-        self._phase = phase
-        self._since = now
-        return old
+    def phase(self, name: str) -> AbstractContextManager[None]:
+        return self.stopwatch.phase(name)
 
     def _begin(self, operation: str, reaches_all: bool = False) -> None:
         self._number += 1
@@ -188,9 +162,9 @@ class Collectives:
         )
 
     def _receive(self, source: int) -> Any:
-        outer = self._switch("wait")
+        outer = self.stopwatch.switch("wait")
         operation, stopping, value = self.transport.receive((self._number, source))
-        self._switch(outer)
+        self.stopwatch.switch(outer)
         if operation != self._operation:
             raise InputError(
                 "The filter took different paths on different workers. Let it branch only on what "

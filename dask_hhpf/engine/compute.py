@@ -11,7 +11,8 @@ import psutil
 from dask.system import CPU_COUNT
 
 from dask_hhpf.engine import sizing
-from dask_hhpf.engine.dask import private_api, process_context, store_access
+from dask_hhpf.engine.chunking import Chunking
+from dask_hhpf.engine.dask import private_api, process_context
 from dask_hhpf.engine.pools import ClusterPool, ThreadPool
 from dask_hhpf.engine.segment import Runner
 from dask_hhpf.engine.threads import ThreadRunner
@@ -21,14 +22,14 @@ from dask_hhpf.errors import InputError, nearest
 if TYPE_CHECKING:
     from distributed import Client
 
+    from dask_hhpf.engine.dask.dispatch import Dispatcher
+
 log = logging.getLogger("dask_hhpf")
 
 _NAMES = ("auto", "sync", "threads", "local")
 # Processes pay when a row dwarfs the exchanges between them, and the job their start.
 _CLUSTER_ROUND_SECONDS = 0.05
 _CLUSTER_JOB_SECONDS = 60.0
-# The least work in a row that is worth a thread of its own.
-_LEAST_SECONDS = 0.004
 _NUMPY_PENALTY = 50  # On threads: NumPy holds the GIL between its operations.
 
 
@@ -59,10 +60,15 @@ class Compute(ExitStack):
         self.workers = workers
         self.given_chunk = chunk_size
         self.is_here = isinstance(scheduler, str) and scheduler in _NAMES
-        self.client: Client | None = None
+        self._dispatcher: Dispatcher | None = None
         self._announced = ""
         self._keeps_client = False  # Whether the client stays open after we close.
-        self._is_lent = False  # Whether we made it Dask's default client.
+        self._lent: Client | None = None  # One that we made Dask's default client.
+
+    @property
+    def client(self) -> "Client | None":
+        """It is a new one after a lost connection."""
+        return None if self._dispatcher is None else self._dispatcher.client
 
     @property
     def cores(self) -> int:
@@ -75,24 +81,18 @@ class Compute(ExitStack):
         is_remote = self._uses_cluster(row_seconds, job_seconds)
         is_free_of_gil = is_remote or problem.system.is_compiled or bool(problem.system.program)
         penalty = 1 if is_free_of_gil else _NUMPY_PENALTY
-        useful_threads = max(int(row_seconds / _LEAST_SECONDS / penalty), 1)
         asked = self.workers if self.workers and self.scheduler != "sync" else 1
-
-        def chunk_size(threads: int) -> int:
-            size = self.given_chunk
-            if not size:
-                size = sizing.chunk_size(problem, max(asked, min(useful_threads, threads)))
-            if batch := problem.stepper.batch:
-                size = size + -size % batch  # Round up, so that no batch is ever split.
-            return size
-
+        chunking = Chunking(problem, self.given_chunk, asked, row_seconds, penalty)
         if not is_remote:
-            return ThreadRunner(problem, self.cores, chunk_size(self.cores))
+            grain = chunking.grain(self.cores)
+            is_uneven = bool(grain) and self.cores > 1 and chunking.useful_threads() > 1
+            size = chunking.size(self.cores, is_uneven)
+            return ThreadRunner(problem, self.cores, size, grain, row_seconds)
         from dask_hhpf.engine.dask.runner import ClusterRunner
 
-        chunks = -(-problem.filter.particles // chunk_size(useful_threads))
-        self._monitor.demand = max(asked, chunks)
-        return ClusterRunner(problem, self._monitor.dispatcher, self._monitor, chunk_size)
+        useful = chunking.useful_threads()
+        self._monitor.demand = max(asked, -(-problem.filter.particles // chunking.size(useful)))
+        return ClusterRunner(problem, self._monitor, chunking)
 
     def pool(
         self, context: object, task_seconds: float, job_seconds: float
@@ -129,65 +129,28 @@ class Compute(ExitStack):
         if process_context.current_client() is None:
             assert self.client is not None
             private_api.make_default_client(self.client)
-            self._is_lent = True
+            self._lent = self.client
 
-    def _leave(self, client: "Client", is_ours: bool) -> None:
+    def _leave(self, dispatcher: "Dispatcher") -> None:
         if self._keeps_client:
             return
-        if self._is_lent:
-            private_api.unmake_default_client(client)
-        if is_ours:
-            client.close()
+        if self._lent is not None:
+            private_api.unmake_default_client(self._lent)
+        dispatcher.close()
 
     def require_memory(self, problem: FilterProblem, besides: float = 0.0) -> None:
         """Refuse a run that cannot fit. Wait for workers that are coming, if it needs them."""
+        chunking = Chunking(problem, self.given_chunk)
         if self.is_here:
             limit = _local_memory()
-            chunk = self.given_chunk
-            sizing.require_memory(problem, chunk, self.cores, besides, limit, "this machine has")
+            needed = sizing.needed_bytes(problem, chunking.size(self.cores), self.cores) + besides
+            if needed > limit:
+                raise sizing.lack_of_memory(problem, needed, besides, limit, "this machine has")
             return
-        self.connected()
-        present = list(self._monitor.workers.values())
-        most = self._monitor.most_workers()
-        room_each = sum(sizing.room_on_worker(w["memory_limit"]) for w in present) / len(present)
-        threads_each = sum(worker["nthreads"] for worker in present) / len(present)
-        # Find the fewest workers that have room, taking those to come to be like those present.
-        count = len(present)
-        while room_each and count < most:
-            needed = sizing.needed_bytes(problem, self.given_chunk, round(count * threads_each))
-            if needed <= count * room_each:
-                break
-            count += 1
-        threads = round(count * threads_each)
-        whose = f"the {count} worker(s) have room for"
-        hint = " If more workers are on their way, wait for them with `workers`."
-        sizing.require_memory(
-            problem, self.given_chunk, threads, 0.0, count * room_each, whose, hint
-        )
-        if count > len(present):
-            self._monitor.wait_for_workers(least=count)
-
-    def require_location(self, location: str | Path) -> None:
-        """Refuse, before a store is made or overwritten, unless every worker can write there."""
-        if not self.is_here:
-            self.connected()
-            with store_access.marked(location) as probe:
-                self.require_store(probe)
-
-    def require_store(self, probe: store_access.Probe) -> None:
-        """Refuse to start unless every worker can write to the store."""
-        if self.is_here:
-            return
-        from dask_hhpf.engine.dask.connection import ask_workers
+        from dask_hhpf.engine.dask.placement import require_room
 
         self.connected()
-        answers = ask_workers(self._monitor, probe)
-        if failed := [worker for worker, reason in answers.items() if reason]:
-            raise InputError(
-                f"{len(failed)} of {len(answers)} workers cannot use the store. For {failed[0]}, "
-                f"{answers[failed[0]]}. Put the store at a path that is the same on every machine, "
-                "or on s3:// with credentials in each worker's environment."
-            )
+        require_room(chunking, self._monitor)
 
     def _announce(self, message: str) -> None:
         if message != self._announced:
@@ -196,45 +159,47 @@ class Compute(ExitStack):
 
     def connected(self) -> "Client":
         """The client. The first call starts a local cluster, or joins the one that was given."""
-        if self.client is None:
+        if self._dispatcher is None:
             from dask_hhpf.engine.dask.connection import require_same_release
-            from dask_hhpf.engine.dask.dispatch import Dispatcher
+            from dask_hhpf.engine.dask.quiet import without_tracebacks
             from dask_hhpf.engine.dask.reporter import dashboard_link
             from dask_hhpf.engine.dask.worker_monitor import WorkerMonitor
 
-            self.client = self._start() if self.is_here else self._join()
-            self._monitor = WorkerMonitor(Dispatcher(self.client))
+            self.enter_context(without_tracebacks())
+            self._dispatcher = self._start() if self.is_here else self._join()
+            self.callback(self._leave, self._dispatcher)
+            self._monitor = WorkerMonitor(self._dispatcher)
             self.callback(self._monitor.release)
             if not self.is_here:
                 wanted = self.workers if self.workers else 1
                 self._monitor.wait_for_workers(least=min(wanted, self._monitor.adaptive_limit()))
                 require_same_release(self._monitor)
-            where = "a local cluster" if self.is_here else self.client.scheduler.address
+            client = self._dispatcher.client
+            where = "a local cluster" if self.is_here else client.scheduler.address
             self._announce(
-                f"Scheduler: {where} with {len(self.client.nthreads())} workers. "
-                f"Dashboard: {dashboard_link(self.client)}"
+                f"Scheduler: {where} with {len(client.nthreads())} workers. "
+                f"Dashboard: {dashboard_link(client)}"
             )
-        return self.client
+        return self._dispatcher.client
 
-    def _start(self) -> "Client":
+    def _start(self) -> "Dispatcher":
+        from dask_hhpf.engine.dask.dispatch import Dispatcher
         from dask_hhpf.engine.dask.local_cluster import local_cluster
 
-        client = self.enter_context(local_cluster(self.cores))
-        self.callback(self._leave, client, False)
-        return client
+        return Dispatcher(self.enter_context(local_cluster(self.cores)), is_ours=False)
 
-    def _join(self) -> "Client":
+    def _join(self) -> "Dispatcher":
         from distributed import Client
 
         from dask_hhpf.engine.dask.connection import connect
+        from dask_hhpf.engine.dask.dispatch import Dispatcher
 
         process_context.free_the_thread()
         is_ours = not isinstance(self.scheduler, Client)
         client = connect(self.scheduler) if is_ours else self.scheduler
         if client.status != "running":
             raise InputError("That Client is closed. Give one that is connected to a scheduler.")
-        self.callback(self._leave, client, is_ours)
-        return client
+        return Dispatcher(client, is_ours)
 
 
 def _scheduler_for_this_process(name: str, workers: int | None) -> "str | Client":

@@ -1,5 +1,6 @@
 """Where a run's rows and checkpoints go: to a store, or to the client's memory."""
 
+import json
 import time
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple
@@ -14,8 +15,10 @@ from dask_hhpf.ensemble.row_result import Result, RowResult
 from dask_hhpf.observations.clock import Time
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.store import Checkpoint, RunStore
+from dask_hhpf.store.sink import Sink
 
 _FLUSH_SECONDS = 3.0
+_CHANGING = "cautions", "processors"  # Attributes.
 _NONE: Mapping[Hashable, xr.Variable] = {}
 # Without a store, a cluster's larger ensemble has no checkpoint, and a loss goes back to the start.
 LARGEST_FETCHED_BYTES = 32e6
@@ -81,6 +84,11 @@ class Journal:
         self.first = min(self.first, rows)
         self.rows = min(self.rows, rows)
         self._revised = {row: values for row, values in self._revised.items() if row < self.first}
+
+    def note_processors(self, kinds: Collection[str]) -> None:
+        """If they differ, the run's numbers cannot be had again, and it must say so."""
+        if len(kinds) > 1:
+            self.template.attrs["processors"] = json.dumps(sorted(kinds))
 
     def finish(self, status: str) -> None:
         self.template.attrs |= {"status": status, "planned_rows": len(self.expected)}
@@ -153,14 +161,28 @@ class StoreJournal(Journal):
         kinds = problem.state_kinds() if layout.is_gridded else []
         sink = store.sink(name for kind in kinds for name in layout.variable_names(kind))
         problem.sink = sink
+        self._sink = sink
         self._sunk = sink.arrays if sink else ()
         self.store = store
         self._flushed = time.monotonic()
 
     def append(self, results: list[Result]) -> None:
+        if self._sink is not None:
+            results = [
+                self._sunk_here(result, index, self._sink) for index, result in enumerate(results)
+            ]
         super().append(results)
         if time.monotonic() - self._flushed > _FLUSH_SECONDS:
             self._flush("running")
+
+    def _sunk_here(self, result: Result, index: int, sink: Sink) -> Result:
+        """Store the large variables that a worker could not."""
+        if not isinstance(result, RowResult):
+            return result
+        return result._replace(
+            variables=sink.write(self.rows + index, result.variables),
+            revisions={row: sink.write(row, values) for row, values in result.revisions.items()},
+        )
 
     def checkpoint(self, runner: Runner, state: Progress, keep: bool) -> None:
         stepper = runner.problem.stepper
@@ -187,7 +209,7 @@ class StoreJournal(Journal):
 
     def _flush(self, status: str, checkpoint: Checkpoint | None = None, keep: bool = False) -> None:
         attrs = {"status": status, "planned_rows": len(self.expected)}
-        attrs["cautions"] = self.template.attrs["cautions"]
+        attrs |= {name: value for name, value in self.template.attrs.items() if name in _CHANGING}
         self.store.revise(self._revised)
         self._revised = {}
         self.store.write(

@@ -1,17 +1,18 @@
 """The one filter loop: advance, record, checkpoint, and after a loss go back to the checkpoint."""
 
 import logging
-import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
 
+from dask_hhpf.engine.cadence import Cadence
 from dask_hhpf.engine.journal import Journal, Progress
-from dask_hhpf.engine.mailbox import WorkersLost
+from dask_hhpf.engine.mailbox import WorkerLeaving, WorkersLost
 from dask_hhpf.engine.segment import Held, Runner
-from dask_hhpf.engine.signals import stop_on_signal
+from dask_hhpf.engine.signals import Interruption, stop_on_signal
 from dask_hhpf.ensemble.estimate import AllLost
 from dask_hhpf.ensemble.row_result import Result, RowResult
 from dask_hhpf.errors import Diverged, InputError, Interrupted, RunError
@@ -20,8 +21,7 @@ from dask_hhpf.system.functions import describe_failure
 
 log = logging.getLogger("dask_hhpf")
 
-_CHECKPOINT_SECONDS = 600.0
-_RESTARTS = 12
+_RESTARTS = 12  # In a row, with no progress between them.
 _FETCHED_READINGS = 10**6  # For one segment.
 
 Watcher = Callable[[int, list[Result]], None]  # The rows done, and the newest of them.
@@ -46,6 +46,9 @@ class Loop:
         self._may_be_redone = may_be_redone
         self._before_last: Progress | None = None
         self._is_checkpoint_due = False
+        self._cadence = Cadence()
+        self._furthest = self.state.rows  # Of the rows that no loss has undone.
+        self._setbacks = 0  # Since then.
 
     def undo_last_row(self) -> None:
         """Go back to before it. It must not be in the journal's checkpoint."""
@@ -55,8 +58,9 @@ class Loop:
 
     def run(self, watch: Watcher, then: Callable[[], Value]) -> Value:
         """Filter all rows, and `then` do something with the particles. Finished rows are kept."""
+        self._setbacks = 0
         try:
-            with stop_on_signal("at the end of this row") as stop:
+            with stop_on_signal("after the last whole row") as stop:
                 return self._surviving(watch, then, stop)
         except (InputError, RunError):
             raise
@@ -65,46 +69,77 @@ class Loop:
         except Exception as error:
             raise RunError(f"The run failed {self._where()}: {describe_failure(error)}") from error
 
-    def _surviving(self, watch: Watcher, then: Callable[[], Value], stop: threading.Event) -> Value:
+    def _surviving(self, watch: Watcher, then: Callable[[], Value], stop: Interruption) -> Value:
         journal = self.journal
-        restarts = 0
-        saved = journal.saved.rows
         while True:
             try:
-                while self.state.rows < len(journal.expected) and not stop.is_set():
-                    self._advance(watch, stop)
+                while self.state.rows < len(journal.expected) and not stop.is_asked():
+                    if trouble := self._advance(watch, stop):
+                        self._go_on_after(trouble, stop)
                 if self.state.rows == len(journal.expected):
+                    self._keep_state()
                     return then()
                 self.checkpoint()
             except WorkersLost as error:
-                restarts = restarts + 1 if journal.saved.rows == saved else 1
-                saved = journal.saved.rows
-                self.state = journal.saved
-                self._before_last = None
-                self._is_checkpoint_due = False
-                if restarts > _RESTARTS:
-                    raise RunError(
-                        f"Workers keep being lost before the next checkpoint. {error} Look at "
-                        "their logs. If they run out of memory, give them more or add workers; if "
-                        "they are short-lived, lower output.checkpoint_every."
-                    ) from error
-                if not stop.is_set():
-                    log.warning("%s Going back to row %d.", error, saved + 1)
+                self._go_back_after(error)
+                if not stop.is_asked():
+                    log.warning("%s Going back to row %d.", error, self.state.rows + 1)
                     continue
             raise Interrupted(f"Stopped after row {self.state.rows} of {len(journal.expected)}.")
 
-    def _advance(self, watch: Watcher, stop: threading.Event) -> None:
-        """One segment, so that a lost worker never costs more than this."""
+    def _go_on_after(self, trouble: WorkersLost, stop: Interruption) -> None:
+        """The segment was cut short, but its whole rows were saved."""
+        self._count_setback(trouble, self.state.rows)
+        if self.state.rows < len(self.journal.expected) and not stop.is_asked():
+            level = logging.INFO if isinstance(trouble, WorkerLeaving) else logging.WARNING
+            log.log(level, "%s Going on with row %d.", trouble, self.state.rows + 1)
+
+    def _go_back_after(self, error: WorkersLost) -> None:
+        """To the segment's start if its particles are still there, and else to the checkpoint."""
+        self._cadence.note_loss()
+        self._unsaved_seconds = 0.0
+        # Without a checkpoint, all that a run can gain is to get further than before.
+        self._count_setback(error, self.journal.saved.rows or self.state.rows)
+        origin = self.state.origin
+        if self._setbacks == 1 and isinstance(origin, Held):
+            with suppress(WorkersLost):
+                if self.runner.holds(origin):
+                    return
+        self.state = self.journal.saved
+        self._before_last = None
+        self._is_checkpoint_due = False
+
+    def _count_setback(self, error: WorkersLost, rows: int) -> None:
+        self._setbacks = 1 if rows > self._furthest else self._setbacks + 1
+        self._furthest = max(rows, self._furthest)
+        if self._setbacks > _RESTARTS:
+            raise RunError(
+                f"Workers keep being lost, and the run gets no further. {error} Look at their "
+                "logs. If they run out of memory, give them more or add workers; if they are "
+                "short-lived, let them last for longer than a row."
+            ) from error
+
+    def _keep_state(self) -> None:
+        if isinstance(self.state.origin, Held):
+            self.state = self.state._replace(origin=self.runner.kept(self.state.origin))
+
+    def _advance(self, watch: Watcher, stop: Interruption) -> WorkersLost | None:
+        """One segment, and what cut it short. A lost worker never costs more than this."""
         if self._is_checkpoint_due:
             self.checkpoint()
+        last = len(self.journal.expected) - 1
+        self._before_last = None
+        if self._may_be_redone and self.state.rows == last:
+            self._keep_state()
+            self._before_last = self.state
         journal = self.journal
         start, origin, centre = self.state
         cadences = filter(None, (self.output.checkpoint_every, self.output.particles_every))
         due = min((start // cadence + 1) * cadence for cadence in cadences)
-        deadline = time.monotonic() + _CHECKPOINT_SECONDS - self._unsaved_seconds
-        last = len(journal.expected) - 1
+        interval = self._cadence.seconds()
+        began = time.monotonic()
+        deadline = began + interval - self._unsaved_seconds
         end = min(due, last) if self._may_be_redone and start < last else due
-        self._before_last = self.state if self._may_be_redone and start == last else None
 
         def report(results: list[Result]) -> None:
             nonlocal centre
@@ -114,32 +149,40 @@ class Loop:
             for result in results:
                 for failure in result.failures if isinstance(result, RowResult) else ():
                     log.warning("%s", failure)
+            journal.note_processors(self.runner.processors)
             journal.append(results)
             watch(journal.rows, results)
 
         def is_over() -> bool:
-            return stop.is_set() or (journal.rows > start and time.monotonic() > deadline)
+            return stop.is_asked() or (journal.rows > start and time.monotonic() > deadline)
 
         journal.rewind(start)
         rows = journal.expected[start:end]
         fitting = np.searchsorted(np.cumsum([row.to_fetch for row in rows]), _FETCHED_READINGS)
         rows = [row.loaded() for row in rows[: max(int(fitting), 1)]]
-        held = self.runner.advance(origin, rows, centre, report, is_over)
+        held = self.runner.advance(origin, rows, centre, report, is_over, stop)
         self.state = Progress(journal.rows, held, centre)
-        self._unsaved_seconds = time.monotonic() + _CHECKPOINT_SECONDS - deadline
-        self._is_checkpoint_due = journal.rows == due or self._unsaved_seconds > _CHECKPOINT_SECONDS
+        self._unsaved_seconds += time.monotonic() - began
+        is_late = self._unsaved_seconds > interval
+        self._is_checkpoint_due = journal.rows == due or is_late or held.trouble is not None
         if self._is_checkpoint_due and self._before_last is None:
             self.checkpoint()
+        if held.trouble and journal.saved.rows == journal.rows:
+            self.state = journal.saved  # So that no worker has to stay for its particles.
+        return held.trouble
 
     def checkpoint(self) -> None:
         state = self.state
         every = self.output.particles_every
         if state.rows > self.journal.saved.rows:
+            began = time.monotonic()
             self.journal.checkpoint(
                 self.runner, state, keep=bool(every) and state.rows % every == 0
             )
-            if self.journal.saved.rows == state.rows < len(self.journal.expected):
-                self.state = self.journal.saved  # The workers need not hold the particles twice.
+            self._cadence.note_checkpoint(time.monotonic() - began)
+            is_saved = self.journal.saved.rows == state.rows < len(self.journal.expected)
+            if is_saved and not self.runner.is_remote:
+                self.state = self.journal.saved  # Or they would be held all through a segment.
         self._unsaved_seconds = 0.0
         self._is_checkpoint_due = False
 
@@ -147,7 +190,7 @@ class Loop:
         """The particles, drawn from the prior or read from the checkpoint if they have to be."""
         _, origin, centre = self.state
         if not isinstance(origin, Held) or not self.runner.holds(origin):
-            origin = self.runner.advance(origin, [], centre, lambda _: None, lambda: False)
+            origin = self.runner.kept(self.runner.advance(origin, [], centre, lambda _: None))
             self.state = self.state._replace(origin=origin)
         return origin
 

@@ -16,11 +16,17 @@ _POLL_SECONDS = 0.1
 _SPIN_SECONDS = 0.0 if sys.platform == "win32" else 0.01
 _SPINS = 2000
 
-Address = tuple[int, int]  # The operation's number, and the sender's rank.
+# The operation's number and the sender's rank; or for members that another rank has taken over,
+# the negative of the forecast's number and their first slot.
+Address = tuple[int, int]
 
 
 class WorkersLost(RunError):
     """A worker, or what it held, is gone or does not answer. The run can go back and try again."""
+
+
+class WorkerLeaving(WorkersLost):
+    """It is retiring in good order, and waits for its particles to be taken."""
 
 
 class Abandoned(WorkersLost):

@@ -21,6 +21,7 @@ class Monitor:
 
     def __init__(self, runner: Runner, done: int, progress: bool) -> None:
         self._progress = progress
+        self._runner = runner
         self._reporter = None
         if runner.is_remote:
             from dask_hhpf.engine.dask.reporter import (  # It imports `distributed`.
@@ -45,6 +46,12 @@ class Monitor:
             if self._reporter and done < total:
                 stack.enter_context(self._reporter.reporting(total))
                 watchers.append(self._reporter.watch)
+            if self._runner.is_remote and done < total:
+                from dask_hhpf.engine.dask.milestones import Milestones
+
+                milestones = Milestones(cast("ClusterRunner", self._runner), done, total)
+                stack.callback(milestones.close)
+                watchers.append(milestones.watch)
             if self._progress and done < total:
                 watchers.append(stack.enter_context(_progress_bar(done, total)))
             yield watch

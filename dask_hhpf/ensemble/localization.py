@@ -10,6 +10,7 @@ from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.regroup import share_out
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.neighbours import gaspari_cohn
+from dask_hhpf.memo import Memo
 from dask_hhpf.system.space import Space
 
 REGION_SIZE = 2**13  # The most variables in one region,
@@ -54,6 +55,8 @@ class Tiling:
         problem = readings.problem
         self._space = space_of(problem)
         self._reach = reach
+        self.ranks = ranks
+        self.memo = Memo()
         self._points, self._heights = readings.selection.points()
         size = len(self._space.points)
         largest = max(min(_REGION_VALUES // problem.filter.particles, REGION_SIZE), 1)

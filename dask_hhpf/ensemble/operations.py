@@ -14,6 +14,7 @@ from dask_hhpf.ensemble.peers import Peers
 from dask_hhpf.ensemble.problem import Variables
 from dask_hhpf.ensemble.propagation import Forecast, Proposal, first_failures, folded, propagate
 from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.region_statistics import RegionalAnalysis
 from dask_hhpf.ensemble.sample import Sample
 from dask_hhpf.ensemble.shards import Shard, unusable
 from dask_hhpf.ensemble.trajectories import Trajectories
@@ -193,25 +194,35 @@ class Ensemble:
         if scheme not in SCHEMES:
             raise InputError(f"{scheme!r} is no resampling scheme. {nearest(scheme, SCHEMES)}")
         all_log_weights = self.estimate().log_weights
+        may_overwrite = self._owns_fast()
         self.start = None
+        self.peers.let_go()
         self._estimate = None
         stream = self.problem.stream("resample", self.readings.row.number)
         if self.is_resampled:
             self._draws += 1
             stream = stream.split(self._draws)
         before = self.shard
-        blocks = [block.name for block in self.problem.state.copied]
-        with self.peers.phase("resample"):
-            self.shard = exchange.resample(
-                self.peers, before, blocks, scheme, stream, all_log_weights
-            )
-        self.is_resampled = True
+        spread = None
         if self.problem.stepper.has_noiseless_fast:  # Its copies would fluctuate alike for ever.
             flat = before.fast.reshape(len(before.fast), -1)
             spread = np.sqrt(moments_of(self.peers, flat, even_weights(before.log_weight)).variance)
+        blocks = [block.name for block in self.problem.state.copied]
+        with self.peers.phase("resample"):
+            self.shard = exchange.resample(
+                self.peers, before, blocks, scheme, stream, all_log_weights, may_overwrite
+            )
+        self.is_resampled = True
+        if spread is not None:
             nudge = (_FAST_NUDGE * spread * self.normal(spread.size)).reshape(before.fast.shape)
             fast = (self.shard.fast + nudge).astype(before.fast.dtype)
             self.shard = self.shard._replace(fast=fast)
+
+    def _owns_fast(self) -> bool:
+        """Whether the fast states are an array that this row's forecast put together."""
+        fast = self.shard.fast
+        is_assembled = len(fast) > self.chunk_size and fast is self.latest.shard.fast
+        return is_assembled and self.start is not None and fast is not self.start.fast
 
     def update_regions(
         self,
@@ -237,7 +248,7 @@ class Ensemble:
         shard, analysis = regions.update_regions(
             self.peers, forecast, self.readings, reach, update, carry, may_overwrite
         )
-        if isinstance(self._analysis, regions.RegionalAnalysis):
+        if isinstance(self._analysis, RegionalAnalysis):
             analysis = self._analysis.followed_by(analysis)
         self._change(shard)
         self.is_regressed = True

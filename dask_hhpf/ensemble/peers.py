@@ -4,6 +4,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypeVar
 
+from dask_hhpf.ensemble.parts import Parts
+from dask_hhpf.ensemble.shards import Shard
+
 Part = TypeVar("Part")
 Total = TypeVar("Total")
 
@@ -29,11 +32,19 @@ class Peers(Protocol):
     def swap(self, parts: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
         """Send each part to the rank that is its key, and receive one from each of `sources`."""
 
-    def all_to_all(self, parts: Sequence[Any]) -> list[Any]:
+    def all_to_all(self, parts: Parts) -> Parts:
         """Send part r to rank r, and receive one from every rank."""
 
-    def map(self, function: Callable[[Part], Total], items: Iterable[Part]) -> Iterable[Total]:
-        """This rank's own work, on any threads that it has to spare."""
+    def in_pieces(
+        self, function: Callable[[Shard], Total], shard: Shard, chunk_size: int, is_portable: bool
+    ) -> Iterable[tuple[int, Total]]:
+        """`function` of pieces no larger than a chunk, each with its first slot, in any order.
+
+        If it `is_portable`, every rank's function does the same, and another may take a piece.
+        """
+
+    def let_go(self) -> None:
+        """The row is past its forecast, so the particles before it need be kept no longer."""
 
     def require_wanted(self) -> None:
         """Raise if the run has been given up."""

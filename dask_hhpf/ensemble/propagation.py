@@ -1,6 +1,6 @@
 """Carry a worker's particles to a row, one shard at a time so that temporary arrays stay small."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ _MOST_FAILURES = 3  # Of external programs, told in one row.
 
 # Takes the trajectories to their end, and may give an array with one row per particle.
 Proposal = Callable[[Trajectories], np.ndarray | None]
+_COAST: Proposal = Trajectories.coast
 
 
 class Forecast(NamedTuple):
@@ -31,21 +32,29 @@ class Forecast(NamedTuple):
     failures: list[str]  # What external programs said as they failed.
 
 
+class _Piece(NamedTuple):
+    """Some particles' forecast."""
+
+    arrays: list[np.ndarray]  # Each has a row for every one of them.
+    failures: list[str]
+
+
 def propagate(
     start: Shard,
     readings: Readings,
     chunk_size: int,
-    proposal: Proposal = Trajectories.coast,
+    proposal: Proposal = _COAST,
     peers: Peers | None = None,
+    keeps_fast: bool = True,
 ) -> tuple[Forecast, np.ndarray]:
     """The forecast, and what the proposal gave. `peers` lends threads, and says when to give up."""
-    failures: dict[int, list[str]] = {}
 
-    def advance(shard: Shard) -> list[np.ndarray]:
+    def advance(shard: Shard) -> _Piece:
+        if peers:
+            peers.require_wanted()
         paths = Trajectories(readings, shard)
         with supervised(peers.require_wanted) if peers else supervised() as said:
             given = proposal(paths)
-        failures[shard.first] = said
         predicted = paths.predicted or paths.observe()
         seen = [array for array in predicted if array is not None]
         lost = unusable(paths.count, paths.slow, paths.fast, *seen)
@@ -53,28 +62,43 @@ def propagate(
         totals = paths.totals.blocks.values() if paths.totals else ()
         if seen[0] is paths.slow:  # So it will be in the whole forecast, which saves a copy.
             seen[0] = np.empty((paths.count, 0))
-        return [paths.slow, paths.fast, lost, paths.out_of_range, given, *totals, *seen]
+        fast = paths.fast if keeps_fast else paths.fast[:, :, :0]
+        return _Piece([paths.slow, fast, lost, paths.out_of_range, given, *totals, *seen], said)
 
-    count = len(start.slow)
-    share_out = peers.map if peers else map
-    whole: list[np.ndarray] = []
-    for index, parts in enumerate(share_out(advance, start.cut(chunk_size))):
-        if chunk_size >= count:
-            whole = parts
-            break
-        # Filled as it goes, since joining the shards at the end would hold them all twice.
-        if not whole:
-            whole = [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
-        for array, part in zip(whole, parts, strict=True):
-            array[index * chunk_size : (index + 1) * chunk_size] = part
+    pieces: Iterable[tuple[int, _Piece]]
+    if peers:
+        # A user's proposal may hold arrays of this rank's particles.
+        is_ours = type(readings.problem.filter).__module__.startswith("dask_hhpf.")
+        is_portable = is_ours or proposal is _COAST
+        pieces = peers.in_pieces(advance, start, chunk_size, is_portable)
+    else:
+        pieces = ((chunk.first, advance(chunk)) for chunk in start.cut(chunk_size))
+    whole, failures = _assembled(pieces, start)
     slow, fast, lost, out_of_range, given, *seen = whole
     totals = {total.name: seen.pop(0) for total in readings.problem.totals}
     if seen[0].shape[1] < readings.size:
         seen[0] = slow
     shard = start._replace(slow=slow, fast=fast).with_blocks(totals).without(lost)
     shard = with_totals_noted(shard, readings.row)
-    told = [failure for first in sorted(failures) for failure in failures[first]]
-    return Forecast(shard, Predicted(*seen), lost, out_of_range, told), given
+    return Forecast(shard, Predicted(*seen), lost, out_of_range, failures), given
+
+
+def _assembled(pieces: Iterable[tuple[int, _Piece]], start: Shard) -> _Piece:
+    """Filled as the pieces come, since joining them at the end would hold them all twice."""
+    count = len(start.slow)
+    whole: list[np.ndarray] = []
+    failures = {}
+    for first, (parts, said) in pieces:
+        failures[first] = said
+        if len(parts[0]) == count:
+            whole = parts
+            continue
+        if not whole:
+            whole = [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+        offset = first - start.first
+        for array, part in zip(whole, parts, strict=True):
+            array[offset : offset + len(part)] = part
+    return _Piece(whole, chain([failures[first] for first in sorted(failures)]))
 
 
 def first_failures(peers: Peers, forecast: Forecast) -> list[str]:

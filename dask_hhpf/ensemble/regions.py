@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dask_hhpf.ensemble.estimate import AllLost, Statistics, innovation_variance
+from dask_hhpf.ensemble.estimate import AllLost, innovation_variance
 from dask_hhpf.ensemble.localization import Reach, Tiling
-from dask_hhpf.ensemble.peers import Peers, chain
-from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.ensemble.parts import FEW, Parts
+from dask_hhpf.ensemble.peers import Peers
 from dask_hhpf.ensemble.propagation import Forecast
 from dask_hhpf.ensemble.readings import Readings
+from dask_hhpf.ensemble.region_statistics import RegionalAnalysis, RegionResult
 from dask_hhpf.ensemble.regroup import to_particles, to_regions
 from dask_hhpf.ensemble.sample import Sample
 from dask_hhpf.ensemble.shards import Shard
@@ -41,86 +42,6 @@ class Region:
 
 
 RegionUpdate = Callable[[Region], np.ndarray]
-
-
-class RegionResult(NamedTuple):
-    columns: slice
-    halo: np.ndarray  # The readings that the innovations are of.
-    mean: np.ndarray
-    std: np.ndarray
-    ess: np.ndarray
-    least_ess: float
-    rescued: int
-    innovation: np.ndarray
-    innovation_std: np.ndarray
-    sample: Sample
-
-
-class RegionalAnalysis(NamedTuple):
-    """One rank's share of a row's statistics, after an update by regions."""
-
-    dead: int
-    out_of_range: int
-    regions: list[RegionResult]
-
-    def followed_by(self, second: "RegionalAnalysis") -> "RegionalAnalysis":
-        """Of two updates in a row: the first's innovations, the worse weights, the last state."""
-        regions = [
-            late._replace(
-                halo=early.halo,
-                innovation=early.innovation,
-                innovation_std=early.innovation_std,
-                ess=np.minimum(early.ess, late.ess),
-                least_ess=min(early.least_ess, late.least_ess),
-                rescued=max(early.rescued, late.rescued),
-            )
-            for early, late in zip(self.regions, second.regions, strict=True)
-        ]
-        return second._replace(regions=regions)
-
-    def centre(self, peers: Peers, problem: Problem, before: np.ndarray) -> np.ndarray:
-        if problem.angles is None:
-            return before
-        means = [(region.columns, region.mean) for region in self.regions]
-        return assembled(peers, means)
-
-    def gathered(self, peers: Peers, readings: Readings) -> Statistics | None:
-        parts = peers.gather([self], chain)
-        if parts is None:
-            return None
-        regions = sorted(chain([part.regions for part in parts]), key=lambda r: r.columns.start)
-        innovation = np.empty(readings.size)
-        std = np.empty(readings.size)
-        for region in regions:
-            innovation[region.halo] = region.innovation
-            std[region.halo] = region.innovation_std
-        return Statistics(
-            mean=_side_by_side([region.mean for region in regions]),
-            std=_side_by_side([region.std for region in regions]),
-            ess=_side_by_side([region.ess for region in regions]).mean(),
-            least_ess=min(region.least_ess for region in regions),
-            dead=sum(part.dead for part in parts),
-            out_of_range=sum(part.out_of_range for part in parts),
-            innovation=innovation,
-            innovation_std=std,
-            sample=_side_by_side([region.sample.members() for region in regions]),
-            sample_weight=regions[0].sample.shares(),
-            rescued=max(region.rescued for region in regions),
-            log_predictive=-np.sum((innovation / std) ** 2 / 2 + np.log(std * (2 * np.pi) ** 0.5)),
-        )
-
-
-def assembled(peers: Peers, parts: list[tuple[slice, np.ndarray]]) -> np.ndarray:
-    """On every rank, a value for each variable, from those that the ranks have of their regions."""
-
-    def in_order(every: list[tuple[slice, np.ndarray]]) -> np.ndarray:
-        return np.concatenate([values for _, values in sorted(every, key=lambda p: p[0].start)])
-
-    return peers.reduce(parts, chain, in_order)
-
-
-def _side_by_side(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate(arrays, axis=-1) if len(arrays) > 1 else arrays[0]
 
 
 def update_regions(
@@ -158,19 +79,11 @@ def update_regions(
     results = []
     for first in range(0, len(tiling.variables), ranks):
         ranges = tiling.variables[first : first + ranks]
-        halos = tiling.halos[first : first + ranks]
-        parts = (
-            np.column_stack(
-                [
-                    shard.log_weight,
-                    *(state[:, columns] for state in (shard.slow, *past)),
-                    *(array[:, halo] for array in by_reading),
-                ]
-            )
-            for columns, halo in zip(ranges, halos, strict=True)
-        )
+        parts = _packed(tiling, first, shard.log_weight, [shard.slow, *past], by_reading)
         states = np.empty((peers.edges[-1], 0), dtype)
-        if (whole := to_regions(peers, parts)) is not None:
+        whole = to_regions(peers, parts)
+        peers.let_go()
+        if whole is not None:
             number = first + peers.rank
             columns = tiling.variables[number]
             end_of_states = 1 + layers * (columns.stop - columns.start)
@@ -185,6 +98,44 @@ def update_regions(
     analysis = RegionalAnalysis(dead, int(forecast.out_of_range.sum()), results)
     updated = {block.name: block.from_states(values, size) for block, values in blocks.items()}
     return shard._replace(slow=slow).with_blocks(updated), analysis
+
+
+def _packed(
+    tiling: Tiling,
+    first: int,
+    log_weight: np.ndarray,
+    states: list[np.ndarray],
+    by_reading: list[np.ndarray],
+) -> Parts:
+    """For each region of the round that begins with that one: its columns of these arrays."""
+    regions = slice(first, first + tiling.ranks)
+
+    def one_by_one(arrays: Sequence[np.ndarray]) -> Parts:
+        weights, *rest = arrays
+        return Parts.of(
+            np.column_stack(
+                [
+                    weights,
+                    *(array[:, columns] for array in rest[: len(states)]),
+                    *(array[:, halo] for array in rest[len(states) :]),
+                ]
+            )
+            for columns, halo in zip(tiling.variables[regions], tiling.halos[regions], strict=True)
+        )
+
+    arrays = [log_weight[:, None], *states, *by_reading]
+    if not FEW < len(tiling.variables) <= tiling.ranks:
+        return one_by_one(arrays)
+    # For many ranks, work out once where each value goes, and then pack them all at one go.
+    whole = np.hstack(arrays)
+    shapes = tuple(array.shape for array in arrays)
+
+    def places() -> Parts:
+        edges = np.cumsum([width for _, width in shapes[:-1]])
+        return one_by_one(np.split(np.arange(whole.size).reshape(whole.shape), edges, axis=1))
+
+    packing = tiling.memo.get(f"packing of {len(arrays)}", shapes, places)
+    return packing._replace(values=whole.ravel()[packing.values])
 
 
 def _scatter(updated: np.ndarray, ranges: list[slice], layers: list[np.ndarray]) -> None:

@@ -1,11 +1,11 @@
 """Regroup an ensemble from shards of particles to ranges of variables, and back."""
 
-from collections.abc import Callable, Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dask_hhpf.analysis.rotation import Rotation
+from dask_hhpf.ensemble.parts import Parts
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.shards import Shard
@@ -17,23 +17,24 @@ def share_out(variables: int, ranks: int) -> list[slice]:
     return [slice(variables * i // count, variables * (i + 1) // count) for i in range(count)]
 
 
-def to_regions(peers: Peers, parts: Iterable[np.ndarray]) -> np.ndarray | None:
+def to_regions(peers: Peers, parts: Parts) -> np.ndarray | None:
     """Part r, with a row per particle, goes to rank r. A rank beyond the parts gets None."""
     with peers.phase("regroup"):
-        # As bytes, since a thousand small arrays take far longer to pickle.
-        packed = [part.tobytes() for part in parts]
-        arrived = peers.all_to_all(packed + [b""] * (len(peers.edges) - 1 - len(packed)))
-        if peers.rank >= len(packed):
-            return None
-        return np.frombuffer(b"".join(arrived)).reshape(peers.edges[-1], -1)
+        count = len(parts.sizes)
+        if (beyond := len(peers.edges) - 1 - count) > 0:
+            parts = parts._replace(sizes=np.append(parts.sizes, np.zeros(beyond, int)))
+        arrived = peers.all_to_all(parts)
+        return arrived.values.reshape(peers.edges[-1], -1) if peers.rank < count else None
 
 
 def to_particles(peers: Peers, slow: np.ndarray) -> np.ndarray:
     """From all particles in this rank's variables, to this rank's particles in everyone's."""
+    if len(peers.edges) == 2:
+        return slow
     with peers.phase("regroup"):
-        arrived = peers.all_to_all([slow[a:b].T.tobytes() for a, b in pairwise(peers.edges)])
-        count = peers.edges[peers.rank + 1] - peers.edges[peers.rank]
-        return np.frombuffer(b"".join(arrived), slow.dtype).reshape(-1, count).T
+        counts = np.diff(peers.edges)
+        arrived = peers.all_to_all(Parts(slow.ravel(), counts * slow.shape[1]))
+        return arrived.side_by_side(int(counts[peers.rank]))
 
 
 def mixed(
@@ -94,4 +95,4 @@ def _with_weights(
 ) -> np.ndarray | None:
     """All particles' log-weights, and beside them this rank's range of the columns."""
     parts = (np.column_stack([shard.log_weight, values[:, columns]]) for columns in ranges)
-    return to_regions(peers, parts)
+    return to_regions(peers, Parts.of(parts))

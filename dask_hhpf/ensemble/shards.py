@@ -25,6 +25,11 @@ class Shard(NamedTuple):
     def stop(self) -> int:
         return self.first + len(self.slow)
 
+    @property
+    def nbytes(self) -> int:
+        arrays = self.slow, self.fast, self.log_weight, *self.blocks.values()
+        return sum(array.nbytes for array in arrays)
+
     def slots(self, first: int, stop: int) -> "Shard":
         rows = slice(first - self.first, stop - self.first)
         blocks = {

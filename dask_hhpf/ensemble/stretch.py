@@ -45,6 +45,8 @@ class Stretches:
         if self._table.layout.members:
             self._sample_keys = problem.keys("sample", rows)
         self._resample_keys = problem.keys("resample", rows)
+        self._progress: tuple[Shard, int] | None = None  # The particles before that row.
+        self._taken = 0
         self._compiled = None
         if chunk_size >= particles and len(rows) >= _LEAST_COMPILED_ROWS:
             self._compiled = CompiledRows.of(problem, rows, self._table, self._rules)
@@ -68,22 +70,32 @@ class Stretches:
             or any(row.is_planned for row in rows)
         )
 
-    def advance(
-        self, peers: Peers, shard: Shard, first: int, report: Callable[[StretchResult], None]
-    ) -> tuple[Shard, int]:
-        """From the row at that index on: the particles after some rows, and how many those are."""
+    def advance(self, peers: Peers, shard: Shard, first: int) -> None:
+        """Do some rows from the one at that index on, or none if that one needs a `Cycle`."""
+        self._taken = first
         with peers.phase("forecast"):
             if self._compiled is None:
-                return self._row_by_row(peers, shard, first, report)
+                self._row_by_row(peers, shard, first)
+                return
             keys = self._sample_keys, self._resample_keys
             stop, *arrays = self._compiled.run(shard, first, *keys)
-        if stop > first:
-            report(self._table.result(first, stop))
-        return _with_arrays(shard, *arrays), stop - first
+        self._progress = _with_arrays(shard, *arrays), stop
 
-    def _row_by_row(
-        self, peers: Peers, shard: Shard, first: int, report: Callable[[StretchResult], None]
-    ) -> tuple[Shard, int]:
+    def take(self, is_over: bool) -> tuple[Shard, StretchResult] | None:
+        """The rows that are done and not yet taken, and the particles after them.
+
+        Another thread may ask while the stretch goes on, since its next row may be a long one.
+        """
+        progress = self._progress
+        if is_over:
+            self._progress = None
+        if progress is None or progress[1] <= self._taken:
+            return None
+        first = self._taken
+        shard, self._taken = progress
+        return shard, self._table.result(first, self._taken)
+
+    def _row_by_row(self, peers: Peers, shard: Shard, first: int) -> None:
         problem = self._problem
         table = self._table
         deadline = time.monotonic() + _SECONDS
@@ -92,39 +104,35 @@ class Stretches:
         index = first
         readings = None
         shard = shard._replace(log_weight=np.ascontiguousarray(shard.log_weight, float))
-        try:
-            for row in self._rows[first:]:
-                if readings is not None and table.is_like_last[index]:
-                    readings = readings.with_values_of(row)
-                else:
-                    readings = Readings(problem, row)
-                slow, fast, predicted = self._forecast(peers, readings, shard)
-                is_done, slow, fast, log_weight = self._analyse(
-                    np.ascontiguousarray(slow, shard.slow.dtype),
-                    np.ascontiguousarray(fast, shard.slow.dtype).reshape(len(slow), -1),
-                    shard.log_weight,
-                    np.ascontiguousarray(readings.log_likelihood(predicted, 0), float),
-                    np.ascontiguousarray(sensor_columns(predicted), float),
-                    readings.present,
-                    readings.variance,
-                    problem.is_first_row(row.number),
-                    sample_keys[index],
-                    resample_keys[index],
-                    self._rules,
-                    table.layout,
-                    table.lines[index],
-                )
-                if not is_done:
-                    break
-                table.note(index, readings)
-                shard = _with_arrays(shard, slow, fast, log_weight)
-                index += 1
-                if time.monotonic() > deadline or peers.is_stopping():
-                    break
-        finally:  # If a row fails, those before it stand.
-            if index > first:
-                report(table.result(first, index))
-        return shard, index - first
+        for row in self._rows[first:]:
+            if readings is not None and table.is_like_last[index]:
+                readings = readings.with_values_of(row)
+            else:
+                readings = Readings(problem, row)
+            slow, fast, predicted = self._forecast(peers, readings, shard)
+            is_done, slow, fast, log_weight = self._analyse(
+                np.ascontiguousarray(slow, shard.slow.dtype),
+                np.ascontiguousarray(fast, shard.slow.dtype).reshape(len(slow), -1),
+                shard.log_weight,
+                np.ascontiguousarray(readings.log_likelihood(predicted, 0), float),
+                np.ascontiguousarray(sensor_columns(predicted), float),
+                readings.present,
+                readings.variance,
+                problem.is_first_row(row.number),
+                sample_keys[index],
+                resample_keys[index],
+                self._rules,
+                table.layout,
+                table.lines[index],
+            )
+            if not is_done:
+                break
+            table.note(index, readings)
+            shard = _with_arrays(shard, slow, fast, log_weight)
+            index += 1
+            self._progress = shard, index
+            if time.monotonic() > deadline or peers.is_stopping():
+                break
 
     def _forecast(
         self, peers: Peers, readings: Readings, shard: Shard

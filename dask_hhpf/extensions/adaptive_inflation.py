@@ -10,7 +10,8 @@ from scipy import sparse
 
 from dask_hhpf.ensemble.extension import Extension, Output, Report, StateOutput
 from dask_hhpf.ensemble.operations import Ensemble
-from dask_hhpf.ensemble.regions import Region, assembled
+from dask_hhpf.ensemble.region_statistics import assembled
+from dask_hhpf.ensemble.regions import Region
 from dask_hhpf.ensemble.state import Block
 from dask_hhpf.kernels.rowwise import centred
 from dask_hhpf.system.system import System

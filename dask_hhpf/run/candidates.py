@@ -36,7 +36,7 @@ def columns_of(
 
     runner = ThreadRunner(problem, 1, problem.filter.particles)
     try:
-        runner.advance(None, rows, problem.prior_mean(), keep, lambda: False)
+        runner.advance(None, rows, problem.prior_mean(), keep)
     except (AllLost, Diverged, np.linalg.LinAlgError):
         return None
     except Exception as error:

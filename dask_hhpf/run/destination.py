@@ -94,9 +94,6 @@ def open_journal(
             )
         empty = empty.drop_vars(empty.data_vars.keys() - stored.data_vars.keys())
         series.require_storable(rows, empty)
-        compute.require_store(opened.probe())
-    elif out is not None:
-        compute.require_location(out)
     if fit := provide_fit(problem, model, compute):
         empty.attrs["closure"] = record_of(fit)
         if stored is not None:

@@ -13,6 +13,10 @@ from dask_hhpf.store.location import locate
 from dask_hhpf.store.marker import read_document
 
 
+class UnseenCheckpoint(RunError):
+    """The group that a chunk is for is not at the store's location, as this process sees it."""
+
+
 class ParticleArrays(NamedTuple):
     """The arrays of a checkpoint, under their names there. One without columns is not written."""
 
@@ -77,9 +81,9 @@ class Checkpoint:
             # A task can outlive its run; it must not write into the run that came after.
             group = read_document(files, f"{self.group}/zarr.json") or {}
             if group.get("attributes") != self._attributes():
-                raise RunError(
-                    f"The checkpoint {self.group} of {self.location} was abandoned, or this "
-                    "worker cannot see it. Keep the store where all workers can reach it."
+                raise UnseenCheckpoint(
+                    f"The checkpoint {self.group} of {self.location} was abandoned, or cannot "
+                    "be seen from that machine."
                 )
             files.put(contents)
 
@@ -96,6 +100,20 @@ class Checkpoint:
                 else:
                     values[name] = np.empty((stop - start, *array.shape[1:]), array.dtype)
         return ParticleArrays(**values)
+
+    def signature(self) -> Document | None:
+        """What tells these particles from any others at the same path. None if any is missing."""
+        files = locate(self.location)
+        with explained(files, "read particles from"):
+            group = read_document(files, f"{self.group}/zarr.json")
+            if group is None or self._missing(files):
+                return None
+            return group.get("attributes")
+
+    def _missing(self, files: Files) -> list[str]:
+        present = set(files.walk(self.group))
+        keys = (key for array in self._arrays().values() for key in array.chunk_keys())
+        return [key for key in keys if key not in present]
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -159,14 +177,11 @@ def create_group(files: Files, checkpoint: Checkpoint, names: np.ndarray | None)
 
 def require_complete(files: Files, checkpoint: Checkpoint) -> None:
     """Refuse a checkpoint with holes, whose commit would delete the last whole one."""
-    present = set(files.walk(checkpoint.group))
-    for array in checkpoint._arrays().values():
-        for key in array.chunk_keys():
-            if key not in present:
-                raise RunError(
-                    f"The chunk {key} never reached {files.location}. Check that all workers "
-                    "share that location, then go on with --resume."
-                )
+    if missing := checkpoint._missing(files):
+        raise RunError(
+            f"The chunk {missing[0]} never reached {files.location}. Check that all workers "
+            "share that location, then go on with --resume."
+        )
 
 
 def _read_range(files: Files, array: Array, start: int, stop: int) -> np.ndarray:

@@ -1,11 +1,11 @@
 """The writer of a run: rows and checkpoints, committed together and atomically."""
 
 import secrets
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,10 +16,10 @@ from numpy.typing import DTypeLike
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.store.arrays import Array, Document, as_json, plain
 from dask_hhpf.store.commit import Commit, load
-from dask_hhpf.store.files import Files, Pieces, explained, partial_name
+from dask_hhpf.store.files import Files, Pieces, explained
 from dask_hhpf.store.location import locate
 from dask_hhpf.store.lock import Lock, acquire
-from dask_hhpf.store.marker import find_root, members, read_document, write_root
+from dask_hhpf.store.marker import members, read_document, write_root
 from dask_hhpf.store.opening import open_run, require_rows
 from dask_hhpf.store.ownership import claim, remove_group, remove_litter
 from dask_hhpf.store.particles import Checkpoint, create_group, group_path, require_complete
@@ -229,10 +229,6 @@ class RunStore:
         self._written_by_workers = large
         return Sink(self.location, large, self._writer) if large else None
 
-    def probe(self) -> Callable[[], str | None]:
-        """A task that returns None where this very store can be written, else the reason."""
-        return partial(_probe, self.location, self._writer)
-
     def close(self) -> None:
         """Delete checkpoints that were never committed, and let the next writer in."""
         if self._lock is None:
@@ -320,21 +316,3 @@ def _time_label(time: Any) -> float | str | None:
     if time is None or isinstance(time, str):
         return time
     return str(time) if np.asarray(time).dtype.kind == "M" else float(time)
-
-
-def _probe(location: str, writer: str) -> str | None:
-    try:
-        files = locate(location)
-        root = find_root(files)
-        if root is None:
-            return f"it sees no store at {location}"
-        if members(root).get("particles", {}).get("attributes", {}).get("writer") != writer:
-            return f"it sees a different store at {location}"
-        trial = f"particles/{partial_name()}"
-        files.put({trial: [b"probe"]}, durable=False)
-        files.delete([trial])
-    except OSError as error:
-        return f"it cannot write to {location}: {error.strerror or error}"
-    except InputError as error:
-        return str(error)
-    return None

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dask_hhpf.errors import RunError
+from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.store.arrays import Array
 from dask_hhpf.store.files import explained
 from dask_hhpf.store.location import locate
@@ -19,19 +19,27 @@ class Sink:
     writer: str
 
     def __call__(self, row: int, values: dict[str, Any]) -> dict[str, Any]:
-        """Write the row's values of our arrays, and return the other values."""
-        files = locate(self.location)
-        with explained(files, "write fields to"):
-            group = read_document(files, "particles/zarr.json")
-            if group is None or group.get("attributes", {}).get("writer") != self.writer:
-                raise RunError(
-                    f"This worker sees another run, or none, at {self.location}. Keep the store "
-                    "where all workers can reach it."
-                )
-            chunks = {
-                array.key(row): array.encode(values[name][None])
-                for name, array in self.arrays.items()
-                if name in values
-            }
-            files.put(chunks)
+        """Write the row's values of our arrays if we see the store, and return the rest."""
+        if not self.arrays.keys() & values.keys():
+            return values
+        try:
+            files = locate(self.location)
+            group = read_document(files, "particles/zarr.json") or {}
+            if group.get("attributes", {}).get("writer") == self.writer:
+                return self.write(row, values)
+        except (OSError, InputError, RunError):
+            pass  # The client will write them, or meet the same fault and report it.
+        return values
+
+    def write(self, row: int, values: dict[str, Any]) -> dict[str, Any]:
+        """The same, for the process that holds the store."""
+        chunks = {
+            array.key(row): array.encode(values[name][None])
+            for name, array in self.arrays.items()
+            if name in values
+        }
+        if chunks:
+            files = locate(self.location)
+            with explained(files, "write fields to"):
+                files.put(chunks)
         return {name: value for name, value in values.items() if name not in self.arrays}

@@ -4,9 +4,13 @@ import os
 import re
 import socket
 import sys
+from functools import partial
 from importlib import metadata
 
+import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from distributed import Client
 
 import dask_hhpf as hh
@@ -114,27 +118,32 @@ def client(tmp_path_factory):
             yield client
 
 
-def contents(folder):
-    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
-
-
-def test_a_path_that_workers_cannot_see_is_refused_and_leaves_nothing(client, tiny, tmp_path):
-    (tmp_path / "elsewhere" / "runs" / "run.zarr").mkdir(parents=True)  # A look-alike of theirs.
-    before, out = contents(tmp_path), tmp_path / "private" / "runs" / "run.zarr"
-    with pytest.raises(hh.InputError, match=f"1 of 1 workers cannot use the store.*{out}"):
-        tiny.assimilate(scheduler=client, out=out)
-    assert contents(tmp_path) == before
-    tiny.assert_result(tiny.assimilate(scheduler="sync", out=out))
-    tiny.assert_result(tiny.assimilate(scheduler=client, out=tmp_path / "shared" / "run.zarr"))
-
-
-@pytest.mark.parametrize("flag", ["overwrite", "resume"])
-def test_a_store_that_workers_cannot_see_is_left_as_it_was(client, tiny, tmp_path, flag):
+@pytest.mark.parametrize("is_direct", [True, False])
+def test_the_client_reads_and_writes_for_workers_that_cannot(
+    client, tiny, tmp_path, caplog, is_direct
+):
     out = tmp_path / "private" / "run.zarr"
-    tiny.assimilate(scheduler="sync", out=out)
-    with pytest.raises(hh.InputError, match="workers cannot use the store"):
-        tiny.assimilate(scheduler=client, out=out, **{flag: True})
-    tiny.assert_result(out)
+    # At that path the worker finds a look-alike, of other particles.
+    tiny.assimilate(scheduler="sync", out=tmp_path / "elsewhere" / "run.zarr", seed=99)
+    tiny.assimilate(scheduler="sync", out=out, observations=tiny.table[:3])
+    address = client.scheduler.address
+    with Client(address, direct_to_workers=is_direct, set_as_default=False) as own:
+        tiny.assimilate(scheduler=own, out=out, resume=True, chunk_size=3)
+        tiny.assert_result(out)
+        assert caplog.text.count("The client reads and writes for it") == 1
+        forecasts = [hh.forecast(out, 0.03, scheduler=where) for where in (own, "sync")]
+    xr.testing.assert_identical(*forecasts)
+
+
+def test_the_client_stores_large_fields_for_a_worker_that_cannot(client, tmp_path):
+    grid = xr.Dataset({"h": (("y", "x"), np.zeros((400, 400)))})
+    model = hh.Model(variables=grid, step=lambda fields: fields, noise_covariance=0.1)
+    readings = pd.DataFrame({"time": [1.0, 2, 3], "x": 5.0, "y": 7.0, "h": 1.0})
+    run = partial(hh.assimilate, model, hh.Sensor(variance=1.0), readings, lag=1)
+    run = partial(run, filter=hh.LETKF(particles=4, half_width=2))
+    found = run(scheduler=client, out=tmp_path / "private" / "run.zarr")
+    assert found["h_mean"].encoding["chunks"][0] == 1
+    xr.testing.assert_equal(found, run(scheduler="sync", out=tmp_path / "run.zarr"))
 
 
 def test_the_current_client_is_used(client, tiny, caplog):
@@ -163,7 +172,7 @@ def test_a_worker_without_the_package_is_named(client, tiny):
 
 
 @pytest.mark.parametrize("who", ["scheduler", "worker"])
-def test_another_release_is_named(client, monkeypatch, tmp_path, who):
+def test_another_release_is_named(client, monkeypatch, who):
     def claim(release):
         vars(metadata).setdefault("real_version", metadata.version)
         metadata.version = (lambda _: release) if release else metadata.real_version
@@ -174,7 +183,7 @@ def test_another_release_is_named(client, monkeypatch, tmp_path, who):
         run(claim, "6.9" if name == who else "7.0")
     try:
         with pytest.raises(hh.InputError, match=rf"The {who}.* has dask-hhpf 6\.9, not 7\.0"):
-            Compute(client).require_location(tmp_path / "run.zarr")
+            Compute(client).connected()
     finally:
         for run in runners.values():
             run(claim, None)

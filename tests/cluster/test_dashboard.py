@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import msgpack
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -23,6 +23,7 @@ from dask_hhpf.engine.dask.history import BINS, History
 from tests.deploy.harness import PATIENCE, ROWS, TinyRun, program
 from tests.support.browser import dumped_dom
 from tests.support.processes import wait_until
+from tests.support.unbroken import SleepyCase
 
 MARKUP = "<img src=x id=injected>&{{7*7}}"
 
@@ -139,6 +140,23 @@ def test_regrouping_and_checkpoints_are_timed(cluster, tmp_path):
     hh.assimilate(model, sensor, twin, filter=hh.Local(), scheduler=cluster, workers=2, **where)
     for phase in ("regroup", "checkpoint"):
         assert f"<td>{phase}</td>" in fetch(cluster.page)
+
+
+def test_the_page_shows_the_workers_and_dasks_own_pages_show_the_rows(cluster, tmp_path):
+    case = SleepyCase(tmp_path, 16, seconds=0.03)
+    with Client(cluster, set_as_default=False) as client, get_task_stream(client) as stream:
+        case.run(scheduler=cluster, workers=2)
+    (shown,) = cluster.board.runs.values()
+    workers = shown.report["workers"]
+    assert {worker["name"] for worker in workers} == set(cluster.scheduler.workers)
+    for worker in workers:
+        assert 0 < worker["speed"] <= 1 / 0.03
+        assert 0 <= worker["waiting"] < 1
+        assert f"<td>{worker['name']}</td>" in fetch(cluster.page)
+    assert sum(worker["particles"] for worker in workers) == pytest.approx(12, abs=2)
+    assert sum(task["key"][0].startswith("progress") for task in stream.data) >= 2
+    assert not [key for key in cluster.scheduler.task_metadata if "progress" in str(key)]
+    wait_until(lambda: not cluster.scheduler.tasks)
 
 
 def test_a_forecast_has_progress_but_no_weights(cluster, tiny):

@@ -107,7 +107,7 @@ def test_an_asynchronous_client_is_left_aside_or_refused_with_a_cure_that_works(
 
 
 def test_a_run_waits_for_the_rest_of_its_allocation_and_no_longer(monkeypatch, caplog):
-    monkeypatch.setattr(sizing, "needed_bytes", lambda *_: 50e9)
+    monkeypatch.setattr(sizing, "_held_bytes", lambda _: 50e9 / 100)  # For each of the particles.
     with cluster_here(n_workers=1, memory_limit=40e9) as cluster, ThreadPoolExecutor() as pool:
         for worker in cluster.scheduler.workers.values():
             worker.memory_limit = 40e9  # Dask caps a limit at the machine's memory.
@@ -127,7 +127,7 @@ def test_workers_too_small_for_python_itself_are_refused():
     with cluster_here(n_workers=1) as cluster:
         for worker in cluster.scheduler.workers.values():
             worker.memory_limit = 250e6
-        with pytest.raises(hh.InputError, match="220 MB for itself"):
+        with pytest.raises(hh.InputError, match="300 MB for itself"):
             run(scheduler=cluster)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from dask_hhpf.ensemble.parts import Parts
 from dask_hhpf.ensemble.peers import chain
 from dask_hhpf.kernels.moments import join_moments, merge_moments, partial_moments
 from tests.support.ranks import on_ranks
@@ -25,18 +26,25 @@ def test_sums_are_in_rank_order_and_no_rank_sends_many(size):
 
 @SIZES
 def test_all_to_all_delivers_every_part_in_few_messages(size):
+    def part(source, to):
+        return np.full((source + 2 * to) % 4, 1000.0 * source + to)
+
     def exchange(collectives):
-        return collectives.all_to_all([(collectives.rank, to) for to in range(size)])
+        return collectives.all_to_all(Parts.of(part(collectives.rank, to) for to in range(size)))
 
     results, sent = on_ranks(range(size + 1), exchange)
-    assert results == [[(source, to) for source in range(size)] for to in range(size)]
+    for to, arrived in enumerate(results):
+        np.testing.assert_equal(arrived, Parts.of(part(source, to) for source in range(size)))
     assert max(map(len, sent)) <= 7 * np.ceil(np.log2(size) / 3)
 
 
 @SIZES
 @pytest.mark.parametrize("stop", [False, True])
 def test_every_rank_learns_of_a_wish_to_stop_in_the_same_operation(size, stop):
-    for operation in (lambda t: t.reduce(0, sum, int), lambda t: t.all_to_all([0] * size)):
+    for operation in (
+        lambda t: t.reduce(0, sum, int),
+        lambda t: t.all_to_all(Parts.of(np.eye(size))),
+    ):
         results, _ = on_ranks(range(size + 1), lambda t, f=operation: (f(t), t.stopping)[1], stop)
         assert results == [stop] * size
 

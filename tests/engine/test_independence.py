@@ -1,11 +1,17 @@
 """One seed gives the same bits on every scheduler, worker count and chunk size."""
 
+import pickle
+from functools import partial
+
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import dask_hhpf as hh
+from dask_hhpf.engine.collectives import Collectives
 from dask_hhpf.engine.dask.local_cluster import local_cluster
+from dask_hhpf.filters import rescue
 
 MIXING = np.random.default_rng(0).normal(size=(36, 36)) / 12
 
@@ -109,3 +115,44 @@ def test_no_two_particles_share_noise_and_seeds_differ():
     data = xr.Dataset({"x1": ("time", [np.nan])}, {"time": [1.0]})
     ends = [hh.assimilate(model, sensor, data, seed=s, chunk_size=10)["slow_state"] for s in (0, 1)]
     assert np.unique(ends).size == 200
+
+
+@pytest.mark.usefixtures("_ranks_on_threads")
+@pytest.mark.parametrize("variables", [12, 40])
+@pytest.mark.parametrize("method", [hh.Local, hh.LETKF])
+def test_regions_on_more_ranks_than_are_packed_one_by_one(method, variables):
+    model = hh.models.lorenz96(K=variables, noise_covariance=1.0)
+    sensor = hh.Sensor(variance=1.0)
+    twin = hh.simulate(model, sensor, duration=0.15)
+    run = partial(hh.assimilate, model, sensor, twin, filter=method(particles=39), lag=1)
+    many = run(scheduler="threads", workers=20, chunk_size=2)
+    xr.testing.assert_identical(many, run(scheduler="sync"))
+
+
+@pytest.mark.usefixtures("_ranks_on_threads")
+@pytest.mark.parametrize("is_curved", [False, True], ids=["closed form", "tempered"])
+def test_a_rescue_sends_no_particles_and_has_the_same_bits(monkeypatch, is_curved):
+    monkeypatch.setattr(rescue, "_LARGE_BYTES", 0)
+    model = hh.models.lorenz96_two_scale(K=4, J=4, prior_covariance=9.0)
+    sensor = hh.Sensor(observe=["x1", "x2"], variance=1e-4)
+    if is_curved:
+        sensor = hh.Sensor(
+            function=lambda x: x[:, :2] + 0.01 * x[:, :2] ** 3, names=["x1", "x2"], variance=1e-4
+        )
+    readings = pd.DataFrame({"time": [model.macro_step], "x1": 1.0, "x2": -1.0})
+    method = hh.Direct(particles=9000, resample_below=0)
+    dynamics = hh.Homogenized(skip=1, window=1)
+    run = partial(hh.assimilate, model, sensor, readings, filter=method, dynamics=dynamics)
+    alone = run(scheduler="sync")
+    assert alone["rescued"].item()
+    sizes = []
+    send = Collectives._send
+
+    def noted(peers, rank, value):
+        if peers._operation != "reduce":
+            sizes.append(len(pickle.dumps(value)))
+        send(peers, rank, value)
+
+    monkeypatch.setattr(Collectives, "_send", noted)
+    xr.testing.assert_identical(run(scheduler="threads", workers=3, chunk_size=700), alone)
+    assert max(sizes) < 10_000  # A rank's particles take 500 kB.

@@ -89,6 +89,16 @@ def test_a_particle_with_all_the_weight_is_sent_once_per_destination():
     assert [len(message.arrays[0]) for own in sent for message in own] == [1] * 9
 
 
+@pytest.mark.parametrize("heavy", [[0], [77], [3, 4, 150], range(0, 160, 15)])
+def test_a_heavy_ancestor_goes_down_a_tree(heavy):
+    log_weight = special.log_softmax(np.where(np.isin(np.arange(160), heavy), 0, -6.0))
+    counts, expected = offspring("systematic", np.exp(log_weight), Stream(0)), np.arange(160)
+    expected[counts == 0] = np.repeat(np.arange(160), np.maximum(counts - 1, 0))
+    states, sent = resampled(log_weight, range(161), "systematic", Stream(0), True)
+    np.testing.assert_array_equal(states, expected)
+    assert max(map(len, sent)) <= 2 * 8  # As a source, and passing on another's.
+
+
 def test_no_message_grows_with_the_particles_when_few_of_them_move():
     log_weight = special.log_softmax(0.001 * np.random.default_rng(0).normal(size=80_000))
     _, sent = resampled(log_weight, range(0, 80_001, 10_000), "systematic", Stream(0), False)

@@ -24,17 +24,20 @@ def assert_stopped_by_a_full_disk(run, paper, store):
     assert [path.name for path in store.glob("particles/0*")] == ["00000008"]
 
 
-@pytest.mark.parametrize("who", ["client", "worker"])
-def test_a_quota_is_reached(processes, paper, store, who):
+def test_a_quota_is_reached(processes, paper, store):
     quota = partial(traps.disk_fills, 10, 4000)
-    if who == "client":
-        run = processes.command(paper.words(store, "--scheduler=sync"), quota)
-    else:
-        cluster = Cluster(processes)
-        cluster.add_worker(quota)
-        run = processes.command(paper.words(store, f"--scheduler={cluster.address}"))
+    run = processes.command(paper.words(store, "--scheduler=sync"), quota)
     assert_stopped_by_a_full_disk(run, paper, store)
     paper.run(out=store, resume=True)
+    paper.assert_as_unbroken(store)
+
+
+def test_the_client_writes_for_a_worker_whose_quota_is_reached(processes, paper, store):
+    cluster = Cluster(processes)
+    cluster.add_worker(partial(traps.disk_fills, 10, 4000))
+    run = processes.command(paper.words(store, f"--scheduler={cluster.address}"))
+    assert run.wait() == 0, run.output
+    assert "a quota is reached" in run.output
     paper.assert_as_unbroken(store)
 
 

@@ -29,7 +29,9 @@ def test_a_run_survives_kills_at_random_moments(processes, tmp_path, store, vict
         else:
             trap = partial(traps.kill_after, pid, saved + chance.randrange(3), chance.random() / 10)
         flags = f"--scheduler={cluster.address}", f"--chunk-size={chance.randrange(2, 9)}"
-        run = processes.command(case.words(store, "--resume", *flags), trap)
+        run = processes.command(
+            case.words(store, "--resume", *flags), trap, traps.short_reconnection
+        )
         if victim == "client":
             assert run.wait() == -signal.SIGKILL, run.output
         else:

@@ -8,9 +8,9 @@ import xarray as xr
 
 import dask_hhpf as hh
 from dask_hhpf.engine import journal
-from dask_hhpf.engine.dask import tasks
+from dask_hhpf.engine.dask import milestones, tasks
 from tests.support import traps
-from tests.support.processes import Cluster, wait_until
+from tests.support.processes import PATIENCE, Cluster, wait_until
 
 
 def live_run(case, **changes):
@@ -75,12 +75,20 @@ def test_shards_are_collected_wherever_dask_puts_the_task(processes, paper, monk
     assert "Going back" not in caplog.text
 
 
+def open_segments(dask_worker):
+    return len(dask_worker.extensions["dask-hhpf"].segments)
+
+
 def scheduler_counts(dask_scheduler):
     groups = len(dask_scheduler.task_groups) + len(dask_scheduler.task_prefixes)
     return dask_scheduler.transition_counter, len(dask_scheduler.tasks), groups
 
 
-def test_the_schedulers_work_grows_with_neither_the_rows_nor_the_past(processes, paper):
+def test_the_schedulers_work_grows_with_neither_the_rows_nor_the_past(
+    processes, paper, monkeypatch
+):
+    monkeypatch.setattr(milestones, "_FIRST_SECONDS", PATIENCE)  # Theirs follows the clock.
+
     def settled(tasks_left):
         wait_until(lambda: client.run_on_scheduler(scheduler_counts)[1] == tasks_left)
         return client.run_on_scheduler(scheduler_counts)
@@ -91,14 +99,11 @@ def test_the_schedulers_work_grows_with_neither_the_rows_nor_the_past(processes,
             for first, stop in ((0, 1), (1, 2), (2, 3), (3, 23), (23, 24)):
                 live.update(paper.table[first:stop])
                 counts.append(settled(5))  # Four shards and the model.
-            segments = client.run(
-                lambda dask_worker: len(dask_worker.extensions["dask-hhpf"].segments)
-            )
+            wait_until(lambda: not any(client.run(open_segments).values()))
         settled(0)
     transitions, _, groups = zip(*counts, strict=True)
     assert transitions[3] - transitions[2] == transitions[2] - transitions[1]
     assert groups[-1] == groups[1]
-    assert set(segments.values()) == {1}
 
 
 def test_tuning_outlives_a_worker(processes):

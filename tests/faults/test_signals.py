@@ -103,13 +103,14 @@ def test_a_signal_between_checkpoints_loses_no_row(processes, paper, store, tmp_
     paper.assert_as_unbroken(store)
 
 
-def test_ctrl_c_again_does_not_wait_for_a_stuck_step(processes, paper, store, tmp_path):
+def test_ctrl_c_again_does_not_wait_for_a_worker_that_is_stuck(processes, paper, store, tmp_path):
     cluster, gate = Cluster(processes, workers=1), tmp_path / "gate"
     cluster.hold(13)
     words = paper.words(store, f"--scheduler={cluster.address}", "--chunk-size=5")
     run = processes.command(words, partial(traps.client_waits, 13, gate))
     cluster.wait_for_row(13)
     wait_until(gate.exists)
+    os.kill(cluster.workers[0].pid, signal.SIGSTOP)
     gate.unlink()
     os.kill(run.pid, signal.SIGINT)
     wait_until(lambda: "Ctrl-C again" in run.output)

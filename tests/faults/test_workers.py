@@ -10,7 +10,6 @@ import pytest
 from distributed import Client, Status
 
 import dask_hhpf as hh
-from dask_hhpf.engine import loop
 from dask_hhpf.ensemble import estimate
 from tests.support import traps
 from tests.support.processes import Cluster, wait_until
@@ -57,7 +56,7 @@ def with_a_victim(processes, trap, first):
     ("phase", "first"),
     [
         *((phase, first) for phase in ("reduce", "swap", "all to all") for first in (True, False)),
-        *(("forecast", False), ("gather", True), ("collect", True), ("write", False)),
+        *(("forecast", False), ("gather", True), ("halt", True), ("write", False)),
     ],
 )
 def test_a_worker_is_killed(processes, paper, local, store, phase, first):
@@ -270,10 +269,6 @@ def test_a_worker_that_has_paused_is_done_without(processes, paper, store):
     assert len({pid for pid, _ in cluster.ledger()}) == 1
 
 
-def few_restarts():
-    loop._RESTARTS = 2
-
-
 @pytest.mark.parametrize("deaths", [2, 3])
 def test_a_row_that_kills_its_worker_is_tried_again_but_not_for_ever(
     processes, paper, store, deaths
@@ -281,7 +276,7 @@ def test_a_row_that_kills_its_worker_is_tried_again_but_not_for_ever(
     cluster = Cluster(processes)
     doomed = partial(traps.worker_dies, "forecast", 10)
     victim = cluster.add_worker(doomed)
-    run = start(processes, paper, store, cluster, few_restarts)
+    run = start(processes, paper, store, cluster, traps.few_restarts)
     for preparations in [[doomed]] * (deaths - 1) + [[]]:
         assert victim.wait() == -signal.SIGKILL
         victim = cluster.add_worker(*preparations)
@@ -304,9 +299,9 @@ def test_workers_that_die_as_they_receive_the_model_do_not_end_the_run(processes
     paper.assert_as_unbroken(store)
 
 
-def test_a_worker_that_dies_while_the_store_is_checked_is_passed_over(processes, paper, store):
+def test_a_worker_that_dies_while_a_segment_is_opened_is_passed_over(processes, paper, store):
     cluster = Cluster(processes, workers=1)
-    victim = cluster.add_worker(traps.worker_dies_on_probe)
+    victim = cluster.add_worker(traps.worker_dies_on_opening)
     run = start(processes, paper, store, cluster)
     assert run.wait() == 0, run.output
     assert victim.wait() == -signal.SIGKILL

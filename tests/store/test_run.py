@@ -1,6 +1,5 @@
 """Rows and commits, as plain xarray sees them."""
 
-import pickle
 import shutil
 import tempfile
 
@@ -125,20 +124,21 @@ def test_a_lost_row_chunk_is_not_read_as_fill_values(tmp_path, opener):
         opener(tmp_path)
 
 
-def test_the_probe_tells_this_store_from_a_copy_or_none(tmp_path):
-    path = tmp_path / "run"
-    RunStore.create(path, made_up_run(0), overwrite=False).close()
-    shutil.copytree(path, tmp_path / "copy")
-    with RunStore.resume(path) as store:
-        probe, before = pickle.loads(pickle.dumps(store.probe())), snapshot(path)
-        assert probe() is None
-        assert snapshot(path) == before
-        shutil.rmtree(path / "particles")
-        assert "cannot write" in probe()
-        shutil.rmtree(path)
-        assert "no store" in probe()
-        (tmp_path / "copy").rename(path)
-        assert "different store" in probe()
+def test_a_signature_tells_these_particles_from_others_at_their_path(tmp_path):
+    def written(path):
+        run = made_up_run(4)
+        with RunStore.create(path, run.isel(time=[]), overwrite=True) as store:
+            store.write(0, columns(run, 0, 4), checkpoint=fill_checkpoint(store, 4))
+            return store.checkpoint
+
+    checkpoint = written(tmp_path / "run")
+    signature = checkpoint.signature()
+    assert signature is not None
+    assert written(tmp_path / "run").signature() not in (signature, None)
+    next((tmp_path / "run" / checkpoint.group / "slow_state").glob("c.*")).unlink()
+    assert checkpoint.signature() is None
+    shutil.rmtree(tmp_path / "run")
+    assert checkpoint.signature() is None
 
 
 def test_other_things_and_newer_formats_are_refused_by_name(tmp_path):

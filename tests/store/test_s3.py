@@ -40,13 +40,13 @@ def test_a_run_is_written_resumed_and_read_and_holds_no_credentials(url, bucket)
     check_writable(url, overwrite=False)
     assert not exists(url)
     with RunStore.create(url, run.isel(time=[]), overwrite=False) as store:
-        assert store.probe()() is None
         store.write(0, columns(run, 0, 6), checkpoint=fill_checkpoint(store, 4))
     with RunStore.resume(url + "/") as store:
         assert_same_particles(store.checkpoint.read(0, 7), made_up_particles(4))
         store.write(4, columns(run, 4), checkpoint=fill_checkpoint(store, 9))
         written = b"".join(map(bucket.cat_file, bucket.find(url)))
-        written += pickle.dumps((store.checkpoint, store.probe()))
+        written += pickle.dumps(store.checkpoint)
+        assert store.checkpoint.signature()["rows"] == 9
     assert ACCESS_KEY.encode() not in written
     assert SECRET_KEY.encode() not in written
     assert_same_rows(open_plainly(url), run)

@@ -88,12 +88,12 @@ def _command(words):
     cli.main()
 
 
-def _serve(kind, settings):
-    async def serve():
-        async with kind(**settings, **_LOOPBACK) as server:
+def serve(kind, settings):
+    async def until_finished():
+        async with kind(**_LOOPBACK | settings) as server:
             await server.finished()
 
-    asyncio.run(serve())
+    asyncio.run(until_finished())
 
 
 class Processes:
@@ -129,17 +129,17 @@ class Cluster:
         (self.folder / "ledger").touch()
         file = self.folder / "scheduler.json"
         settings = {"port": 0, "scheduler_file": str(file)}
-        self.scheduler = processes.start(_serve, Scheduler, settings)
+        self.scheduler = processes.start(serve, Scheduler, settings)
         wait_until(lambda: file.exists() and file.read_text().endswith("}"))
         self.address = json.loads(file.read_text())["address"]
         for _ in range(workers):
             self.add_worker()
 
-    def add_worker(self, *preparations, threads=1):
-        settings = {"scheduler_ip": self.address, "nthreads": threads, "memory_limit": 0}
+    def add_worker(self, *preparations, threads=1, **more):
+        settings = {"scheduler_ip": self.address, "nthreads": threads, "memory_limit": 0, **more}
         settings["local_directory"] = str(self.folder)
         preparations = (_Ledger(self.folder), *preparations)
-        worker = self.processes.start(_serve, Worker, settings, preparations=preparations)
+        worker = self.processes.start(serve, Worker, settings, preparations=preparations)
         self.workers.append(worker)
         return worker
 

@@ -3,8 +3,10 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+from dask_hhpf.engine.backlog import Backlog
 from dask_hhpf.engine.collectives import Collectives
 from dask_hhpf.engine.mailbox import Mailbox
+from dask_hhpf.engine.standing import Standing
 
 PATIENCE = 60
 
@@ -13,6 +15,7 @@ class Transport:
     def __init__(self, boxes, rank, stop):
         self.boxes, self.rank, self.sent, self.began = boxes, rank, [], time.monotonic()
         self.stop_requested = lambda: stop
+        self.standing, self.backlog = Standing(), Backlog()
 
     def send(self, rank, address, message):
         self.sent += [] if message[-1] is None else [message[-1]]

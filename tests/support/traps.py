@@ -9,10 +9,23 @@ import sys
 import threading
 import time
 
+import dask
+
+from dask_hhpf.engine import loop as filter_loop
 from dask_hhpf.engine.collectives import Collectives
-from dask_hhpf.engine.dask import runner, store_access, tasks, transport, worker_monitor
+from dask_hhpf.engine.dask import (
+    commands,
+    leaving,
+    links,
+    network,
+    packing,
+    supervision,
+    tasks,
+    worker_monitor,
+)
 from dask_hhpf.engine.journal import Journal
 from dask_hhpf.engine.loop import Loop
+from dask_hhpf.engine.standing import Standing
 from dask_hhpf.ensemble import propagation
 from tests.support.processes import kill
 
@@ -51,10 +64,10 @@ def worker_dies(phase, row, number=signal.SIGKILL, is_chosen=lambda: True):
 
     if phase == "write":
         sys.addaudithook(die_before_renaming)
-    elif phase in ("forecast", "collect"):
-        _before(
-            *{"forecast": (propagation, "Trajectories"), "collect": (tasks, "collect")}[phase], die
-        )
+    elif phase == "forecast":
+        _before(propagation, "Trajectories", die)
+    elif phase == "halt":
+        _before(Standing, "hold", die)
     else:
         _before(Collectives, "_receive", die_in_exchange)
         _before(
@@ -71,13 +84,34 @@ def if_chosen(mark, trap):
 
 
 def no_inline_messages():
-    transport._LARGEST_INLINE = 0
+    packing._LARGEST_INLINE = 0
 
 
 def little_patience():
     """In a client: give up on silent and paused workers sooner."""
     worker_monitor._SILENT_SECONDS, worker_monitor._PAUSED_SECONDS = 5.0, 1.0
-    worker_monitor._ALL_PAUSED_SECONDS, runner._START_SECONDS = 4.0, 3.0
+    worker_monitor._ALL_PAUSED_SECONDS, supervision._START_SECONDS = 4.0, 3.0
+
+
+def quick_network():
+    """In every process: a connection counts as broken after a few seconds."""
+    timeouts = {"connect": "8s", "tcp": "11s"}
+    dask.config.set({f"distributed.comm.timeouts.{name}": t for name, t in timeouts.items()})
+    network._ANSWER_SECONDS = links._ANSWER_SECONDS = 2.0
+    supervision._START_SECONDS = 3.0
+    leaving._PATIENCE_SECONDS = 8.0
+
+
+def never_pauses():
+    dask.config.set({"distributed.worker.memory.pause": False})
+
+
+def few_restarts():
+    filter_loop._RESTARTS = 2
+
+
+def short_reconnection():
+    dask.config.set({"distributed.comm.timeouts.connect": "1s"})
 
 
 def kill_after(victim, row, seconds):
@@ -138,5 +172,5 @@ def worker_dies_on_setup():
     _before(tasks, "same", lambda _: kill())
 
 
-def worker_dies_on_probe():
-    _before(store_access, "_probe", lambda *_: kill())
+def worker_dies_on_opening():
+    _before(commands, "processor", kill)

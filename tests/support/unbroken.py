@@ -1,17 +1,29 @@
 """Small runs to break, and the unbroken ones that they must end up equal to."""
 
 import json
-from functools import cached_property
+import os
+from functools import cached_property, partial
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import dask_hhpf as hh
+from tests.support import sleepy
+from tests.support.processes import wait_until
 from tests.support.stores import open_plainly
 
 PAPER = '[model]\nname = "lorenz96-two-scale"\n[sensor]\nvariance = 1.0\n'
 LORENZ63 = '[model]\nname = "lorenz63"\n[sensor]\nvariance = 1.0\n'
 _PARTICLES = "slow_state", "fast_state", "log_weight"
+
+
+def sleepy_configuration(**arguments):
+    lines = "".join(f"{name} = {value}\n" for name, value in arguments.items())
+    file = Path(sleepy.__file__).as_posix()
+    return f'[model]\nname = "{file}:model"\n{lines}[sensor]\nvariance = 1.0\n'
 
 
 class Case:
@@ -68,6 +80,37 @@ class Case:
                 assert particles[name].values.tobytes() == self.unbroken[name].values.tobytes()
         assert {path.name for path in (store / "particles").iterdir()} == {group, "zarr.json"}
         assert not list(store.rglob(".dask-hhpf.*"))
+
+
+class SleepyCase(Case):
+    """Of `sleepy.model`, which does not sleep for the twin and the unbroken run."""
+
+    def __init__(self, folder, rows, *overrides, particles=12, **arguments):
+        overrides = f"filter.particles={particles}", "output.checkpoint_every=200", *overrides
+        with mock.patch.dict(os.environ, {sleepy.SLOWNESS: "0"}):
+            text = sleepy_configuration(**arguments)
+            self.config = folder / "case.toml"
+            self.config.write_text(text)
+            self.observations = folder / "obs.csv"
+            self.rows = rows
+            self.overrides = overrides
+            times = np.arange(1.0, rows + 1)
+            self.table = pd.DataFrame({"x1": np.sin(times)}, pd.Index(times, name="time"))
+            self.table.to_csv(self.observations)
+            self.steps = rows * particles
+            self.ledger = folder / "steps"
+            assert self.unbroken.sizes["time"] == rows
+
+    def noting(self, slowness=1):
+        """A preparation for a worker."""
+        return partial(sleepy.set_environment, self.ledger, slowness)
+
+    def wait_for_row(self, row):
+        """Counted from 1."""
+        wait_until(lambda: any(step.t >= row - 1 for step in sleepy.steps_in(self.ledger)))
+
+    def repeated_steps(self):
+        return len(sleepy.steps_in(self.ledger)) - self.steps
 
 
 def checkpoint_rows(store):

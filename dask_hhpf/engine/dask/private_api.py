@@ -1,17 +1,9 @@
 """Every private name of Dask that we use. If a release of Dask breaks us, look here first."""
 
-from collections.abc import Awaitable, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from distributed import Adaptive, Client, Future
-
-
-def waiting_for(futures: Sequence["Future"]) -> Awaitable[object]:
-    """The coroutine behind `distributed.wait`, which can be given up between two polls."""
-    from distributed.client import _wait
-
-    return _wait(futures)
+    from distributed import Adaptive, Client
 
 
 def adaptive_of(cluster: object) -> "Adaptive | None":

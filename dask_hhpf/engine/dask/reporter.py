@@ -1,10 +1,9 @@
 """Tell the scheduler's Filter page how a run is going, without ever holding the run up."""
 
-import asyncio
 import concurrent.futures
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from distributed import Client
 
@@ -15,6 +14,7 @@ from dask_hhpf.ensemble.problem import Variables
 from dask_hhpf.ensemble.row_result import Result
 
 _PERIOD_SECONDS = 1.0
+_MOST_WORKERS = 32
 _PATIENCE_SECONDS = 2.0  # For the first and the last report, which alone are waited for.
 
 
@@ -36,11 +36,9 @@ class Reporter:
     def __init__(self, runner: ClusterRunner, done: int) -> None:
         method = runner.problem.filter
         self._runner = runner
-        self._client = runner.client
         self._token = runner.dispatcher.token
         share = method.update_traits().resample_below
         self._facts: dict[str, object] = {
-            "client": self._client.id,
             "method": type(method).__name__,
             "particles": method.particles,
             "threshold": None if share is None else share * method.particles,
@@ -50,6 +48,7 @@ class Reporter:
         self._began = 0.0
         self._sent = 0.0
         self._waiting: list[Variables] = []  # Added to the history together, which is cheaper.
+        self._sender = runner.client
         self._sending: concurrent.futures.Future[None] | None = None
 
     @contextmanager
@@ -86,19 +85,32 @@ class Reporter:
         self._sent = time.monotonic()
         if self._sending and wait:
             concurrent.futures.wait([self._sending], _PATIENCE_SECONDS)
-        if self._client.status != "running" or (self._sending and not self._sending.done()):
+        dispatcher = self._runner.dispatcher
+        client = dispatcher.client
+        is_on_its_way = self._sending and not self._sending.done() and client is self._sender
+        if not dispatcher.is_connected or is_on_its_way:
             return
+        self._sender = client
         progress = {
             "status": status,
             "rows": self._rows,
             "seconds": self._sent - self._began,
             "phases": dict(self._runner.seconds),
+            "client": client.id,
+            **self._workers(),
         }
-        delivery = self._deliver(self._facts | progress | self._history.report())
-        self._sending = asyncio.run_coroutine_threadsafe(delivery, self._client.loop.asyncio_loop)
-        if wait:
+        report = self._facts | progress | self._history.report()
+        # The run itself finds and reports a lost scheduler.
+        self._sending = dispatcher.tell(
+            lambda: client.scheduler.dask_hhpf_report(token=self._token, report=report)
+        )
+        if self._sending and wait:
             concurrent.futures.wait([self._sending], _PATIENCE_SECONDS)
 
-    async def _deliver(self, report: dict[str, object]) -> None:
-        with suppress(OSError):  # The run itself finds and reports a lost scheduler.
-            await self._client.scheduler.dask_hhpf_report(token=self._token, report=report)
+    def _workers(self) -> dict[str, object]:
+        """Of many, those that wait least, since they are what the others wait for."""
+        workers = self._runner.placement.workers_at_work()
+        shown = sorted(workers, key=lambda w: 2.0 if w.waiting is None else w.waiting)[
+            :_MOST_WORKERS
+        ]
+        return {"workers": [w._asdict() for w in sorted(shown)], "worker_count": len(workers)}

@@ -9,9 +9,13 @@ from distributed import get_worker, secede
 from distributed.utils import sync
 
 from dask_hhpf.engine.blas import one_blas_thread
-from dask_hhpf.engine.dask.transport import WorkerTransport, extension_of
+from dask_hhpf.engine.dask.commands import Unwritten, write
+from dask_hhpf.engine.dask.network import is_there
+from dask_hhpf.engine.dask.segment_state import Parked
+from dask_hhpf.engine.dask.transport import WorkerTransport, fetched, parked_here
 from dask_hhpf.engine.mailbox import WorkersLost
-from dask_hhpf.engine.segment import run_rank
+from dask_hhpf.engine.phases import Times
+from dask_hhpf.engine.rank import Rank, Source
 from dask_hhpf.engine.serialization import Packed
 from dask_hhpf.ensemble.row_result import Result
 from dask_hhpf.ensemble.shards import Shard
@@ -32,10 +36,18 @@ def apply(context: Packed, function: Callable[[Any, Item], Answer], item: Item) 
         return function(context.open(), item)
 
 
+class Uploaded:
+    """A rank's particles, which the client has sent to its worker beforehand."""
+
+
 def rank(
-    problem: Packed, plan: bytes, token: str, number: int, source: list[Shard] | Checkpoint | None
-) -> list[int]:
-    """One rank's rows. Its shards stay on the worker; returns the messages and bytes sent."""
+    problem: Packed,
+    plan: bytes,
+    token: str,
+    number: int,
+    source: list[Shard] | list[Parked] | Checkpoint | Uploaded | None,
+) -> None:
+    """One rank's rows. Its particles stay parked on the worker."""
     # Ranks wait for each other, so none may hold a thread that another run's rank is waiting for.
     secede()
     worker = get_worker()
@@ -43,46 +55,55 @@ def rank(
     transport = WorkerTransport(worker, worker.get_current_task(), token, number, workers)
     state = transport.state
 
-    def report(summaries: list[Result], seconds: dict[str, float]) -> None:
-        state.seconds = dict(seconds)
-        state.summaries += summaries
+    def report(results: list[Result], times: Times) -> None:
+        state.times = Times(dict(times.seconds), dict(times.loads))
+        state.results += results
+
+    def particles() -> Source:
+        if isinstance(source, Uploaded):
+            return [shard for _, shard in sorted(state.uploads.pop(number).items())]
+        if not isinstance(source, list):
+            return source
+        slots = segment.edges[number : number + 2]
+        if isinstance(source[0], Parked):  # If they are still as they lie, they need no copy.
+            whole = parked_here(worker, Parked(source[0].token, worker.address, *slots))
+            if whole is not None:
+                return [whole]
+        return [
+            fetched(worker, part, transport.require_wanted) if isinstance(part, Parked) else part
+            for part in source
+        ]
 
     state.running.add(number)
     try:
         with one_blas_thread():
-            shard = run_rank(problem.open(), segment, number, source, transport, report)
-        state.shards.update((chunk.first, chunk) for chunk in shard.cut(segment.chunk_size))
+            Rank(problem.open(), segment, number, transport, report).run(particles)
+    except BaseException:
+        state.has_failed |= number == 0
+        raise
     finally:
         state.running.discard(number)
-        worker.loop.add_callback(extension_of(worker).expire_later, token)
         if number == 0:
             worker.loop.add_callback(state.ended.set)
-    return transport.sent
 
 
-def collect(token: str, home: str, first: int) -> Shard:
+def collect(parked: Parked) -> Shard:
     """Hand a shard over to Dask.
 
     This task depends on no other, so the scheduler can forget the rows that made the shard.
     """
     worker = get_worker()
-    shard = None
-    if worker.address == home:
-        state = extension_of(worker).segments.get(token)
-        if state:
-            shard = state.shards.pop(first, None)
-    elif sync(worker.loop, worker.scheduler.ncores, workers=[home]):  # The task was stolen.
-        ask = worker.rpc(home).dask_hhpf_shard
-        try:
-            shard = pickle.loads(sync(worker.loop, ask, token=token, first=first))
-        except OSError:
-            shard = None
-    if not isinstance(shard, Shard):
-        raise WorkersLost(
-            f"Particles were lost with the worker {home}. Ask for `ensemble` again to recover them."
-        )
-    return shard
+    lost = WorkersLost(
+        f"Particles were lost with the worker {parked.worker}. Ask for `ensemble` again to recover "
+        "them."
+    )
+    if parked.worker != worker.address and not sync(worker.loop, is_there, parked.worker):
+        raise lost
+    try:
+        return fetched(worker, parked, lambda: None)
+    except WorkersLost:
+        raise lost from None
 
 
-def save(checkpoint: Checkpoint, shard: Shard) -> None:
-    checkpoint.write(shard.first, shard.as_stored())
+def save(checkpoint: Checkpoint, shard: Shard) -> Unwritten:
+    return write(checkpoint, [shard])

@@ -3,14 +3,15 @@
 import logging
 import time
 from collections.abc import Callable, Collection
-from functools import partial
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from dask.utils import format_bytes
 from distributed import Future
 
 from dask_hhpf.engine.dask import private_api
-from dask_hhpf.engine.dask.dispatch import Dispatcher
+from dask_hhpf.engine.dask.dispatch import ConnectionBroke, Dispatcher
+from dask_hhpf.engine.dask.network import is_listening
 from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.errors import RunError
 
@@ -20,6 +21,7 @@ _REFRESH_SECONDS = 0.5
 _SILENT_SECONDS = 30.0  # Without a heartbeat. Dask's own limit, of five minutes, may come first.
 _PAUSED_SECONDS = 5.0  # A worker that spills to disk pauses for less.
 _ALL_PAUSED_SECONDS = 45.0
+_LINGERING_SECONDS = 300.0
 # An adaptive cluster starts a thread for every 5 s of waiting work, and guesses 0.5 s for a task.
 _TASKS_PER_THREAD = 10
 _MOST_DEMANDED = 1000
@@ -49,6 +51,8 @@ class WorkerMonitor:
         self._status: dict[str, _Seen] = {}
         self._patience = _SILENT_SECONDS
         self._given_up: set[str] = set()
+        # When each worker that the scheduler has forgotten was first and last found to be there.
+        self._lingering: dict[str, tuple[float, float]] = {}
 
     def adaptive_limit(self) -> int:
         return int(min(getattr(self._adaptive, "maximum", _MOST_WORKERS), _MOST_WORKERS))
@@ -59,16 +63,19 @@ class WorkerMonitor:
             return self.adaptive_limit()
         return max(len(getattr(self._cluster, "plan", ())), len(self.workers))
 
-    def _refresh(self, force: bool = False) -> None:
+    def refresh(self, force: bool = False) -> None:
         """Ask the scheduler about its workers: the more there are, the less often."""
         period = max(_REFRESH_SECONDS, len(self.workers) / 200)
         if not force and time.monotonic() - self._refreshed < period:
             return
-        scheduler = self.dispatcher.client.scheduler
-        self.workers = self.dispatcher.wait(lambda: scheduler.identity(n_workers=-1))["workers"]
+        dispatcher = self.dispatcher
+        identity = dispatcher.ask(lambda: dispatcher.client.scheduler.identity(n_workers=-1))
+        self.workers = identity["workers"]
         self._refreshed = time.monotonic()
         self._heartbeats = self._updated(self._heartbeats, "last_seen")
         self._status = self._updated(self._status, "status")
+        for name in self._lingering.keys() & self.workers.keys():
+            del self._lingering[name]
         returned = {name for name in self._given_up & self.workers.keys() if self._answers(name)}
         if returned:
             # It was only busy, in code that holds Python's lock, and will be so again.
@@ -90,7 +97,7 @@ class WorkerMonitor:
 
     def threads(self) -> list[str]:
         """Each worker that can start a task, once for each of its threads."""
-        self._refresh()
+        self.refresh()
         return [
             name
             for name, facts in sorted(self.workers.items())
@@ -102,7 +109,7 @@ class WorkerMonitor:
         self, stop: Callable[[], bool] = lambda: False, least: int = 1
     ) -> list[str]:
         """Wait for `least` workers that can start a task, and say why if that takes a while."""
-        self._refresh(force=True)
+        self.refresh(force=True)
         told = ""
         while len(set(threads := self.threads())) < least:
             if stop():
@@ -140,10 +147,12 @@ class WorkerMonitor:
 
     def require(self, workers: Collection[str], to_start: bool) -> None:
         """Raise `WorkersLost` unless they all answer, and with `to_start` can start a task."""
-        self._refresh()
+        self.refresh()
         for name in set(workers):
             if name not in self.workers:
-                raise WorkersLost(f"The worker {name} has left.")
+                if to_start or not self._lingers(name):
+                    raise WorkersLost(f"The worker {name} has left.")
+                continue
             if not self._answers(name):
                 self._given_up.add(name)
                 raise WorkersLost(f"The worker {name} has been silent for {self._patience:g} s.")
@@ -152,10 +161,36 @@ class WorkerMonitor:
                 raise WorkersLost(f"The worker {name} is {str(status).replace('_', ' ')}.")
         # Dask still gives tasks to a silent worker, and lets it steal them.
         if silent := [name for name in self.workers if not self._answers(name)]:
-            ask = partial(self.dispatcher.client.scheduler.processing, workers=silent)
-            for name, keys in self.dispatcher.wait(ask).items():
+            dispatcher = self.dispatcher
+            taken = dispatcher.ask(lambda: dispatcher.client.scheduler.processing(workers=silent))
+            for name, keys in taken.items():
                 if any(self.dispatcher.token in str(key) for key in keys):
                     raise WorkersLost(f"The worker {name} has taken a task and is silent.")
+
+    def leaving(self, workers: Collection[str]) -> list[str]:
+        """Those that are retiring. Call `require` first, which refuses any that are gone."""
+        return sorted(
+            name
+            for name in set(workers)
+            if name not in self.workers or self.workers[name]["status"].startswith("closing")
+        )
+
+    def may_answer(self, worker: str) -> bool:
+        """At the latest look. One that has been silent may yet thaw."""
+        return worker in self.workers or worker in self._lingering
+
+    def _lingers(self, worker: str) -> bool:
+        """The scheduler forgets a retiring worker at once, but that waits for us."""
+        first, last = self._lingering.get(worker, (self._refreshed, -float("inf")))
+        if self._refreshed - first > _LINGERING_SECONDS:
+            return False
+        if last < self._refreshed:
+            dispatcher = self.dispatcher
+            if not dispatcher.ask(lambda: dispatcher.client.run_on_scheduler(is_listening, worker)):
+                self._lingering.pop(worker, None)
+                return False
+            self._lingering[worker] = first, self._refreshed
+        return True
 
     def require_any(self) -> None:
         """For tasks that can run anywhere: wait if no worker is left."""
@@ -165,12 +200,15 @@ class WorkerMonitor:
 
     def _ask_for(self, threads: int) -> None:
         """An adaptive cluster grows only for waiting tasks, so give it some that can never run."""
+        if self._placeholders and self._placeholders[0].cancelled():  # With a lost connection.
+            self.release()
         count = _TASKS_PER_THREAD * min(threads, _MOST_DEMANDED) - len(self._placeholders)
         if self.is_adaptive and count > 0:
             nowhere = ["no-such-worker"] * count
-            self._placeholders += self.dispatcher.submit(
-                "demand", int, [()] * count, nowhere, strict=True
-            )
+            with suppress(ConnectionBroke):
+                self._placeholders += self.dispatcher.submit(
+                    "demand", int, [()] * count, nowhere, strict=True
+                )
 
     def release(self) -> None:
         """Let an adaptive cluster shrink."""
