@@ -8,28 +8,30 @@ a large enough ensemble is never rescued and the filter still converges to the e
 
 from collections.abc import Callable
 from enum import IntEnum
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, softmax
+from scipy.special import logsumexp
 
 from dask_hhpf.analysis.gaussian import Gaussian
 from dask_hhpf.analysis.resampling import collapsed_below
 from dask_hhpf.analysis.tempering import temper
 from dask_hhpf.ensemble.estimate import error_variance, innovation_variance
 from dask_hhpf.ensemble.moments import moments_of
+from dask_hhpf.ensemble.moves import bent
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.peers import chain
 from dask_hhpf.ensemble.propagation import Forecast, folded, propagate
 from dask_hhpf.ensemble.readings import Readings
-from dask_hhpf.ensemble.shards import Shard, join
-from dask_hhpf.ensemble.state import split
+from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.ensemble.trajectories import Trajectories
+from dask_hhpf.filters.gaussian_forecast import Cloud, Whitened
+from dask_hhpf.kernels.products import multiply
 from dask_hhpf.sensors.rows import Predicted
 
-_MOST_VALUES = 3e7  # Of the ensemble, since one worker takes it all.
 VAGUE = 25.0  # A forecast's variance, over that of the reading's error.
+_ISLAND = 4096  # Slots that are tempered together.
+_LARGE_BYTES = 64e6
 
 
 class Rescued(IntEnum):
@@ -45,34 +47,50 @@ def thin_below(particles: int) -> float:
     return min(2 * particles**0.5, particles / 4)
 
 
-class _Rescue(NamedTuple):
-    shard: Shard
+class _Posterior(NamedTuple):
+    """The whitened values that the readings depend on, for each of this rank's particles."""
+
+    before: np.ndarray
+    after: np.ndarray
     log_evidence: float
-    outcome: Rescued
+    is_gaussian: bool  # Whether the forecast looked so.
 
 
 def rescue(ensemble: Ensemble) -> None:
     """After `weigh`: if the forecast was too vague for the weights, redo the row."""
-    peers = ensemble.peers
-    readings = ensemble.readings
     if ensemble.start is None or not _is_wanted(ensemble):
         return
+    # The fast states of a large ensemble are not held a third time, but forecast once more.
+    is_large = ensemble.size * ensemble.shard.fast[0].nbytes > _LARGE_BYTES
+    forecast = _in_one_piece(ensemble, _unsteered(ensemble, keeps_fast=not is_large))
+    posterior = _posterior(ensemble, forecast)
+    if posterior is None:
+        return
+    centre = ensemble.estimate().state.mean
+    if is_large:
+        ensemble.restart(forecast)
+        fast = _unsteered(ensemble, keeps_fast=True).shard.fast
+        forecast = forecast._replace(shard=forecast.shard._replace(fast=fast))
+    shard, is_bent = _moved(ensemble, forecast.shard, posterior)
+    forecast = forecast._replace(shard=shard)
+    ensemble.restart(folded(ensemble.peers, forecast, ensemble.readings, centre))
+    ensemble.weigh(posterior.log_evidence)
+    is_exact = posterior.is_gaussian and not is_bent
+    ensemble.recorded["rescued"] = Rescued.YES if is_exact else Rescued.ROUGHLY
+
+
+def _unsteered(ensemble: Ensemble, keeps_fast: bool) -> Forecast:
+    assert ensemble.start is not None
+    peers = ensemble.peers
     with peers.phase("forecast"):
-        forecast, _ = propagate(ensemble.start, readings, ensemble.chunk_size, peers=peers)
-    forecast = _in_one_piece(ensemble, forecast)
-    parts = peers.gather([(forecast.shard, *forecast.predicted)], chain)
-    outgoing: list[_Rescue | None] = [None] * (len(peers.edges) - 1)
-    if parts:
-        shards, means, unexplained = zip(*parts, strict=True)
-        variances = None if unexplained[0] is None else np.concatenate(unexplained)
-        predicted = Predicted(np.concatenate(means), variances)
-        if whole := _analyse(join(shards), predicted, readings, ensemble.ess):
-            outgoing = [whole._replace(shard=whole.shard.slots(*s)) for s in pairwise(peers.edges)]
-    if redone := peers.all_to_all(outgoing)[0]:
-        forecast = forecast._replace(shard=redone.shard)
-        ensemble.restart(folded(peers, forecast, readings, ensemble.estimate().state.mean))
-        ensemble.weigh(redone.log_evidence)
-        ensemble.recorded["rescued"] = redone.outcome
+        forecast, _ = propagate(
+            ensemble.start,
+            ensemble.readings,
+            ensemble.chunk_size,
+            peers=peers,
+            keeps_fast=keeps_fast,
+        )
+    return forecast
 
 
 def _in_one_piece(ensemble: Ensemble, forecast: Forecast) -> Forecast:
@@ -95,11 +113,7 @@ def _is_wanted(ensemble: Ensemble) -> bool:
     problem = ensemble.problem
     readings = ensemble.readings
     particles = ensemble.size
-    shard = ensemble.shard
-    each = shard.slow[0].size + shard.fast[0].size + problem.state.size + readings.size
     if not readings.size or not ensemble.ess < thin_below(particles):
-        return False
-    if particles * each > _MOST_VALUES:
         return False
     # Several readings at once make even a modest prior vague. Too many, and the next rows collapse.
     is_first_of_few = problem.is_first_row(readings.row.number) and 8 * readings.size <= particles
@@ -112,72 +126,55 @@ def _is_wanted(ensemble: Ensemble) -> bool:
     return bool((variance > vague * error_variance(readings, predicted.mean)).any())
 
 
-class _Whitened(NamedTuple):
-    """Columns that equal `mean` + `normal` @ `loadings`, with `normal` white under the weights."""
-
-    mean: np.ndarray
-    normal: np.ndarray
-    loadings: np.ndarray
-
-
-def _analyse(shard: Shard, predicted: Predicted, readings: Readings, ess: float) -> _Rescue | None:
-    """The analysis of the whole forecast; None if the weights, of that `ess`, are better.
-
-    The particles keep their old weights. What the readings depend on is moved to its posterior, and
-    every other variable follows by regression, the fast ones too.
-    """
-    problem = readings.problem
-    is_alive = shard.log_weight > -np.inf
-    alive = slice(None) if is_alive.all() else is_alive
-    weight = softmax(shard.log_weight[alive])
-    effective = 1 / (weight @ weight)
-    # By columns, since NumPy is slow along a short last axis.
-    slow = np.asfortranarray(shard.slow[alive], np.float64)
-    if (slow == np.round(slow)).all(axis=0)[np.ptp(slow, axis=0) > 0].any():
+def _posterior(ensemble: Ensemble, forecast: Forecast) -> _Posterior | None:
+    """None if the weights are better. The particles keep those that they had before the row."""
+    readings = ensemble.readings
+    shard = forecast.shard
+    predicted = forecast.predicted
+    cloud = Cloud(ensemble.peers, shard.log_weight)
+    if not cloud.ess > 0 or cloud.has_counts(shard.slow):
         return None  # No Gaussian stands in for a count.
     is_curved = _is_curved(readings)
-    read = _whiten(slow if is_curved else np.asfortranarray(predicted.mean[alive]), weight)
     in_closed_form = readings.law.is_gaussian and not is_curved
     in_closed_form &= readings.periods is None and readings.censored is None
-    rank = read.normal.shape[1]
-    if not 0 < rank * (2 if in_closed_form else 4) <= effective:
+    most_directions = int(cloud.ess * (1 + 1e-9) / (2 if in_closed_form else 4))
+    read = cloud.whitened(shard.slow if is_curved else predicted.mean, most_directions)
+    if read is None:
         return None
-    is_gaussian = _looks_gaussian(np.hstack([slow, read.normal]), weight)
-    if not is_gaussian and ess >= collapsed_below(len(is_alive)):
+    is_gaussian = cloud.looks_gaussian(shard.slow) and cloud.looks_gaussian(read.normal)
+    if not is_gaussian and ensemble.ess >= collapsed_below(ensemble.size):
         return None
 
-    unexplained = None if predicted.unexplained is None else weight @ predicted.unexplained[alive]
-    posterior: tuple[np.ndarray, float] | None
+    unexplained = None if predicted.unexplained is None else cloud.mean(predicted.unexplained)
+    found: tuple[np.ndarray, float] | None
     if in_closed_form:
-        error = Gaussian(readings.covariance(unexplained))
-        posterior = _condition(read, readings.values, error)
+        found = _condition(read, readings.values, Gaussian(readings.covariance(unexplained)))
     else:
-        log_likelihood = _likelihood(shard, readings, read, unexplained, is_curved)
-        generator = np.random.default_rng(abs(problem.stream("rescue", readings.row.number).key))
-        posterior = temper(log_likelihood, len(slow), rank, generator)
-    if posterior is None:
-        return None
+        log_likelihood = _likelihood(_typical(cloud, ensemble.shard), readings, read, unexplained)
+        found = _tempered(ensemble, log_likelihood, read.normal.shape[1])
+    return None if found is None else _Posterior(read.normal, *found, is_gaussian)
 
-    normal, log_evidence = posterior
 
-    def regressed(old: np.ndarray) -> np.ndarray:
-        values = np.asfortranarray(old[alive].reshape(len(slow), -1), np.float64)
-        slopes = (weight * read.normal.T) @ (values - weight @ values)
-        new = old.copy()
-        new[alive] = (values + (normal - read.normal) @ slopes).reshape(len(slow), *old.shape[1:])
-        return new
+def _moved(ensemble: Ensemble, shard: Shard, posterior: _Posterior) -> tuple[Shard, bool]:
+    """Every variable follows by regression, the fast ones too. Also whether a bound was met."""
+    problem = ensemble.problem
+    peers = ensemble.peers
+    cloud = Cloud(peers, shard.log_weight)
 
-    new_slow = regressed(shard.slow)
+    def regressed(values: np.ndarray) -> np.ndarray:
+        cloud.regress(values.reshape(len(values), -1), posterior.before, posterior.after)
+        return values
+
+    slow = regressed(shard.slow.copy())
     bounds = problem.system.bounds
-    if bounds and (is_outside := bounds.outside(new_slow[alive])).any():
-        spread = new_slow[alive][:, bounds.columns].std(axis=0)
-        new_slow = bounds.bend(shard.slow, new_slow, spread, is_outside.any(axis=0))
-        is_gaussian = False
-    state = problem.state
-    blocks = split(regressed(shard.extra()), state.sizes)
-    moved = {b.name: blocks[b.name].copy() for b in (*state.regressed, *state.left_to_extensions)}
-    shard = shard._replace(slow=new_slow, fast=regressed(shard.fast)).with_blocks(moved)
-    return _Rescue(shard, log_evidence, Rescued.YES if is_gaussian else Rescued.ROUGHLY)
+    is_bent = bool(bounds) and bool(cloud.mean(bounds.outside(slow)).any())
+    if is_bent:
+        slow = bent(peers, bounds, shard.slow, slow, shard.log_weight)
+    is_ours = len(shard.fast) > ensemble.chunk_size  # Since it was put together from pieces.
+    fast = regressed(shard.fast if is_ours else shard.fast.copy())
+    followers = *problem.state.regressed, *problem.state.left_to_extensions
+    blocks = {block.name: regressed(shard.blocks[block.name].copy()) for block in followers}
+    return shard._replace(slow=slow, fast=fast).with_blocks(blocks), is_bent
 
 
 def _is_curved(readings: Readings) -> bool:
@@ -190,63 +187,70 @@ def _is_curved(readings: Readings) -> bool:
     return not (function.reads_fast or function.keywords.draws)
 
 
-def _whiten(values: np.ndarray, weight: np.ndarray) -> _Whitened:
-    mean = weight @ values
-    anomalies = values - mean
-    std = np.sqrt(weight @ anomalies**2)
-    varies = std > 1e-14 * np.abs(mean)
-    scaled = anomalies[:, varies] / std[varies]
-    _, sizes, directions = np.linalg.svd(np.sqrt(weight)[:, None] * scaled, full_matrices=False)
-    # What is left of a dependence between columns is the rounding of their means.
-    kept = sizes > 1e-13 * (1 + np.abs(mean[varies] / std[varies]).max(initial=0))
-    normal = scaled @ (directions[kept].T / sizes[kept])
-    return _Whitened(mean, normal, (weight * normal.T) @ anomalies)
-
-
-def _looks_gaussian(values: np.ndarray, weight: np.ndarray) -> bool:
-    """Lilliefors's test of each column, which a Gaussian fails about once in 10,000 times.
-
-    Bins spare the sorting, and move its statistic by under 0.001.
-    """
-    limit = max(1.4 * np.sqrt(weight @ weight), 0.06)
-    width = 1 / 400
-    expected = ndtr(width * np.arange(-1999, 2001))
-    for column in np.ascontiguousarray(values.T):
-        anomalies = column - (mean := weight @ column)
-        std = np.sqrt(weight @ anomalies**2)
-        if std > 1e-14 * abs(mean):
-            bins = (anomalies / (std * width) + 2000).clip(0, 3999).astype(int)
-            if np.abs(np.bincount(bins, weight, 4000).cumsum() - expected).max() > limit:
-                return False
-    return True
-
-
-def _condition(read: _Whitened, values: np.ndarray, error: Gaussian) -> tuple[np.ndarray, float]:
+def _condition(read: Whitened, values: np.ndarray, error: Gaussian) -> tuple[np.ndarray, float]:
     """The square-root Kalman update of `read.normal`, and the log-density of the readings."""
     miss = error.whitener @ (values - read.mean)
     left, sizes, right = np.linalg.svd(read.loadings @ error.whitener.T, full_matrices=False)
     along = right @ miss
     variances = 1 + sizes**2
-    normal = (read.normal @ left / np.sqrt(variances) + along * sizes / variances) @ left.T
+    shrinking = left / np.sqrt(variances) @ left.T
+    normal = multiply(shrinking, read.normal) + left @ (along * sizes / variances)
     squares = np.sum((miss - along @ right) ** 2) + np.sum(along**2 / variances)
     return normal, float(error.log_peak - (np.log(variances).sum() + squares) / 2)
 
 
+def _tempered(
+    ensemble: Ensemble, log_likelihood: Callable[[np.ndarray], np.ndarray], size: int
+) -> tuple[np.ndarray, float] | None:
+    """Draws from the posterior for this rank's slots, and the log-density of the readings.
+
+    Each island of slots is a sample of its own, which any rank that has some of them can draw.
+    """
+    shard = ensemble.shard
+    stream = ensemble.problem.stream("rescue", ensemble.readings.row.number)
+    islands = -(-ensemble.size // _ISLAND)
+    length = -(-ensemble.size // islands)
+    draws = []
+    evidences = []
+    for first in range(shard.first - shard.first % length, shard.stop, length):
+        ensemble.peers.require_wanted()
+        generator = np.random.default_rng([abs(stream.key), first])
+        found = temper(log_likelihood, length, size, generator)
+        if first >= shard.first:
+            evidences.append(np.nan if found is None else found[1])
+        if found is not None:
+            draws.append(found[0][max(shard.first - first, 0) : shard.stop - first])
+    every = ensemble.peers.reduce(evidences, chain, np.array)
+    if np.isnan(every).any():
+        return None
+    return np.concatenate(draws), float(logsumexp(every) - np.log(len(every)))
+
+
+def _typical(cloud: Cloud, shard: Shard) -> Shard:
+    """One particle that is the same on every rank, for what is not a part of the slow state."""
+    blocks = {
+        name: values if values.ndim == 1 else cloud.mean(values)[None]
+        for name, values in shard.blocks.items()
+    }
+    return Shard(0, shard.slow[:1], np.zeros_like(shard.fast[:1]), np.zeros(1), blocks)
+
+
 def _likelihood(
-    shard: Shard,
-    readings: Readings,
-    read: _Whitened,
-    unexplained: np.ndarray | None,
-    is_curved: bool,
+    typical: Shard, readings: Readings, read: Whitened, unexplained: np.ndarray | None
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The row's log-likelihood as a function of the whitened values."""
+    is_curved = _is_curved(readings)
 
     def log_likelihood(normal: np.ndarray) -> np.ndarray:
         values = read.mean + normal @ read.loadings
         count = len(normal)
         if is_curved:
-            fast = shard.fast[:1].repeat(count, axis=0)
-            moved = shard._replace(slow=values.astype(shard.slow.dtype), fast=fast)
+            blocks = {
+                name: block if block.ndim == 1 else block.repeat(count, axis=0)
+                for name, block in typical.blocks.items()
+            }
+            slow = values.astype(typical.slow.dtype)
+            moved = Shard(0, slow, typical.fast.repeat(count, axis=0), np.zeros(count), blocks)
             there = Readings(readings.problem, readings.row._replace(interval=0.0))
             return readings.log_likelihood(Trajectories(there, moved).observe(), 0)
         variance = None if unexplained is None else np.tile(unexplained, (count, 1))
