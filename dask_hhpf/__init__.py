@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dask_hhpf.api.check import check
     from dask_hhpf.api.fit import fit
     from dask_hhpf.api.forecast import forecast
+    from dask_hhpf.api.hindcast import hindcast
     from dask_hhpf.api.lyapunov import lyapunov
     from dask_hhpf.api.read_observations import read_observations
     from dask_hhpf.api.report import report
@@ -69,6 +70,7 @@ _HOMES = {
     "compiled": "kernels.compiled",
     "fit": "api.fit",
     "forecast": "api.forecast",
+    "hindcast": "api.hindcast",
     "load_config": "config.building",
     "lyapunov": "api.lyapunov",
     "read_observations": "api.read_observations",

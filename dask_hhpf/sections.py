@@ -1,7 +1,7 @@
 """The sections of a configuration that are plain keyword arguments in Python."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
@@ -76,6 +76,16 @@ class Target(Settings):
     lead: NonNegativeFloat = 0.0
     variables: Any = None
     count: PositiveInt = 1
+
+
+class Hindcast(Settings):
+    """Forecasts for so much model time, from `every` so many rows after the first `skip`."""
+
+    section: ClassVar[str] = "hindcast"
+
+    leads: Sequence[PositiveFloat] = ()
+    every: PositiveInt = 1
+    skip: NonNegativeInt = 0
 
 
 def ranges_of(table: object, setting: str) -> dict[str, tuple[float, float]]:

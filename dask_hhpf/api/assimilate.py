@@ -15,7 +15,7 @@ from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
 
 
-class _OfWholeSeries(Assimilation):
+class OfWholeSeries(Assimilation):
     """Knowing every row, it refuses a bad one before a cluster is started or a store is made."""
 
     def __init__(self, model: Model, sensor: Sensor, observations: Any, **keywords: Any) -> None:
@@ -60,7 +60,7 @@ def assimilate(
     With a `lag`, each row is also smoothed, given so many later rows. `track` names numbers of the
     model to estimate too, each with its range, as in {"model.forcing": (5, 15)}.
     """
-    with _OfWholeSeries(
+    with OfWholeSeries(
         model,
         sensor,
         observations,

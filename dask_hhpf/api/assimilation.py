@@ -31,6 +31,7 @@ from dask_hhpf.run.idle_settings import warn_of_idle_settings
 from dask_hhpf.run.restore import Run
 from dask_hhpf.run.session import Session
 from dask_hhpf.run.setup import chosen, operator_of, problem_for, require_parts, warn_of_few_members
+from dask_hhpf.run.stored_sensor import remember
 from dask_hhpf.sections import Output
 from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.sensors.rows import Row
@@ -87,6 +88,7 @@ class Assimilation:
         if earlier := model.system.earlier_run:
             warn_of_what_is_dropped(earlier.record.settings, sections)
         self._model = model
+        self._sensor = sensor
         self._operator = operator_of(model, sensor)
         self._format = file_format
         self._has_store = out is not None
@@ -126,7 +128,7 @@ class Assimilation:
             may_redo = whole is None and observer.window is not None
             self._session = Session(compute, problem, self._journal, output, progress, may_redo)
             if whole is not None:
-                self._session.start(seconds, len(self._journal.expected) - self._journal.rows)
+                self._start(seconds)
             self._stack: ExitStack | None = stack.pop_all()
         self._may_repeat = whole is None and bool(self._journal.expected)
         self._seen |= set(sensor.observe or resuming.read_so_far(self._journal.expected, names))
@@ -134,6 +136,10 @@ class Assimilation:
     def _whole_series(self) -> series.Series | None:
         """All the observations, if they are known from the start."""
         return None
+
+    def _start(self, row_seconds: float) -> None:
+        """Choose the scheduler for the whole series."""
+        self._session.start(row_seconds, len(self._journal.expected) - self._journal.rows)
 
     def update(self, observations: Any) -> xr.Dataset:
         """Assimilate any number of later rows, with any of the sensor's outputs; returns theirs.
@@ -217,6 +223,7 @@ class Assimilation:
             particles = session.particles(status="finished")
             run = self._journal.dataset(besides=particles.variables)
         run = self._as_observed(run)
+        remember(run, self._sensor)
         view = flat.view(run)
         health = assess(view, is_in_memory=view is run and not self._has_store)
         self._warn([*left_out(run), *none_used(run), *health.findings])

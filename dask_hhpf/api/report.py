@@ -7,7 +7,8 @@ import xarray as xr
 
 from dask_hhpf import store
 from dask_hhpf.observations import FileFormat
-from dask_hhpf.run.results import as_run_or_forecast, as_truth
+from dask_hhpf.run.later_readings import truth_and_readings
+from dask_hhpf.run.results import as_run_or_forecast
 from dask_hhpf.store.text import write_text
 
 
@@ -16,22 +17,26 @@ def report(
     truth: Any = None,
     *,
     out: str | Path,
+    observations: Any = None,
     skip: int = 0,
     file_format: FileFormat | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write one self-contained HTML page of a run, forecast or fit, in place of an earlier one."""
-    from dask_hhpf.diagnostics.rendering import render, render_fit, render_forecast
+    """Write one self-contained HTML page of a run, forecast, hindcast or fit.
 
-    if isinstance(run, (str, Path)) and store.exists(run, "fit"):
+    It replaces an earlier one. A forecast is shown beside any later `observations`.
+    """
+    from dask_hhpf.diagnostics import rendering
+
+    pages = {"fit": rendering.render_fit, "hindcast": rendering.render_hindcast}
+    if isinstance(run, (str, Path)) and any(store.exists(run, kind) for kind in pages):
         run = store.open_run(run).load()
-    if isinstance(run, xr.Dataset) and run.attrs.get("kind") == "fit":
-        page = render_fit(run)
+    if isinstance(run, xr.Dataset) and run.attrs.get("kind") in pages:
+        page = pages[run.attrs["kind"]](run)
     else:
-        run = as_run_or_forecast(run)
-        page = (render if "innovation" in run else render_forecast)(
-            run, as_truth(run, truth, file_format), skip=skip
-        )
+        run, truth = truth_and_readings(as_run_or_forecast(run), truth, observations, file_format)
+        render = rendering.render if "innovation" in run else rendering.render_forecast
+        page = render(run, truth, skip=skip)
     return write_text(out, page, overwrite=overwrite or _is_report(Path(out)))
 
 

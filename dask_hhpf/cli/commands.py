@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option, Typer
 
 import dask_hhpf as hh
-from dask_hhpf.cli import fitting, options, predictability
+from dask_hhpf.cli import fitting, forecasting, options, predictability
 
 app = Typer(
     help="Particle and ensemble filters for chaotic slow-fast systems, sharded over Dask.",
@@ -21,7 +21,9 @@ app = Typer(
 
 @app.command()
 def init(
-    kind: Annotated[str, Argument(help="pendulum, epidemic, slow-fast or ocean.")] = "pendulum",
+    kind: Annotated[
+        str, Argument(help="pendulum, epidemic, river, slow-fast or ocean.")
+    ] = "pendulum",
     out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("."),
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -144,13 +146,14 @@ def run(
 def score(
     run: options.Run,
     truth: options.Truth = None,
+    obs: options.LaterObservations = None,
     skip: options.Skip = 0,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Print a run's accuracy, calibration and health, or a forecast's accuracy."""
     from dask_hhpf.diagnostics.score_tables import as_dict, as_text
 
-    scores = hh.score(run, truth, skip=skip)
+    scores = hh.score(run, truth, observations=obs, skip=skip)
     print(json.dumps(as_dict(scores), indent=2) if as_json else as_text(scores))
 
 
@@ -159,37 +162,17 @@ def report(
     run: options.Run,
     out: Annotated[Path, Option(metavar="FILE", help="The HTML page to write.")],
     truth: options.Truth = None,
+    obs: options.LaterObservations = None,
     skip: options.Skip = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write one self-contained HTML page about a run, finished or not, a forecast or a fit."""
-    print(f"Wrote {hh.report(run, truth, out=out, skip=skip, overwrite=overwrite)}")
+    """Write one self-contained HTML page about a run, forecast, hindcast or fit."""
+    page = hh.report(run, truth, out=out, observations=obs, skip=skip, overwrite=overwrite)
+    print(f"Wrote {page}")
 
 
-@app.command()
-def forecast(
-    run: options.Run,
-    lead: Annotated[float, Option(metavar="TIME", help="How far ahead, in model time.")],
-    out: options.Store,
-    interval: Annotated[float | None, Option(metavar="TIME", help="Time between rows.")] = None,
-    overwrite: options.Overwrite = False,
-    scheduler: options.Scheduler = "auto",
-    scheduler_file: options.SchedulerFile = None,
-    workers: options.Workers = None,
-    chunk_size: options.ChunkSize = None,
-) -> None:
-    """Carry a run's final particles forward: mean, spread and quantiles."""
-    result = hh.forecast(
-        run,
-        lead,
-        interval=interval,
-        out=out,
-        overwrite=overwrite,
-        **options.scheduler_arguments(scheduler, scheduler_file, workers),
-        chunk_size=chunk_size,
-        progress=True,
-    )
-    print(f"Wrote {result.sizes['time']} rows to {out}")
+app.command()(forecasting.forecast)
+app.command()(forecasting.hindcast)
 
 
 @app.command()

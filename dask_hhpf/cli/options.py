@@ -21,6 +21,10 @@ Run = Annotated[str, Argument(metavar="RUN", help="A run's Zarr store.")]
 Observations = Annotated[
     str, Option("--obs", metavar="FILE", help="A table, a NetCDF file or a Zarr store.")
 ]
+LaterObservations = Annotated[
+    str | None,
+    Option("--obs", metavar="FILE", help="For a forecast: the readings that came later."),
+]
 Truth = Annotated[
     str | None, Option(metavar="FILE", help="A twin, or the true states in any format of --obs.")
 ]
@@ -47,6 +51,11 @@ ChunkSize = Annotated[int | None, Option(help="Particles per task.", rich_help_p
 def listed(overrides: list[str] | None) -> list[str]:
     """Typer gives None for a repeatable flag that was not used."""
     return [] if overrides is None else overrides
+
+
+def given(**flags: object) -> dict[str, Any]:
+    """Those that were used, and so take precedence over a configuration."""
+    return {name: value for name, value in flags.items() if value is not None}
 
 
 class SchedulerArguments(TypedDict):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -23,10 +23,6 @@ def _require_free(plot: Path | None, overwrite: bool) -> None:
         require_free(plot, overwrite)
         if plot.suffix not in (".png", ".pdf", ".svg"):
             raise hh.InputError(f"{plot} must end in .png, .pdf or .svg.")
-
-
-def _given(**flags: object) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value is not None}
 
 
 def _save(draw: Callable[..., object], result: "xr.Dataset", plot: Path | None) -> None:
@@ -62,7 +58,7 @@ def lyapunov(
     found = hh.lyapunov(
         setup.model,
         **setup.lyapunov
-        | _given(duration=duration, count=count, interval=interval, spin_up=spin_up),
+        | options.given(duration=duration, count=count, interval=interval, spin_up=spin_up),
         dynamics=setup.dynamics,
         seed=setup.seed,
         out=out,
@@ -108,7 +104,9 @@ def target(
         run,
         setup.sensor,
         **setup.target
-        | _given(after=after, lead=lead, variables=variables if variables else None, count=count),
+        | options.given(
+            after=after, lead=lead, variables=variables if variables else None, count=count
+        ),
         model=setup.model,
         out=out,
         overwrite=overwrite,

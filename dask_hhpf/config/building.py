@@ -19,6 +19,7 @@ from dask_hhpf.models import BUILT_IN
 from dask_hhpf.observations import FileFormat
 from dask_hhpf.sections import (
     Fitting,
+    Hindcast,
     Lyapunov,
     Output,
     Seed,
@@ -50,6 +51,7 @@ SECTIONS = (
     "fit",
     "lyapunov",
     "target",
+    "hindcast",
 )
 
 
@@ -57,8 +59,8 @@ SECTIONS = (
 class Configuration:
     """A configuration's objects.
 
-    `output` and `twin` are keyword arguments for `assimilate` and `simulate`; `fit`, `lyapunov` and
-    `target` are for the functions of those names.
+    `output` and `twin` are keyword arguments for `assimilate` and `simulate`; `fit`, `lyapunov`,
+    `target` and `hindcast` are for the functions of those names.
     """
 
     seed: int
@@ -74,6 +76,7 @@ class Configuration:
     fit: dict[str, Any] = field(default_factory=dict)
     lyapunov: dict[str, Any] = field(default_factory=dict)
     target: dict[str, Any] = field(default_factory=dict)
+    hindcast: dict[str, Any] = field(default_factory=dict)
 
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Configuration:
@@ -108,6 +111,7 @@ def build(tables: Tables) -> Configuration:
     fit = dict(Fitting(**tables["fit"]))
     lyapunov = dict(Lyapunov(**tables["lyapunov"]))
     target = dict(Target(**tables["target"]))
+    hindcast = dict(Hindcast(**tables["hindcast"]))
 
     model = build_model(tables["model"])
     default = {"method": default_filter(model, sensor).method}
@@ -125,6 +129,7 @@ def build(tables: Tables) -> Configuration:
         fit=fit,
         lyapunov=lyapunov,
         target=target,
+        hindcast=hindcast,
     )
 
 
@@ -203,6 +208,7 @@ def _require_sections(tables: Tables) -> None:
                 Fitting,
                 Lyapunov,
                 Target,
+                Hindcast,
                 *DYNAMICS.values(),
                 *FILTERS.values(),
             )

@@ -2,6 +2,8 @@
 
 import xarray as xr
 
+from dask_hhpf.diagnostics.score_tables import in_columns
+
 _COLUMNS = {
     "estimate": "Estimate",
     "standard_error": "Standard error",
@@ -40,7 +42,4 @@ def likelihood_text(result: xr.Dataset) -> str:
 
 
 def as_text(result: xr.Dataset) -> str:
-    lines = table(result)
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-    return "\n".join([*text, likelihood_text(result)])
+    return f"{in_columns(table(result))}\n{likelihood_text(result)}"

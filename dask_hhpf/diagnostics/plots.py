@@ -18,16 +18,19 @@ from dask_hhpf.diagnostics.bands import band
 from dask_hhpf.diagnostics.drawing import BLUE, GREEN, GREY, INK, ORANGE
 from dask_hhpf.diagnostics.error_growth import gain, spectrum
 from dask_hhpf.diagnostics.fit_plots import marginal, profile
+from dask_hhpf.diagnostics.forecast_plots import band_coverage, forecast_readings, skill
 from dask_hhpf.diagnostics.maps import field_map
 from dask_hhpf.errors import InputError, nearest
 
 __all__ = [
+    "band_coverage",
     "coverage",
     "effective_sample_size",
     "error_and_spread",
     "error_map",
     "estimate",
     "field_map",
+    "forecast_readings",
     "gain",
     "innovation_histogram",
     "innovations",
@@ -36,6 +39,7 @@ __all__ = [
     "profile",
     "rank_histogram",
     "readings",
+    "skill",
     "spectrum",
     "state_map",
 ]

@@ -21,13 +21,22 @@ from dask_hhpf.diagnostics import (
     fits,
     flat,
     forecast_scores,
+    hindcasts,
     plots,
     score_tables,
     scores,
 )
 from dask_hhpf.diagnostics.findings.advice import KALMAN_METHODS
 
-_HEADLINES = ("rmse", "spread", "smoothed_rmse", "observation_rmse", "mean_ess", "log_likelihood")
+_HEADLINES = (
+    "rmse",
+    "spread",
+    "smoothed_rmse",
+    "observation_rmse",
+    "reading_rmse",
+    "mean_ess",
+    "log_likelihood",
+)
 _LONGEST_SETTING = 240
 _MOST_SERIES = 6
 
@@ -73,6 +82,12 @@ def render_forecast(forecast: xr.Dataset, truth: flat.Truth | None = None, *, sk
             _picture(name, "", partial(plots.estimate, forecast, truth, variable=name))
             for name in access.names(forecast, "slow")[:_MOST_SERIES]
         ]
+    if "predicted_mean" in forecast:
+        caption = "The bands include the readings' own error."
+        sections["Readings"] = [
+            _picture(name, caption, partial(plots.forecast_readings, forecast, output=name))
+            for name in access.names(forecast, "observed")[:_MOST_SERIES]
+        ]
     facts = ["a forecast", f"{access.count(len(times), 'row')}, to {access.time_text(times[-1])}"]
     tables = _tables(forecast_scores.score(forecast, truth, skip=skip))
     return _page(forecast, facts=facts, progress="", sections=sections, **tables)
@@ -116,6 +131,38 @@ def render_fit(result: xr.Dataset) -> str:
             heading: [_picture(name, "", partial(draw, result, name), (5, 3)) for name in names]
         },
         estimates=fits.table(result),
+    )
+
+
+def render_hindcast(hindcast: xr.Dataset) -> str:
+    findings = list(hindcast.attrs["findings"])
+    pictures = []
+    for name in access.names(hindcast, "observed")[:_MOST_SERIES]:
+        caption = "Errors by lead. Persistence repeats the last reading."
+        pictures.append(
+            _picture(name, caption, partial(plots.skill, hindcast, output=name), (5, 3))
+        )
+        draw = partial(plots.band_coverage, hindcast, output=name)
+        pictures.append(_picture(name, "Below the line is overconfident.", draw, (5, 3)))
+    method = access.settings(hindcast, "filter")["method"]
+    verdict = (
+        "Use these forecasts with care." if findings else "No sign of trouble in these forecasts."
+    )
+    return _page(
+        hindcast,
+        facts=[
+            "a hindcast",
+            f"{method} filter",
+            access.count(hindcast.attrs["forecasts"], "forecast"),
+        ],
+        progress="",
+        health={
+            "health": "warning" if findings else "healthy",
+            "verdict": verdict,
+            "findings": findings,
+        },
+        sections={"Skill by lead": pictures},
+        estimates=hindcasts.table(hindcast),
     )
 
 

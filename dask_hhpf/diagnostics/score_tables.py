@@ -13,6 +13,7 @@ LABELS = {
     "smoothed_rmse": "RMSE, smoothed",
     "smoothed_spread": "Spread, smoothed",
     "observation_rmse": "RMSE of the raw observations",
+    "reading_rmse": "RMSE of the forecast readings",
     "crps": "CRPS",
     "log_likelihood": "Log-likelihood",
     "mean_ess": "Mean effective sample size",
@@ -61,6 +62,11 @@ def as_text(scores: xr.Dataset) -> str:
     return "\n".join(lines)
 
 
+def in_columns(lines: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
 def table(scores: xr.Dataset) -> list[tuple[str, str]]:
     """A label and a formatted value for each overall score."""
     entries = [
@@ -78,6 +84,11 @@ def table(scores: xr.Dataset) -> list[tuple[str, str]]:
         entries += [
             (f"Truth inside the {level:.0%} interval", f"{share:.1%}")
             for level, share in scores["coverage"].to_series().dropna().items()
+        ]
+    if "reading_coverage" in scores:
+        entries += [
+            (f"Readings inside the {band:.0%} band", f"{share:.1%}")
+            for band, share in scores["reading_coverage"].to_series().dropna().items()
         ]
     return entries
 

@@ -18,7 +18,7 @@ from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.tiles import lanes_for
 from dask_hhpf.system.covariance import Covariance
 from dask_hhpf.system.forcing import RK4_PARTS, WHOLE_STEP
-from dask_hhpf.system.functions import StateFunction
+from dask_hhpf.system.functions import Role, StateFunction
 from dask_hhpf.system.system import System
 
 __all__ = ["Result", "Solver", "Task", "shaped_noise"]
@@ -271,7 +271,10 @@ class Solver:
         forcing = self.system.forcing
         step = task.slow_step
         if not step or not task.steps:
-            return forcing.clock(np.full((1, 1), self.time), self.span, 1e-6 * self.span)
+            now = np.full((1, 1), self.time)
+            if any(function.role is Role.SENSOR for function in functions):
+                return forcing.clock_of_readings(now, self.span)
+            return forcing.clock(now, self.span, 1e-6 * self.span)
         return self._clock_of_steps(self.time, np.arange(task.steps), step)
 
     def _clock_of_steps(

@@ -46,6 +46,7 @@ class Loop:
         self._may_be_redone = may_be_redone
         self._before_last: Progress | None = None
         self._is_checkpoint_due = False
+        self._has_told_trouble = False
         self._cadence = Cadence()
         self._furthest = self.state.rows  # Of the rows that no loss has undone.
         self._setbacks = 0  # Since then.
@@ -147,8 +148,8 @@ class Loop:
                 return
             centre = results[-1].centre
             for result in results:
-                for failure in result.failures if isinstance(result, RowResult) else ():
-                    log.warning("%s", failure)
+                if isinstance(result, RowResult):
+                    self._warn_of(result)
             journal.note_processors(self.runner.processors)
             journal.append(results)
             watch(journal.rows, results)
@@ -170,6 +171,13 @@ class Loop:
         if held.trouble and journal.saved.rows == journal.rows:
             self.state = journal.saved  # So that no worker has to stay for its particles.
         return held.trouble
+
+    def _warn_of(self, result: RowResult) -> None:
+        for failure in result.failures:
+            log.warning("%s", failure)
+        if result.troubles and not self._has_told_trouble:
+            self._has_told_trouble = True
+            log.warning("%s", " ".join(result.troubles))
 
     def checkpoint(self) -> None:
         state = self.state

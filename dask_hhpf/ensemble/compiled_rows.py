@@ -92,9 +92,7 @@ class CompiledRows:
             function.size if function else 0,
             law.address(in_double(self._lanes)) if law else 0,
             law.terms if law else 0,
-            self._problem.system.forcing.clock(
-                table.times, table.intervals, 1e-6 * table.intervals
-            ),
+            self._problem.system.forcing.clock_of_readings(table.times, table.intervals),
             keys,
         )
 

@@ -40,6 +40,7 @@ class Report(NamedTuple):
 
     variables: Variables
     revisions: Mapping[int, Variables] = {}
+    trouble: str = ""  # For the user, who is told once.
 
 
 class Inheritance(NamedTuple):

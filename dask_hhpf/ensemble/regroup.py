@@ -78,14 +78,26 @@ def rotated_across_ranks(
 
 def quantiles(peers: Peers, shard: Shard, levels: Sequence[float]) -> np.ndarray | None:
     """Each variable's weighted quantiles, shape (levels, variables), on rank 0."""
-    ranges = share_out(shard.slow.shape[1], len(peers.edges) - 1)
-    whole = _with_weights(peers, shard, shard.slow, ranges)
+
+    def of_columns(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
+
+    return by_column(peers, shard, shard.slow, of_columns)
+
+
+def by_column(
+    peers: Peers,
+    shard: Shard,
+    values: np.ndarray,
+    summary: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> np.ndarray | None:
+    """On rank 0, `summary` of each column. It gets all particles that have weight, and that."""
+    ranges = share_out(values.shape[1], len(peers.edges) - 1)
+    whole = _with_weights(peers, shard, values, ranges)
     found = []
     if whole is not None:
         weights = np.exp(whole[:, 0])
-        values = whole[weights > 0, 1:]
-        weights = weights[weights > 0]
-        found = [np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")]
+        found = [summary(whole[weights > 0, 1:], weights[weights > 0])]
     parts = peers.gather(found, chain)
     return None if parts is None else np.hstack(parts)
 

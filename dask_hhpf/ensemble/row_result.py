@@ -24,6 +24,8 @@ class RowResult(NamedTuple):
     centre: np.ndarray
     #: What external programs said as they failed.
     failures: Sequence[str]
+    #: What the extensions could not do.
+    troubles: Sequence[str] = ()
 
     @property
     def rows(self) -> int:
@@ -82,6 +84,7 @@ def row_result(
         {number: _as_stored(problem, number, revised) for number, revised in revisions.items()},
         statistics.mean if is_centre_needed else np.empty(0),
         ensemble.failures,
+        [report.trouble for report in reports if report.trouble],
     )
 
 

@@ -10,7 +10,12 @@ from dask_hhpf.observations.catalogue import Catalogue
 from dask_hhpf.observations.clock import add_time, model_times
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.gridded import read_fields
-from dask_hhpf.observations.reading import read_everything, read_observations, read_truth
+from dask_hhpf.observations.reading import (
+    read_everything,
+    read_input,
+    read_observations,
+    read_truth,
+)
 
 __all__ = [
     "Catalogue",
@@ -19,6 +24,7 @@ __all__ = [
     "model_times",
     "read_everything",
     "read_fields",
+    "read_input",
     "read_observations",
     "read_truth",
 ]

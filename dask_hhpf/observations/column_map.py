@@ -115,7 +115,7 @@ def _match_labels(
             assert earlier.rows is not None
             rows = np.hstack([earlier.rows, rows])
         found[matches[0]] = series._replace(rows=np.sort(rows))
-    matching.log_aside(table, "variables", aside)
+    matching.log_aside(table, request, "variables", aside)
     return found, aside
 
 

@@ -32,6 +32,8 @@ class Request:
     # Whether a name that matches no variable is an error, or is left aside.
     strict: bool
     variances: bool
+    # Whether the source is read once for each series, so that the others are not left aside.
+    is_one_of_several: bool = False
 
     def ignores(self, name: str) -> bool:
         if not self.format.ignore:
@@ -135,7 +137,7 @@ def long_columns(table: Table, columns: list[int], request: Request) -> dict[str
             )
         else:
             aside.append(name)
-    log_aside(table, "columns", aside)
+    log_aside(table, request, "columns", aside)
     if not request.variances:
         found.pop("variance", None)
     return found
@@ -176,12 +178,12 @@ def wide_columns(
                 f"column {shown(table.names[column])} has no column {variable!r} beside it. "
                 "Add the values or delete the variances."
             )
-    log_aside(table, "columns", aside)
+    log_aside(table, request, "columns", aside)
     return values, variances
 
 
-def log_aside(table: Table, kind: str, names: Sequence[str]) -> None:
-    if names:
+def log_aside(table: Table, request: Request, kind: str, names: Sequence[str]) -> None:
+    if names and not request.is_one_of_several:
         more = f" and {len(names) - 12} more" if len(names) > 12 else ""
         listed = ", ".join(map(shown, names[:12]))
         log.info("%s: %s left aside: %s%s.", table.source, kind, listed, more)

@@ -62,6 +62,16 @@ def read_truth(
     return xr.DataArray(grid.values, coords=coords, dims=("time", "slow"), name="truth")
 
 
+def read_input(source: Source, name: str, format: FileFormat) -> xr.DataArray:
+    """One series over time, from a source that may have others."""
+    names = Names([name], format.rename)
+    request = Request(
+        names, names.variables, format, strict=False, variances=False, is_one_of_several=True
+    )
+    grid = _read(source, request, "truth", require_all=False)
+    return xr.DataArray(grid.values[:, 0], coords={"time": grid.times}, dims="time")
+
+
 def _observed(names: Names, observe: Sequence[str]) -> list[str]:
     listed = [observe] if isinstance(observe, str) else list(observe)
     if not listed:

@@ -35,7 +35,7 @@ from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
-from dask_hhpf.system.saved_run import Particles, RunRecord, final_particles
+from dask_hhpf.system.saved_run import Particles, RunRecord, final_particles, particles_at
 
 _OTHER_SHAPE = "The model and dynamics must have the run's variables and replicas."
 
@@ -51,11 +51,15 @@ class Run:
 
     @classmethod
     def restored(
-        cls, source: xr.Dataset | str | Path, model: Model | None, dynamics: Dynamics | None
+        cls,
+        source: xr.Dataset | str | Path,
+        model: Model | None,
+        dynamics: Dynamics | None,
+        start: object = None,
     ) -> "Run":
-        """The model and dynamics are the run's unless they are given."""
+        """At the time `start`, or its end. The model and dynamics are the run's unless given."""
         run = as_run(source)
-        particles, record = final_particles(run)
+        particles, record = final_particles(run) if start is None else particles_at(run, start)
         record = record._replace(settings=settings_here(run, record.settings))
         if model is None:
             model = stored_model(run, record)

@@ -29,7 +29,7 @@ def as_run(run: xr.Dataset | str | Path) -> xr.Dataset:
 def as_run_or_forecast(result: xr.Dataset | str | Path) -> xr.Dataset:
     if isinstance(result, (str, Path)) and store.exists(result, "forecast"):
         return store.open_run(result)
-    if isinstance(result, xr.Dataset) and "lead" in result.coords:
+    if isinstance(result, xr.Dataset) and "lead" in result.coords and "lead" not in result.dims:
         return result
     return as_run(result)
 

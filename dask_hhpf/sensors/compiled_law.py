@@ -67,7 +67,7 @@ class CompiledLaw:
         """`predicted` has a column for every observed output."""
         lanes = in_double(lanes)
         read = np.concatenate([row.values, row.variance])[None]
-        clock = self._forcing.clock(np.array(row.time), row.interval, 1e-6 * row.interval)
+        clock = self._forcing.clock_of_readings(np.array(row.time), row.interval)
         size = self.terms * self._observed
         return column_total(
             evaluate(lanes, self.address(lanes), size, predicted, read, clock, 0, 0), present

@@ -8,6 +8,7 @@ from scipy import sparse
 from dask_hhpf.capabilities import Demand
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.sensors.compiled_law import MOST_OBSERVED, CompiledLaw
+from dask_hhpf.sensors.laws.base import Draw
 from dask_hhpf.sensors.operators.base import AngleColumns, Operator
 from dask_hhpf.sensors.operators.fields import FieldOperator
 from dask_hhpf.sensors.operators.named import NamedOperator
@@ -114,6 +115,14 @@ class Observer:
         if self.periods is None or not self.variable_periods():
             return None
         return self.operator.angle_columns(self.columns, self.periods)
+
+    def drawn(self, request: Draw) -> np.ndarray:
+        """Readings in their own units, with any correlations between their errors."""
+        if self.covariance is None:
+            return self.law.reading_scale(self.law.draw(request))
+        normal = request.generator.standard_normal(request.exact.shape)
+        errors = normal @ np.linalg.cholesky(self.covariance).T
+        return self.law.reading_scale(request.exact + errors * request.span**0.5)
 
     def _require_consistent(self) -> None:
         if self.covariance is not None and self.operator.is_scattered:

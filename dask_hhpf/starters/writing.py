@@ -13,7 +13,7 @@ import dask_hhpf as hh
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.store.text import require_free
 
-KINDS = "pendulum", "epidemic", "slow-fast", "ocean"
+KINDS = "pendulum", "epidemic", "river", "slow-fast", "ocean"
 
 
 def write_starter(kind: str, folder: Path, overwrite: bool) -> list[str]:
@@ -23,6 +23,9 @@ def write_starter(kind: str, folder: Path, overwrite: bool) -> list[str]:
     if kind == "ocean":
         data = ["members.nc", "tracks.csv", "truth.nc"]
         write_data = _write_ocean
+    elif kind == "river":
+        data = ["weather.csv", "observations.csv", "truth.csv"]
+        write_data = _write_river
     else:
         data = ["observations.csv", "truth.csv"]
         write_data = _write_series
@@ -45,6 +48,17 @@ def _write_series(folder: Path) -> None:
     twin = hh.simulate(setup.model, setup.sensor, dynamics=setup.dynamics, seed=1, **setup.twin)
     for name, file in (("observation", "observations.csv"), ("truth", "truth.csv")):
         twin[name].to_pandas().to_csv(folder / file, float_format="%.6g")
+
+
+def _write_river(folder: Path) -> None:
+    """Made-up showers on two days in five, and evaporation that follows the seasons."""
+    generator = np.random.default_rng(0)
+    days = pd.date_range("2024-01-01", "2025-01-31")
+    rain = generator.gamma(0.8, 7.0, len(days)) * (generator.random(len(days)) < 0.4)
+    evaporation = 1.8 - 1.5 * np.cos(2 * np.pi * days.day_of_year / 365)
+    weather = pd.DataFrame({"time": days, "rain": rain, "evaporation": evaporation})
+    weather.to_csv(folder / "weather.csv", index=False, float_format="%.2f")
+    _write_series(folder)
 
 
 def _write_ocean(folder: Path) -> None:

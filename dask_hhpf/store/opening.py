@@ -1,5 +1,6 @@
 """Read-only access to a store. It takes no lock, so it works while a run is writing."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import xarray as xr
@@ -9,8 +10,8 @@ from dask_hhpf.store.arrays import Array
 from dask_hhpf.store.commit import load
 from dask_hhpf.store.files import Files, explained
 from dask_hhpf.store.location import locate
-from dask_hhpf.store.marker import ARRAYS, find_root, members, require_root
-from dask_hhpf.store.particles import Checkpoint
+from dask_hhpf.store.marker import ARRAYS, find_root, members, read_document, require_root
+from dask_hhpf.store.particles import Checkpoint, group_path
 
 
 def exists(location: str | Path, kind: str = "run") -> bool:
@@ -46,6 +47,20 @@ def latest_checkpoint(location: str | Path) -> Checkpoint | None:
     with explained(files, "read", InputError):
         commit, _ = load(files)
     return commit.checkpoint
+
+
+def kept_checkpoints(location: str | Path) -> dict[int, Checkpoint]:
+    """Every committed group of particles, by the rows before it."""
+    files = locate(location)
+    kept = {}
+    with explained(files, "read", InputError):
+        commit, _ = load(files)
+        for rows, time in commit.groups.items():
+            group = read_document(files, f"{group_path(rows)}/zarr.json")
+            if commit.checkpoint is not None and group is not None:
+                size = group["attributes"]["chunk_size"]
+                kept[rows] = replace(commit.checkpoint, rows=rows, time=time, chunk_size=size)
+    return kept
 
 
 def require_rows(files: Files, arrays: dict[str, Array]) -> None:

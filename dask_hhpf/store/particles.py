@@ -101,6 +101,11 @@ class Checkpoint:
                     values[name] = np.empty((stop - start, *array.shape[1:]), array.dtype)
         return ParticleArrays(**values)
 
+    def log_weights(self) -> np.ndarray:
+        files = locate(self.location)
+        with explained(files, "read particles from"):
+            return _read_range(files, self._layouts()["log_weight"], 0, self.particles)
+
     def signature(self) -> Document | None:
         """What tells these particles from any others at the same path. None if any is missing."""
         files = locate(self.location)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dask_hhpf.errors import InputError, nearest
-from dask_hhpf.observations import FileFormat, read_everything, read_truth
+from dask_hhpf.observations import FileFormat, read_everything, read_input
 from dask_hhpf.system.clock import Clock
 from dask_hhpf.system.covariance import numbers
 from dask_hhpf.system.inputs import Input
@@ -75,7 +75,7 @@ class Forcing:
         return False
 
     def _read(self, name: str) -> Input:
-        series = read_truth(self._source, [name], format=self._format).isel(slow=0)
+        series = read_input(self._source, name, self._format or FileFormat())
         is_given = series.notnull().values
         if not is_given.any():
             raise InputError(f"{name!r} has no values. Give it some.")
@@ -83,7 +83,7 @@ class Forcing:
         kind = self._interpolation
         kind = kind if isinstance(kind, str) else kind.get(name, "linear")
         times = self._clock.t_at_epoch + times
-        return Input(times[is_given], series.values[is_given], kind == "hold", times[~is_given])
+        return Input(times[is_given], series.values[is_given], kind, times[~is_given])
 
     def with_every_input(self, taken: Collection[str]) -> "Forcing":
         """A copy that has every series in the source, but for those whose names are `taken`."""
@@ -106,9 +106,14 @@ class Forcing:
                 if not self.has_input(name, False, ""):
                     raise InputError(f"model.interpolation: {name!r} is not in model.inputs.")
         slack = 1e-9 * max(until - since, abs(since))
-        for name, (times, _, is_held, _) in self.inputs.items():
-            if times[0] > since + slack or (times[-1] < until - slack and not is_held):
-                hold = "" if times[0] > since else ', or set model.interpolation = "hold"'
+        for name, series in self.inputs.items():
+            times = series.times
+            begins_late = series.first_time > since + slack
+            if begins_late or (times[-1] < until - slack and not series.is_held):
+                is_linear = series.interpolation == "linear"
+                hold = (
+                    ', or set model.interpolation = "hold"' if is_linear and not begins_late else ""
+                )
                 raise InputError(
                     f"model.inputs gives {name!r} from t = {times[0]:g} to {times[-1]:g}, but the "
                     f"run goes from {since:g} to {until:g}. Extend the inputs{hold}."
@@ -123,6 +128,15 @@ class Forcing:
         table[..., 1] = step
         for columns, series in self._groups:
             table[..., columns] = series.at(times, slack)
+        return table
+
+    def clock_of_readings(self, times: np.ndarray, span: np.ndarray | float) -> np.ndarray:
+        """`clock`, for a sensor. At an input's own time, that gets the value which is so dated."""
+        slack = 1e-6 * span
+        table = self.clock(times, span, slack)
+        for columns, series in self._groups:
+            if series.interpolation == "before":
+                table[..., columns] = series.at(times, -slack)
         return table
 
     def with_means(self, table: np.ndarray, parts: Sequence[tuple[float, float]]) -> np.ndarray:
@@ -146,7 +160,7 @@ class Forcing:
         inputs = list(self.inputs.values())
         alike = defaultdict(list)
         for index, series in enumerate(inputs):
-            alike[series.times.tobytes(), series.is_held].append(index)
+            alike[series.times.tobytes(), series.interpolation].append(index)
         groups = []
         for indices in alike.values():
             values = np.column_stack([inputs[index].values for index in indices])

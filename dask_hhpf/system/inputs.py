@@ -14,11 +14,29 @@ class Input(NamedTuple):
 
     times: np.ndarray  # Model times.
     values: np.ndarray
-    is_held: bool
+    #: "linear"; "hold", if a value holds from its time on; or "before", if until its time.
+    interpolation: str
     blanks: np.ndarray  # The times at which the source has a line, but no value.
+
+    @property
+    def is_held(self) -> bool:
+        return self.interpolation == "hold"
+
+    @property
+    def first_time(self) -> float:
+        """From which on it is known. A first value that holds "before" does so as long as most."""
+        if self.interpolation != "before":
+            return float(self.times[0])
+        if len(self.times) == 1:
+            return -np.inf
+        return float(self.times[0] - 1.15 * np.median(np.diff(self.times)))  # Months differ.
 
     def at(self, times: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
         """A held value begins `slack` early, which a negative one makes the limit from the left."""
+        if self.interpolation == "before":
+            return self.values[
+                np.minimum(self.times.searchsorted(times + slack), len(self.times) - 1)
+            ]
         if self.is_held or len(self.times) == 1:
             return self.values[np.maximum(self.times.searchsorted(times + slack, "right") - 1, 0)]
         times = np.minimum(np.maximum(times, self.times[0]), self.times[-1])

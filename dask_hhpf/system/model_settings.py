@@ -10,7 +10,7 @@ from dask_hhpf.settings import Location, Settings
 
 Function = Callable[..., object] | str | None  # Text names one in a file.
 Grids = InstanceOf[xr.Dataset] | Location  # Fields, or their file.
-Interpolation = Literal["linear", "hold"]
+Interpolation = Literal["linear", "hold", "before"]
 
 
 GAUSSIAN_PRIOR = frozenset({"prior_mean", "prior_covariance", "prior_length"})

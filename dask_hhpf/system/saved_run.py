@@ -70,6 +70,40 @@ def final_particles(run: xr.Dataset) -> tuple[Particles, RunRecord]:
     return checkpoint, RunRecord.of(run.attrs, times[: checkpoint.rows])
 
 
+def particles_at(run: xr.Dataset, start: object) -> tuple[Particles, RunRecord]:
+    """Those that the run has kept from the row at that time."""
+    times = run["time"].values
+    kept: Mapping[int, Particles] = {}
+    if "log_weight" in run:
+        kept = {len(times): run}
+    elif "source" in run.encoding:
+        kept = store.kept_checkpoints(run.encoding["source"])
+    rows = sorted(count for count in kept if 0 < count <= len(times))
+    try:
+        wanted = np.array(start, times.dtype)
+    except (TypeError, ValueError):
+        raise InputError(f"start = {start!r} is no time like those of the run.") from None
+    gaps = np.diff(np.unique(times))
+    slack = gaps.min() * 1e-3 if len(gaps) else wanted - wanted
+    for count in reversed(rows):
+        if abs(times[count - 1] - wanted) <= slack:
+            return kept[count], RunRecord.of(run.attrs, times[:count])
+    nearest = sorted(rows, key=lambda count: abs(times[count - 1] - wanted))[:3]
+    listed = ", ".join(
+        str(times[count - 1]).removesuffix(".000000000") for count in sorted(nearest)
+    )
+    raise InputError(
+        f"The run has kept no particles at time {start}. The nearest are at: {listed or 'none'}. "
+        "To keep more, give the run a store and output.particles_every."
+    )
+
+
+def log_weights_of(particles: Particles) -> np.ndarray:
+    if isinstance(particles, store.Checkpoint):
+        return particles.log_weights()
+    return particles["log_weight"].values
+
+
 def arrays_of(particles: Particles) -> store.ParticleArrays:
     """All the particles, in this process's memory."""
     if isinstance(particles, store.Checkpoint):

@@ -71,7 +71,7 @@ class Experiment:
         if "rain" in self.functions.keywords:
             settings["inputs"] = self.inputs()
         if problem.has_bursts:
-            settings["interpolation"] = "hold"
+            settings["interpolation"] = "before" if problem.is_dated_by_end else "hold"
         for side in ("lower", "upper"):
             bounds = self._by_name(layout.write(problem.per_variable(side)))
             if finite := {name: bound for name, bound in bounds.items() if np.isfinite(bound)}:
@@ -112,6 +112,8 @@ class Experiment:
     def inputs(self, since=0.0):
         times, rain = (BURST_TIMES, BURSTS) if self.problem.has_bursts else (RAIN_TIMES, RAIN)
         kept = since <= times
+        if self.problem.is_dated_by_end:
+            times = times + (times[1] - times[0])
         return pd.DataFrame({"time": self.labels.write_times(times[kept]), "rain": rain[kept]})
 
     def sensor(self):
@@ -162,7 +164,10 @@ class Experiment:
             return {"error": problem.error, "variance": problem.error_variance / per}
         variance = problem.error_variance * self.reading_unit**2
         if problem.error == "own-likelihood":
-            error = {"likelihood": gaussian_likelihood(variance, 360 * self.reading_unit)}
+            turns = problem.per_variable("period")[self.layout.order]
+            if problem.has_fields:  # Columns are readings, and only an angle's nears half a turn.
+                turns = np.float64(360)
+            error = {"likelihood": gaussian_likelihood(variance, turns * self.reading_unit)}
         elif problem.error == "own-error":
             error = {"error": gaussian_error}
         else:

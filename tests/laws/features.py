@@ -89,6 +89,11 @@ def bursts(problem):
     problem.has_bursts = True
 
 
+def bursts_dated_by_their_end(problem):
+    bursts(problem)
+    problem.is_dated_by_end = True
+
+
 def lag(problem):
     problem.options["lag"] = 2
 
@@ -188,7 +193,7 @@ FEATURES = {
     "increments": switch(sets(has_increments=True)),
     "time": switch(trend),
     "dates": switch(sets(has_dates=True)),
-    "inputs": switch(inputs) | {"bursts": bursts},
+    "inputs": switch(inputs) | {"bursts": bursts, "before": bursts_dated_by_their_end},
     "lag": switch(lag),
     "track": switch(track),
     "bounds": switch(bounds),

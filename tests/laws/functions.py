@@ -134,11 +134,12 @@ def gaussian_error(residual, variance):
     return -(residual**2 / variance + np.log(2 * np.pi * variance)) / 2
 
 
-def gaussian_likelihood(variance, turn):
-    """Only an angle's residual comes near half a `turn`, so all may go the short way round."""
+def gaussian_likelihood(variance, turns):
+    """A residual goes the short way round, unless its turn is 0."""
 
     def likelihood(y, predicted):
         residual = y - predicted
-        return gaussian_error(residual - turn * np.round(residual / turn), variance)
+        whole_turns = np.round(residual / np.where(turns > 0, turns, np.inf))
+        return gaussian_error(residual - turns * whole_turns, variance)
 
     return likelihood

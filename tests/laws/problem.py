@@ -85,6 +85,7 @@ class Problem:
     prior: str = "gaussian"
     parameters: dict[str, float] = field(default_factory=dict)
     has_bursts: bool = False  # Whether the rain is held, and changes within every step.
+    is_dated_by_end: bool = False  # Whether each burst is given at its end, and not its start.
     is_compiled: bool = False  # Whether every function is marked to be traced.
     has_fields: bool = False
     has_dates: bool = False

@@ -236,6 +236,12 @@ class Kalman:
             before = time
         return found
 
+    def later_readings(self, time):
+        """The moments of a reading of every output, with its error."""
+        exact = self.given(self.path.outputs(time), until=self.problem.times[-1])
+        error = self.path.error_variance(time) * np.eye(len(exact.mean))
+        return Moments(exact.mean, exact.covariance + error)
+
     def gains(self, read_at, judged_at):
         """How much reading each output would cut the state's summed variance, and that sum."""
         size = self.problem.size

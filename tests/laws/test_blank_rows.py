@@ -5,7 +5,7 @@ import pytest
 
 import dask_hhpf as hh
 from tests.laws.cases import CASES
-from tests.laws.experiment import Experiment
+from tests.laws.experiment import IN_PROCESS, Experiment
 from tests.laws.problem import LEVEL, Reading
 from tests.laws.results import CLOSURE_ERROR, ROUNDING, assert_same, rows_at, without
 from tests.laws.runs import (
@@ -55,6 +55,28 @@ def test_a_forecast_needs_no_inputs_from_before_it(case):
     # A closure is learned again, along free runs from the start, which the inputs do drive.
     tolerance = CLOSURE_ERROR if experiment.problem.dynamics == "Closure" else ROUNDING
     assert_same(experiment.problem, found, forecast_after_the_cut(case), tolerance)
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_a_hindcast_is_the_forecast_from_each_row(case):
+    experiment = experiment_of(case)
+    problem = experiment.problem
+    keywords = {key: value for key, value in experiment.keywords().items() if key != "lag"}
+    lead = problem.times[problem.times.index(problem.cut) + 1] - problem.cut
+    arguments = experiment.model(), experiment.sensor(), experiment.observations()
+    skip = len(first_part(case)["time"]) - 1
+    found = hh.hindcast(*arguments, leads=lead, every=99, skip=skip, **keywords)
+    is_read = found["readings"].values[0] > 0
+    assert is_read.any()
+    assert np.isfinite(found["rmse"].values[0, is_read]).all()
+    if problem.has_fields or problem.options.get("lag") or problem.error == "own-likelihood":
+        return  # The places differ, or the run does, or the mean is that of some draws.
+    forecast = hh.forecast(first_part(case), lead, interval=lead, model=arguments[0], **IN_PROCESS)
+    expected = forecast["predicted_mean"].sel(observed=found["observed"]).values[0, is_read]
+    gaps = found["predicted_mean"].values[0, 0, is_read] - expected
+    if "period" in experiment.sensor_settings():
+        gaps = (gaps + 180) % 360 - 180
+    np.testing.assert_allclose(gaps, 0, atol=1e-6)
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)

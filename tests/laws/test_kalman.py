@@ -1,9 +1,11 @@
-"""On a linear Gaussian problem, the filter, smoother, likelihood and `target` are Kalman's."""
+"""On a linear Gaussian problem, the filter, smoother, likelihood and forecasts are Kalman's."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
+from scipy import special
 
 import dask_hhpf as hh
 from tests.laws.cases import DELICATE_CASES, REFUSED, covering
@@ -110,6 +112,26 @@ def compare_with_kalman(problem, is_exact):
         "variance": error * variance + ROUNDING,
     }
     assert_same(problem, found, {"gain": gains, "variance": np.array([variance])}, tolerance)
+    if not (problem.has_fields or problem.has_increments):
+        compare_later_readings(experiment, run, kalman.later_readings(read_at), error)
+
+
+def compare_later_readings(experiment, run, exact, error):
+    """The median, and the quantile one standard deviation above it."""
+    levels = 0.5, special.ndtr(1.0)
+    forecast = hh.forecast(
+        run, 1.0, interval=1.0, quantiles=levels, model=experiment.model(), scheduler="sync"
+    )
+    bands = forecast["predicted_quantiles"].isel(time=0)
+    found = xr.Dataset({"mean": forecast["predicted_mean"][0], "width": bands[1] - bands[0]})
+    layout = experiment.layout
+    mean = layout.flat_result(found, "mean", "observed") - layout.origins
+    if experiment.problem.error != "own-likelihood":  # Its mean is that of its draws.
+        tolerance = error * exact.std + ROUNDING
+        assert_same(experiment.problem, {"mean": mean[None]}, {"mean": exact.mean[None]}, tolerance)
+    if error:  # A few members have no such quantiles. Those of 16,384 draws err by 1.5%.
+        width = layout.flat_result(found, "width", "observed")
+        np.testing.assert_allclose(width, exact.std, rtol=error + 0.08)
 
 
 def moment_tolerances(kind, std, error):

@@ -155,3 +155,35 @@ def test_an_overrun_is_named_wherever_the_model_runs(caplog):
         caplog.clear()
         overrun()
         assert "its last value, 40, is repeated until 8" in caplog.text
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, hh.compiled], ids=["NumPy", "traced"])
+@pytest.mark.parametrize("step", [0.25, 1.0, 2.0])
+def test_a_value_holds_before_its_time_for_the_model_and_the_sensor(wrap, step):
+    rain = pd.DataFrame({"time": np.arange(1.0, 41), "rain": np.arange(1.0, 41) ** 2 % 7})
+    model = hh.Model(
+        variables=1,
+        drift=wrap(lambda x, *, rain: 0 * x + rain),
+        prior_covariance=0.0,
+        inputs=rain,
+        interpolation="before",
+        macro_step=step,
+    )
+    sensor = hh.Sensor(function=wrap(lambda x, *, rain: x + 1000 * rain), names=["y"], variance=1.0)
+    even = rain[1::2]
+    readings = pd.DataFrame({"time": even["time"], "y": 0.0})
+    run = hh.assimilate(model, sensor, readings, filter=hh.Direct(jitter=0), scheduler="sync")
+    fallen = rain["rain"].cumsum()[1::2]
+    np.testing.assert_allclose(run["mean"][:, 0], fallen)
+    np.testing.assert_allclose(-run["innovation"][:, 0], fallen + 1000 * even["rain"])
+    np.testing.assert_array_equal(run["input"][:, 0], even["rain"])
+    with pytest.raises(hh.InputError, match="Extend the inputs"):
+        hh.forecast(run, 2, model=model)
+
+
+def test_no_input_is_said_to_be_left_aside_while_another_is_read(caplog):
+    table = {"time": [0, 1], "rain": [1.0, 2.0], "loss": [0.1, 0.2]}
+    with caplog.at_level("INFO", "dask_hhpf"):
+        model = hh.Model(variables=1, step=lambda x, *, rain, loss: x + rain - loss, inputs=table)
+    assert list(model.system.forcing.inputs) == ["rain", "loss"]
+    assert "left aside" not in caplog.text

@@ -150,14 +150,9 @@ def _readings(
 ) -> np.ndarray:
     """Draws about the sensor's `exact` values, (rows, outputs), which are on the law's scale."""
     span = interval if observer.increments else 1.0
-    if observer.covariance is None:
-        request = Draw(exact, observer.variance[outputs], span, clock, interval, generator)
-        drawn = observer.law.draw(request)
-    else:
-        errors = generator.standard_normal(exact.shape) @ np.linalg.cholesky(observer.covariance).T
-        drawn = exact + errors * span**0.5
-    read = observer.law.reading_scale(drawn)
-    if observer.periods is None:
+    variance = observer.variance[outputs]
+    periods = None if observer.periods is None else observer.periods[outputs]
+    read = observer.drawn(Draw(exact, variance, span, clock, interval, generator, periods))
+    if periods is None:
         return read
-    periods = observer.periods[outputs]
     return np.where(periods > 0, read % np.maximum(periods, 1e-300), read)

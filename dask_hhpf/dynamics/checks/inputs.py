@@ -13,6 +13,11 @@ from dask_hhpf.system.system import System
 _MOST_STEPS = 2000  # That are searched for the one in which an input varies most.
 _MOST_PIECES = 48
 _TOLERATED = 0.1  # Of how much a function varies with the input, within one step.
+_FILLING = {
+    "linear": "a straight line is drawn",
+    "hold": "the value before it is repeated",
+    "before": "the value after it is repeated",
+}
 
 
 def made_up_inputs(system: System, since: float, until: float) -> list[str]:
@@ -34,7 +39,7 @@ def unfelt_inputs(stepper: Stepper, since: float, until: float, step: float) -> 
 
 def _made_up(system: System, name: str, series: Input, since: float, until: float) -> Iterator[str]:
     when = system.clock.text
-    if series.times[0] > since + 1e-9 * max(until - since, abs(since)):
+    if series.first_time > since + 1e-9 * max(until - since, abs(since)):
         yield (
             f"model.inputs has no {name!r} before time {when(series.times[0])}, so that value "
             f"stands in from {when(since)} on: extend the inputs."
@@ -42,7 +47,7 @@ def _made_up(system: System, name: str, series: Input, since: float, until: floa
     if gaps := list(series.gaps(since, until)):
         first, last = max(gaps, key=lambda gap: gap[1] - gap[0])
         others = f", the longest of {len(gaps):,} gaps" if len(gaps) > 1 else ""
-        filled = "the value before it is repeated" if series.is_held else "a straight line is drawn"
+        filled = _FILLING[series.interpolation]
         yield (
             f"model.inputs has no {name!r} between times {when(first)} and {when(last)}{others}, "
             f"so {filled} there: fill in the blanks, with zeros if that is what they mean."

@@ -143,7 +143,7 @@ class Tracking(Extension):
         return values
 
     def particle_values(self, shard: Shard) -> ParticleValues:
-        scaled = shard.blocks[BLOCK]
+        scaled = self._scaled(shard)
         return ParticleValues(
             self._parameters(scaled),
             noise_variance=self.ranges.column(NOISE, scaled),
@@ -157,6 +157,9 @@ class Tracking(Extension):
             updates.by_kernel(ensemble, self._may_forget)
         moments = ensemble.moments(self.ranges.values(ensemble.shard.blocks[BLOCK]))
         return Report({"parameter_mean": moments.mean, "parameter_std": np.sqrt(moments.variance)})
+
+    def _scaled(self, shard: Shard) -> np.ndarray:
+        return shard.blocks[BLOCK]
 
     def _drawn(self, problem: Problem, first: int, count: int) -> np.ndarray:
         return self.ranges.draw(problem.stream("tracked", 0, first), count)

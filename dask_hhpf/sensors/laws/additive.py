@@ -83,6 +83,9 @@ class Lognormal(Gaussian):
     def reading_scale(self, working: np.ndarray) -> np.ndarray:
         return np.exp(working)
 
+    def expected(self, working: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return np.exp(working + variance / 2)
+
     def stand_in(self, observed: Observed, predicted: Predicted) -> Predicted:
         """Zero and less have no logarithm. They count as so far off that they get no weight."""
         least = np.exp(observed.values - 30 * np.sqrt(observed.variance))

@@ -31,6 +31,8 @@ class Draw(NamedTuple):
     times: np.ndarray  # The model's `t` at each row.
     interval: float
     generator: np.random.Generator
+    periods: np.ndarray | None = None  # Of each output; 0 if it is no angle.
+    repeats: int = 1  # For each row, if the law `is_slow_to_draw`.
 
 
 class LawTerms(NamedTuple):
@@ -70,6 +72,8 @@ class ErrorLaw(ABC):
     needs_fixed_blocks: ClassVar[bool] = False
     #: Whether `residual` and `working_scale` ask nothing of a row but each reading itself.
     acts_on_each_reading: ClassVar[bool] = False
+    #: Whether each exact value costs so much that it is better to draw many times about a few.
+    is_slow_to_draw: ClassVar[bool] = False
 
     @abstractmethod
     def log_density(self, observed: Observed, predicted: Predicted) -> np.ndarray:
@@ -112,6 +116,10 @@ class ErrorLaw(ABC):
     def reading_scale(self, working: np.ndarray) -> np.ndarray:
         """The inverse of `working_scale`, for values."""
         return working
+
+    def expected(self, working: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The mean of a reading, in its own units, if the sensor's value is `working`."""
+        return self.reading_scale(working)
 
     def impossible(self, values: np.ndarray, is_limit: np.ndarray) -> tuple[np.ndarray, str] | None:
         """Which values it can never give, and the end of a sentence that says so."""

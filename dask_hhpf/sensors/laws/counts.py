@@ -61,6 +61,9 @@ class CountLaw(ErrorLaw):
     def stand_in(self, observed: Observed, predicted: Predicted) -> Predicted:
         return Predicted(predicted.mean, self.variance(np.maximum(predicted.mean, 0.0)))
 
+    def expected(self, working: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return np.maximum(working, 0.0)
+
     def impossible(self, values: np.ndarray, is_limit: np.ndarray) -> tuple[np.ndarray, str]:
         return ((values < 0) | (values != values.round())) & ~is_limit, (
             f'is no count, as sensor.error = "{self.name}" needs. Correct it, list it in '

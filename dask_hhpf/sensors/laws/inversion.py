@@ -20,30 +20,38 @@ _TOLERANCE = 0.02
 
 
 def draw(law: LogDensity, setting: str, request: Draw, variance: np.ndarray | None) -> np.ndarray:
-    """A reading for each exact value. Without a `variance`, the law is a likelihood.
+    """Readings for each exact value. Without a `variance`, the law is a likelihood.
 
     A law is taken for one of counts if its masses sum to 1 while its integral somewhere does not.
+    A likelihood that repeats with an angle's period is taken over the turn about the exact value.
     """
+    reach = np.full(request.exact.shape[1], np.inf)
 
     def density_about(centre: np.ndarray, time: float) -> Density:
         def density(points: np.ndarray) -> np.ndarray:
             first = points.copy() if variance is None else points - centre
             second = (centre if variance is None else variance) + np.zeros_like(points)
             values = np.exp(law(first, second, time, request.interval))
+            values = np.where(np.abs(points - centre) <= reach, values, 0.0)
             return np.nan_to_num(values, nan=0.0, posinf=0.0)
 
         return density
 
     exact = request.exact
     is_count = np.zeros(exact.shape[1], bool)
-    readings = np.empty_like(exact)
+    readings = np.empty((len(exact), request.repeats, exact.shape[1]))
     with np.errstate(all="ignore"):
+        if variance is None and request.periods is not None:
+            turn_apart = np.array([exact[0], exact[0] + request.periods])
+            here, there = density_about(exact[0], request.times[0])(turn_apart)
+            repeats = (request.periods > 0) & np.isclose(here, there, atol=0)
+            reach[repeats] = request.periods[repeats] / 2
         if variance is None:
             for centre in (exact[0], np.full(len(is_count), 0.3)):
                 is_count |= _is_of_counts(density_about(centre, request.times[0]), centre)
         for row, (centre, time) in enumerate(zip(exact, request.times, strict=True)):
             density = density_about(centre, time)
-            levels = request.generator.random(len(centre))
+            levels = request.generator.random((request.repeats, len(centre)))
             for tabulate, columns in ((_summed, is_count), (_integrated, ~is_count)):
                 if not columns.any():
                     continue
@@ -52,16 +60,17 @@ def draw(law: LogDensity, setting: str, request: Draw, variance: np.ndarray | No
                     mass = total[:, column]
                     if not abs(mass[-1] - 1) < _TOLERANCE:
                         raise InputError(
-                            f"To simulate, {setting} must be a whole density over the numbers or "
-                            f"the counts, but at t = {time:g} its total is {mass[-1]:.3g}. Include "
-                            "its constants, or simulate with a built-in sensor.error."
+                            f"To draw readings, {setting} must be a whole density over the "
+                            f"numbers or the counts, but at t = {time:g} its total is "
+                            f"{mass[-1]:.3g}. Include its constants, or use a built-in "
+                            "sensor.error."
                         )
-                    level = levels[column] * mass[-1]
+                    level = levels[:, column] * mass[-1]
                     if is_count[column]:
-                        readings[row, column] = points[mass.searchsorted(level), column]
+                        readings[row, :, column] = points[mass.searchsorted(level), column]
                     else:
-                        readings[row, column] = np.interp(level, mass, points[:, column])
-    return readings
+                        readings[row, :, column] = np.interp(level, mass, points[:, column])
+    return readings.reshape(-1, exact.shape[1])
 
 
 def _is_of_counts(density: Density, centre: np.ndarray) -> np.ndarray:

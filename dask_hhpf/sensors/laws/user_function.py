@@ -29,6 +29,7 @@ class FunctionLaw(ErrorLaw):
     has_faithful_stand_in = False
     needs_fixed_blocks = True
     acts_on_each_reading = True
+    is_slow_to_draw = True
     setting: ClassVar[str]
     arguments: ClassVar[str]
     harmless: ClassVar[float]  # What its first argument is for a missing reading.
@@ -63,7 +64,7 @@ class FunctionLaw(ErrorLaw):
         keywords = self.keywords.constants
         if self.keywords.columns:
             when = np.array(self._forcing.origin if time is None else time)
-            now = self._forcing.clock(when, interval, 1e-6 * interval)
+            now = self._forcing.clock_of_readings(when, interval)
             keywords = self.keywords.values(now, Stream(0), 0)
         return np.asarray(self.function(first, second, **keywords), np.float64)
 
