@@ -26,9 +26,11 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=3)
     size = parser.parse_args()
     with worker_processes() as cluster:
-        # A checkpoint before the last row, so that reading one back is measured too.
+        # A checkpoint before the last row, so that going on after one is measured too.
         every = f"--set=output.checkpoint_every={max(size.rows - 1, 1)}"
-        client, client_peak = cluster.start_run(size.rows, size.particles, every), 0
+        quick = "--set=dynamics.skip=1", "--set=dynamics.window=2"  # Micro-steps take no memory.
+        client = cluster.start_run(size.rows, size.particles, every, *quick)
+        client_peak = 0
         while client.poll() is None:
             client_peak = max(client_peak, peak_bytes(client.pid))
             time.sleep(0.05)

@@ -102,7 +102,7 @@ def test_a_forecast_is_scored_and_reported(tmp_path, has_fields):
     assert scores["rmse"] == pytest.approx(3)
     assert scores["spread"] == pytest.approx(np.sqrt(np.mean(std.values**2, axis=1)).mean())
     page = hh.report(ahead, truth, out=tmp_path / "page.html").read_text("utf-8")
-    assert page.count("<img") == 3
+    assert page.count("<img") == 4  # One is of the forecast readings.
 
 
 @pytest.mark.parametrize("columns", [{}, {"h": 0.0}])
