@@ -78,7 +78,7 @@ class RegionalAnalysis(NamedTuple):
             out_of_range=out_of_range,
             innovation=innovation,
             innovation_std=std,
-            sample=total.sample[:, in_order],
+            sample=total.sample[:, in_order] if total.sample.size else total.sample,
             sample_weight=self.regions[0].sample.shares(),
             rescued=int(total.rescued.max()),
             log_predictive=-np.sum((innovation / std) ** 2 / 2 + np.log(std * (2 * np.pi) ** 0.5)),

@@ -228,3 +228,14 @@ def test_the_shared_gyre_on_two_workers_and_after_a_kill(shared, tmp_path):
     run = hh.assimilate(c.model, c.sensor, table, filter=c.filter, seed=c.seed, scheduler="sync")
     assert_same(xr.open_zarr(out), run)
     assert hh.score(out, shared / "data/gyre_truth.nc")["rmse"] < 1.5
+
+
+def test_more_regions_than_workers_give_the_same_statistics():
+    grid = xr.Dataset({"h": (("y", "x"), np.zeros((130, 130)))})
+    model = hh.Model(variables=grid, step=lambda fields: fields, noise_covariance=1.0)
+    sensor = hh.Sensor(variance=1.0)
+    twin = hh.simulate(model, sensor, duration=1, places=300)
+    method = hh.LETKF(particles=25, half_width=18)
+    alone = hh.assimilate(model, sensor, twin, filter=method, scheduler="sync")
+    where = {"scheduler": "threads", "workers": 2, "chunk_size": 13}
+    xr.testing.assert_equal(hh.assimilate(model, sensor, twin, filter=method, **where), alone)
