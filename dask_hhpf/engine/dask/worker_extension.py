@@ -48,12 +48,18 @@ class WorkerExtension:
             dask_hhpf_upload=self._take_in,
             dask_hhpf_borrow=self._lend,
         )
-        leaving.put_off_sigterm(self.close)
+        leaving.put_off_sigterm(self._prepare_to_exit)
 
     async def close(self) -> None:
         """Dask awaits this when the worker closes, while it can still be reached."""
         await leaving.wait_for_clients(self.worker, self.segments)
         await self._pool.close()
+
+    async def _prepare_to_exit(self) -> None:
+        await self.close()
+        # The signal would cancel a close that has begun, for whose end Dask then waits for ever.
+        if self.worker.status is Status.closing:
+            await self.worker.finished()
 
     async def ask(self, peer: str, op: str, **keywords: object) -> object:
         """The answer of another worker's handler."""
