@@ -114,6 +114,7 @@ def test_names_are_not_mathtext(case, ax, plot):
 
 
 OF_OTHER_RESULTS = {"field_map", "gain", "spectrum", "parameter", "profile", "marginal"}
+OF_OTHER_RESULTS |= {"band_coverage", "forecast_readings", "skill"}
 
 
 @pytest.mark.parametrize("name", ["parameter", "profile", "marginal"])

@@ -77,7 +77,8 @@ def test_a_run_is_forecast_from_its_new_folder_and_carried_on(expected, tmp_path
         more["dynamics"] = config.dynamics.model_copy(update={"path": str(tmp_path / "new.zarr")})
     with hh.Assimilation(model, config.sensor, **more) as live:
         blank = live.update(pd.DataFrame({"time": forecast["time"].values}))
-    for mean in (key for key in forecast.data_vars if key.endswith("mean")):
+    of_state = forecast.drop_dims("observed", errors="ignore")
+    for mean in (key for key in of_state.data_vars if key.endswith("mean")):
         # A closure is learned again from the new prior.
         np.testing.assert_allclose(
             blank[mean], forecast[mean], atol=0.1 if name == "closure" else 1e-9
