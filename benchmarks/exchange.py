@@ -1,6 +1,6 @@
-"""Messages and bytes per worker and row, the scheduler's work, and an estimate for 1,000 workers.
+"""Messages and bytes per worker and row, the scheduler's work, and an estimate for many workers.
 
-python -m benchmarks.exchange [--workers N ...] [--estimate N]
+python -m benchmarks.exchange [--workers N ...] [--estimate N ...] [--message-ms MS]
 
 The estimate runs the real filter on that many threads. Each keeps a clock of its own, which its
 processor time and the measured cost of each message advance, as if it had a machine to itself.
@@ -47,6 +47,8 @@ def measure(cluster: Cluster, method: str) -> dict[str, Any]:
     size = run.problem.filter.particles // workers
     with Compute(cluster.client, workers, size) as compute:
         runner: Any = compute.runner(run.problem, 1.0, 1.0)
+        # Workers that share cores seem unequal, and some would be left out.
+        runner.placement.speeds.note = lambda *_: None
         for rows in (2, _SHORT, _LONG):
             before = _transitions(cluster)
             run.advance(runner, None, run.rows[:rows])
@@ -158,16 +160,17 @@ def estimate(method: str, workers: int, message: float) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workers", type=int, nargs="*", default=[2, 16, 32])
-    parser.add_argument("--estimate", type=int, nargs="*", default=[32, 250, 1000])
+    parser.add_argument("--workers", type=int, nargs="*", default=[2, 8])
+    parser.add_argument("--estimate", type=int, nargs="*", default=[32, 250])
+    parser.add_argument("--message-ms", type=float, help="By default it is measured.")
     options, measured, methods = parser.parse_args(), [], ("optimal", "local")
     for workers in options.workers:
         with worker_processes(workers) as cluster:
             measured += [measure(cluster, method) for method in methods]
     print("Sent per worker and row, and the scheduler's transitions per segment:")
     print(pd.DataFrame(measured).round(1).to_string(index=False))
-    message = message_seconds()
-    print(f"\nEstimated, at the measured {1e3 * message:.2f} ms a message and 1 GB/s:")
+    message = options.message_ms / 1e3 if options.message_ms else message_seconds()
+    print(f"\nEstimated, at {1e3 * message:.2f} ms a message and 1 GB/s:")
     estimates = [estimate(method, n, message) for n in options.estimate for method in methods]
     print(pd.DataFrame(estimates).round(1).to_string(index=False))
 
