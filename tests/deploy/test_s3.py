@@ -1,10 +1,11 @@
 """A run and its resumption on s3://, written by worker processes."""
 
+import os
+
 import pytest
 import xarray as xr
 from distributed import Client
 
-import dask_hhpf as hh
 from tests.deploy.harness import COMMAND, ROWS, package
 from tests.support.s3 import ACCESS_KEY, SECRET_KEY, s3_bucket, s3_server  # noqa: F401
 
@@ -31,10 +32,11 @@ def test_run_and_resume(s3_bucket, programs, tiny, tmp_path, caplog):  # noqa: F
     programs.until(file.exists)
 
     with Client(scheduler_file=str(file), set_as_default=False) as client:
-        # This also shows that the client does not hand its own credentials to the workers.
-        with pytest.raises(hh.InputError, match="1 of 3 workers.*NoCredentialsError"):
-            tiny.assimilate(out=out, scheduler=client, workers=3)
-        assert bucket.find(s3_bucket) == []
+        # The client does not hand its credentials over, but writes that worker's particles itself.
+        tiny.assimilate(out=f"{s3_bucket}/mixed.zarr", scheduler=client, workers=3)
+        tiny.assert_result(f"{s3_bucket}/mixed.zarr")
+        keys = client.run(lambda: os.environ.get("AWS_SECRET_ACCESS_KEY"))
+        assert list(keys.values()).count(SECRET_KEY) == 2
         client.retire_workers(names=["keyless"], close_workers=True)
 
         half = tmp_path / "half.csv"

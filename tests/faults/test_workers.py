@@ -81,15 +81,19 @@ def test_a_worker_is_frozen_and_thaws_later(processes, paper, local, store, phas
     cluster.wait_for_row(20)
     assert "has been silent" in run.output
     os.kill(victim.pid, signal.SIGCONT)
-    wait_until(lambda: not ranks_running(cluster)[victim.pid])
+    # The progress bar's task may be on any worker, and rightly lasts while the run does.
+    wait_until(lambda: not ranks_running(cluster, but="progress")[victim.pid])
     cluster.hold()
     assert run.wait() == 0, run.output
     case.assert_as_unbroken(store)
 
 
-def ranks_running(cluster):
+def ranks_running(cluster, but=()):
+    """By process. `but` has the beginnings of the keys of tasks that do not count."""
+
     def count(dask_worker):
-        return os.getpid(), len(dask_worker.state.long_running) + dask_worker.state.executing_count
+        keys = [str(task.key) for task in dask_worker.state.all_running_tasks]
+        return os.getpid(), sum(not key.startswith(but) for key in keys)
 
     with Client(cluster.address, set_as_default=False) as client:
         return dict(client.run(count).values())
