@@ -7,6 +7,7 @@ from collections import Counter
 from functools import partial
 
 import pytest
+from dask.utils import key_split
 from distributed import Client, Status
 
 import dask_hhpf as hh
@@ -89,11 +90,11 @@ def test_a_worker_is_frozen_and_thaws_later(processes, paper, local, store, phas
 
 
 def ranks_running(cluster, but=()):
-    """By process. `but` has the beginnings of the keys of tasks that do not count."""
+    """By process. `but` has the beginnings of the names of tasks that do not count."""
 
     def count(dask_worker):
-        keys = [str(task.key) for task in dask_worker.state.all_running_tasks]
-        return os.getpid(), sum(not key.startswith(but) for key in keys)
+        names = [key_split(task.key) for task in dask_worker.state.all_running_tasks]
+        return os.getpid(), sum(not name.startswith(but) for name in names)
 
     with Client(cluster.address, set_as_default=False) as client:
         return dict(client.run(count).values())
