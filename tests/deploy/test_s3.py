@@ -1,6 +1,7 @@
 """A run and its resumption on s3://, written by worker processes."""
 
 import os
+import re
 
 import pytest
 import xarray as xr
@@ -33,8 +34,10 @@ def test_run_and_resume(s3_bucket, programs, tiny, tmp_path, caplog):  # noqa: F
 
     with Client(scheduler_file=str(file), set_as_default=False) as client:
         # The client does not hand its credentials over, but writes that worker's particles itself.
-        tiny.assimilate(out=f"{s3_bucket}/mixed.zarr", scheduler=client, workers=3)
+        # With larger chunks, that worker might get none.
+        tiny.assimilate(out=f"{s3_bucket}/mixed.zarr", scheduler=client, workers=3, chunk_size=10)
         tiny.assert_result(f"{s3_bucket}/mixed.zarr")
+        assert re.search("cannot use the store.*NoCredentialsError", caplog.text)
         keys = client.run(lambda: os.environ.get("AWS_SECRET_ACCESS_KEY"))
         assert list(keys.values()).count(SECRET_KEY) == 2
         client.retire_workers(names=["keyless"], close_workers=True)
