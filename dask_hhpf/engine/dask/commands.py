@@ -35,10 +35,9 @@ def open_segment(token: str, dask_worker: Worker) -> str:
     return f"{platform.machine()} {name} ({hashlib.sha256(features.encode()).hexdigest()[:6]})"
 
 
-def close_segments(tokens: list[str], dask_worker: Worker) -> None:
-    for token in tokens:
-        if state := extension_of(dask_worker).segments.pop(token, None):
-            state.failure = Abandoned("The run has moved on.")
+def close_segment(token: str, dask_worker: Worker) -> None:
+    if state := extension_of(dask_worker).segments.pop(token, None):
+        state.failure = Abandoned("The run has moved on.")
 
 
 def _state(token: str, worker: Worker) -> SegmentState:

@@ -197,8 +197,8 @@ class ClusterRunner:
             workers = [name for name in self._segments.pop(token) if self._monitor.may_answer(name)]
             close = partial(
                 self.client.run,
-                commands.close_segments,
-                [token],
+                commands.close_segment,
+                token,
                 workers=workers,
                 on_error="ignore",
             )
