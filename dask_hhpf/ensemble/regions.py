@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dask_hhpf.ensemble.estimate import AllLost, innovation_variance
+from dask_hhpf.ensemble.followers import Follower, Layer
 from dask_hhpf.ensemble.localization import Reach, Tiling
 from dask_hhpf.ensemble.parts import FEW, Parts
 from dask_hhpf.ensemble.peers import Peers
@@ -38,7 +39,7 @@ class Region:
     ess: np.ndarray  # Of each variable.
     least_ess: float  # After any rescue; 0 if a reading was left out.
     rescued: int = 0
-    is_past: bool = False  # Whether `slow` is a state that the particles had before.
+    is_past: bool = False  # Whether `slow` is something that the particles remember of their past.
 
 
 RegionUpdate = Callable[[Region], np.ndarray]
@@ -66,45 +67,56 @@ def update_regions(
     # A sensor of the whole state predicts the very same array.
     is_large = len(tiling.variables) > ranks and not np.may_share_memory(shard.slow, by_reading[0])
     slow = shard.slow if may_overwrite and is_large else np.empty_like(shard.slow)
-    size = slow.shape[1]
-    blocks = {b: b.as_states(shard.blocks[b.name], size) for b in problem.state.regressed}
-    past = []
-    is_bounded = []
-    for block, values in blocks.items():
-        past += np.split(values, values.shape[1] // size, axis=1)
-        is_bounded += [block.variables is None for _ in range(values.shape[1] // size)]
+    followers = [
+        Follower(block, shard.blocks[block.name], slow.shape[1])
+        for block in problem.state.regressed
+    ]
+    past = [layer for follower in followers for layer in follower.layers]
     dtype = np.dtype(float) if past else slow.dtype
-    layers = 1 + len(past)
+    layers = [Layer(shard.slow), *past]
 
     results = []
     for first in range(0, len(tiling.variables), ranks):
         ranges = tiling.variables[first : first + ranks]
-        parts = _packed(tiling, first, shard.log_weight, [shard.slow, *past], by_reading)
+        parts = _packed(tiling, first, shard.log_weight, layers, by_reading)
         states = np.empty((peers.edges[-1], 0), dtype)
         whole = to_regions(peers, parts)
         peers.let_go()
         if whole is not None:
             number = first + peers.rank
-            columns = tiling.variables[number]
-            end_of_states = 1 + layers * (columns.stop - columns.start)
+            columns = [layer.columns_at(tiling.variables[number]) for layer in layers]
+            end_of_states = 1 + sum(each.stop - each.start for each in columns)
             end_of_sensed = whole.shape[1] - (0 if carry is None else len(tiling.halos[number]))
             states = whole[:, 1:end_of_states].astype(dtype)
             sensed = whole[:, end_of_states:end_of_sensed].copy()
-            arrived = _Arrived(whole[:, 0], states, sensed, whole[:, end_of_sensed:], is_bounded)
+            here = _layers_in(states, layers, columns)
+            arrived = _Arrived(whole[:, 0], here, sensed, whole[:, end_of_sensed:])
             results.append(_analyse(update, readings, tiling, number, arrived))
-        _scatter(to_particles(peers, states), ranges, [slow, *past])
+        _scatter(to_particles(peers, states), ranges, [Layer(slow), *past])
 
     dead = int(forecast.lost.sum())
     analysis = RegionalAnalysis(dead, int(forecast.out_of_range.sum()), results)
-    updated = {block.name: block.from_states(values, size) for block, values in blocks.items()}
+    updated = {follower.name: follower.block() for follower in followers}
     return shard._replace(slow=slow).with_blocks(updated), analysis
+
+
+def _layers_in(states: np.ndarray, layers: list[Layer], columns: list[slice]) -> list[Layer]:
+    """`states` has these `columns` of each layer, side by side."""
+    found = []
+    start = 0
+    for layer, own in zip(layers, columns, strict=True):
+        stop = start + own.stop - own.start
+        variables = None if layer.variables is None else layer.variables[own]
+        found.append(Layer(states[:, start:stop], variables))
+        start = stop
+    return found
 
 
 def _packed(
     tiling: Tiling,
     first: int,
     log_weight: np.ndarray,
-    states: list[np.ndarray],
+    layers: list[Layer],
     by_reading: list[np.ndarray],
 ) -> Parts:
     """For each region of the round that begins with that one: its columns of these arrays."""
@@ -116,14 +128,17 @@ def _packed(
             np.column_stack(
                 [
                     weights,
-                    *(array[:, columns] for array in rest[: len(states)]),
-                    *(array[:, halo] for array in rest[len(states) :]),
+                    *(
+                        array[:, layer.columns_at(columns)]
+                        for array, layer in zip(rest, layers, strict=False)
+                    ),
+                    *(array[:, halo] for array in rest[len(layers) :]),
                 ]
             )
             for columns, halo in zip(tiling.variables[regions], tiling.halos[regions], strict=True)
         )
 
-    arrays = [log_weight[:, None], *states, *by_reading]
+    arrays = [log_weight[:, None], *(layer.values for layer in layers), *by_reading]
     if not FEW < len(tiling.variables) <= tiling.ranks:
         return one_by_one(arrays)
     # For many ranks, work out once where each value goes, and then pack them all at one go.
@@ -138,16 +153,17 @@ def _packed(
     return packing._replace(values=whole.ravel()[packing.values])
 
 
-def _scatter(updated: np.ndarray, ranges: list[slice], layers: list[np.ndarray]) -> None:
+def _scatter(updated: np.ndarray, ranges: list[slice], layers: list[Layer]) -> None:
     """`updated` has the first range's columns of each layer, then the next range's, and so on."""
     if len(layers) == 1:
-        layers[0][:, ranges[0].start : ranges[-1].stop] = updated
+        layers[0].values[:, ranges[0].start : ranges[-1].stop] = updated
         return
     start = 0
     for columns in ranges:
         for layer in layers:
-            stop = start + columns.stop - columns.start
-            layer[:, columns] = updated[:, start:stop]
+            own = layer.columns_at(columns)
+            stop = start + own.stop - own.start
+            layer.values[:, own] = updated[:, start:stop]
             start = stop
 
 
@@ -155,10 +171,9 @@ class _Arrived(NamedTuple):
     """One region's columns of all the particles, lost ones too."""
 
     log_weight: np.ndarray
-    states: np.ndarray  # The present state, then any past ones. They are updated in place.
+    layers: list[Layer]  # The present state, then any past ones. They are updated in place.
     sensed: np.ndarray  # As `sensor_columns` has them.
     carried: np.ndarray
-    is_bounded: list[bool]  # For each past state.
 
 
 def _analyse(
@@ -176,7 +191,7 @@ def _analyse(
     columns = tiling.variables[number]
     halo = tiling.halos[number]
     width = columns.stop - columns.start
-    slow, *past = np.split(arrived.states, arrived.states.shape[1] // width, axis=1)
+    (slow, _), *past = arrived.layers
     sensed_mean, sensed_spread, _ = centred(arrived.sensed[live])
     predicted = sensed_mean[: len(halo)]
     values = readings.values[halo]
@@ -196,9 +211,14 @@ def _analyse(
     )
 
     bounds = problem.system.bounds.within(columns)
-    for layer, is_bounded in zip(past, arrived.is_bounded, strict=True):
+    for layer, variables in past:
         earlier = replace(region, slow=layer[live], is_past=True)
-        layer[live] = _updated(update, earlier, bounds if is_bounded else None, layer.dtype)
+        if variables is None:
+            layer[live] = _updated(update, earlier, bounds, layer.dtype)
+        elif variables.size:
+            earlier.tapers = region.tapers[variables - columns.start]
+            earlier.ess = region.ess[variables - columns.start]
+            layer[live] = _updated(update, earlier, None, layer.dtype)
     slow[live] = _updated(update, region, bounds, problem.stepper.dtype)
 
     mean, variance, _ = centred(slow[live])

@@ -30,23 +30,9 @@ class Block(NamedTuple):
     update: Update = Update.COPY
     is_shared: bool = False
     setting: str = ""  # That asks for it, for messages.
-    #: Of a regressed block that is no whole states: the slow variables that each of its layers
-    #: has a column for. Their bounds do not apply to it.
-    variables: tuple[int, ...] | None = None
-
-    def as_states(self, values: np.ndarray, size: int) -> np.ndarray:
-        """A copy with each layer as a state of `size` variables, of which those it lacks are 0."""
-        if self.variables is None:
-            return values.copy()
-        layers = values.reshape(len(values), -1, len(self.variables))
-        states = np.zeros((*layers.shape[:2], size))
-        states[:, :, self.variables] = layers
-        return states.reshape(len(values), -1)
-
-    def from_states(self, states: np.ndarray, size: int) -> np.ndarray:
-        if self.variables is None:
-            return states
-        return states.reshape(len(states), -1, size)[:, :, self.variables].reshape(len(states), -1)
+    #: Of a regressed block that is no whole states: the slow variable at which each column of its
+    #: layers lies, for a localized update. Their bounds do not apply to it.
+    variables: np.ndarray | None = None
 
 
 class State:

@@ -31,8 +31,9 @@ class SpanTotal(NamedTuple):
     @property
     def block(self) -> Block:
         size = (self.bins + 1) * len(self.columns)
+        variables = np.array(self.columns)
         return Block(
-            self.name, size, Update.REGRESS, setting="model.accumulate", variables=(*self.columns,)
+            self.name, size, Update.REGRESS, setting="model.accumulate", variables=variables
         )
 
     def initial(self, slow: np.ndarray, t: float) -> np.ndarray:
