@@ -22,6 +22,7 @@ class Demand(Enum):
     LIMITS = "readings that are only limits"
     INCREMENTS = "increments"
     WINDOW = "a window"
+    SPAN = "means over a span of time"
     RANDOM_STEP = "a program or a step that draws"
     LARGE_FIELDS = "large fields"
     NO_POSITIONS = "variables or outputs that have no place"
@@ -71,7 +72,9 @@ _STEERING = frozenset({Demand.NON_ADDITIVE_ERROR, Demand.NONLINEAR_SENSOR})
 _LOOKING_AHEAD = frozenset({Demand.RANDOM_STEP, Demand.INCREMENTS})
 _VARIANCE_ONLY = frozenset({Demand.LIKELIHOOD_ALONE, Demand.LIMITS, Demand.UNKNOWN_VARIANCE})
 _LOCALIZING = frozenset({Demand.NO_POSITIONS, Demand.CORRELATED_ERRORS, Demand.UNKNOWN_VARIANCE})
-_BEYOND_NUDGING = frozenset({Demand.SENSOR_FUNCTION, Demand.NON_GAUSSIAN_ERROR, Demand.WINDOW})
+_BEYOND_NUDGING = frozenset(
+    {Demand.SENSOR_FUNCTION, Demand.NON_GAUSSIAN_ERROR, Demand.WINDOW, Demand.SPAN}
+)
 
 BUILT_IN = {
     "direct": Capabilities(weighs_paths=True),

@@ -23,7 +23,9 @@ class OfWholeSeries(Assimilation):
         super().__init__(model, sensor, **keywords)
 
     def _whole_series(self) -> series.Series:
-        return series.read(self._operator, self._observations, self._format)
+        return series.read(
+            self._operator, self._observations, self._format, uses_bounds=self._uses_bounds
+        )
 
 
 def assimilate(

@@ -27,6 +27,7 @@ from dask_hhpf.observations.clock import Time
 from dask_hhpf.run import field_rows, preflight, resuming, series, template, timing
 from dask_hhpf.run.destination import Destination, open_journal
 from dask_hhpf.run.earlier_releases import model_as_begun, settings_as_begun
+from dask_hhpf.run.histories import span_cautions
 from dask_hhpf.run.idle_settings import warn_of_idle_settings
 from dask_hhpf.run.restore import Run
 from dask_hhpf.run.session import Session
@@ -79,8 +80,10 @@ class Assimilation:
         destination = Destination.of(out, resume, overwrite, output)
         require_parts(model, sensor)
         begun = destination.begun
+        record = None
         if begun is not None:
-            model = model_as_begun(model, RunRecord.of(begun.attrs, begun["time"].values))
+            record = RunRecord.of(begun.attrs, begun["time"].values)
+            model = model_as_begun(model, record)
         sections = {"smoother": {"lag": lag}, "track": track or {}}
         extensions = extensions_in(sections)
         for extension in extensions:
@@ -94,6 +97,8 @@ class Assimilation:
         self._has_store = out is not None
         self._told: set[str] = set()
 
+        # A run that began without spans goes on so.
+        self._uses_bounds = begun is None or "histories" in begun.attrs
         whole = self._whole_series()
         self._seen = set(() if whole is None else series.names_in(whole))
         outputs = self._operator.names
@@ -101,12 +106,17 @@ class Assimilation:
         dynamics, filter = chosen(model, sensor, dynamics, filter)
         if begun is not None and not sensor.observe:
             names = resuming.columns(begun, self._seen, names)
-        observer = Observer(self._operator, names)
+        own_spans = {} if whole is None else series.own_spans(whole)
+        if begun is not None:
+            own_spans = resuming.own_spans(begun, own_spans)
+        observer = Observer(self._operator, names, own_spans)
         warn_of_idle_settings(model, observer, dynamics, filter)
         if begun is not None:
             dynamics = settings_as_begun(dynamics, begun)
             filter = settings_as_begun(filter, begun)
-        self._problem = problem = problem_for(model, observer, dynamics, filter, seed, extensions)
+        problem = problem_for(model, observer, dynamics, filter, seed, extensions, record)
+        self._problem = problem
+        self._uses_bounds = bool(problem.histories)
         if begun is not None:
             problem.keeps_sample = "sample" in begun
         elif "particles" not in filter.model_fields_set:
@@ -148,7 +158,7 @@ class Assimilation:
         """
         self._require_open()
         journal = self._journal
-        data = series.read(self._operator, observations, self._format, is_part=True)
+        data = series.read(self._operator, observations, self._format, True, self._uses_bounds)
         times = series.times_of(data)
         skip = 0
         if self._may_repeat and len(times):
@@ -274,7 +284,9 @@ class Assimilation:
         return run.sel(observed=problem.observer.names).assign_attrs(attrs)
 
     def _caution(self) -> None:
-        cautions = preflight.cautions(self._observed_problem(), self._journal.expected)
+        rows = self._journal.expected
+        cautions = preflight.cautions(self._observed_problem(), rows)
+        cautions += span_cautions(self._problem, rows)
         self._journal.template.attrs["cautions"] = json.dumps(cautions)
         self._warn(cautions)
 

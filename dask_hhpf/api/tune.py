@@ -23,7 +23,6 @@ from dask_hhpf.run.candidates import columns_of
 from dask_hhpf.run.closures import provide_fit
 from dask_hhpf.run.preflight import trial
 from dask_hhpf.run.setup import operator_of, problem_for
-from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
@@ -62,7 +61,7 @@ def tune(
     """
     operator = operator_of(model, sensor)
     data = series.read(operator, observations, file_format)
-    observer = Observer(operator, series.names_in(data))
+    observer = series.observer_of(operator, data)
     problem = problem_for(model, observer, dynamics, filter, seed)
     rows = [row.loaded() for row in series.rows_of(data, problem)]
     timing.warn_of_odd_times(series.times_of(data), rows, problem)

@@ -24,6 +24,7 @@ _BLOCK_VALUES = 4_000_000
 _OF_READINGS = (
     "observation",
     "observation_variance",
+    "observation_span",
     "innovation",
     "innovation_std",
     "censored",

@@ -104,6 +104,7 @@ class Journal:
             known["observation_variance"] = [row.variance for row in rows]
             exact = np.zeros(self.template.sizes["observed"], np.int8)
             known["censored"] = [exact if row.censored is None else row.censored for row in rows]
+            known["observation_span"] = [row.spans for row in rows]
         names = [str(name) for name in self.template.data_vars if name not in self._sunk]
         columns = {}
         for name in ("time", *names):

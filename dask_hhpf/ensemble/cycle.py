@@ -6,6 +6,7 @@ from dask_hhpf.ensemble.extension import Report
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.peers import Peers
+from dask_hhpf.ensemble.predicted_mean import sensor_mean
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.row_result import RowResult, row_result
 from dask_hhpf.ensemble.screening import screen
@@ -49,8 +50,17 @@ class Cycle:
         ]
         ensemble.centre = analysis.centre(ensemble.peers, self._problem, ensemble.centre)
         statistics = analysis.gathered(ensemble.peers, ensemble.readings)
+        predicted = None
+        if ensemble.sensor_sums is not None:
+            predicted = sensor_mean(ensemble.peers, self._as_given, ensemble.sensor_sums)
         if statistics is None:
             return None
         return row_result(
-            self._problem, ensemble, statistics, self._as_given, self._rejections, reports
+            self._problem,
+            ensemble,
+            statistics,
+            predicted,
+            self._as_given,
+            self._rejections,
+            reports,
         )

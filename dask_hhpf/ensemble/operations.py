@@ -11,6 +11,7 @@ from dask_hhpf.ensemble.estimate import Analysis, Estimate, GlobalAnalysis, esti
 from dask_hhpf.ensemble.localization import Reach
 from dask_hhpf.ensemble.moments import even_weights, moments_of
 from dask_hhpf.ensemble.peers import Peers
+from dask_hhpf.ensemble.predicted_mean import needs_sums
 from dask_hhpf.ensemble.problem import Variables
 from dask_hhpf.ensemble.propagation import Forecast, Proposal, first_failures, folded, propagate
 from dask_hhpf.ensemble.readings import Readings
@@ -52,12 +53,14 @@ class Ensemble:
         self.recorded: Variables = {}  # Variables of the run that the filter sets itself.
         self.failures: Sequence[str] = ()
         self.log_evidence: float | None = None  # The sum over the calls of `weigh`.
+        self.sensor_sums: np.ndarray | None = None  # Of the row's first forecast.
         self.is_resampled = False
         self.is_regressed = False  # Whether the update moved equal-weighted particles.
 
         self._forecast: Forecast | None = None
         self._estimate: Estimate | None = None  # While it still describes the particles.
         self._analysis: Analysis | None = None  # Resampling leaves it as it is.
+        self._has_sums_to_take = needs_sums(readings)
         self._draws = 0
 
     # The particles on this worker.
@@ -118,10 +121,19 @@ class Ensemble:
 
     def propagated(self, proposal: Proposal) -> tuple[Forecast, np.ndarray]:
         """What `propose` would make of the particles, which stay as they are."""
+        sums_sensor = self._has_sums_to_take
         with self.peers.phase("forecast"):
             forecast, given = propagate(
-                self.shard, self.readings, self.chunk_size, proposal, self.peers
+                self.shard,
+                self.readings,
+                self.chunk_size,
+                proposal,
+                self.peers,
+                sums_sensor=sums_sensor,
             )
+        if sums_sensor:
+            self.sensor_sums = forecast.sensor_sums
+            self._has_sums_to_take = False
         if self.problem.system.program:
             self.failures = first_failures(self.peers, forecast)
         return folded(self.peers, forecast, self.readings, self.centre), given

@@ -12,8 +12,9 @@ from dask_hhpf.capabilities import Capabilities, Demand
 from dask_hhpf.dynamics.base import Stepper
 from dask_hhpf.dynamics.parameters import ParticleValues
 from dask_hhpf.ensemble.angles import angles_of
+from dask_hhpf.ensemble.history import History
 from dask_hhpf.ensemble.shards import Shard
-from dask_hhpf.ensemble.state import State
+from dask_hhpf.ensemble.state import Block, State
 from dask_hhpf.ensemble.totals import SpanTotal, span_totals
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.keys import split_keys
@@ -75,6 +76,9 @@ class Problem:
     filter: FilterTraits
     seed: int
     state: State = field(default_factory=State)
+    histories: Sequence[History] = ()
+    #: Whether the particles take their steps one by one, as they do for a history.
+    takes_single_steps: bool = False
     reports_fast: bool = False
     keeps_sample: bool = True
     #: The only variables of a run that are asked for, if not all are.
@@ -111,6 +115,11 @@ class Problem:
     def totals(self) -> list[SpanTotal]:
         return span_totals(self.stepper)
 
+    @cached_property
+    def moving_blocks(self) -> list[Block]:
+        """Those that the forecast itself changes."""
+        return [total.block for total in self.totals] + [each.block for each in self.histories]
+
     def demands(self) -> set[Demand]:
         """What it asks of a filter, whatever the readings turn out to be."""
         demands = self.observer.demands()
@@ -133,6 +142,10 @@ class Problem:
 
     def wants(self, variable: str) -> bool:
         return self.wanted is None or variable in self.wanted
+
+    @property
+    def reports_predicted_mean(self) -> bool:
+        return self.filter.capabilities.assimilates and self.wants("predicted_mean")
 
     def is_first_row(self, row: int) -> bool:
         """Whether no row comes between the prior and this one."""

@@ -8,6 +8,7 @@ import numpy as np
 from dask_hhpf.dynamics.program.stepper import supervised
 from dask_hhpf.ensemble.moments import moments_of
 from dask_hhpf.ensemble.peers import Peers, chain
+from dask_hhpf.ensemble.predicted_mean import partial_sums
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.shards import Shard, unusable
 from dask_hhpf.ensemble.trajectories import Trajectories
@@ -30,6 +31,7 @@ class Forecast(NamedTuple):
     lost: np.ndarray  # Per particle: whether it is NaN or has overflowed. Its weight is then zero.
     out_of_range: np.ndarray  # Per particle: whether a closure fell back to the micro-solver.
     failures: list[str]  # What external programs said as they failed.
+    sensor_sums: np.ndarray | None = None  # For the run's `predicted_mean`, if it needs any.
 
 
 class _Piece(NamedTuple):
@@ -37,6 +39,7 @@ class _Piece(NamedTuple):
 
     arrays: list[np.ndarray]  # Each has a row for every one of them.
     failures: list[str]
+    sensor_sums: list[np.ndarray]
 
 
 def propagate(
@@ -46,24 +49,30 @@ def propagate(
     proposal: Proposal = _COAST,
     peers: Peers | None = None,
     keeps_fast: bool = True,
+    sums_sensor: bool = False,
 ) -> tuple[Forecast, np.ndarray]:
     """The forecast, and what the proposal gave. `peers` lends threads, and says when to give up."""
 
     def advance(shard: Shard) -> _Piece:
         if peers:
             peers.require_wanted()
-        paths = Trajectories(readings, shard)
+        paths = Trajectories(readings, shard, senses_blanks=sums_sensor)
         with supervised(peers.require_wanted) if peers else supervised() as said:
             given = proposal(paths)
         predicted = paths.predicted or paths.observe()
         seen = [array for array in predicted if array is not None]
         lost = unusable(paths.count, paths.slow, paths.fast, *seen)
         given = np.empty((paths.count, 0)) if given is None else given
-        totals = paths.totals.blocks.values() if paths.totals else ()
+        blocks = paths.blocks.values()
+        sums = []
+        if sums_sensor:
+            log_weight = shard.without(lost).log_weight
+            sums.append(partial_sums(readings, paths.unsteered, log_weight, shard.first))
         if seen[0] is paths.slow:  # So it will be in the whole forecast, which saves a copy.
             seen[0] = np.empty((paths.count, 0))
         fast = paths.fast if keeps_fast else paths.fast[:, :, :0]
-        return _Piece([paths.slow, fast, lost, paths.out_of_range, given, *totals, *seen], said)
+        arrays = [paths.slow, fast, lost, paths.out_of_range, given, *blocks, *seen]
+        return _Piece(arrays, said, sums)
 
     pieces: Iterable[tuple[int, _Piece]]
     if peers:
@@ -73,14 +82,15 @@ def propagate(
         pieces = peers.in_pieces(advance, start, chunk_size, is_portable)
     else:
         pieces = ((chunk.first, advance(chunk)) for chunk in start.cut(chunk_size))
-    whole, failures = _assembled(pieces, start)
+    whole, failures, sums = _assembled(pieces, start)
     slow, fast, lost, out_of_range, given, *seen = whole
-    totals = {total.name: seen.pop(0) for total in readings.problem.totals}
+    blocks = {block.name: seen.pop(0) for block in readings.problem.moving_blocks}
     if seen[0].shape[1] < readings.size:
         seen[0] = slow
-    shard = start._replace(slow=slow, fast=fast).with_blocks(totals).without(lost)
+    shard = start._replace(slow=slow, fast=fast).with_blocks(blocks).without(lost)
     shard = with_totals_noted(shard, readings.row)
-    return Forecast(shard, Predicted(*seen), lost, out_of_range, failures), given
+    sensor_sums = np.concatenate(sums) if sums else None
+    return Forecast(shard, Predicted(*seen), lost, out_of_range, failures, sensor_sums), given
 
 
 def _assembled(pieces: Iterable[tuple[int, _Piece]], start: Shard) -> _Piece:
@@ -88,8 +98,10 @@ def _assembled(pieces: Iterable[tuple[int, _Piece]], start: Shard) -> _Piece:
     count = len(start.slow)
     whole: list[np.ndarray] = []
     failures = {}
-    for first, (parts, said) in pieces:
+    sums = {}
+    for first, (parts, said, summed) in pieces:
         failures[first] = said
+        sums[first] = summed
         if len(parts[0]) == count:
             whole = parts
             continue
@@ -98,7 +110,10 @@ def _assembled(pieces: Iterable[tuple[int, _Piece]], start: Shard) -> _Piece:
         offset = first - start.first
         for array, part in zip(whole, parts, strict=True):
             array[offset : offset + len(part)] = part
-    return _Piece(whole, chain([failures[first] for first in sorted(failures)]))
+    order = sorted(failures)
+    return _Piece(
+        whole, chain([failures[first] for first in order]), chain([sums[first] for first in order])
+    )
 
 
 def first_failures(peers: Peers, forecast: Forecast) -> list[str]:

@@ -12,6 +12,22 @@ from dask_hhpf.sensors.laws.base import Observed
 from dask_hhpf.sensors.rows import Predicted, Row
 
 _MOST_AT_ONCE = 2**20  # Densities.
+_SLACK = 1e-6  # Of a span.
+
+
+def too_early(problem: Problem, row: Row, spans: np.ndarray) -> np.ndarray:
+    """For each reading, whether its span begins before the particles' history does."""
+    starts = row.time - spans if row.places is None else row.time - spans - row.places.ages
+    is_early = np.zeros(len(spans), bool)
+    for history in problem.histories:
+        is_served = (history.places[row.outputs()] >= 0) & (spans > 0)
+        is_early |= is_served & (starts < history.record.since - _SLACK * spans)
+    return is_early
+
+
+def _with_spans(problem: Problem, row: Row) -> Row:
+    spans = problem.observer.spans[row.outputs()] if row.spans is None else row.spans
+    return row._replace(spans=spans, is_left_out=too_early(problem, row, spans))
 
 
 class Readings:
@@ -19,12 +35,18 @@ class Readings:
 
     def __init__(self, problem: Problem, row: Row) -> None:
         self.problem = problem
+        if problem.histories:
+            row = _with_spans(problem, row)
         self.row = row
         self.observer = observer = problem.observer
         self.law = observer.law
         self.selection = observer.operator.select(row, observer.columns, problem.memo)
         self.present = present = self.selection.present
         self.size = present.size
+        self.spans = None  # Unless some are means over time.
+        if row.spans is not None and row.spans[present].any():
+            self.spans = row.spans[present]
+        self._whole_row: Readings | None = None
         self.periods = None
         if observer.periods is not None:
             self.periods = observer.periods[self.selection.outputs]
@@ -55,7 +77,16 @@ class Readings:
     @property
     def is_at_row_time(self) -> bool:
         """Whether every reading is of the state at the row's time alone."""
-        return self.selection.ages is None and not self.observer.increments
+        return self.selection.ages is None and self.spans is None and not self.observer.increments
+
+    @property
+    def whole_row(self) -> "Readings":
+        """With the row's blank readings too, as if they were planned."""
+        if self.size == len(self.row.values) or self.row.places is not None:
+            return self
+        if self._whole_row is None:
+            self._whole_row = Readings(self.problem, self.row._replace(is_planned=True))
+        return self._whole_row
 
     @property
     def repeats_a_time(self) -> bool:
@@ -96,7 +127,7 @@ class Readings:
             return scale * matrix, scale * matrix.T.tocsr()
 
         key = self.selection.key, scale
-        return self.problem.memo.get(f"matrices {scale == 1}", key, compute)
+        return self.problem.memo.get(f"matrices {scale == 1} {self.row.is_planned}", key, compute)
 
     def covariance(self, unexplained: np.ndarray | None = None) -> np.ndarray:
         """R, with the variance that averaging leaves unexplained, per particle, if there is any."""

@@ -9,6 +9,7 @@ from dask_hhpf.ensemble.estimate import Statistics
 from dask_hhpf.ensemble.extension import Report, StateOutput
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.operations import Ensemble
+from dask_hhpf.ensemble.predicted_mean import as_reading
 from dask_hhpf.ensemble.problem import Variables
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.row_table import StretchResult
@@ -45,11 +46,15 @@ def row_result(
     problem: FilterProblem,
     ensemble: Ensemble,
     statistics: Statistics,
+    sensor_mean: np.ndarray | None,
     as_given: Readings,
     rejections: Rejections | None,
     reports: Sequence[Report],
 ) -> RowResult:
-    """`as_given` are the row's readings before any was rejected."""
+    """`as_given` are the row's readings before any was rejected.
+
+    `sensor_mean` is the forecast's, unless the innovations tell it.
+    """
     readings = ensemble.readings
     variables: Variables = {
         "mean": statistics.mean,
@@ -67,6 +72,11 @@ def row_result(
         **as_given.selection.records(),
         **ensemble.recorded,
     }
+    if problem.reports_predicted_mean:
+        if sensor_mean is None:
+            miss = rejections.innovation if rejections else readings.widen(statistics.innovation)
+            sensor_mean = as_given.row.values - miss
+        variables["predicted_mean"] = as_reading(as_given, sensor_mean)
     if (forcing := problem.system.forcing).inputs:
         variables["input"] = forcing.clock(np.array(readings.row.time), 0.0)[2:]
     for output in problem.outputs():

@@ -55,6 +55,7 @@ class RowTable:
             size if problem.wants("mean") else 0,
             problem.observer.size if has_variance and problem.wants("innovation") else 0,
             min(MEMBERS, problem.filter.particles) if problem.keeps_sample else 0,
+            problem.observer.size if problem.reports_predicted_mean else 0,
         )
         self.lines = np.full((len(rows), self.layout.size(size)), np.nan)
 
@@ -72,6 +73,11 @@ class RowTable:
             self.variance[index, readings.present] = readings.variance
             if readings.censored is not None:
                 self._is_limit[index, readings.present] = readings.censored != 0
+
+    def note_sensor_mean(self, index: int, mean: np.ndarray) -> None:
+        """In place of the kernel."""
+        first = len(SCALARS) + 2 * self.layout.variables
+        self.lines[index, first : first + len(mean)] = mean
 
     def note_all(self) -> None:
         """`note`, for exact readings under a law that leaves their values as they are."""
@@ -92,9 +98,9 @@ class RowTable:
         """Of the rows between those indices."""
         rows = slice(first, stop)
         count = stop - first
-        variables, outputs, members = self.layout
-        widths = [len(SCALARS), variables, variables, 3 * outputs, members]
-        scalars, mean, variance, forecast, weights, sample = np.hsplit(
+        variables, outputs, members, predicted = self.layout
+        widths = [len(SCALARS), variables, variables, predicted, 3 * outputs, members]
+        scalars, mean, variance, sensor_mean, forecast, weights, sample = np.hsplit(
             self.lines[rows], np.cumsum(widths)
         )
         columns = dict(zip(SCALARS, scalars.T, strict=True))
@@ -112,9 +118,23 @@ class RowTable:
             "sample_weight": weights,
             "sample": sample.reshape(count, members, self._problem.system.slow.size),
         }
+        if predicted:
+            columns["predicted_mean"] = self._predicted_mean(rows, sensor_mean, forecast)
         if (forcing := self._problem.system.forcing).inputs:
             columns["input"] = forcing.clock(self.times[rows], 0.0)[:, 2:]
         return StretchResult(columns, mean[-1])
+
+    def _predicted_mean(
+        self, rows: slice, sensor_mean: np.ndarray, forecast: np.ndarray
+    ) -> np.ndarray:
+        observer = self._problem.observer
+        if observer.law.is_plain_sum and self.layout.outputs:
+            values = self.values[rows]
+            innovation = values - forecast[:, : self.layout.outputs]
+            is_whole = self._is_read[rows].all(axis=1, keepdims=True)
+            sensor_mean = np.where(is_whole, values - innovation, sensor_mean)
+        variance = np.where(self._is_read[rows], self.variance[rows], observer.variance)
+        return observer.law.mean_reading(sensor_mean, variance)
 
     def _innovations(self, rows: slice, forecast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         error = self.variance[rows]

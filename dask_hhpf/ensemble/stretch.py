@@ -15,15 +15,17 @@ from dask_hhpf.ensemble.compiled_rows import CompiledRows
 from dask_hhpf.ensemble.estimate import sensor_columns
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.peers import Peers
+from dask_hhpf.ensemble.predicted_mean import needs_sums
 from dask_hhpf.ensemble.propagation import propagate
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.row_table import RowTable, StretchResult
 from dask_hhpf.ensemble.shards import LARGEST, Shard
 from dask_hhpf.ensemble.trajectories import Trajectories
 from dask_hhpf.kernels import bootstrap
-from dask_hhpf.kernels.moments import address_of_fold
+from dask_hhpf.kernels.moments import address_of_fold, merge_moments
 from dask_hhpf.sensors.rows import Predicted, Row
 
+_NO_VALUES = np.empty((0, 0))
 _SECONDS = 0.05  # After which a stretch ends, so that it can be shown or stopped.
 _LEAST_COMPILED_ROWS = 16  # Fewer are not worth loading, or compiling, the kernel for many.
 
@@ -39,7 +41,10 @@ class Stretches:
         self._rows = rows
         self._chunk_size = chunk_size
         fold = problem.memo.get("fold", None, address_of_fold)
-        self._rules = bootstrap.Rules(LARGEST, float(-np.log(particles)), *plain, fold)
+        law = problem.observer.law
+        self._rules = bootstrap.Rules(
+            LARGEST, float(-np.log(particles)), *plain, fold, law.least_mean, law.is_plain_sum
+        )
         self._table = RowTable(problem, rows)
         self._sample_keys = np.zeros(len(rows), np.int64)
         if self._table.layout.members:
@@ -109,13 +114,14 @@ class Stretches:
                 readings = readings.with_values_of(row)
             else:
                 readings = Readings(problem, row)
-            slow, fast, predicted = self._forecast(peers, readings, shard)
+            slow, fast, predicted, every = self._forecast(peers, readings, shard, index)
             is_done, slow, fast, log_weight = self._analyse(
                 np.ascontiguousarray(slow, shard.slow.dtype),
                 np.ascontiguousarray(fast, shard.slow.dtype).reshape(len(slow), -1),
                 shard.log_weight,
                 np.ascontiguousarray(readings.log_likelihood(predicted, 0), float),
                 np.ascontiguousarray(sensor_columns(predicted), float),
+                np.ascontiguousarray(every, float),
                 readings.present,
                 readings.variance,
                 problem.is_first_row(row.number),
@@ -135,14 +141,21 @@ class Stretches:
                 break
 
     def _forecast(
-        self, peers: Peers, readings: Readings, shard: Shard
-    ) -> tuple[np.ndarray, np.ndarray, Predicted]:
+        self, peers: Peers, readings: Readings, shard: Shard, index: int
+    ) -> tuple[np.ndarray, np.ndarray, Predicted, np.ndarray]:
+        """The states, the predicted readings, and any values that the kernel is to average."""
+        sums_sensor = needs_sums(readings)
         if self._chunk_size < len(shard.slow):
-            forecast, _ = propagate(shard, readings, self._chunk_size, peers=peers)
-            return forecast.shard.slow, forecast.shard.fast, forecast.predicted
-        paths = Trajectories(readings, shard)
+            forecast, _ = propagate(
+                shard, readings, self._chunk_size, peers=peers, sums_sensor=sums_sensor
+            )
+            if forecast.sensor_sums is not None:
+                self._table.note_sensor_mean(index, merge_moments([forecast.sensor_sums]).mean)
+            return forecast.shard.slow, forecast.shard.fast, forecast.predicted, _NO_VALUES
+        paths = Trajectories(readings, shard, senses_blanks=sums_sensor)
         paths.coast()
-        return paths.slow, paths.fast, paths.observe()
+        predicted = paths.observe()
+        return paths.slow, paths.fast, predicted, paths.unsteered if sums_sensor else _NO_VALUES
 
     @cached_property
     def _analyse(self) -> Callable[..., tuple[bool, np.ndarray, np.ndarray, np.ndarray]]:

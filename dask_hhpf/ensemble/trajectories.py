@@ -1,11 +1,14 @@
 """One shard's way from one row of observations to the next, which a proposal may steer."""
 
+from functools import partial
+
 import numpy as np
 
 from dask_hhpf.analysis.gaussian import dot
 from dask_hhpf.dynamics.base import Prediction, Stepper
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.ensemble.time_means import TimeMeans, Values
 from dask_hhpf.ensemble.totals import RunningTotals
 from dask_hhpf.ensemble.windows import Moment, Window, has_open_totals
 from dask_hhpf.kernels.products import multiply
@@ -13,12 +16,22 @@ from dask_hhpf.kernels.random import Stream
 from dask_hhpf.sensors.rows import Predicted
 
 
-class Trajectories:
-    """`steps` equal steps of length `step`, of which `done` are taken. The shard is not changed."""
+def has_aim(readings: Readings) -> bool:
+    """Whether the readings give values for the state at the row's time to be steered to."""
+    is_plain = readings.censored is None and readings.spans is None
+    return bool(readings.size) and is_plain and not Window.is_needed(readings)
 
-    def __init__(self, readings: Readings, shard: Shard) -> None:
+
+class Trajectories:
+    """`steps` equal steps of length `step`, of which `done` are taken. The shard is not changed.
+
+    If it `senses_blanks`, it also predicts the readings that the row lacks, for `unsteered`.
+    """
+
+    def __init__(self, readings: Readings, shard: Shard, senses_blanks: bool = False) -> None:
         problem = readings.problem
         self.readings = readings
+        self._sensed = readings.whole_row if senses_blanks else readings
         self.observer = problem.observer
         self.slow = shard.slow
         self.fast = shard.fast
@@ -31,6 +44,9 @@ class Trajectories:
         self.out_of_range = np.zeros(self.count, bool)
         # What the sensor would give if nothing were steered, for the innovations.
         self.predicted: Predicted | None = None
+        # What the sensor gives for all that is sensed, before the law has had its say.
+        self._unsteered: np.ndarray | None = None
+        self._expectation: tuple[np.ndarray, Moment] | None = None
         self._start = shard
         self._integral: np.ndarray | float = 0.0  # Of the sensor, for increments.
         self._stream = problem.stream("move", readings.row.number, shard.first)
@@ -47,10 +63,28 @@ class Trajectories:
             self.slow = self.slow.copy()
             self.slow[:, totals] = 0
         self.totals = RunningTotals(problem.totals, shard.blocks) if problem.totals else None
+        self._time_means = None
+        if problem.histories:
+            at_start = partial(self._remembered, Moment(self.slow, self.fast, 0))
+            self._time_means = TimeMeans(self._sensed, shard.blocks, at_start)
         self._window = None
         if Window.is_needed(readings):
             self._window = Window(readings, self.steps, self.step)
             self._pass_window()
+
+    @property
+    def blocks(self) -> dict[str, np.ndarray]:
+        """Those that change along the way, in the order of the problem's `moving_blocks`."""
+        totals = self.totals.blocks if self.totals else {}
+        return totals | (self._time_means.blocks if self._time_means else {})
+
+    @property
+    def unsteered(self) -> np.ndarray:
+        """At the end: the sensor's values in its own units, as they would be without steering."""
+        if self._unsteered is None:
+            self.observe()
+        assert self._unsteered is not None
+        return self._unsteered
 
     @property
     def stepper(self) -> Stepper:
@@ -70,8 +104,7 @@ class Trajectories:
     @property
     def can_steer(self) -> bool:
         """Whether there is both a value to aim for at the row's time, and a step to do it in."""
-        is_plain = self.readings.censored is None and self._window is None
-        return bool(self.steps and self.readings.size) and is_plain
+        return bool(self.steps) and has_aim(self.readings)
 
     def coast(self, steps: int | None = None) -> None:
         """Take `steps` steps of the model as it is; by default, all."""
@@ -79,7 +112,7 @@ class Trajectories:
         if not steps:
             return
         at_once = steps
-        if self.observer.increments or self._window is not None:
+        if self.readings.problem.takes_single_steps or self._window is not None:
             at_once = 1
         elif self.totals is not None:
             at_once = max(int(self.totals.finest / self.step * (1 + 1e-9)), 1)
@@ -123,6 +156,9 @@ class Trajectories:
         self.done += steps
         if out_of_range is not False:
             self.out_of_range |= out_of_range
+        if self._time_means is not None:
+            values = self._remembered(Moment(slow, fast, self.done))
+            self._time_means.arrive(values, self._time(self.done - steps), self._time(self.done))
         self._pass_window()
         if self.observer.increments:
             self._integral = self._integral + self.step * self._sense(slow, fast, self.done).mean
@@ -131,21 +167,36 @@ class Trajectories:
         if self._window is not None:
             self.slow = self._window.arrive(Moment(self.slow, self.fast, self.done), self._sense)
 
+    def _remembered(self, moment: Moment) -> Values:
+        """What the histories keep of these states."""
+        slow, fast, steps = moment
+        of_function = None
+        if (function := self.observer.function) is not None:
+            stream = self._stream.split("sense", steps)
+            of_function, _ = self._at(steps).sense(function, slow, fast, stream)
+        return [history.values(slow, of_function) for history in self.readings.problem.histories]
+
+    def _as_read(self, sensed: Predicted) -> Predicted:
+        """The readings that are present, in the law's terms."""
+        readings = self.readings
+        mean, unexplained = sensed
+        if self._sensed is not readings:
+            columns = self._sensed.present.searchsorted(readings.present)
+            mean = mean.take(columns, axis=1)
+            unexplained = None if unexplained is None else unexplained.take(columns, axis=1)
+        if not readings.size:
+            unexplained = None
+        if self._error_variance is not None:
+            # The sensor has the least variance of any particle. A reading's own stays as it is.
+            least = self.observer.variance[0]
+            beyond = (self._error_variance - least) * (readings.variance == least)
+            unexplained = beyond if unexplained is None else beyond + unexplained
+        return readings.as_read(Predicted(mean, unexplained))
+
     def _sense(self, slow: np.ndarray, fast: np.ndarray, steps: int) -> Predicted:
         """What the operator gives for these states, after so many steps."""
-        predicted = self._operated(slow, fast, steps)
-        if self._error_variance is None:
-            return predicted
-        # The sensor has the least variance of any particle. A reading's own stays as it is.
-        least = self.observer.variance[0]
-        beyond = (self._error_variance - least) * (self.readings.variance == least)
-        if predicted.unexplained is not None:
-            beyond = beyond + predicted.unexplained
-        return Predicted(predicted.mean, beyond)
-
-    def _operated(self, slow: np.ndarray, fast: np.ndarray, steps: int) -> Predicted:
         observer = self.observer
-        readings = self.readings
+        readings = self._sensed
         if not readings.size:
             return Predicted(np.empty((self.count, 0)))
         if observer.is_whole_state:
@@ -164,27 +215,36 @@ class Trajectories:
 
     def _unwound(self, mixed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Readings that are `mixed` from `values`, the short way round for angles."""
-        if self.readings.periods is None:
+        if self._sensed.periods is None:
             return mixed
-        return mixed - self.readings.selection.whole_turns(values, self.readings.periods)
+        return mixed - self._sensed.selection.whole_turns(values, self._sensed.periods)
 
     def observe(self) -> Predicted:
         """What the sensor gives for each particle now."""
         if self.observer.increments:
-            total = self._integral + np.zeros((self.count, self.readings.size))
-            return self.readings.as_read(Predicted(total))
-        if self._window is not None:
-            return self.readings.as_read(self._window.predicted(self.count))
-        return self.readings.as_read(self._sense(self.slow, self.fast, self.done))
+            sensed = Predicted(self._integral + np.zeros((self.count, self._sensed.size)))
+        elif self._window is not None:
+            sensed = self._window.predicted(self.count)
+        else:
+            sensed = self._sense(self.slow, self.fast, self.done)
+        if self._time_means is not None and (spans := self._sensed.spans) is not None:
+            # A mean over time averages the fast scale out.
+            unexplained = None if sensed.unexplained is None else sensed.unexplained * (spans == 0)
+            sensed = Predicted(self._time_means.with_means(sensed.mean), unexplained)
+        if self.predicted is None or self._unsteered is None:
+            self._unsteered = sensed.mean
+        return self._as_read(sensed)
 
     def sense_at_end(self) -> Predicted:
         """What the sensor gives for the starting states, were they those at the row's time."""
-        return self.readings.as_read(self._sense(self._start.slow, self._start.fast, self.steps))
+        return self._as_read(self._sense(self._start.slow, self._start.fast, self.steps))
 
     def expect(self, slow: np.ndarray, fast: np.ndarray) -> Predicted:
         """What the sensor will give if the last step ends in this state."""
         mean, unexplained = self._sense(slow, fast, self.steps)
-        return self.readings.as_read(Predicted(self._integral + self.slope * mean, unexplained))
+        mean = self._integral + self.slope * mean
+        self._expectation = mean, Moment(slow, fast, self.steps)
+        return self._as_read(Predicted(mean, unexplained))
 
     @property
     def slope(self) -> float:
@@ -200,12 +260,22 @@ class Trajectories:
             ahead = self.totals.foreseen(self.slow, ahead, *span)
         return self.expect(ahead, prediction.fast)
 
-    def preview(self, ahead: Predicted, noise: np.ndarray) -> None:
-        """Before the first steered step: estimate `predicted` from a look ahead and its noise."""
+    def preview(self, ahead: Predicted, noise: np.ndarray) -> np.ndarray:
+        """Before the first steered step: estimate `predicted` from a look ahead and its noise.
+
+        Returns the noise's share of that.
+        """
         later = (self.steps - self.done - 1) / self._stepper.late_share
         spread = self.slope * (later + 1) ** 0.5
         seen_noise = spread * multiply(self.readings.matrices()[0], noise)
         self.predicted = ahead._replace(mean=ahead.mean + seen_noise)
+        if self._expectation is not None:
+            self._unsteered, end = self._expectation
+            if self._time_means is not None and self._sensed.spans is not None:
+                times = [self._time(steps) for steps in range(self.done, self.steps + 1)]
+                values = self._remembered(end)
+                self._unsteered = self._time_means.foreseen(self._unsteered, values, times)
+        return seen_noise
 
     def log_weight(self) -> np.ndarray:
         """At the end: the likelihood, times the model's density over the proposal's."""

@@ -19,8 +19,7 @@ from dask_hhpf.dynamics.solver import Task
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Readings
-from dask_hhpf.ensemble.trajectories import Trajectories
-from dask_hhpf.ensemble.windows import Window
+from dask_hhpf.ensemble.trajectories import Trajectories, has_aim
 from dask_hhpf.filters.particle_filter import ParticleFilter
 from dask_hhpf.filters.rescue import rescue
 from dask_hhpf.filters.steering import matrix_values, steer_last_step, trusted_miss
@@ -73,7 +72,7 @@ def _guides(readings: Readings, centre: np.ndarray) -> list[tuple[np.ndarray, Ga
     """HM and S for each step but the last."""
     stepper = readings.problem.stepper.at(readings.row.time - readings.row.interval)
     steps, step = stepper.cut(readings.row.interval)
-    if steps <= 1 or not readings.size or Window.is_needed(readings):
+    if steps <= 1 or not has_aim(readings):
         return []
     centre = np.asarray(centre, np.float64)
     frozen = stepper.typical_fast()

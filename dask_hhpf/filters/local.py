@@ -15,6 +15,7 @@ from dask_hhpf.ensemble.problem import Problem, UpdateTraits
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.regions import Region
 from dask_hhpf.ensemble.regroup import rotated
+from dask_hhpf.ensemble.time_means import change_of_means
 from dask_hhpf.ensemble.trajectories import Trajectories
 from dask_hhpf.filters import letkf
 from dask_hhpf.filters.inflation import RegionalInflation
@@ -184,6 +185,7 @@ def _sense_again(ensemble: Ensemble) -> None:
         change = predicted.mean - sensed(forecast.shard.slow).mean
         if readings.observer.increments:
             change *= readings.row.interval / 2
+        change = change_of_means(readings, change, forecast.shard.blocks, ensemble.shard.blocks)
         predicted = forecast.predicted._replace(mean=forecast.predicted.mean + change)
     ensemble.latest = forecast._replace(predicted=predicted)
 

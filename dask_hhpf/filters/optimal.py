@@ -40,8 +40,7 @@ def _proposal(paths: Trajectories) -> np.ndarray:
     paths.coast(paths.steps - 1)
     prediction, noise = paths.predict()
     expected = paths.expect(prediction.mean, prediction.fast)
-    seen_noise = paths.slope * multiply(readings.matrices()[0], noise)
-    paths.predicted = expected._replace(mean=expected.mean + seen_noise)
+    seen_noise = paths.preview(expected, noise)
     if not readings.law.is_gaussian:
         steer_last_step(paths, prediction, noise, expected)
         return paths.log_weight()

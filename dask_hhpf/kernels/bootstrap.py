@@ -32,9 +32,11 @@ class Layout(NamedTuple):
     variables: int  # Their means, then their variances.
     outputs: int  # The forecast's means, its variances, then its mean unexplained variances.
     members: int  # Of the sample: their weights, then their states.
+    predicted: int  # The means of the sensor's values, in the rows that are given those.
 
     def size(self, slow: int) -> int:
-        return _FIRST_COLUMN + 2 * self.variables + 3 * self.outputs + self.members * (1 + slow)
+        of_sensor = self.predicted + 3 * self.outputs
+        return _FIRST_COLUMN + 2 * self.variables + of_sensor + self.members * (1 + slow)
 
 
 class Rules(NamedTuple):
@@ -48,6 +50,8 @@ class Rules(NamedTuple):
     doubt_below: float
     vague: float
     fold: int  # The address of the kernel for moments.
+    least_mean: float  # A sensor's value below this counts as this.
+    is_plain_sum: bool  # Whether the innovations of a row without blanks tell the sensor's means.
 
 
 @part
@@ -83,6 +87,23 @@ def _note_sample(
             line[members + member * size + i] = state
 
 
+@part
+def _note_means(
+    line: np.ndarray, values: np.ndarray, log_weight: np.ndarray, lost: np.ndarray, rules: Rules
+) -> None:
+    count, size = values.shape
+    kept = np.empty(count)
+    floored = np.empty((count, size))
+    for particle in range(count):
+        kept[particle] = -np.inf if lost[particle] else log_weight[particle]
+        for i in range(size):
+            value = values[particle, i]
+            floored[particle, i] = rules.least_mean if value < rules.least_mean else value
+    node = _moments(rules.fold, floored, kept, size)
+    for i in range(size):
+        line[i] = node[MEANS + i]
+
+
 @kernel
 def analyse(
     slow: np.ndarray,
@@ -90,6 +111,7 @@ def analyse(
     earlier: np.ndarray,
     log_likelihood: np.ndarray,
     sensed: np.ndarray,
+    every: np.ndarray,
     present: np.ndarray,
     variance: np.ndarray,
     is_first: bool,
@@ -102,7 +124,8 @@ def analyse(
     """Weigh a forecast whose log-weights were `earlier`, fill the line `out`, and resample.
 
     `sensed` has the readings that are `present` as each particle predicts them, and then any
-    unexplained variances. Returns whether the row is done, and the states and log-weights after it.
+    unexplained variances. `every` has the sensor's own values for all outputs, if their means are
+    wanted. Returns whether the row is done, and the states and log-weights after it.
     """
     count = len(slow)
     size = present.size
@@ -111,6 +134,8 @@ def analyse(
     is_any_lost = _mark_lost(lost, slow, rules.largest)
     is_any_lost |= _mark_lost(lost, fast, rules.largest)
     is_any_lost |= _mark_lost(lost, sensed, rules.largest)
+    if layout.predicted and every.size and not (rules.is_plain_sum and size == layout.predicted):
+        _note_means(out[_FIRST_COLUMN + 2 * layout.variables :], every, earlier, lost, rules)
     log_weight = np.empty(count)
     dead = 0
     for i in range(count):
@@ -132,7 +157,7 @@ def analyse(
     column = _FIRST_COLUMN
     for i in range(2 * layout.variables):
         out[column + i] = state[MEANS + i]
-    column += 2 * layout.variables
+    column += 2 * layout.variables + layout.predicted
 
     if size and (layout.outputs or state[ESS] < rules.doubt_below):
         before = np.empty(count)
@@ -181,6 +206,6 @@ def examples(dtype: np.dtype) -> tuple[object, ...]:
     """Arguments that show `analyse` their types, for states of that precision."""
     states = np.empty((0, 0), dtype)
     line = np.empty(0)
-    readings = np.empty((0, 0)), np.empty(0, np.int64), line
-    settings = Rules(0.0, 0.0, 0.0, 0.0, 0.0, 0), Layout(0, 0, 0)
+    readings = np.empty((0, 0)), np.empty((0, 0)), np.empty(0, np.int64), line
+    settings = Rules(0.0, 0.0, 0.0, 0.0, 0.0, 0, 0.0, False), Layout(0, 0, 0, 0)
     return states, states, line, line, *readings, False, 0, 0, *settings, line

@@ -185,7 +185,7 @@ def run_rows(
             gaussian = sensed, values[:size], variance[:size]
             log_likelihood = call_kernel(code.likelihood, weights, gaussian)
 
-        forecast = new_x, new_z, weights, log_likelihood, sensed, present, variance
+        forecast = new_x, new_z, weights, log_likelihood, sensed, every, present, variance
         keys = has_first_row and row == 0, sample_keys[row], resample_keys[row]
         analysis = forecast + keys + (rules, layout, out[row])
         is_done, new_x, new_z, new_weights = call_kernel(

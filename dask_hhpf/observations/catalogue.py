@@ -19,6 +19,7 @@ from dask_hhpf.observations.numbers import Numbers
 from dask_hhpf.observations.repeats import Series
 from dask_hhpf.observations.sources import Source
 from dask_hhpf.observations.table import Table
+from dask_hhpf.observations.time_bounds import TimeBounds
 from dask_hhpf.observations.times import read_times
 from dask_hhpf.observations.units import UnitCheck
 
@@ -43,6 +44,7 @@ class Catalogue:
         row_time: Callable[[np.ndarray], np.ndarray],
         units: Mapping[str, object],
         is_plan: bool,
+        bounds: TimeBounds | None = None,
     ) -> None:
         self._check_units = UnitCheck(units)
         self._is_plan = is_plan
@@ -57,7 +59,11 @@ class Catalogue:
                 "observations.station_column."
             )
         names = _WithAxes(outputs, axes, format.rename)
-        self._request = Request(names, self.names, format, strict=observe is None, variances=True)
+        self._request = Request(
+            names, self.names, format, strict=observe is None, variances=True, bounds=bounds
+        )
+        #: By output, the shortest and the longest span that its readings give themselves.
+        self.own_spans: dict[str, tuple[float, float]] = {}
         self._spool = tempfile.SpooledTemporaryFile(_HELD_BYTES)  # noqa: SIM115
         weakref.finalize(self, self._spool.close)
         # One for each chunk. It takes the position of a record in the chunk, and how many to read.
@@ -71,6 +77,8 @@ class Catalogue:
                 counts = np.array([chunk.size])
                 self._readers.append(partial(self._from_snapshot, chunk))
                 self.is_checked = False
+                if chunk.spans is not None:
+                    self._note_spans(chunk.output, chunk.spans())
             else:
                 times, counts = self._add_table(chunk, row_time)
             firsts = np.cumsum(counts) - counts
@@ -97,12 +105,19 @@ class Catalogue:
         columns = [source] + [empty] * (len(names) - 1)
         return [Table("The times", names, columns, len(source), time_column=0)]
 
+    def _note_spans(self, output: str, spans: np.ndarray) -> None:
+        if (spans := spans[spans > 0]).size:
+            shortest, longest = self.own_spans.get(output, (np.inf, 0.0))
+            self.own_spans[output] = min(shortest, spans.min()), max(longest, spans.max())
+
     def _add_table(
         self, table: Table, row_time: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Store a table's readings. Returns the times of its rows, and how many each has."""
         line_times, records = self._records(table)
         records = records[np.argsort(records["time"], stable=True)]
+        for output, name in enumerate(self.names):
+            self._note_spans(name, records["span"][records["output"] == output])
         times = np.unique(row_time(line_times))
         rows = times.searchsorted(row_time(records["time"]))
         self._readers.append(partial(self._from_spool, self._spool.tell(), records.dtype))
@@ -110,7 +125,7 @@ class Catalogue:
         return times, np.bincount(rows, minlength=len(times))
 
     def load(self, row: int) -> np.ndarray:
-        """Records of `time`, `output`, `value`, `variance`, `flag` and `place`, which is by axis.
+        """Records of `time`, `output`, `value`, `variance`, `span`, `flag`, and `place` by axis.
 
         Their order does not depend on the source's.
         """
@@ -171,6 +186,7 @@ class Catalogue:
                 ("output", "i2"),
                 ("value", "f8"),
                 ("variance", "f8"),
+                ("span", "f8"),
                 ("flag", "i1"),
                 ("place", "f8", (len(self._axes),)),
             ]
@@ -198,6 +214,7 @@ class Catalogue:
         records["output"] = self.names.index(name)
         records["value"] = series.values
         records["variance"] = np.nan if series.variances is None else series.variances
+        records["span"] = np.nan if series.spans is None else series.spans
         records["flag"] = 0 if series.limits is None else series.limits
         records["place"] = np.nan
         for axis in self._outputs[name]:

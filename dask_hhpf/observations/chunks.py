@@ -13,10 +13,11 @@ from dask_hhpf.observations.datasets import decoded_times, time_variable, with_l
 from dask_hhpf.observations.features import unragged
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.matching import Request
-from dask_hhpf.observations.names import VARIANCE_SUFFIX
+from dask_hhpf.observations.names import COMPANION_SUFFIXES, SPAN_SUFFIX
 from dask_hhpf.observations.quality import Selection, masked
 from dask_hhpf.observations.sources import Source, open_source, tables_of
-from dask_hhpf.observations.table import Table
+from dask_hhpf.observations.table import LineBounds, Table
+from dask_hhpf.observations.time_bounds import bounds_of, is_mean
 from dask_hhpf.observations.units import UnitCheck
 
 _CHUNK_VALUES = 2**19
@@ -29,6 +30,8 @@ class Snapshot(NamedTuple):
     time: np.generic
     size: int
     table: Callable[[], Table]
+    output: str
+    spans: Callable[[], np.ndarray] | None  # Its readings' own.
 
 
 def chunks(
@@ -53,6 +56,8 @@ def _of_result(data: xr.Dataset, label: str, axes: Sequence[str]) -> Iterator[Ta
     stored_as = {axis: f"reading_{axis}" for axis in ("time", *axes) if f"reading_{axis}" in data}
     if "observation_variance" in data:
         stored_as["variance"] = "observation_variance"
+    if "observation_span" in data:
+        stored_as["span"] = "observation_span"
     for first in range(0, data.sizes["reading"], _CHUNK_VALUES):
         part = data.isel(reading=slice(first, first + _CHUNK_VALUES))
         columns = {name: part[variable].values for name, variable in stored_as.items()}
@@ -88,25 +93,51 @@ def _of_dataset(
             f"the model's names, such as {request.wanted[0]!r}."
         )
     time = time_variable(data, label, request.format)
+    bounds = bounds_of(data, time, request.format)
     time = xr.Variable(time.dims, decoded_times(time, label, request.format))
     for name in chosen:
         main = data.variables[name]
         if not set(time.dims) <= set(main.dims):
             raise InputError(f"{label}: {name!r} does not lie along the time. Give it one.")
         columns = {"time": time, name: main}
-        if name + VARIANCE_SUFFIX in data:
-            columns[name + VARIANCE_SUFFIX] = data.variables[name + VARIANCE_SUFFIX]
+        for suffix in COMPANION_SUFFIXES:
+            if name + suffix in data:
+                columns[name + suffix] = data.variables[name + suffix]
+        output = request.names.matches(name)[0]
+        if bounds is not None and is_mean(main, time):
+            columns |= _between_bounds(bounds, name, output, label, request)
         columns = _with_coordinates(columns, data, name, chosen, axes, label)
         if time.ndim == 1 and main.ndim > 1 and main.size >= _LEAST_SNAPSHOT_VALUES * time.size:
-            for index, moment in enumerate(time.values):
-                table = partial(_table, data, label, columns, name, {time.dims[0]: [index]})
-                yield Snapshot(moment, main.size // time.size, table)
+            spans = columns.get(name + SPAN_SUFFIX)
+            for index, moment in enumerate(columns["time"].values):
+                now: Selection = {time.dims[0]: [index]}
+                table = partial(_table, data, label, columns, name, now)
+                own = None if spans is None else spans.isel(now, missing_dims="ignore").to_numpy
+                yield Snapshot(moment, main.size // time.size, table, output, own)
             continue
         length = main.shape[0] if main.ndim else 1
         step = max(_CHUNK_VALUES * length // max(main.size, 1), 1)
         for first in range(0, length, step):
             part: Selection = dict.fromkeys(main.dims[:1], slice(first, first + step))
             yield _table(data, label, columns, name, part)
+
+
+def _between_bounds(
+    bounds: tuple[xr.Variable, xr.Variable], name: str, output: str, label: str, request: Request
+) -> dict[str, xr.Variable]:
+    """The columns of time and span, if the run takes the variable `name` as means."""
+    if request.bounds is None or not request.bounds.apply_to(output, label):
+        return {}
+    earlier, later = (np.ravel(decoded_times(side, label, request.format)) for side in bounds)
+    lines = LineBounds(earlier, later, ())
+    table = Table(label, ["time"], [later], len(later), time_column=0, bounds=lines)
+    _, spans = request.bounds.spans(table, request.format)
+    dims = bounds[0].dims
+    shape = bounds[0].shape
+    return {
+        "time": xr.Variable(dims, later.reshape(shape)),
+        name + SPAN_SUFFIX: xr.Variable(dims, spans.reshape(shape)),
+    }
 
 
 def _with_coordinates(

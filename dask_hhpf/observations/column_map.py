@@ -12,7 +12,14 @@ import pandas as pd
 from dask_hhpf.observations import matching
 from dask_hhpf.observations.format import FileFormat, toml_value
 from dask_hhpf.observations.matching import Request
-from dask_hhpf.observations.names import VARIANCE_SUFFIX, fold, key, without_unit
+from dask_hhpf.observations.names import (
+    SPAN_SUFFIX,
+    VARIANCE_SUFFIX,
+    companion_suffix,
+    fold,
+    key,
+    without_unit,
+)
 from dask_hhpf.observations.numbers import MISSING_WORDS, Numbers, as_text, is_number, without_limit
 from dask_hhpf.observations.repeats import Series, series_of
 from dask_hhpf.observations.table import Table, shown
@@ -28,6 +35,7 @@ class VariableColumns(NamedTuple):
     variance: int | None
     rows: np.ndarray | None = None
     label: str = ""
+    span: int | None = None
 
     def read(self, table: Table, numbers: Numbers, rows: np.ndarray, may_censor: bool) -> Series:
         """Its readings, in the order of `rows`."""
@@ -44,7 +52,17 @@ class VariableColumns(NamedTuple):
                     f"{shown(table.names[self.variance])} "
                     "is not positive. Correct it, or leave it empty to use sensor.variance.",
                 )
-        return series_of(rows, values, variances, numbers.limits.get(self.value))
+        series = series_of(rows, values, variances, numbers.limits.get(self.value))
+        if self.span is None:
+            return series
+        spans = numbers.measurements(self.span, self.rows)[series.lines]
+        if (negative := np.flatnonzero(spans < 0)).size:
+            raise table.error(
+                series.lines[negative[0]],
+                f"the span {spans[negative[0]]:g} in column {shown(table.names[self.span])} is "
+                "negative. Give how long before its time the mean begins, or 0 for an instant.",
+            )
+        return series._replace(spans=spans)
 
 
 def numbers_for(
@@ -60,6 +78,8 @@ def numbers_for(
         columns.append(variable.value)
         if variable.variance is not None:
             columns.append(variable.variance)
+        if variable.span is not None:
+            columns.append(variable.span)
         if variable.rows is not None:
             row_sets.append(variable.rows)
     rows = np.unique(np.concatenate(row_sets)) if row_sets else None
@@ -76,9 +96,10 @@ def locate_variables(
     if station is None and not any(request.names.matches(table.names[c]) for c in columns):
         _require_no_stations(table, columns, request)
     if long is None and station is None:
-        values, variances = matching.wide_columns(table, columns, request)
+        values, variances, spans = matching.wide_columns(table, columns, request)
         found = {
-            name: VariableColumns(column, variances.get(name)) for name, column in values.items()
+            name: VariableColumns(column, variances.get(name), span=spans.get(name))
+            for name, column in values.items()
         }
         return found, [table.names[column] for column in columns]
     return _match_labels(table, _labelled(table, columns, long, station, request), request)
@@ -153,8 +174,9 @@ def _labelled(
         elif long and not variable:
             _require_no_values(table, value_columns, rows, lacking="variable")
         elif long:
+            label = variable + suffix
             found.append(
-                VariableColumns(long["value"], long.get("variance"), rows, variable + suffix)
+                VariableColumns(long["value"], long.get("variance"), rows, label, long.get("span"))
             )
         else:
             found += _of_station(table, columns, rows, suffix, request)
@@ -174,19 +196,21 @@ def _of_station(
 ) -> list[VariableColumns]:
     """The series in the `rows` of one station of a wide table."""
     by_name = {key(table.names[column]): column for column in columns}
+    companions = by_name if request.variances else {}
     found = []
     for column in columns:
         name = without_unit(table.names[column])
-        if not _is_variance(name, by_name):
-            variance = by_name.get(key(name) + VARIANCE_SUFFIX) if request.variances else None
-            found.append(VariableColumns(column, variance, rows, name + suffix))
+        if not _is_companion(name, by_name):
+            variance = companions.get(key(name) + VARIANCE_SUFFIX)
+            span = companions.get(key(name) + SPAN_SUFFIX)
+            found.append(VariableColumns(column, variance, rows, name + suffix, span))
     return found
 
 
-def _is_variance(name: str, keys: Container[str]) -> bool:
-    """Whether the column `name` holds the variances of one of the columns `keys`."""
-    word = key(name)
-    return word.endswith(VARIANCE_SUFFIX) and word.removesuffix(VARIANCE_SUFFIX) in keys
+def _is_companion(name: str, keys: Container[str]) -> bool:
+    """Whether the column `name` holds the variances or the spans of one of the columns `keys`."""
+    suffix = companion_suffix(name)
+    return bool(suffix) and key(name).removesuffix(suffix) in keys
 
 
 def discover_variables(
@@ -217,7 +241,7 @@ def discover_variables(
                 "observations.ignore."
             )
         keys = {key(names[column]) for column in numeric}
-        found = [names[c].strip() for c in numeric if not _is_variance(names[c], keys)]
+        found = [names[c].strip() for c in numeric if not _is_companion(names[c], keys)]
     else:
         labels = (series.label for series in _labelled(table, numeric, long, station, request))
         found = [request.names.renamed(label) for label in labels if not request.ignores(label)]

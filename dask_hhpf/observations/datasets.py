@@ -5,6 +5,7 @@ import logging
 import math
 import warnings
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,18 @@ from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.observations import limits
 from dask_hhpf.observations.features import instance_labels, unragged
 from dask_hhpf.observations.format import FileFormat
-from dask_hhpf.observations.names import TIME_NAMES, VARIANCE_SUFFIX, Names, fold, key
+from dask_hhpf.observations.names import (
+    TIME_NAMES,
+    VARIANCE_SUFFIX,
+    Names,
+    companion_suffix,
+    fold,
+    key,
+)
 from dask_hhpf.observations.numbers import LIMIT_FLAGS, as_text
 from dask_hhpf.observations.quality import flag_names, masked
-from dask_hhpf.observations.table import Cells, Table
+from dask_hhpf.observations.table import Cells, LineBounds, Table
+from dask_hhpf.observations.time_bounds import bounds_of, is_mean
 
 log = logging.getLogger("dask_hhpf")
 
@@ -68,12 +77,13 @@ def dataset_table(
     chosen = _series_names(dataset, names, format, time_name)
     for main in (prefer, "observation"):
         if main in chosen and dataset[main].ndim == 2:
-            chosen = [name for name in chosen if name in (main, main + VARIANCE_SUFFIX)]
+            chosen = [name for name in chosen if name.removesuffix(companion_suffix(name)) == main]
             break
     if "value" in map(key, chosen):
         chosen += [str(name) for name in dataset.coords if key(str(name)) == "variable"]
     titles = [time_name]
     columns: list[Cells] = [decoded_times(time, source, format)]
+    means: list[int] = []
     for name in chosen:
         variable = dataset.variables[name]
         if along not in variable.dims:
@@ -97,8 +107,14 @@ def dataset_table(
             titles += labels
         else:
             titles.append(name)
+        if is_mean(variable, time):
+            means += range(len(columns), len(columns) + width)
         columns += series
-    return Table(source, titles, columns, time.size, time_column=0)
+    table = Table(source, titles, columns, time.size, time_column=0)
+    if (bounds := bounds_of(dataset, time, format)) is None:
+        return table
+    earlier, later = (decoded_times(side, source, format) for side in bounds)
+    return replace(table, bounds=LineBounds(earlier, later, set(means)))
 
 
 def _series_names(
@@ -136,7 +152,7 @@ def _labels(
     is_named = len(several) == 1 and _has_names(dataset, several[0]) and not has_stations
     if is_named and (names.variables or several[0] in ("observed", "slow", "variable")):
         limits.require_values(source, dataset[name].size // size, size)
-        suffix = VARIANCE_SUFFIX if key(name).endswith("variance") else ""
+        suffix = VARIANCE_SUFFIX if key(name).endswith("variance") else companion_suffix(name)
         return [label + suffix for label in as_text(dataset[several[0]].values)]
     if size > _MOST_PLACES or (names.variables and not has_stations):
         return []

@@ -8,13 +8,16 @@ from itertools import takewhile
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.observations.format import FileFormat, toml_value
 from dask_hhpf.observations.names import (
+    SPAN_SUFFIX,
     Names,
+    companion_suffix,
     fold,
     is_unnamed,
     key,
 )
 from dask_hhpf.observations.numbers import as_text
 from dask_hhpf.observations.table import Table, shown
+from dask_hhpf.observations.time_bounds import TimeBounds
 from dask_hhpf.observations.time_columns import find_time
 
 log = logging.getLogger("dask_hhpf")
@@ -31,9 +34,10 @@ class Request:
     format: FileFormat
     # Whether a name that matches no variable is an error, or is left aside.
     strict: bool
-    variances: bool
+    variances: bool  # And spans.
     # Whether the source is read once for each series, so that the others are not left aside.
     is_one_of_several: bool = False
+    bounds: TimeBounds | None = None  # Without a run to take them, they are left as they are.
 
     def ignores(self, name: str) -> bool:
         if not self.format.ignore:
@@ -95,7 +99,7 @@ def _require_no_lone_value(table: Table, columns: list[int], request: Request) -
     what = f"If all its values are of {request.wanted[0]!r}"
     for column in columns:
         name = table.names[column]
-        if key(name) in ("value", "variance") or table.columns[column].ndim != 1:
+        if key(name) in ("value", "variance", "span") or table.columns[column].ndim != 1:
             continue
         if any(map(names.knows, set(as_text(table.cells(column))))):
             rename = {name: "variable"}
@@ -108,7 +112,7 @@ def _require_no_lone_value(table: Table, columns: list[int], request: Request) -
 
 
 def long_columns(table: Table, columns: list[int], request: Request) -> dict[str, int] | None:
-    """Where `variable`, `value` and perhaps `variance` are, or None for a wide table."""
+    """Where `variable`, `value` and any `variance` and `span` are, or None for a wide table."""
     keys = [key(table.names[column]) for column in columns]
     if (
         "variable" in keys
@@ -127,12 +131,12 @@ def long_columns(table: Table, columns: list[int], request: Request) -> dict[str
     aside = []
     for column, word in zip(columns, keys, strict=True):
         name = table.names[column]
-        if word in ("variable", "value", "variance"):
+        if word in ("variable", "value", "variance", "span"):
             claim(found, word, column, table)
         elif request.strict:
             raise table.header_error(
                 f"column {shown(name)} is not part of a long table (time, variable, value, "
-                "variance). Set observations.ignore = "
+                "variance, span). Set observations.ignore = "
                 f"{toml_value([*request.format.ignore, name])}."
             )
         else:
@@ -140,15 +144,17 @@ def long_columns(table: Table, columns: list[int], request: Request) -> dict[str
     log_aside(table, request, "columns", aside)
     if not request.variances:
         found.pop("variance", None)
+        found.pop("span", None)
     return found
 
 
 def wide_columns(
     table: Table, columns: list[int], request: Request
-) -> tuple[dict[str, int], dict[str, int]]:
-    """The column of each wanted variable that is present, and of its variance."""
+) -> tuple[dict[str, int], dict[str, int], dict[str, int]]:
+    """The column of each wanted variable that is present, of its variance, and of its span."""
     values: dict[str, int] = {}
     variances: dict[str, int] = {}
+    spans: dict[str, int] = {}
     wanted = set(request.wanted)
     aside = []
     for column in columns:
@@ -156,8 +162,8 @@ def wide_columns(
         matches = request.names.matches(name)
         found = values
         if not matches and request.variances:
-            matches = request.names.variance_matches(name)
-            found = variances
+            matches = request.names.companion_matches(name)
+            found = spans if companion_suffix(name) == SPAN_SUFFIX else variances
         if not matches and request.strict:
             if is_unnamed(name):
                 raise table.header_error(
@@ -172,14 +178,14 @@ def wide_columns(
             raise table.header_error(ambiguous_case(name, matches))
         else:
             claim(found, matches[0], column, table)
-    for variable, column in variances.items():
+    for variable, column in (*variances.items(), *spans.items()):
         if variable not in values and not request.ignores(variable):
             raise table.header_error(
                 f"column {shown(table.names[column])} has no column {variable!r} beside it. "
-                "Add the values or delete the variances."
+                f"Add the values or delete the {companion_suffix(table.names[column])[1:]}s."
             )
     log_aside(table, request, "columns", aside)
-    return values, variances
+    return values, variances, spans
 
 
 def log_aside(table: Table, request: Request, kind: str, names: Sequence[str]) -> None:

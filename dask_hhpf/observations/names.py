@@ -24,6 +24,9 @@ CALENDAR = {
 }
 DAY_OF_YEAR = frozenset({"doy", "jday", "yday", "day_of_year", "dayofyear"})
 VARIANCE_SUFFIX = "_variance"
+SPAN_SUFFIX = "_span"
+# Of the columns that say more of another's readings.
+COMPANION_SUFFIXES = VARIANCE_SUFFIX, SPAN_SUFFIX
 
 
 def fold(name: str) -> str:
@@ -42,6 +45,12 @@ def unit_in(name: str) -> str:
 def key(name: str) -> str:
     """The form in which a column's name is compared with words such as `time` and `value`."""
     return fold(without_unit(name))
+
+
+def companion_suffix(name: str) -> str:
+    """The one that a column's name ends in, or else nothing."""
+    word = key(name)
+    return next((suffix for suffix in COMPANION_SUFFIXES if word.endswith(suffix)), "")
 
 
 def is_unnamed(name: str) -> bool:
@@ -81,7 +90,8 @@ class Names:
 
     def has_stations(self, name: str) -> bool:
         """Whether some variable is this quantity at a station."""
-        return key(self.renamed(name)).removesuffix(VARIANCE_SUFFIX) in self._quantities
+        word = key(self.renamed(name))
+        return not self._quantities.isdisjoint({word, word.removesuffix(companion_suffix(word))})
 
     def matches(self, name: str) -> list[str]:
         """The variables that `name` may mean: several only if they differ in case alone."""
@@ -92,16 +102,14 @@ class Names:
                 return found
         return []
 
-    def variance_matches(self, name: str) -> list[str]:
-        """The variables whose error variance the column `name` may hold."""
-        name = without_unit(name)
-        if not name.lower().endswith(VARIANCE_SUFFIX):
-            return []
-        return self.matches(name[: -len(VARIANCE_SUFFIX)])
+    def companion_matches(self, name: str) -> list[str]:
+        """The variables whose error variances or spans the column `name` may hold."""
+        suffix = companion_suffix(name)
+        return self.matches(without_unit(name)[: -len(suffix)]) if suffix else []
 
     def knows(self, name: str) -> bool:
-        """Whether a column called `name` is a variable, its variance, or one at stations."""
+        """Whether a column called `name` is a variable, its companion, or one at stations."""
         name = self.renamed(name)
-        if self.matches(name) or self.variance_matches(name):
+        if self.matches(name) or self.companion_matches(name):
             return True
         return bool(self._quantities) and self.has_stations(name)

@@ -15,6 +15,7 @@ from dask_hhpf.observations.names import Names
 from dask_hhpf.observations.repeats import Grid, Series, arrange
 from dask_hhpf.observations.sources import Source, open_table
 from dask_hhpf.observations.table import Table, shown
+from dask_hhpf.observations.time_bounds import TimeBounds, bounding_times
 from dask_hhpf.observations.times import in_order, read_times
 
 
@@ -39,13 +40,25 @@ def read_observations(
     Values are float64, NaN where missing. `time` is float64 or datetime64[ns] in UTC. It never
     decreases, and repeats only where a variable was read more than once at that time.
     """
+    return read_series(source, variables, observe, format, is_part, None)
+
+
+def read_series(
+    source: Source,
+    variables: Sequence[str],
+    observe: Sequence[str] | None,
+    format: FileFormat | None,
+    is_part: bool,
+    bounds: TimeBounds | None,
+) -> xr.Dataset:
+    """`read_observations` for a run, to which the `bounds` of the times are spans."""
     is_usual = observe is None and (format is None or not format.model_fields_set)
     if is_usual and (ready := as_it_is(source, variables)) is not None:
         return ready
     format = FileFormat() if format is None else format
     names = Names(variables, format.rename)
     wanted = names.variables if observe is None else _observed(names, observe)
-    request = Request(names, wanted, format, strict=observe is None, variances=True)
+    request = Request(names, wanted, format, strict=observe is None, variances=True, bounds=bounds)
     grid = _read(source, request, "observation", require_all=observe is not None and not is_part)
     return _dataset(grid)
 
@@ -98,11 +111,16 @@ def _dataset(grid: Grid) -> xr.Dataset:
         "observation": grid.values,
         "observation_variance": grid.variances,
         "censored": grid.limits,
+        "observation_span": grid.spans,
     }
     data = {
         name: (("time", "observed"), array) for name, array in arrays.items() if array is not None
     }
-    return xr.Dataset(data, coords={"time": grid.times, "observed": grid.names})
+    dataset = xr.Dataset(data, coords={"time": grid.times, "observed": grid.names})
+    if grid.bounds is not None:
+        dataset = dataset.assign_coords(time_bounds=(("time", "bound"), grid.bounds))
+        dataset["time"].attrs["bounds"] = "time_bounds"
+    return dataset
 
 
 def _read(source: Source, request: Request, prefer: str, require_all: bool) -> Grid:
@@ -138,7 +156,37 @@ def _read_table(
                     all_rows = in_order(times, np.arange(table.rows), table, request.format, time)
                 rows = all_rows
             series[name] = variable.read(table, numbers, rows, may_censor=request.variances)
-        return arrange(table, times, series, truth=prefer == "truth"), numbers.missing_code_error()
+        means = []
+        if table.bounds is not None and request.variances:
+            means = [name for name in present if found[name].value in table.bounds.columns]
+        if request.bounds is not None:
+            means = [name for name in means if request.bounds.apply_to(name, table.source)]
+            if means:
+                times = _at_later_bounds(table, times, series, means, request)
+        grid = arrange(table, times, series, truth=prefer == "truth")
+        if request.bounds is None and means == present:
+            lines = np.argsort(times)[np.sort(times).searchsorted(grid.times)]
+            bounds = np.column_stack(bounding_times(table, request.format))
+            grid = grid._replace(bounds=bounds[lines])
+        return grid, numbers.missing_code_error()
+
+
+def _at_later_bounds(
+    table: Table, times: np.ndarray, series: dict[str, Series], means: list[str], request: Request
+) -> np.ndarray:
+    """Give the `series` that are `means` their spans. Returns the time of each line.
+
+    If other series keep their times, the means get lines of their own, after all those.
+    """
+    assert request.bounds is not None
+    ends, spans = request.bounds.spans(table, request.format)
+    shift = 0 if len(means) == len(series) else table.rows
+    for name in means:
+        given = series[name]
+        order = np.argsort(ends[given.lines], stable=True)
+        given = given._replace(spans=spans[given.lines], lines=given.lines + shift)
+        series[name] = Series._make(None if array is None else array[order] for array in given)
+    return np.concatenate([times[:shift], ends])
 
 
 def _present(

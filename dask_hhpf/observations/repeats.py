@@ -21,6 +21,7 @@ class Series(NamedTuple):
     values: np.ndarray
     variances: np.ndarray | None
     limits: np.ndarray | None = None
+    spans: np.ndarray | None = None
 
 
 class Grid(NamedTuple):
@@ -31,6 +32,8 @@ class Grid(NamedTuple):
     values: np.ndarray
     variances: np.ndarray | None
     limits: np.ndarray | None  # Flags, if any reading is only a limit.
+    spans: np.ndarray | None
+    bounds: np.ndarray | None = None  # Of the times, if they have been left as they are.
 
 
 def series_of(
@@ -68,6 +71,8 @@ def arrange(table: Table, line_times: np.ndarray, series: dict[str, Series], tru
     variances = np.full_like(values, np.nan) if has_variances else None
     has_limits = any(readings.limits is not None for readings in series.values())
     flags = np.zeros(values.shape, np.int8) if has_limits else None
+    has_spans = any(readings.spans is not None for readings in series.values())
+    spans = np.full_like(values, np.nan) if has_spans else None
     for column, readings in enumerate(series.values()):
         time_indices = time_of_line[readings.lines]
         earlier = np.arange(len(time_indices)) - np.searchsorted(time_indices, time_indices)
@@ -77,9 +82,11 @@ def arrange(table: Table, line_times: np.ndarray, series: dict[str, Series], tru
             variances[rows, column] = readings.variances
         if flags is not None and readings.limits is not None:
             flags[rows, column] = readings.limits
+        if spans is not None and readings.spans is not None:
+            spans[rows, column] = readings.spans
     if rows_per_time.max() > 1:
         _warn(table, line_times, series)
-    return Grid(times.repeat(rows_per_time), list(series), values, variances, flags)
+    return Grid(times.repeat(rows_per_time), list(series), values, variances, flags, spans)
 
 
 def _repeats(line_times: np.ndarray, series: Series) -> np.ndarray:

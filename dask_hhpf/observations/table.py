@@ -1,8 +1,8 @@
 """The form that every source takes before it is interpreted, and where its cells came from."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,14 @@ if TYPE_CHECKING:
 
 # One column. A variable may still be on disk, and may have more dimensions than a column can.
 Cells: TypeAlias = "np.ndarray | xr.Variable"
+
+
+class LineBounds(NamedTuple):
+    """The bounds of each line's time, and the `columns` that are means between them."""
+
+    earlier: np.ndarray
+    later: np.ndarray
+    columns: Container[int]
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,7 @@ class Table:
     station_column: int | None = None  # Only a dataset knows this too.
     former_names: Sequence[str] = ()  # Before observations.rename.
     first_row: int = 0  # Of a chunk, within its source.
+    bounds: LineBounds | None = None  # Only a dataset has them.
 
     def cells(self, column: int) -> np.ndarray:
         """One column, loaded."""

@@ -77,7 +77,7 @@ def _possible_times(
     named: dict[str, int] = {}
     for column in columns:
         word = key(table.names[column])
-        if column in counters or word in ("variable", "value", "variance"):
+        if column in counters or word in ("variable", "value", "variance", "span"):
             continue
         if names.knows(table.names[column]):
             continue

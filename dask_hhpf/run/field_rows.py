@@ -10,6 +10,8 @@ from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.observations import Catalogue, FileFormat
 from dask_hhpf.observations.sources import Source
+from dask_hhpf.observations.time_bounds import TimeBounds
+from dask_hhpf.run.histories import checked_spans
 from dask_hhpf.run.reading_checks import Given, checked_variance
 from dask_hhpf.sensors.operators.fields import FieldOperator
 from dask_hhpf.sensors.rows import Places, Row
@@ -20,6 +22,7 @@ def read(
     source: Source | np.ndarray,
     file_format: FileFormat | None,
     is_plan: bool = False,
+    bounds: TimeBounds | None = None,
 ) -> Catalogue:
     clock = operator.system.clock
     window = operator.sensor.window
@@ -36,7 +39,9 @@ def read(
     if operator.function:
         units = {}
     observe = operator.sensor.observe
-    return Catalogue(source, axes, operator.axes, observe, file_format, row_time, units, is_plan)
+    return Catalogue(
+        source, axes, operator.axes, observe, file_format, row_time, units, is_plan, bounds
+    )
 
 
 def with_readings(
@@ -48,7 +53,9 @@ def with_readings(
         records = catalogue.load(index)
         given = Given(*(records[name] for name in ("value", "variance", "flag", "output", "time")))
         variance = checked_variance(given, problem.observer.variance[given.outputs], problem)
-        return placed(row, given._replace(variance=variance), records["place"].T, problem)
+        spans = checked_spans(records["span"], given.outputs, problem)
+        given = given._replace(variance=variance, spans=spans)
+        return placed(row, given, records["place"].T, problem)
 
     counts = catalogue.counts[skip:].tolist()
     problem.observer.width = max(problem.observer.width, *counts, 0)
@@ -66,7 +73,10 @@ def as_stored(rows: list[Row], run: xr.Dataset, problem: Problem) -> list[Row]:
         readings = run.isel(reading=slice(first, first + count))
         names = "observation", "observation_variance", "censored", "reading_output", "reading_time"
         coordinates = [readings[f"reading_{axis}"].values for axis in _axes(problem)]
-        return placed(row, Given(*(readings[name].values for name in names)), coordinates, problem)
+        given = Given(*(readings[name].values for name in names))
+        if "observation_span" in readings:
+            given = given._replace(spans=readings["observation_span"].values)
+        return placed(row, given, coordinates, problem)
 
     counts = run["readings"].values
     spans = zip(rows, (counts.cumsum() - counts).tolist(), counts.tolist(), strict=True)
@@ -91,6 +101,8 @@ def merged(row: Row, more: Row, problem: FilterProblem) -> Row:
         outputs[order],
         times[order],
     )
+    if spans := [part.spans for part in parts if part.spans is not None]:
+        given = given._replace(spans=np.concatenate(spans)[order])
     problem.observer.width = max(problem.observer.width, len(order))
     whole = placed(parts[0], given, [at[order] for at in coordinates], problem)
     return row._replace(fetch=lambda _: whole, to_fetch=len(order))
@@ -103,10 +115,12 @@ def placed(row: Row, given: Given, coordinates: Iterable[np.ndarray], problem: P
     if window and len(ages):
         ages = row.time - clock.t_at_epoch - clock.since_epoch(given.times)
         ages[ages < 1e-8 * window] = 0.0
-    values, variance, flags, outputs, times = (np.array(column) for column in given)
+    values, variance, flags, outputs, times = (np.array(column) for column in given[:5])
     by_axis = dict(zip(_axes(problem), map(np.array, coordinates), strict=True))
     places = Places(outputs, by_axis, times.astype(clock.dtype), ages)
-    return row._replace(values=values, variance=variance, censored=flags, places=places)
+    return row._replace(
+        values=values, variance=variance, censored=flags, places=places, spans=given.spans
+    )
 
 
 def _axes(problem: Problem) -> list[str]:

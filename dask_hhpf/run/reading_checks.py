@@ -17,6 +17,7 @@ class Given(NamedTuple):
     flags: np.ndarray | None
     outputs: np.ndarray
     times: np.ndarray
+    spans: np.ndarray | None = None
 
 
 def checked_variance(given: Given, usual: np.ndarray, problem: FilterProblem) -> np.ndarray:

@@ -91,7 +91,7 @@ class Run:
         )
         extensions = [each for each in extensions_in(stored) if each.is_part_of_dynamics]
         problem = problem_for(
-            self.model, observer, self.dynamics, method, stored["seed"], extensions
+            self.model, observer, self.dynamics, method, stored["seed"], extensions, self.record
         )
         problem.keeps_sample = False
         of_run = BUILT_IN.get(stored["filter"]["method"], Capabilities())

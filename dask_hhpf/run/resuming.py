@@ -12,9 +12,11 @@ from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations.clock import Time
 from dask_hhpf.run import differences, provenance
+from dask_hhpf.run.histories import stored_histories
 from dask_hhpf.run.series import Series as Observations
 from dask_hhpf.run.series import rows_of, times_of
 from dask_hhpf.sensors.rows import Row
+from dask_hhpf.sensors.spans import OwnSpans
 from dask_hhpf.system.forcing import Forcing
 
 _ARITHMETIC = ("dask-hhpf", "numba", "numpy", "scipy")
@@ -27,6 +29,15 @@ def columns(stored: xr.Dataset, given: set[str], otherwise: list[str]) -> list[s
     """The store's outputs if they include those `given`: a live run has a column for every one."""
     names = stored["observed" if "observed" in stored.dims else "output"].values.tolist()
     return names if given <= set(names) else otherwise
+
+
+def own_spans(stored: xr.Dataset, given: OwnSpans) -> OwnSpans:
+    """The longest are those that the run began with, since they shape its particles."""
+    return {
+        name: (given.get(name, (np.inf, 0.0))[0], record.longest_span)
+        for record in stored_histories(stored.attrs.get("histories", "[]"))
+        for name in record.outputs
+    }
 
 
 def read_so_far(rows: Sequence[Row], names: list[str]) -> list[str]:
@@ -124,13 +135,15 @@ def _changed_past(
                 return [f"the readings of the row at time {time} have changed"]
         return []
     new_rows = new_rows[: len(rows)]
-    tables = {
+    tables: dict[str, tuple[list[np.ndarray | None], list[np.ndarray | None]]] = {
         "observation": ([row.values for row in rows], [row.values for row in new_rows]),
         "observation variance": (
             [row.variance for row in rows],
             [row.variance for row in new_rows],
         ),
     }
+    if rows and rows[0].spans is not None:
+        tables["span"] = [row.spans for row in rows], [row.spans for row in new_rows]
     for name, pair in tables.items():
         old, new = map(np.array, pair)
         changed = np.argwhere((old != new) & ~(np.isnan(old) & np.isnan(new)))

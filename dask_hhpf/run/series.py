@@ -1,6 +1,7 @@
 """From the user's observations to the rows that a filter takes."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,30 +9,42 @@ import xarray as xr
 
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
-from dask_hhpf.observations import Catalogue, FileFormat, read_observations
+from dask_hhpf.observations import Catalogue, FileFormat
 from dask_hhpf.observations.clock import Time
+from dask_hhpf.observations.reading import read_series
 from dask_hhpf.observations.sources import Source
+from dask_hhpf.observations.time_bounds import TimeBounds
 from dask_hhpf.run import field_rows
+from dask_hhpf.run.histories import checked_spans
 from dask_hhpf.run.reading_checks import Given, checked_variance
 from dask_hhpf.run.timing import timed_rows
 from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.sensors.operators.base import Operator
 from dask_hhpf.sensors.operators.fields import FieldOperator
 from dask_hhpf.sensors.rows import Row
+from dask_hhpf.sensors.spans import OwnSpans, may_be_averaged
 from dask_hhpf.system.system import System
 
 Series = xr.Dataset | Catalogue  # The second for fields.
 
 
 def read(
-    operator: Operator, source: Source, file_format: FileFormat | None, is_part: bool = False
+    operator: Operator,
+    source: Source,
+    file_format: FileFormat | None,
+    is_part: bool = False,
+    uses_bounds: bool = True,
 ) -> Series:
-    """The outputs that `source` has. Unless it `is_part` of a series, it needs all those listed."""
+    """The outputs that `source` has. Unless it `is_part` of a series, it needs all those listed.
+
+    If it `uses_bounds`, the bounds of a dataset's times are the spans of its readings.
+    """
+    bounds = _time_bounds(operator, uses_bounds)
     observe = operator.sensor.observe
     empty = _without_readings(source, operator.system) if is_part else None
     if isinstance(operator, FieldOperator):
         source = source if empty is None else empty["time"].values
-        catalogue = field_rows.read(operator, source, file_format)
+        catalogue = field_rows.read(operator, source, file_format, bounds=bounds)
         if not len(catalogue.times) and not is_part:
             raise InputError(
                 f"The observations have no reading of {' or '.join(catalogue.names)} with a value "
@@ -42,11 +55,15 @@ def read(
         return empty
     if isinstance(source, (xr.Dataset, xr.DataArray)) and "time" in source.coords:
         source = source if source["time"].ndim else source.expand_dims("time")
-    data = read_observations(
-        source, operator.names, observe=observe, format=file_format, is_part=is_part
-    )
+    data = read_series(source, operator.names, observe, file_format, is_part, bounds)
     present = set(data.variables["observed"].values.tolist())
     return data.sel(observed=[name for name in observe if name in present]) if observe else data
+
+
+def _time_bounds(operator: Operator, are_used: bool) -> TimeBounds:
+    clock = operator.system.clock
+    since_epoch = partial(clock.since_epoch, may_precede=True)
+    return TimeBounds(since_epoch, partial(may_be_averaged, operator), are_used)
 
 
 def _without_readings(source: object, system: System) -> xr.Dataset | None:
@@ -68,6 +85,20 @@ def times_of(data: Series) -> np.ndarray:
 
 def names_in(data: Series) -> list[str]:
     return data.names if isinstance(data, Catalogue) else data.variables["observed"].values.tolist()
+
+
+def own_spans(data: Series) -> OwnSpans:
+    if isinstance(data, Catalogue):
+        return data.own_spans
+    if "observation_span" not in data:
+        return {}
+    by_name = zip(names_in(data), data["observation_span"].values.T, strict=True)
+    positive = {name: spans[spans > 0] for name, spans in by_name}
+    return {name: (spans.min(), spans.max()) for name, spans in positive.items() if spans.size}
+
+
+def observer_of(operator: Operator, data: Series) -> Observer:
+    return Observer(operator, names_in(data), own_spans(data))
 
 
 def rows_of(
@@ -94,9 +125,11 @@ def rows_of(
     given_variance = data["observation_variance"].values if "observation_variance" in data else None
     variance = np.broadcast_to(observer.variance, values.shape)
     if observer.increments:
-        variance = variance * _spans(values, times, rows, observer)[:, None]
+        variance = variance * _increment_lengths(values, times, rows, observer)[:, None]
     given = Given(values, given_variance, flags, np.arange(observer.size), times[:, None])
-    return _filled(rows, values, checked_variance(given, variance, problem), flags)
+    own = data["observation_span"].values if "observation_span" in data else None
+    spans = checked_spans(own, np.broadcast_to(given.outputs, values.shape), problem)
+    return _filled(rows, values, checked_variance(given, variance, problem), flags, spans)
 
 
 def require_storable(rows: Sequence[Row], template: xr.Dataset) -> None:
@@ -112,20 +145,29 @@ def stored_rows(run: xr.Dataset, problem: FilterProblem) -> list[Row]:
     if "reading" in run.dims:
         return field_rows.as_stored(rows, run, problem)
     flags = run["censored"].values if "censored" in run else None
-    return _filled(rows, run["observation"].values, run["observation_variance"].values, flags)
+    spans = run["observation_span"].values if "observation_span" in run else None
+    values = run["observation"].values
+    return _filled(rows, values, run["observation_variance"].values, flags, spans)
 
 
 def _filled(
-    rows: list[Row], values: np.ndarray, variance: np.ndarray, flags: np.ndarray | None
+    rows: list[Row],
+    values: np.ndarray,
+    variance: np.ndarray,
+    flags: np.ndarray | None,
+    spans: np.ndarray | None,
 ) -> list[Row]:
     each_flags = [None] * len(rows) if flags is None else flags
-    return [
+    filled = [
         Row(row.number, row.interval, read, errors, row.time, limits)
         for row, read, errors, limits in zip(rows, values, variance, each_flags, strict=True)
     ]
+    if spans is None:
+        return filled
+    return [row._replace(spans=own) for row, own in zip(filled, spans, strict=True)]
 
 
-def _spans(
+def _increment_lengths(
     values: np.ndarray, times: np.ndarray, rows: list[Row], observer: Observer
 ) -> np.ndarray:
     intervals = np.array([row.interval for row in rows])

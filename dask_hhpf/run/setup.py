@@ -14,12 +14,14 @@ from dask_hhpf.ensemble.windows import OPEN_TOTALS
 from dask_hhpf.errors import InputError
 from dask_hhpf.filters.registry import default_filter
 from dask_hhpf.run.earlier_releases import stored_blocks
+from dask_hhpf.run.histories import histories_for, stored_histories
 from dask_hhpf.sections import Seed
 from dask_hhpf.sensors.observer import Observer, operator_for
 from dask_hhpf.sensors.operators.base import Operator
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
 from dask_hhpf.system.priors import Members
+from dask_hhpf.system.saved_run import RunRecord
 
 MOST_STEPS = 10**7  # Between two rows.
 _MOST_SAMPLED = 100_000  # Variables. Beyond, a row's sample would be most of the store.
@@ -67,7 +69,9 @@ def problem_for(
     filter: Filter | None,
     seed: int,
     extensions: Sequence[Extension] = (),
+    earlier: RunRecord | None = None,
 ) -> FilterProblem:
+    """`earlier` is the run whose particles it takes as they are, if that is not the prior."""
     system = model.system
     dynamics, filter = chosen(model, observer.operator.sensor, dynamics, filter)
     for extension in extensions:
@@ -89,11 +93,12 @@ def problem_for(
     )
     verify_all(stepper, observer)
     _follow_earlier_run(problem)
+    _provide_histories(problem, earlier)
     problem.filter = filter.bound_to(problem)
     extensions = [*problem.filter.required_extensions(), *extensions]
     problem.extensions = tuple(extension.bound_to(problem) for extension in extensions)
     blocks = [block for extension in problem.extensions for block in extension.blocks(system)]
-    blocks += [total.block for total in problem.totals]
+    blocks += problem.moving_blocks
     if system.accumulated and observer.window:
         blocks.append(OPEN_TOTALS)
     problem.state = State(blocks)
@@ -110,6 +115,20 @@ def _follow_earlier_run(problem: FilterProblem) -> None:
         problem.earlier_rows = earlier.record.earlier_rows + len(earlier.record.times)
     else:
         problem.noise_label = f" after {earlier.label}"
+
+
+def _provide_histories(problem: FilterProblem, earlier: RunRecord | None) -> None:
+    system = problem.system
+    clock = system.clock
+    now = clock.t_at_start
+    if earlier is not None and len(earlier.times):
+        now = clock.t_at_epoch + float(clock.since_epoch(earlier.times[-1:], may_precede=True)[0])
+    if earlier is None and system.continues and system.continues.mean is not None:
+        earlier = system.continues.record
+    brought = [] if earlier is None else stored_histories(earlier.histories)
+    problem.histories = histories_for(problem.observer, problem.stepper, brought, now)
+    # The draws depend on it, so a forecast's must not depend on whether it has the run's sensor.
+    problem.takes_single_steps = bool(problem.observer.increments or problem.histories or brought)
 
 
 def warn_of_few_members(problem: FilterProblem) -> None:

@@ -11,7 +11,7 @@ from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.sample import MEMBERS
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations import FileFormat
-from dask_hhpf.run import provenance
+from dask_hhpf.run import histories, provenance
 from dask_hhpf.sections import Output, Tables
 from dask_hhpf.sensors.operators.fields import FieldOperator
 from dask_hhpf.sensors.sensor import Sensor
@@ -92,6 +92,8 @@ def empty_run(model: Model, problem: FilterProblem, tables: Tables) -> xr.Datase
         "status": "running",
         "cautions": "[]",
     }
+    if problem.histories:
+        attrs["histories"] = histories.as_stored(problem)
     if system.bounds:
         attrs["bounds"] = json.dumps(_bounds(system))
     if system.continues:
@@ -140,10 +142,13 @@ def _other_variables(problem: FilterProblem) -> tuple[dict[str, xr.Variable], di
         "out_of_range": by_row(np.int64),
         "observation": by_reading(float),
         "observation_variance": by_reading(float),
+        "predicted_mean": by_reading(float),
         "innovation": by_reading(float),
         "innovation_std": by_reading(float),
         "censored": by_reading(np.int8),
     }
+    if problem.histories:
+        variables["observation_span"] = by_reading(float)
     if problem.keeps_sample:
         members = min(MEMBERS, problem.filter.particles)
         variables["sample"] = by_row(problem.stepper.dtype, member=members, slow=system.slow.size)

@@ -1,6 +1,7 @@
 """A sensor bound to a model and narrowed to the outputs that are observed: operator and law."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from dask_hhpf.sensors.operators.base import AngleColumns, Operator
 from dask_hhpf.sensors.operators.fields import FieldOperator
 from dask_hhpf.sensors.operators.named import NamedOperator
 from dask_hhpf.sensors.sensor import Sensor
+from dask_hhpf.sensors.spans import NO_SPANS, OwnSpans, require_averageable, usual_spans
 from dask_hhpf.system.covariance import Covariance, numbers, vector
 from dask_hhpf.system.system import System
 
@@ -26,10 +28,13 @@ class Observer:
     """The `names` are the columns of the observations; by default, all that the sensor lists.
 
     `variance` has each one's, or NaN where the observations must give it. `covariance` is the
-    errors' matrix if they are correlated, and else None.
+    errors' matrix if they are correlated, and else None. `spans` are those of readings that have
+    none of their own.
     """
 
-    def __init__(self, operator: Operator, names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, operator: Operator, names: Sequence[str] | None = None, own_spans: OwnSpans = NO_SPANS
+    ) -> None:
         sensor = operator.sensor
         self.operator = operator
         self.names = list(sensor.observe or operator.names) if names is None else list(names)
@@ -41,7 +46,6 @@ class Observer:
         self.function = operator.function
         self.has_linear_part = sensor.has_linear_part
         self.is_whole_state = operator.is_state and self.names == operator.names
-        self.observes_state = operator.is_state and not (sensor.increments or sensor.names)
         self.window = sensor.window
         self.increments = sensor.increments
         self.reject_beyond = sensor.reject_beyond
@@ -49,8 +53,24 @@ class Observer:
         self.periods = self._periods(sensor.period)
         self.variance, self.covariance = self._errors(sensor.variance)
         self.law = sensor.law(operator.system.forcing, self.size)
+        self._set_spans(own_spans)
+        is_instant = not (sensor.increments or self.longest_spans.any())
+        self.observes_state = operator.is_state and is_instant and not sensor.names
         self._require_consistent()
         self.compiled_law = self._compiled_law()
+
+    def _set_spans(self, own: OwnSpans) -> None:
+        self.own_spans = own
+        self.spans = usual_spans(self.operator, self.names)
+        self.longest_spans = self.spans.copy()
+        self.shortest_spans = np.where(self.spans > 0, self.spans, np.inf)
+        for output, name in enumerate(self.names if own else []):
+            shortest, longest = own.get(name, (np.inf, 0.0))
+            self.shortest_spans[output] = min(self.shortest_spans[output], shortest)
+            self.longest_spans[output] = max(self.longest_spans[output], longest)
+        averaged = [self.names[output] for output in np.flatnonzero(self.longest_spans)]
+        angles = [] if self.periods is None else list(compress(self.names, self.periods))
+        require_averageable(self.operator, averaged, angles)
 
     def _compiled_law(self) -> CompiledLaw | None:
         """A user's law if it is marked so, and a built-in one if all else in a row is compiled."""
@@ -98,6 +118,7 @@ class Observer:
             Demand.CORRELATED_ERRORS: self.covariance is not None,
             Demand.INCREMENTS: self.increments,
             Demand.WINDOW: self.window is not None,
+            Demand.SPAN: bool(self.longest_spans.any()),
             Demand.NO_POSITIONS: not self.is_placed,
         }
         return {demand for demand in is_asked if is_asked[demand]}

@@ -31,13 +31,21 @@ class Row(NamedTuple):
     to_fetch: int = 0  # How many readings that is, at most.
     # Whether the readings are yet to be made. Each is then predicted, though it has no value.
     is_planned: bool = False
+    # In a run with means over time, how long each is over, or 0. By default as the sensor says.
+    spans: np.ndarray | None = None
+    is_left_out: np.ndarray | None = None  # If some cannot be predicted.
 
     def loaded(self) -> "Row":
         return self.fetch(self._replace(fetch=None, to_fetch=0)) if self.fetch else self
 
     def wanted(self) -> np.ndarray:
         """For each reading, whether it is to be predicted."""
-        return np.ones(len(self.values), bool) if self.is_planned else ~np.isnan(self.values)
+        wanted = np.ones(len(self.values), bool) if self.is_planned else ~np.isnan(self.values)
+        return wanted if self.is_left_out is None else wanted & ~self.is_left_out
+
+    def outputs(self) -> np.ndarray:
+        """For each reading, which of the observer's outputs it reads."""
+        return np.arange(len(self.values)) if self.places is None else self.places.outputs
 
     def flags(self) -> np.ndarray:
         """`censored`, with zeros if it is None."""
@@ -47,7 +55,9 @@ class Row(NamedTuple):
         """A number that changes with any of the readings at `places`."""
         assert self.places is not None
         coordinates = self.places.coordinates.values()
-        arrays = self.values, self.variance, self.flags(), self.places.ages, *coordinates
+        arrays = [self.values, self.variance, self.flags(), self.places.ages, *coordinates]
+        if self.spans is not None:
+            arrays.append(self.spans)
         return zlib.crc32(np.nan_to_num(np.array(arrays, float), nan=-0.5).tobytes())
 
 

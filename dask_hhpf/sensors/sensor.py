@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
-from pydantic import Field, InstanceOf, PositiveFloat, StrictStr
+from pydantic import Field, InstanceOf, NonNegativeFloat, PositiveFloat, StrictStr
 
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.sensors.laws.additive import Gaussian, Laplace, Lognormal, StudentT
@@ -25,6 +25,9 @@ class Sensor(Settings):
     `error` may be a function `(residual, variance)` that gives each entry's log-density. With
     `increments`, a row holds ∫h dt since the row before, and `variance` is per unit time. A
     `likelihood`, `(y, predicted)`, gives the log-densities of any other law.
+
+    With a `span`, one number or a table by name, a reading is the output's mean over so much model
+    time before it.
     """
 
     section: ClassVar[str] = "sensor"
@@ -43,6 +46,7 @@ class Sensor(Settings):
     period: Any = None
     reject_beyond: PositiveFloat | None = None
     window: PositiveFloat | None = None  # With fields: the model time that one row gathers.
+    span: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
 
     @property
     def law_type(self) -> type[ErrorLaw]:

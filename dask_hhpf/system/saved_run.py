@@ -30,6 +30,8 @@ class RunRecord(NamedTuple):
     epoch: Time | None
     #: Of the variables or fields that were read as angles.
     periods: dict[str, float]
+    #: What the particles remember for means over time, as JSON.
+    histories: str = "[]"
 
     @classmethod
     def of(cls, attrs: Mapping[Hashable, str], times: np.ndarray) -> "RunRecord":
@@ -41,6 +43,7 @@ class RunRecord(NamedTuple):
             earlier_rows=continues.get("rows", 0),
             epoch=as_time(continues["epoch"]) if continues else None,
             periods=json.loads(attrs.get("periods", "{}")),
+            histories=attrs.get("histories", "[]"),
         )
 
     @property

@@ -137,5 +137,6 @@ DELICATE_CASES = [
     Case.parse("filter=square-root,motion=step,angles=seam,lag=yes"),
     Case.parse("filter=square-root,motion=step,angles=far,rejection=yes"),
     Case.parse("filter=square-root,motion=step,fields=yes,window=yes,accumulate=yes"),
+    Case.parse("filter=letkf,sensor=function,fields=yes,window=yes,means=yes"),
 ]
 CASES = covering() + DELICATE_CASES

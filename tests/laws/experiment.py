@@ -132,6 +132,10 @@ class Experiment:
             settings["period"] = angles
         if problem.window:
             settings["window"] = problem.window * self.labels.time_unit
+        if problem.mean_over:
+            is_averaged = self._by_name(problem.per_variable("name")[self.layout.order] == "u")
+            span = problem.mean_over * self.labels.time_unit
+            settings["span"] = {name: span for name in is_averaged if is_averaged[name]}
         if problem.has_increments:
             settings["increments"] = True
         return self._marked(settings)
@@ -152,6 +156,8 @@ class Experiment:
             blank = {"time": reading.time} | place | dict.fromkeys(columns, np.nan)
             line = lines.setdefault((reading.time, *place.values()), blank)
             line[column] = self._written(reading)
+            if not np.isnan(reading.span):
+                line[f"{column}_span"] = reading.span * self.labels.time_unit
         table = pd.DataFrame(lines.values())
         return table.assign(time=self.labels.write_times(table["time"]))
 

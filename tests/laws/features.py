@@ -190,6 +190,7 @@ FEATURES = {
     "angles": {"no": unchanged, "far": angle(180.3), "seam": angle(359.7)},
     "fields": switch(sets(has_fields=True)),
     "window": switch(window),
+    "means": switch(sets(mean_over=2.0)),
     "increments": switch(sets(has_increments=True)),
     "time": switch(trend),
     "dates": switch(sets(has_dates=True)),

@@ -56,6 +56,7 @@ class Reading:
     value: float = np.nan
     is_limit: bool = False
     is_outlier: bool = False
+    span: float = np.nan  # Its own.
 
 
 def base_quantities():
@@ -99,6 +100,7 @@ class Problem:
     error_correlation: float = 0.0
     sensor_settings: dict = field(default_factory=dict)  # Those that have no units.
     window: float | None = None
+    mean_over: float = 0.0  # The span of a reading of `u` that has none of its own.
     has_increments: bool = False
     has_limit: bool = False
     has_outlier: bool = False
@@ -153,6 +155,11 @@ class Problem:
             names.append(self.fast.name)
         first = names.index(name) * self.sites
         return slice(first, first + self.sites)
+
+    def span_of(self, reading):
+        if np.isnan(reading.span):
+            return self.mean_over if reading.quantity == "u" else 0.0
+        return reading.span
 
     def row_time(self, reading):
         """The time of the row that a reading belongs to."""

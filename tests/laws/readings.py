@@ -45,7 +45,18 @@ def schedule(problem):
         readings.append(placed(problem, time, "u", row + 1))
         for quantity in problem.quantities:
             readings.append(placed(problem, time, quantity.name, row))
+    if problem.mean_over:
+        give_spans(problem, readings)
     return readings
+
+
+def give_spans(problem, readings):
+    """Instants, means within a row, and means that overlap. Each begins at a step."""
+    of_u = [reading for reading in readings if reading.quantity == "u"]
+    for turn, reading in enumerate(of_u):
+        reading.span = [1.0, 0.0, np.nan, np.nan][turn % 4]
+        if problem.span_of(reading) > reading.time or reading.time % problem.step:
+            reading.span = reading.time % 1.0
 
 
 def placed(problem, time, name, turn):

@@ -7,12 +7,22 @@ A random vector is an array whose first row is its mean. Each further row is its
 of the normal numbers, so the covariance is `rows[1:].T @ rows[1:]`.
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from tests.laws.equations import Equations, place_weights, sensor_matrix
-from tests.laws.problem import BURST_TIMES, BURSTS, EPSILON, MICRO_STEP, RAIN, RAIN_TIMES
+from tests.laws.problem import (
+    BURST_TIMES,
+    BURSTS,
+    EPSILON,
+    MICRO_STEP,
+    RAIN,
+    RAIN_TIMES,
+    RING,
+    Reading,
+)
 
 
 class Moments(NamedTuple):
@@ -105,9 +115,27 @@ class Path:
         """The time since the row before."""
         return time - self.ends[self.ends.index(time) - 1]
 
-    def outputs(self, time):
+    def mean(self, time, span):
+        """Of the slow variables. A drift's are linear between steps, and a map's are held."""
+        edges = np.union1d([time - span, time], [t for t in self.states if time - span < t < time])
+        middles = (edges[1:] + edges[:-1]) / 2
+        if self.problem.motion != "drift":
+            middles = self.step * np.ceil(middles / self.step)
+        states = [self.state(middle) for middle in middles]
+        states = [padded(state, len(states[-1])) for state in states]
+        return np.tensordot(np.diff(edges) / span, states, 1)
+
+    def planned(self, time):
+        """What the sensor gives for every output, each with the sensor's span."""
+        outputs = self.outputs(time)
+        if self.problem.mean_over:
+            of_u = self.problem.span("u")
+            outputs[:, of_u] = self.outputs(time, self.problem.mean_over)[:, of_u]
+        return outputs
+
+    def outputs(self, time, span=0.0):
         """What the sensor gives without error."""
-        state = self.state(time)
+        state = self.mean(time, span) if span else self.state(time)
         if self.problem.has_increments:
             steps = np.arange(time, time - self.interval(time), -self.step)
             state = self.step * sum(padded(self.states[end], len(state)) for end in steps)
@@ -121,7 +149,8 @@ class Path:
     def predicted(self, readings):
         """The readings without their errors, as one random vector."""
         columns = [
-            self.outputs(reading.time) @ place_weights(self.problem, reading)[:, None]
+            self.outputs(reading.time, self.problem.span_of(reading))
+            @ place_weights(self.problem, reading)[:, None]
             for reading in readings
         ]
         return joined(columns)
@@ -236,16 +265,38 @@ class Kalman:
             before = time
         return found
 
+    def predicted_means(self):
+        """Each row's forecast of every output, read or not, and its standard deviation."""
+        problem = self.problem
+        rows = []
+        for before, time in zip([0.0, *problem.times], problem.times, strict=False):
+            own = {
+                (reading.quantity, reading.site): reading.span
+                for reading in problem.readings
+                if reading.time == time and not np.isnan(reading.value)
+            }
+            readings = [
+                Reading(time, each.name, site=site, span=own.get((each.name, site), np.nan))
+                for each in problem.quantities
+                for site in range(RING)
+            ]
+            is_early = np.array([problem.span_of(reading) > time for reading in readings])
+            for reading in compress(readings, is_early):
+                reading.span = 0.0
+            found = self.given(self.path.predicted(readings), until=before)
+            rows.append((np.where(is_early, np.nan, found.mean), found.std))
+        return np.array(rows).transpose(1, 0, 2)
+
     def later_readings(self, time):
         """The moments of a reading of every output, with its error."""
-        exact = self.given(self.path.outputs(time), until=self.problem.times[-1])
+        exact = self.given(self.path.planned(time), until=self.problem.times[-1])
         error = self.path.error_variance(time) * np.eye(len(exact.mean))
         return Moments(exact.mean, exact.covariance + error)
 
     def gains(self, read_at, judged_at):
         """How much reading each output would cut the state's summed variance, and that sum."""
         size = self.problem.size
-        both = joined([self.path.outputs(read_at), self.path.state(judged_at)])
+        both = joined([self.path.planned(read_at), self.path.state(judged_at)])
         covariance = self.given(both, until=self.problem.times[-1]).covariance
         spread = np.diag(covariance)[:size] + self.path.error_variance(read_at)
         gains = np.sum(covariance[:size, size:] ** 2, axis=1) / spread

@@ -54,6 +54,13 @@ REFUSALS = [
         window="yes",
     ),
     refusal(
+        "Equal weights are solved for at the row's own time.",
+        "span",
+        filter="equal-weights",
+        means="yes",
+    ),
+    refusal("An increment has a span of its own kind.", "span", increments="yes", means="yes"),
+    refusal(
         "Localization tapers each reading alone.",
         "correlat|independent",
         filter="letkf local",

@@ -217,6 +217,7 @@ WHERE_THEY_APPLY = [
     *trials(hh.Sensor, STUDENT, degrees_of_freedom=10.0),
     *trials(hh.Sensor, COUNTS, dispersion=20.0),
     *trials(hh.Sensor, FIELDS, window=1.0),
+    *trials(hh.Sensor, PLAIN, span=1.0),
     *trials(FILTERS, PLAIN, particles=20, noise_inflation=2.0),
     *trials(WEIGHTED, RESAMPLED, resample_below=0.01, jitter=1.0, resampling="multinomial"),
     *trials(WEIGHTED, changed(RESAMPLED, filter={"jitter": 0.5}), jitter=2.0),

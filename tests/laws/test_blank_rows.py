@@ -71,6 +71,8 @@ def test_a_hindcast_is_the_forecast_from_each_row(case):
     assert np.isfinite(found["rmse"].values[0, is_read]).all()
     if problem.has_fields or problem.options.get("lag") or problem.error == "own-likelihood":
         return  # The places differ, or the run does, or the mean is that of some draws.
+    if problem.mean_over:
+        return  # The readings have spans of their own.
     given = {"model": arguments[0], "sensor": arguments[1] if problem.has_increments else None}
     forecast = hh.forecast(first_part(case), lead, interval=lead, **given, **IN_PROCESS)
     expected = forecast["predicted_mean"].sel(observed=found["observed"]).values[0, is_read]

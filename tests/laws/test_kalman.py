@@ -97,6 +97,8 @@ def compare_with_kalman(problem, is_exact):
         past_error = max(error, 0.0 if is_exact else 5 / np.sqrt(run["ancestors"].min().item()))
         tolerance |= moment_tolerances("smoothed_", expected["smoothed_std"], past_error)
     assert_same(problem, found, expected, tolerance)
+    if not (problem.has_fields or problem.has_increments):
+        compare_predicted_means(experiment, run, kalman, error)
 
     target = hh.target(
         run, experiment.sensor(), after=1.0, lead=lead, model=experiment.model(), scheduler="sync"
@@ -116,12 +118,24 @@ def compare_with_kalman(problem, is_exact):
         compare_later_readings(experiment, run, kalman.later_readings(read_at), error)
 
 
+def compare_predicted_means(experiment, run, kalman, error):
+    layout = experiment.layout
+    found = layout.flat_result(run, "predicted_mean", "observed") - layout.origins
+    mean, std = kalman.predicted_means()
+    np.testing.assert_array_equal(np.isnan(found), np.isnan(mean))
+    found, mean = ({"mean": np.nan_to_num(values)} for values in (found, mean))
+    # The mean of an angle is taken on the circle.
+    bend = 1e-3 * (experiment.problem.per_variable("period") > 0)
+    assert_same(experiment.problem, found, mean, {"mean": error * std + bend + ROUNDING})
+
+
 def compare_later_readings(experiment, run, exact, error):
     """The median, and the quantile one standard deviation above it."""
     levels = 0.5, special.ndtr(1.0)
-    forecast = hh.forecast(
-        run, 1.0, interval=1.0, quantiles=levels, model=experiment.model(), scheduler="sync"
-    )
+    given = {"model": experiment.model()}
+    if experiment.problem.mean_over:  # Or else the readings' last spans would go on.
+        given["sensor"] = experiment.sensor()
+    forecast = hh.forecast(run, 1.0, interval=1.0, quantiles=levels, scheduler="sync", **given)
     bands = forecast["predicted_quantiles"].isel(time=0)
     found = xr.Dataset({"mean": forecast["predicted_mean"][0], "width": bands[1] - bands[0]})
     layout = experiment.layout

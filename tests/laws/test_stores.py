@@ -12,7 +12,7 @@ from tests.laws.runs import forecast_after_the_cut, forecast_of, unbroken
 # A report takes seconds, so only a few cases make one. Between them they have each value of the
 # features that add to a store or change its form. Every case is scored.
 SHOWN_IN_A_REPORT = [
-    *("angles", "fields", "window", "increments", "dates", "inputs"),
+    *("angles", "fields", "window", "means", "increments", "dates", "inputs"),
     *("lag", "track", "limits", "rejection", "adaptive"),
 ]
 

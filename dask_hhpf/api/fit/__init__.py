@@ -29,7 +29,6 @@ from dask_hhpf.observations import FileFormat
 from dask_hhpf.run import provenance, series, template, timing
 from dask_hhpf.run.setup import operator_of, problem_for
 from dask_hhpf.sections import Fitting, Output, ranges_of
-from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
 
@@ -71,7 +70,7 @@ def fit(
     sensor = unknowns.parts(unknowns.values(unknowns.start))[1]  # A fitted variance may be unset.
     operator = operator_of(model, sensor)
     data = series.read(operator, observations, file_format)
-    problem = problem_for(model, Observer(operator, series.names_in(data)), dynamics, filter, seed)
+    problem = problem_for(model, series.observer_of(operator, data), dynamics, filter, seed)
     is_composite = _require_likelihood(problem, request)
     rows = [row.loaded() for row in series.rows_of(data, problem)]
     timing.warn_of_odd_times(series.times_of(data), rows, problem)

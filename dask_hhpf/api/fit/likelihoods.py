@@ -116,7 +116,8 @@ class Likelihoods:
         seed = abs(Stream(given.seed).split("fit", number).key)
         try:
             model, sensor = self._unknowns.parts(values)
-            observer = Observer(operator_of(model, sensor), given.observer.names)
+            operator = operator_of(model, sensor)
+            observer = Observer(operator, given.observer.names, given.observer.own_spans)
             observer.width = given.observer.width
             problem = problem_for(model, observer, self.dynamics, given.filter, seed)
             if self._fit and isinstance(problem.stepper, ClosureStepper):

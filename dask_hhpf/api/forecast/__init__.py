@@ -12,7 +12,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from dask_hhpf import store
 from dask_hhpf.api.forecast.free_run import FreeRun, Paths, Quantiles, slots_by_weight
-from dask_hhpf.api.forecast.readings import Outlook, PredictedReadings, outlook_for
+from dask_hhpf.api.forecast.readings import Outlook, PredictedReadings, outlook_for, recent_spans
 from dask_hhpf.api.forecast.scenario import Parameters, Scenario
 from dask_hhpf.dynamics.base import Dynamics, Stepper, cut
 from dask_hhpf.dynamics.checks.trials import spread_warning
@@ -138,7 +138,11 @@ def _outlook(
         if own.increments:  # The state's draws must not depend on whether the sensor was found.
             raise InputError("They are increments, and summing those changes the state's draws.")
         names = restored.record.settings["sensor"]["observe"]
-        return outlook_for(Observer(operator_of(restored.model, own), names), run, places)
+        observer = Observer(operator_of(restored.model, own), names)
+        if "observation_span" in run:
+            own = own.model_copy(update={"span": recent_spans(observer, run)})
+            observer = Observer(operator_of(restored.model, own), names)
+        return outlook_for(observer, run, places)
     except InputError as error:
         if places is not None:
             raise InputError(f"{error} Give `sensor` too.") from None

@@ -13,6 +13,7 @@ from dask_hhpf.ensemble.extension import Extension, Report
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.predictive import in_one_turn, predictive, request_for
 from dask_hhpf.ensemble.problem import Problem, Variables
+from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations.clock import Time
 from dask_hhpf.observations.sources import Source
@@ -24,6 +25,9 @@ from dask_hhpf.sensors.rows import Row
 _MOST_READINGS = 10_000  # In a row.
 _DRAWS = 2**14
 _RECENT_ROWS = 20  # Of the run, whose errors stand for those of the readings to come.
+_TOO_EARLY = (
+    "A mean that begins before the forecast does is left blank, unless the run had that span too."
+)
 
 
 class Outlook(NamedTuple):
@@ -83,7 +87,8 @@ def outlook_for(observer: Observer, run: xr.Dataset, places: Source | None) -> O
         )
     variance = observer.variance
     if np.isnan(variance).any() and observer.law.needs_variance:
-        variance = np.where(np.isnan(variance), _recent_variance(observer, run), variance)
+        recent = _recent(observer, run, "observation_variance")
+        variance = np.where(np.isnan(variance), recent, variance)
         if np.isnan(variance[outputs]).any():
             raise InputError("A forecast of the readings needs their error. Set sensor.variance.")
     return Outlook(observer, outputs, variance[outputs], coordinates)
@@ -114,16 +119,24 @@ def _last_places(observer: Observer, run: xr.Dataset) -> np.ndarray:
     return table[:, outputs >= 0]
 
 
-def _recent_variance(observer: Observer, run: xr.Dataset) -> np.ndarray:
-    """For each output, the median of its last readings' own variances, or NaN."""
+def recent_spans(observer: Observer, run: xr.Dataset) -> dict[str, float]:
+    """By output, for readings that go on as the run's last ones were."""
+    recent = _recent(observer, run, "observation_span")
+    spans = np.where(np.isnan(recent), observer.spans, recent)
+    return dict(zip(observer.names, spans.tolist(), strict=True))
+
+
+def _recent(observer: Observer, run: xr.Dataset, variable: str) -> np.ndarray:
+    """For each output, the median of that variable of the run over its last readings, or NaN."""
     if observer.increments:
         return np.full(observer.size, np.nan)
     if "reading" in run.dims:
         recent = run.isel(reading=slice(-_MOST_READINGS, None))
         names = recent["output"].values[recent["reading_output"].values]
-        medians = pd.Series(recent["observation_variance"].values, names).groupby(level=0).median()
+        medians = pd.Series(recent[variable].values, names).groupby(level=0).median()
     else:
-        table = pd.DataFrame(run["observation_variance"].values, columns=run["observed"].values)
+        table = pd.DataFrame(run[variable].values, columns=run["observed"].values)
+        table = table.where(~np.isnan(run["observation"].values))
         medians = table.apply(lambda column: column.dropna().tail(_RECENT_ROWS).median())
     return medians.reindex(observer.names).to_numpy(float)
 
@@ -137,10 +150,20 @@ class PredictedReadings(Extension):
     slots: np.ndarray
     is_runs_sensor: bool  # If so, a variance that the run has tracked is that of its error.
 
+    def _of_none(self, readings: Readings) -> Report:
+        if readings.row.wanted().any():
+            raise InputError("None of the places lies within the fields. Give others.")
+        sizes = {"mean": (), "quantiles": (len(self.levels),), "paths": (len(self.slots),)}
+        blank: Variables = {
+            f"predicted_{kind}": np.full((*size, len(self.variance)), np.nan)
+            for kind, size in sizes.items()
+        }
+        return Report(blank, trouble=_TOO_EARLY)
+
     def after_analysis(self, ensemble: Ensemble, is_last: bool) -> Report:
         readings = ensemble.readings
         if not readings.size:
-            raise InputError("None of the places lies within the fields. Give others.")
+            return self._of_none(readings)
         predicted = ensemble.latest.predicted
         variance = self.variance[readings.present]
         own = ensemble.problem.particle_values(ensemble.shard)
@@ -168,4 +191,6 @@ class PredictedReadings(Extension):
                     readings.observer.drawn(request._replace(span=span))
                 )
             variables["predicted_paths"] = readings.widen(drawn)
-        return Report(variables, trouble=found.trouble)
+        return Report(
+            variables, trouble=found.trouble or ("" if readings.row.wanted().all() else _TOO_EARLY)
+        )

@@ -89,10 +89,12 @@ def simulate(
     if observer.operator.is_scattered:
         result = result.assign(_scattered(seen, generator)).assign_coords(output=observer.names)
     else:
-        exact = np.array([values for _, values in seen])
+        # A mean that would begin before the twin does is missing.
+        exact = np.array([readings.widen(values, 1.0) for readings, values in seen])
+        is_made = np.array([readings.row.wanted() for readings, _ in seen])
         clock = np.array([row.time for row in rows])
         read = _readings(observer, slice(None), exact, clock, rows[0].interval, generator)
-        result = result.assign(observation=(("time", "observed"), read))
+        result = result.assign(observation=(("time", "observed"), np.where(is_made, read, np.nan)))
         result = result.assign_coords(observed=observer.names)
     settings = {"seed": seed, "model": provenance.model_table(model), "sensor": dict(sensor)}
     result = result.assign_coords(time=times).assign_attrs(

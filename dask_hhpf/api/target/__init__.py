@@ -75,6 +75,11 @@ def target(
     warn_of_inputs(problem, rows)
     rows[0] = everywhere(rows[0], times[0], problem)
     readings = Readings(problem, rows[0])
+    if not readings.row.wanted().all():
+        raise InputError(
+            "A mean over sensor.span would begin before the run's end, and the run has not kept "
+            "that output's past. Raise `after`, or give the run the same span."
+        )
     if count > readings.size:
         raise InputError(f"count = {count} is more than the sensor's {readings.size:,} outputs.")
     compute = restored.compute(scheduler, workers, None)

@@ -74,6 +74,7 @@ class Lognormal(Gaussian):
     is_additive = False
     is_curved = True
     may_be_angle = False
+    least_mean = 0.0
 
     def working_scale(self, observed: Observed) -> tuple[Observed, float]:
         logarithms = np.log(observed.values)
@@ -85,6 +86,9 @@ class Lognormal(Gaussian):
 
     def expected(self, working: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return np.exp(working + variance / 2)
+
+    def mean_reading(self, sensor_mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return sensor_mean * np.exp(variance / 2)
 
     def stand_in(self, observed: Observed, predicted: Predicted) -> Predicted:
         """Zero and less have no logarithm. They count as so far off that they get no weight."""

@@ -74,6 +74,13 @@ class ErrorLaw(ABC):
     acts_on_each_reading: ClassVar[bool] = False
     #: Whether each exact value costs so much that it is better to draw many times about a few.
     is_slow_to_draw: ClassVar[bool] = False
+    #: A sensor's value below this counts as this.
+    least_mean: ClassVar[float] = -np.inf
+
+    @property
+    def is_plain_sum(self) -> bool:
+        """Whether a reading is its forecast plus its `residual`."""
+        return self.is_additive and self.acts_on_each_reading
 
     @abstractmethod
     def log_density(self, observed: Observed, predicted: Predicted) -> np.ndarray:
@@ -120,6 +127,10 @@ class ErrorLaw(ABC):
     def expected(self, working: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The mean of a reading, in its own units, if the sensor's value is `working`."""
         return self.reading_scale(working)
+
+    def mean_reading(self, sensor_mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The mean of a reading, from that of the sensor's values in their own units."""
+        return sensor_mean
 
     def impossible(self, values: np.ndarray, is_limit: np.ndarray) -> tuple[np.ndarray, str] | None:
         """Which values it can never give, and the end of a sentence that says so."""

@@ -21,6 +21,7 @@ class CountLaw(ErrorLaw):
     has_tail = True
     may_be_angle = False
     acts_on_each_reading = True
+    least_mean = 0.0
 
     @abstractmethod
     def log_mass(self, counts: np.ndarray, mean: np.ndarray) -> np.ndarray: ...

@@ -69,7 +69,9 @@ class ScatteredReadings(Selection):
 
     def records(self) -> dict[str, np.ndarray | int]:
         row = self._row
+        spans = {} if row.spans is None else {"observation_span": row.spans}
         return {
+            **spans,
             "observation": row.values,
             "observation_variance": row.variance,
             "censored": row.flags(),
