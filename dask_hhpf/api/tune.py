@@ -21,6 +21,7 @@ from dask_hhpf.observations import FileFormat
 from dask_hhpf.run import series, timing
 from dask_hhpf.run.candidates import columns_of
 from dask_hhpf.run.closures import provide_fit
+from dask_hhpf.run.histories import warn_of_spans
 from dask_hhpf.run.preflight import trial
 from dask_hhpf.run.setup import operator_of, problem_for
 from dask_hhpf.sensors.rows import Row
@@ -65,6 +66,7 @@ def tune(
     problem = problem_for(model, observer, dynamics, filter, seed)
     rows = [row.loaded() for row in series.rows_of(data, problem)]
     timing.warn_of_odd_times(series.times_of(data), rows, problem)
+    warn_of_spans(problem, rows)
     if sum(not np.isnan(row.values).all() for row in rows[int(_SPIN_UP * len(rows)) :]) < 10:
         raise InputError("Tuning needs at least 10 observed rows after the first fifth. Give more.")
     grids, best = _grids(problem)

@@ -1,6 +1,7 @@
 """Choose what a run's particles remember for readings with a span, and check those against it."""
 
 import json
+import logging
 import math
 from collections.abc import Sequence
 
@@ -132,6 +133,12 @@ def span_cautions(problem: Problem, rows: Sequence[Row]) -> list[str]:
     if not problem.histories:
         return []
     return list(filter(None, [_before_the_start(problem, rows), _coarse_bins(problem)]))
+
+
+def warn_of_spans(problem: Problem, rows: Sequence[Row]) -> None:
+    """For a job that keeps no cautions."""
+    for caution in span_cautions(problem, rows):
+        logging.getLogger("dask_hhpf").warning("%s", caution)
 
 
 def _before_the_start(problem: Problem, rows: Sequence[Row]) -> str | None:

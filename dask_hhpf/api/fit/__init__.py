@@ -27,6 +27,7 @@ from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.observations import FileFormat
 from dask_hhpf.run import provenance, series, template, timing
+from dask_hhpf.run.histories import warn_of_spans
 from dask_hhpf.run.setup import operator_of, problem_for
 from dask_hhpf.sections import Fitting, Output, ranges_of
 from dask_hhpf.sensors.sensor import Sensor
@@ -74,6 +75,7 @@ def fit(
     is_composite = _require_likelihood(problem, request)
     rows = [row.loaded() for row in series.rows_of(data, problem)]
     timing.warn_of_odd_times(series.times_of(data), rows, problem)
+    warn_of_spans(problem, rows)
     tables = template.configuration(model, sensor, problem, file_format, Output())
     tables["fit"] = provenance.plain(dict(request) | {"between": ranges})
     attrs = template.description(model, problem, tables) | digests(rows, model.system.forcing)

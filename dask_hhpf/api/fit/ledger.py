@@ -20,6 +20,8 @@ def digests(rows: Sequence[Row], forcing: Forcing) -> dict[str, str]:
     for row in rows:
         values.update(np.r_[row.time, row.values, row.variance].tobytes())
         details.update(row.flags().astype(np.int8).tobytes())
+        if row.spans is not None:
+            details.update(row.spans.tobytes())
         if row.places is not None:
             details.update(np.r_[row.digest(), row.places.outputs].astype(np.int64).tobytes())
     inputs = hashlib.sha256()
