@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from dask_hhpf.ensemble.readings import Readings
     from dask_hhpf.ensemble.regions import Region
     from dask_hhpf.errors import InputError, RunError
+    from dask_hhpf.filters.block import Block
     from dask_hhpf.filters.control import Control
     from dask_hhpf.filters.direct import Direct
     from dask_hhpf.filters.enkf import EnKF
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Assimilation": "api.assimilation",
+    "Block": "filters.block",
     "Closure": "dynamics.closure.stepper",
     "Control": "filters.control",
     "Direct": "filters.direct",

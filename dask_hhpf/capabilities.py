@@ -27,6 +27,7 @@ class Demand(Enum):
     LARGE_FIELDS = "large fields"
     NO_POSITIONS = "variables or outputs that have no place"
     UNKNOWN_VARIANCE = "track for a variance"
+    TRACKING = "track"
 
 
 # What would let the same filter go on.
@@ -35,6 +36,7 @@ OTHER_CURES = {
     Demand.LIKELIHOOD_ALONE: "give sensor.variance for it to use",
     Demand.NO_POSITIONS: "give model.positions and sensor.positions",
     Demand.UNKNOWN_VARIANCE: "estimate it with `fit`, since only weights can learn a variance",
+    Demand.TRACKING: "estimate the number with `fit`",
 }
 
 
@@ -94,6 +96,7 @@ BUILT_IN = {
         has_equal_weights=True,
     ),
     "local": Capabilities(_LOCALIZING, likelihood="composite", has_equal_weights=True),
+    "block": Capabilities(_LOCALIZING | {Demand.TRACKING}),
 }
 
 

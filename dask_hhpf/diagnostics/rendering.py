@@ -311,6 +311,8 @@ def _histories(
         caption = "A Kalman filter has no weights: this is the number of live members."
     elif method == "local":
         caption = "How many particles carry the local weights, averaged over the variables."
+    elif method == "block":
+        caption = "How many particles carry a block's weights, averaged over the blocks."
     draw = partial(plots.effective_sample_size, run)
     yield _picture("Effective sample size", caption, draw, size)
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from dask_hhpf.analysis.resampling import SCHEMES
 from dask_hhpf.ensemble import exchange, moves, regions
+from dask_hhpf.ensemble.block_resampling import BlockWeights, resample_blocks
 from dask_hhpf.ensemble.estimate import Analysis, Estimate, GlobalAnalysis, estimate
 from dask_hhpf.ensemble.localization import Reach
 from dask_hhpf.ensemble.moments import even_weights, moments_of
@@ -235,6 +236,19 @@ class Ensemble:
         fast = self.shard.fast
         is_assembled = len(fast) > self.chunk_size and fast is self.latest.shard.fast
         return is_assembled and self.start is not None and fast is not self.start.fast
+
+    def resample_blocks(
+        self, block_of_variable: np.ndarray, log_factors: np.ndarray
+    ) -> BlockWeights:
+        """Weigh and resample each block of variables by its column of `log_factors`."""
+        self.start = None
+        self.peers.let_go()
+        stream = self.problem.stream("resample blocks", self.readings.row.number)
+        shard, weights = resample_blocks(
+            self.peers, self.problem, self.shard, block_of_variable, log_factors, stream
+        )
+        self._change(shard)
+        return weights
 
     def update_regions(
         self,

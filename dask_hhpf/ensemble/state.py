@@ -30,8 +30,8 @@ class Block(NamedTuple):
     update: Update = Update.COPY
     is_shared: bool = False
     setting: str = ""  # That asks for it, for messages.
-    #: Of a regressed block that is no whole states: the slow variable at which each column of its
-    #: layers lies, for a localized update. Their bounds do not apply to it.
+    #: Of a block that is no whole states: the slow variable at which each column of its layers
+    #: lies, for a localized update. Their bounds do not apply to it.
     variables: np.ndarray | None = None
 
 

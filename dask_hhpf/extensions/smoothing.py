@@ -37,7 +37,8 @@ class Smoothing(Extension):
     def blocks(self, system: System) -> list[Block]:
         return [
             Block(PAST, self.lag * system.slow.size, Update.REGRESS, setting="smoother.lag"),
-            Block(ANCESTORS, self.lag),
+            # A filter that copies parts of the state counts those of the first variable.
+            Block(ANCESTORS, self.lag, variables=np.zeros(1, int)),
         ]
 
     def outputs(self) -> list[Output | StateOutput]:

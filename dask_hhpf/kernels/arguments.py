@@ -10,11 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, overload_method, register_model
+from numba.core import cgutils, errors
+from numba.extending import (
+    intrinsic,
+    models,
+    overload,
+    overload_method,
+    register_jitable,
+    register_model,
+)
 from numba.np.arrayobj import populate_array
 
 from dask_hhpf.kernels import laws
+from dask_hhpf.kernels.draws import conditional_chance, share_of
 from dask_hhpf.kernels.lanes import Lanes, widen
 from dask_hhpf.kernels.laws import BINOMIAL, GAMMA, POISSON, UNIFORM
 from dask_hhpf.kernels.random import box_muller
@@ -210,3 +218,59 @@ def _poisson(draws, lam=1.0):  # type: ignore[no-untyped-def]
 @overload_method(Draws, "binomial")
 def _binomial(draws, n, p):  # type: ignore[no-untyped-def]
     return lambda draws, n, p: _each_lane(draws, BINOMIAL, n, p)
+
+
+@overload_method(Draws, "exponential")
+def _exponential(draws, scale=1.0):  # type: ignore[no-untyped-def]
+    return lambda draws, scale=1.0: draws.gamma(1.0, scale)
+
+
+@overload_method(Draws, "negative_binomial")
+def _negative_binomial(draws, n, p):  # type: ignore[no-untyped-def]
+    return lambda draws, n, p: draws.poisson(draws.gamma(n, np.divide(1.0 - p, p)))
+
+
+@overload_method(Draws, "beta")
+def _beta(draws, a, b):  # type: ignore[no-untyped-def]
+    return lambda draws, a, b: share_of(_log_gamma(draws, a), _log_gamma(draws, b))
+
+
+@register_jitable
+def _log_gamma(draws: Any, shape: Any) -> Any:
+    logarithm = np.log(draws.uniform()) / shape + np.log(draws.gamma(shape + 1.0))
+    return np.where(0.0 * logarithm + shape > 0.0, logarithm, np.nan)
+
+
+@overload_method(Draws, "multinomial")
+def _multinomial(draws, n, pvals):  # type: ignore[no-untyped-def]
+    """It takes a tuple of chances, and gives one of counts."""
+    if not isinstance(pvals, types.BaseTuple):
+        raise errors.TypingError("random.multinomial takes its chances as a tuple")
+
+    def multinomial(draws, n, pvals):  # type: ignore[no-untyped-def]
+        zero = _random_bits(draws)[2]
+        return _categories(draws, np.floor(zero + n), zero + 1.0, pvals)
+
+    return multinomial
+
+
+def _categories(draws: Any, left: Any, chance_left: Any, chances: Any) -> Any:
+    """The counts of the remaining categories. It exists only in compiled code."""
+    raise NotImplementedError
+
+
+@overload(_categories)
+def _of_categories(draws, left, chance_left, chances):  # type: ignore[no-untyped-def]
+    if len(chances) == 1:
+        return lambda draws, left, chance_left, chances: (left,)
+
+    def categories(draws, left, chance_left, chances):  # type: ignore[no-untyped-def]
+        count = draws.binomial(left, conditional_chance(chances[0], chance_left))
+        others = _categories(draws, left - count, chance_left - chances[0], chances[1:])
+        return (count,) + others  # noqa: RUF005
+
+    return categories
+
+
+register_jitable(conditional_chance)
+register_jitable(share_of)

@@ -11,6 +11,8 @@ from dask_hhpf.kernels import laws
 from dask_hhpf.kernels.random import Stream
 
 Size = int | Sequence[int] | None
+_TINY = 1e-30
+_ROUNDING = 1e-6  # Of a sum of chances, in single precision.
 
 
 class Draws:
@@ -42,6 +44,41 @@ class Draws:
     def binomial(self, n: ArrayLike, p: ArrayLike, size: Size = None) -> np.ndarray:
         return self._draw(laws.BINOMIAL, n, p, size)
 
+    def exponential(self, scale: ArrayLike = 1.0, size: Size = None) -> np.ndarray:
+        return self.gamma(1.0, scale, size)
+
+    def negative_binomial(self, n: ArrayLike, p: ArrayLike, size: Size = None) -> np.ndarray:
+        return self.poisson(self.gamma(n, np.subtract(1.0, p) / p, size))
+
+    def beta(self, a: ArrayLike, b: ArrayLike, size: Size = None) -> np.ndarray:
+        size = np.broadcast(a, b).shape if size is None else size
+        return share_of(self._log_gamma(a, size), self._log_gamma(b, size))
+
+    def multinomial(self, n: ArrayLike, pvals: ArrayLike, size: Size = None) -> np.ndarray:
+        """The categories lie along the last axis, and the last has what the others leave."""
+        table: Any = pvals if hasattr(pvals, "shape") else np.array(pvals)
+        chances = [table[..., index] for index in range(table.shape[-1])]
+        return np.stack(self.by_category(n, chances, size), axis=-1)
+
+    def by_category(self, n: ArrayLike, chances: Sequence[Any], size: Size) -> list[np.ndarray]:
+        if size is None:
+            size = np.broadcast_shapes(*map(np.shape, [n, *chances]))
+        counts = []
+        left = np.floor(n)
+        chance_left = 1.0
+        for chance in chances[:-1]:
+            counts.append(self.binomial(left, conditional_chance(chance, chance_left), size))
+            left = left - counts[-1]
+            chance_left = chance_left - chance
+        if not counts:
+            left = self.binomial(left, 1.0, size)
+        return [*counts, left]
+
+    def _log_gamma(self, shape: ArrayLike, size: Size) -> np.ndarray:
+        """A gamma draw of a small shape would itself round to zero."""
+        larger = self.gamma(np.where(np.greater(shape, 0), np.add(shape, 1.0), np.nan), 1.0, size)
+        return np.log(larger) + np.log(self.uniform(size=size)) / shape
+
     def _draw(self, law: int, a: ArrayLike, b: ArrayLike, size: Size) -> np.ndarray:
         """`a` and `b` are the law's two arguments."""
         if size is None:
@@ -68,8 +105,22 @@ class Draws:
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(
-            f"random has no {name}; it has normal, uniform, gamma, poisson and binomial"
+            f"random has no {name}; it has normal, uniform, exponential, gamma, beta, poisson, "
+            "binomial, negative_binomial and multinomial"
         )
+
+
+def conditional_chance(chance: Any, left: Any) -> Any:
+    """That of a category, given none of those before it, which have `left` so much."""
+    share = np.minimum(chance / np.maximum(left, _TINY), 1.0)
+    return np.where(chance <= left + _ROUNDING, share, np.nan)
+
+
+def share_of(first: Any, second: Any) -> Any:
+    """a / (a + b), from their logarithms."""
+    largest = np.maximum(first, second)
+    own = np.exp(first - largest)
+    return own / (own + np.exp(second - largest))
 
 
 @functools.cache

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dask_hhpf.capabilities import Demand, methods_for
 from dask_hhpf.dynamics.checks.inputs import made_up_inputs, unfelt_inputs
 from dask_hhpf.dynamics.checks.precision import precision_warning
 from dask_hhpf.dynamics.checks.trials import spread_warning
@@ -71,9 +72,17 @@ def _broken_counts(problem: FilterProblem) -> str | None:
         return None
     if not len(columns := problem.system.whole_numbers()):
         return None
-    cure = 'set filter.method = "direct"'
+    able = methods_for(problem.demands() - {Demand.NO_POSITIONS})
+    copying = "block" if problem.system.space and "block" in able else "direct"
+    cure = f'set filter.method = "{copying}"'
     if method.capabilities.keeps_whole_numbers:
         cure = "set filter.jitter = 0"
+    if problem.system.slow.integers.size:
+        return (
+            f"The {method.method} filter moves {problem.system.names[columns[0]]} by fractions, "
+            "which are then rounded at random, so that small counts are wrong, and so are the sums "
+            f"that the model conserves: {cure}."
+        )
     return (
         f"The model keeps {problem.system.names[columns[0]]} a whole number, but the "
         f"{method.method} filter turns it into fractions, so that a small count is wrong and never "

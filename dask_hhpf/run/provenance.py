@@ -138,6 +138,8 @@ def _model_values(model: Model) -> dict[str, object]:
     if system.spans:
         pairs = [(column + 1, span) for span in system.spans for column in system.spans[span]]
         values["model.accumulate"] = pairs
+    if system.slow.integers.size:
+        values["model.integer"] = system.slow.integers + 1
     if system.program:
         values["model.program"] = list(system.program.arguments().encode())
     return values

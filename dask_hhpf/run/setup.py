@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 
+from dask_hhpf.capabilities import BUILT_IN
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.checks.traces import verify_all
 from dask_hhpf.dynamics.homogenized import Homogenized
@@ -12,6 +13,7 @@ from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.state import State
 from dask_hhpf.ensemble.windows import OPEN_TOTALS
 from dask_hhpf.errors import InputError
+from dask_hhpf.extensions.rounding import Rounding
 from dask_hhpf.filters.registry import default_filter
 from dask_hhpf.run.earlier_releases import stored_blocks
 from dask_hhpf.run.histories import histories_for, stored_histories
@@ -96,6 +98,8 @@ def problem_for(
     _provide_histories(problem, earlier)
     problem.filter = filter.bound_to(problem)
     extensions = [*problem.filter.required_extensions(), *extensions]
+    if system.slow.integers.size and _may_make_fractions(problem.filter):
+        extensions.append(Rounding())
     problem.extensions = tuple(extension.bound_to(problem) for extension in extensions)
     blocks = [block for extension in problem.extensions for block in extension.blocks(system)]
     blocks += problem.moving_blocks
@@ -103,6 +107,12 @@ def problem_for(
         blocks.append(OPEN_TOTALS)
     problem.state = State(blocks)
     return problem
+
+
+def _may_make_fractions(method: Filter) -> bool:
+    able = method.capabilities
+    is_copying = able.keeps_whole_numbers and not method.update_traits().jitters
+    return able.assimilates and not (is_copying and method.method in BUILT_IN)
 
 
 def _follow_earlier_run(problem: FilterProblem) -> None:

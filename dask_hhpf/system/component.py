@@ -88,6 +88,7 @@ class Component:
 
         self.size = size
         self.bounds = bounds
+        self.integers = np.empty(0, int)  # The columns that are whole numbers.
         self.fields = fields
         mean_name = f"{settings.prefix}prior_mean"
         self.prior_mean = vector(flat(settings.prior_mean, mean_name, 0.0), size, mean_name)
@@ -150,7 +151,16 @@ class Component:
         total: int | None = None,
         parameters: MemberValues | None = None,
     ) -> np.ndarray:
-        """The stream's `count` slots of an ensemble of `total`."""
+        """The stream's `count` slots of an ensemble of `total`. Whole numbers are rounded."""
+        x = self._drawn(stream, count, total, parameters)
+        if self.integers.size:
+            x = np.array(x)
+            x[:, self.integers] = np.rint(x[:, self.integers])
+        return x
+
+    def _drawn(
+        self, stream: Stream, count: int, total: int | None, parameters: MemberValues | None
+    ) -> np.ndarray:
         total = total or stream.first + count
         if self.members is None:
             x = self.prior_mean + self.prior.draw(stream, count)

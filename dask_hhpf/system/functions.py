@@ -17,7 +17,7 @@ from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import Forcing
 from dask_hhpf.system.keywords import Keywords
-from dask_hhpf.system.one_particle import Assignments, Variable, fills_out, required_arguments
+from dask_hhpf.system.one_particle import Assignments, OneParticleDraws, Variable, fills_out, required_arguments
 from dask_hhpf.tracing.arrays import traced
 from dask_hhpf.tracing.form import TracedForm
 
@@ -161,11 +161,10 @@ class StateFunction:
                     return np.asarray(self(x, z, now, Stream(0)), np.float64)
                 # Lists, so that `value += ...` on a variable rebinds, as it does when compiled.
                 states = [[column.view(Variable) for column in state.T] for state in (x, z)]
-                self.function(
-                    *states[: 1 + self.reads_fast],
-                    out,
-                    **self.keywords.values(now, Stream(0), len(x)),
-                )
+                keywords = self.keywords.values(now, Stream(0), len(x))
+                if self.keywords.draws:
+                    keywords["random"] = OneParticleDraws(Stream(0), len(x))
+                self.function(*states[: 1 + self.reads_fast], out, **keywords)
         except Exception as error:
             form = (
                 "Index one variable as x[i], within range, and use np.where in place of `if`."

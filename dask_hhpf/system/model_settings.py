@@ -37,6 +37,7 @@ class ModelSettings(Settings):
     prior: Any = None  # Members, in place of those two.
     lower: Any = None
     upper: Any = None
+    integer: bool | Sequence[StrictStr] | StrictStr = False  # Which are whole numbers.
     accumulate: Sequence[StrictStr] | StrictStr | dict[str, PositiveFloat] = ()
 
     parameters: dict[str, Any] = Field(default_factory=dict)

@@ -7,6 +7,9 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from dask_hhpf.kernels.draws import Draws, Size
 
 
 def required_arguments(function: Callable[..., Any]) -> list[str]:
@@ -48,6 +51,13 @@ class Assignments:
 
     def __getitem__(self, index: int) -> None:
         raise TypeError("`out` cannot be read; add up in a local variable and assign it once")
+
+
+class OneParticleDraws(Draws):
+    """Stands in for `random` then."""
+
+    def multinomial(self, n: ArrayLike, pvals: Any, size: Size = None) -> Any:
+        return tuple(self.by_category(n, pvals, size))
 
 
 class Variable(np.ndarray):

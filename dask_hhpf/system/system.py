@@ -17,6 +17,7 @@ from dask_hhpf.system.component import Component, ScaleSettings
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import Forcing
 from dask_hhpf.system.functions import Role, StateFunction
+from dask_hhpf.system.integers import integer_columns, require_kept_whole
 from dask_hhpf.system.layout import Layout, Names
 from dask_hhpf.system.loading import load
 from dask_hhpf.system.model_settings import GAUSSIAN_PRIOR, Function, ModelSettings
@@ -82,6 +83,7 @@ class System:
         slow = ScaleSettings.slow(model)
         fast = ScaleSettings.fast(model)
         self.slow = Component(slow, self.layout.size, self.fields, self.space, self.bounds)
+        self.slow.integers = integer_columns(model, self.layout)
         self.fast = Component(fast, self.fast_size, fast_fields) if self.fast_size else None
         if members is not None:
             self.slow.start_from(members)
@@ -96,6 +98,7 @@ class System:
             self.program = Program(model.program, model.timeout, self.layout, self.forcing)
         states = self.probe()
         self.slow.attach(slow, partial(self._bind, self.slow, self.macro_step or 0.01, states))
+        require_kept_whole(self.slow, self.layout)
         if self.fast:
             self.fast.attach(fast, partial(self._bind, self.fast, 1 / 16, states))
 
@@ -127,7 +130,7 @@ class System:
 
         def states(part: Component | None, phase: float) -> np.ndarray:
             values = np.empty((count, 0))
-            if part and (part.members is not None or part.bounds):
+            if part and (part.members is not None or part.bounds or part.integers.size):
                 values = part.draw(Stream(0), count, 8).astype(float)
             elif part:
                 wiggle = np.sin(np.arange(1.0, count * part.size + 1) ** 2 + phase).reshape(
@@ -141,8 +144,10 @@ class System:
         return states(self.slow, 0.0), states(self.fast, 2.0)
 
     def whole_numbers(self) -> np.ndarray:
-        """The columns that a step, or a program's prior, shows to be whole numbers that vary."""
+        """Those of `integer`, or else the columns that a step or a program's prior shows to be."""
         slow = self.slow
+        if slow.integers.size:
+            return slow.integers
         if not (slow.has_stepper or self.program) or slow.diffusion:
             return np.empty(0, int)
         before, _ = self.probe()

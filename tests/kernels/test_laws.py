@@ -102,3 +102,43 @@ def test_a_traced_step_draws_from_the_same_laws_afresh_in_each_step(precision):
     for column, index in enumerate((0, 0, 6, 11, 3, 0)):
         assert_drawn_from(LAWS[index][2], x[:, column])
     assert np.abs(np.corrcoef(x.T) - np.eye(6)).max() < 4.5 / COUNT**0.5
+
+
+def in_numpy_form(x, *, random, chances):
+    singles = random.exponential(2.0), random.beta(0.5, 3.0), random.negative_binomial(2.5, 0.2)
+    return np.column_stack([*singles, random.multinomial(30 + 0 * x[:, 0], chances)])
+
+
+def for_one_particle(x, out, *, random, chances):
+    out[0] = random.exponential(2.0)
+    out[1] = random.beta(0.5, 3.0)
+    out[2] = random.negative_binomial(2.5, 0.2)
+    out[3], out[4], out[5] = random.multinomial(30, (chances[0] + 0 * x[0], chances[1], 0.3))
+
+
+@pytest.mark.parametrize(
+    "step",
+    [in_numpy_form, hh.compiled(in_numpy_form), hh.compiled(for_one_particle)],
+    ids=["NumPy", "traced", "for one particle"],
+)
+def test_the_laws_that_are_made_of_others(step):
+    model = hh.Model(variables=6, step=step, parameters={"chances": [0.2, 0.5, 0.3]})
+    stepper = hh.Full().stepper(model.system, COUNT, 1.0)
+    x = stepper.run(*stepper.prior(Stream(0), COUNT), 1.0, 1, Stream(1))[0]
+    laws = [stats.expon(scale=2), stats.beta(0.5, 3), stats.nbinom(2.5, 0.2)]
+    laws += [stats.binom(30, chance) for chance in (0.2, 0.5, 0.3)]
+    for law, values in zip(laws, x.T, strict=True):
+        assert_drawn_from(law, values)
+    assert (x[:, 3:].sum(axis=1) == 30).all()
+
+
+def test_their_edges():
+    random = Draws(Stream(0), COUNT)
+    tiny = random.beta(1e-4, 3e-4)
+    assert np.mean(tiny > 0.5) == pytest.approx(0.25, abs=5 * 0.44 / COUNT**0.5)
+    assert np.isnan(random.beta(-0.5, 1.0)).all()
+    assert not random.negative_binomial(3.0, 1.0).any()
+    assert (random.multinomial(5, [1.0, 0.0, 0.0]) == [5, 0, 0]).all()
+    assert np.isnan(random.multinomial(5, [0.7, 0.7, 0.0])[:, 1:]).all()
+    by_town = random.multinomial(np.full((COUNT, 4), 9), np.full((COUNT, 4, 2), 0.5))
+    assert by_town.shape == (COUNT, 4, 2)

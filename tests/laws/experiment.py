@@ -76,6 +76,9 @@ class Experiment:
             bounds = self._by_name(layout.write(problem.per_variable(side)))
             if finite := {name: bound for name, bound in bounds.items() if np.isfinite(bound)}:
                 settings[side] = finite
+        if problem.has_whole_numbers:
+            flags = self._by_name(problem.per_variable("is_whole")[layout.order])
+            settings["integer"] = [name for name, is_whole in flags.items() if is_whole]
         if problem.accumulates:
             flags = self._by_name(problem.per_variable("accumulates")[layout.order])
             settings["accumulate"] = [name for name, is_total in flags.items() if is_total]

@@ -121,6 +121,12 @@ def total_over_a_span(problem):
     problem.terms.append(Term("total", "u", 1.0))
 
 
+def whole_numbers(problem):
+    problem.quantities.append(Quantity("heads", 2 * LEVEL, 2.0, noise=0.0, is_whole=True))
+    problem.terms += [Term("heads", "one", 2.0), Term("u", "heads", 0.01)]
+    problem.why_not_kalman = "Rounding is not linear."
+
+
 def angle(degrees):
     def feature(problem):
         problem.quantities.append(Quantity("heading", degrees, 0.6, noise=0.2, period=360.0))
@@ -150,6 +156,7 @@ FEATURES = {
         "square-root": method("EnKF", update="square-root"),
         "letkf": method("LETKF"),
         "local": method("Local", "Moving each variable alone is a bias that no N removes."),
+        "block": method("Block", "Resampling each site alone is a bias that no N removes."),
     },
     "error": {
         "gaussian": unchanged,
@@ -199,6 +206,7 @@ FEATURES = {
     "track": switch(track),
     "bounds": switch(bounds),
     "accumulate": switch(accumulate) | {"span": total_over_a_span},
+    "integer": switch(whole_numbers),
     "limits": switch(sets(has_limit=True, why_not_kalman="A limit is not a Gaussian reading.")),
     "rejection": switch(rejection),
     "adaptive": switch(adaptive),

@@ -29,6 +29,7 @@ class Quantity:
     lower: float = -np.inf
     upper: float = np.inf
     period: float = 0.0
+    is_whole: bool = False
     accumulates: bool = False  # From one row to the next.
     span: float = 0.0  # Or else it is a total over so long.
 
@@ -139,6 +140,10 @@ class Problem:
     @property
     def accumulates(self):
         return any(quantity.accumulates for quantity in self.quantities)
+
+    @property
+    def has_whole_numbers(self):
+        return any(quantity.is_whole for quantity in self.quantities)
 
     def quantity(self, name):
         return next(quantity for quantity in self.quantities if quantity.name == name)

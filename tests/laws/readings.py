@@ -64,7 +64,7 @@ def placed(problem, time, name, turn):
     if not problem.has_fields:
         return Reading(time, name, site=site)
     # The last site's readings lie across the seam of the longitudes.
-    return Reading(time, name, ring=0.25 + 0.5 * (turn % 2), site=site + 0.25 * site)
+    return Reading(time, name, ring=0.25 + 0.5 * (turn % 2), site=site + 0.2 * site)
 
 
 def possible_value(problem, value):

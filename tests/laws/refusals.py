@@ -63,7 +63,7 @@ REFUSALS = [
     refusal(
         "Localization tapers each reading alone.",
         "correlat|independent",
-        filter="letkf local",
+        filter="letkf local block",
         error="correlated",
     ),
     refusal(
@@ -78,10 +78,12 @@ REFUSALS = [
         error="correlated own-error own-likelihood",
         limits="yes",
     ),
+    refusal("A drift moves by fractions.", "drift", motion="drift", integer="yes"),
+    refusal("A tracked number belongs to no one block.", "track", filter="block", track="yes"),
     refusal(
         "Weighted filters have no inflation.",
         "inflation",
-        filter=f"direct {STEERING}",
+        filter=f"direct block {STEERING}",
         adaptive="yes",
     ),
     refusal(

@@ -58,6 +58,7 @@ def noise_free(problem):
     problem.prior = "members"
     for quantity in problem.quantities:
         quantity.noise = 0.0
+        quantity.is_whole = False  # Rounding draws too.
     if problem.fast:
         problem.fast.noise = 0.0
         problem.fast.variance = 0.0

@@ -8,10 +8,10 @@ import xarray as xr
 
 import dask_hhpf as hh
 
-FILTERS = [hh.Direct, hh.Optimal, hh.Control, hh.EqualWeights, hh.EnKF, hh.LETKF, hh.Local]
 DYNAMICS = [hh.Full, hh.Homogenized, hh.Closure]
 WEIGHTED = [hh.Direct, hh.Optimal, hh.Control]
 LOCALIZED = [hh.LETKF, hh.Local]
+FILTERS = [*WEIGHTED, hh.EqualWeights, hh.EnKF, *LOCALIZED, hh.Block]
 AVERAGED = [hh.Homogenized, hh.Closure]
 
 
@@ -172,6 +172,9 @@ WHERE_THEY_APPLY = [
     ),
     *trials(hh.Model, FROM_MEMBERS, prior=MEMBERS + 1),
     *trials(hh.Model, STEP, step=lambda x: 0.5 * x),
+    *trials(
+        hh.Model, changed(STEP, model={"step": np.negative, "noise_covariance": 0}), integer=True
+    ),
     *trials(hh.Model, PROGRAM, program=["true"]),
     *trials(hh.Model, SLOW_PROGRAM, timeout=1e-9),
     *trials(hh.Model, NO_NOISE, diffusion=np.cos),
@@ -232,6 +235,8 @@ WHERE_THEY_APPLY = [
     *trials(LOCALIZED, FIELDS, vertical_half_width=4.0),
     *trials(hh.Local, PLAIN, jitter=1.0, kalman_share=0.5),
     *trials(hh.Local, changed(PLAIN, filter={"jitter": 0.5}), jitter=2.0),
+    *trials(hh.Block, PLAIN, blocks=2),
+    *trials(hh.Block, PLAIN, blocks=[["x1", "x3"], ["x2"]]),
     *trials(hh.Full, PLAIN, macro_step=0.5),
     *trials(AVERAGED, FAST, fluctuations=False),
     *trials(AVERAGED, ONLY_AVERAGED, macro_step=0.125, skip=12, window=6, replicas=2),

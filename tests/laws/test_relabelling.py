@@ -26,7 +26,7 @@ def test_units_origins_and_dates_change_nothing(case):
         "first_longitude": 100.0,
     }
     # A count has no unit to choose, and an error that multiplies has no origin.
-    if not problem.has_counts:
+    if not (problem.has_counts or problem.has_whole_numbers):
         changes["unit"] = 2.0**-10
     if not problem.has_counts and problem.error != "lognormal":
         changes["origin"] = -64.0

@@ -62,7 +62,8 @@ class Advice:
         self.is_scattered = "scattered" in run.attrs  # A column is then no one sensor.
         placed = self.is_linear or self.is_scattered or "positions" in self.sensor
         placed = placed or set(outputs) <= set(access.names(run, "slow"))
-        self.has_layout = not sketches or ("model.positions" in sketches and placed)
+        self.has_positions = "model.positions" in sketches
+        self.has_layout = not sketches or (self.has_positions and placed)
         self.demands = self._demands(run, has_function="sensor.function" in sketches)
 
         # Stores without `least_ess` date from when inflation could exceed what an update took.
@@ -89,6 +90,8 @@ class Advice:
             Demand.LIMITS: self.has_limits,
             Demand.INCREMENTS: self.sensor.get("increments"),
             Demand.WINDOW: "window" in self.sensor,
+            Demand.SPAN: "histories" in run.attrs,
+            Demand.TRACKING: tracked,
             Demand.RANDOM_STEP: self.traits.get("draws"),
             Demand.NO_POSITIONS: not self.has_layout,
             Demand.UNKNOWN_VARIANCE: tracked.keys() & {"model.noise_covariance", "sensor.variance"},
@@ -112,7 +115,7 @@ class Advice:
         return float(np.clip(self.particles / 10, 1.5, 3))
 
     def rescue(self) -> list[str]:
-        able = self.method != "equal-weights" and not (
+        able = self.method not in ("equal-weights", "block") and not (
             self.method == "local" and self.has_own_error
         )
         return [RESCUE] if able and not self.filter.get("rescue") else []
@@ -124,7 +127,10 @@ class Advice:
     def suits(self, method: str) -> bool:
         """Whether another method would accept this model and sensor, and make use of them."""
         able = BUILT_IN[method]
-        if method == self.method or not able.cannot_use.isdisjoint(self.demands):
+        demands = self.demands
+        if method == "block" and self.has_positions:  # It finds out what each output reads.
+            demands = demands - {Demand.NO_POSITIONS}
+        if method == self.method or not able.cannot_use.isdisjoint(demands):
             return False
         if self.has_own_error and not able.uses_error_law:
             return False
@@ -140,6 +146,8 @@ class Advice:
     def for_many_sensors(self) -> list[str]:
         if not self.many_sensors or self.capabilities.is_localized:
             return []
+        if self.traits.get("has_counts") and self.suits("block"):
+            return self.switch("block")
         if self.is_kalman:
             return self.switch("letkf")
         # Without localization, a Kalman filter needs more members than variables.
@@ -171,6 +179,9 @@ class Advice:
         if self.method == "local":
             narrower = ["lower filter.half_width"] if self.many_sensors else []
             return [*self._for_start, *narrower, MORE_PARTICLES, *self.switch("letkf")]
+        if self.method == "block":
+            smaller = [] if self.filter.get("blocks") == 1 else ["make filter.blocks smaller"]
+            return [*self._for_start, *smaller, MORE_PARTICLES]
         cures = self._for_start + self.for_many_sensors()
         if self.filter.get("resample_below", 1) < 0.1:
             cures.insert(0, "raise filter.resample_below")

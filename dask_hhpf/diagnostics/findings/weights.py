@@ -43,7 +43,7 @@ def collapse(run: xr.Dataset, advice: Advice, row_cures: dict[int, list[str]]) -
     ess = access.values(run, "ess")[observed]
     particles = advice.particles
     # Global weights have to span many directions at once; local ones only a few.
-    enough = 10 if advice.method == "local" else np.clip(run.sizes["slow"], 10, 50)
+    enough = 10 if advice.capabilities.is_localized else np.clip(run.sizes["slow"], 10, 50)
     if len(ess) > 4 and (typical := np.median(ess[1:])) < np.clip(particles / 4, 2, enough):
         cause = (
             f"The ensemble collapsed onto typically {typical:.1f} of its "

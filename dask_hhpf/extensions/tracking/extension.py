@@ -66,7 +66,7 @@ class Tracking(Extension):
 
     def demands(self) -> set[Demand]:
         is_variance = NOISE in self.ranges or VARIANCE in self.ranges
-        return {Demand.UNKNOWN_VARIANCE} if is_variance else set()
+        return {Demand.TRACKING, Demand.UNKNOWN_VARIANCE} if is_variance else {Demand.TRACKING}
 
     def bound_to(self, problem: Problem) -> Self:
         checks.require_trackable(problem, self.ranges)
