@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dask_hhpf.api.report import report
     from dask_hhpf.api.score import score
     from dask_hhpf.api.simulate import simulate
+    from dask_hhpf.api.smooth import smooth
     from dask_hhpf.api.target import target
     from dask_hhpf.api.tune import tune
     from dask_hhpf.config.building import load_config
@@ -79,6 +80,7 @@ _HOMES = {
     "report": "api.report",
     "score": "api.score",
     "simulate": "api.simulate",
+    "smooth": "api.smooth",
     "target": "api.target",
     "tune": "api.tune",
 }

@@ -45,6 +45,14 @@ class Smoother(Settings):
     lag: int = Field(default=0, ge=0, le=10**6)
 
 
+class Smooth(Settings):
+    """`draws` is the number of whole paths."""
+
+    section: ClassVar[str] = "smooth"
+
+    draws: int = Field(default=100, ge=1, le=10**6)
+
+
 class Fitting(Settings):
     """`between` has the range of each number to fit. `chains` and `draws` are the posterior's."""
 

@@ -22,13 +22,17 @@ def report(
     file_format: FileFormat | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write one self-contained HTML page of a run, forecast, hindcast or fit.
+    """Write one self-contained HTML page of a run, forecast, hindcast, fit or set of paths.
 
     It replaces an earlier one. A forecast is shown beside any later `observations`.
     """
     from dask_hhpf.diagnostics import rendering
 
-    pages = {"fit": rendering.render_fit, "hindcast": rendering.render_hindcast}
+    pages = {
+        "fit": rendering.render_fit,
+        "hindcast": rendering.render_hindcast,
+        "paths": rendering.render_paths,
+    }
     if isinstance(run, (str, Path)) and any(store.exists(run, kind) for kind in pages):
         run = store.open_run(run).load()
     if isinstance(run, xr.Dataset) and run.attrs.get("kind") in pages:

@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option, Typer
 
 import dask_hhpf as hh
-from dask_hhpf.cli import fitting, forecasting, options, predictability
+from dask_hhpf.cli import fitting, forecasting, options, predictability, smoothing
 
 app = Typer(
     help="Particle and ensemble filters for chaotic slow-fast systems, sharded over Dask.",
@@ -166,7 +166,7 @@ def report(
     skip: options.Skip = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write one self-contained HTML page about a run, forecast, hindcast or fit."""
+    """Write one self-contained HTML page about a run, forecast, hindcast, fit or set of paths."""
     page = hh.report(run, truth, out=out, observations=obs, skip=skip, overwrite=overwrite)
     print(f"Wrote {page}")
 
@@ -204,6 +204,7 @@ def tune(
     print(f"Wrote {out}, with the settings of the first line")
 
 
+app.command()(smoothing.smooth)
 app.command()(fitting.fit)
 app.command()(predictability.lyapunov)
 app.command()(predictability.target)

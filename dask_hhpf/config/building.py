@@ -23,6 +23,7 @@ from dask_hhpf.sections import (
     Lyapunov,
     Output,
     Seed,
+    Smooth,
     Smoother,
     Tables,
     Target,
@@ -52,6 +53,7 @@ SECTIONS = (
     "lyapunov",
     "target",
     "hindcast",
+    "smooth",
 )
 
 
@@ -60,7 +62,7 @@ class Configuration:
     """A configuration's objects.
 
     `output` and `twin` are keyword arguments for `assimilate` and `simulate`; `fit`, `lyapunov`,
-    `target` and `hindcast` are for the functions of those names.
+    `target`, `hindcast` and `smooth` are for the functions of those names.
     """
 
     seed: int
@@ -77,6 +79,7 @@ class Configuration:
     lyapunov: dict[str, Any] = field(default_factory=dict)
     target: dict[str, Any] = field(default_factory=dict)
     hindcast: dict[str, Any] = field(default_factory=dict)
+    smooth: dict[str, Any] = field(default_factory=dict)
 
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Configuration:
@@ -112,6 +115,7 @@ def build(tables: Tables) -> Configuration:
     lyapunov = dict(Lyapunov(**tables["lyapunov"]))
     target = dict(Target(**tables["target"]))
     hindcast = dict(Hindcast(**tables["hindcast"]))
+    smooth = dict(Smooth(**tables["smooth"]))
 
     model = build_model(tables["model"])
     default = {"method": default_filter(model, sensor).method}
@@ -130,6 +134,7 @@ def build(tables: Tables) -> Configuration:
         lyapunov=lyapunov,
         target=target,
         hindcast=hindcast,
+        smooth=smooth,
     )
 
 
@@ -209,6 +214,7 @@ def _require_sections(tables: Tables) -> None:
                 Lyapunov,
                 Target,
                 Hindcast,
+                Smooth,
                 *DYNAMICS.values(),
                 *FILTERS.values(),
             )

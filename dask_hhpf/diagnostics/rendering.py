@@ -22,6 +22,7 @@ from dask_hhpf.diagnostics import (
     flat,
     forecast_scores,
     hindcasts,
+    path_plots,
     plots,
     score_tables,
     scores,
@@ -110,28 +111,48 @@ def _tables(scored: xr.Dataset) -> dict[str, object]:
 
 def render_fit(result: xr.Dataset) -> str:
     names = access.names(result, "parameter")
-    findings = list(result.attrs["findings"])
     if "draws" in result:
         draw = plots.marginal
         heading = "Marginals"
     else:
         draw = plots.profile
         heading = "Profiles"
-    verdict = "Use this fit with care." if findings else "No sign of trouble in this fit."
     return _page(
         result,
         facts=["a fit", f"{access.settings(result, 'filter')['method']} filter"],
         progress=fits.likelihood_text(result),
-        health={
-            "health": "warning" if findings else "healthy",
-            "verdict": verdict,
-            "findings": findings,
-        },
+        health=_health(result, "this fit"),
         sections={
             heading: [_picture(name, "", partial(draw, result, name), (5, 3)) for name in names]
         },
         estimates=fits.table(result),
     )
+
+
+def render_paths(result: xr.Dataset) -> str:
+    sections = _map_sections(result, None)
+    if not flat.fields_of(result):
+        sections["Paths"] = [
+            _picture(name, "", partial(path_plots.paths, result, name))
+            for name in access.names(result, "slow")[:_MOST_SERIES]
+        ]
+    caption = "Where few are distinct, their spread is too small."
+    sections["Diversity"] = [
+        _picture("Distinct paths", caption, partial(path_plots.distinct, result))
+    ]
+    facts = [access.count(result.sizes["draw"], "path"), result.attrs["method"]]
+    health = _health(result, "these paths")
+    return _page(result, facts=facts, progress="", health=health, sections=sections)
+
+
+def _health(result: xr.Dataset, what: str) -> dict[str, object]:
+    """For a result that has findings, but no verdict."""
+    findings = list(result.attrs["findings"])
+    return {
+        "health": "warning" if findings else "healthy",
+        "verdict": f"Use {what} with care." if findings else f"No sign of trouble in {what}.",
+        "findings": findings,
+    }
 
 
 def render_hindcast(hindcast: xr.Dataset) -> str:

@@ -17,7 +17,13 @@ from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import Forcing
 from dask_hhpf.system.keywords import Keywords
-from dask_hhpf.system.one_particle import Assignments, OneParticleDraws, Variable, fills_out, required_arguments
+from dask_hhpf.system.one_particle import (
+    Assignments,
+    OneParticleDraws,
+    Variable,
+    fills_out,
+    required_arguments,
+)
 from dask_hhpf.tracing.arrays import traced
 from dask_hhpf.tracing.form import TracedForm
 
