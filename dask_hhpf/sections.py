@@ -59,6 +59,8 @@ class Fitting(Settings):
     section: ClassVar[str] = "fit"
 
     between: Any = None
+    priors: Any = None
+    starts: int | None = Field(default=None, ge=1, le=1000)
     method: Literal["maximum", "posterior"] = "maximum"
     chains: int = Field(default=4, ge=2, le=1000)
     draws: int = Field(default=400, ge=20, le=10**6)

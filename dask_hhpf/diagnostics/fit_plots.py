@@ -34,10 +34,39 @@ def _parameter_axes(
     return parameter, ax
 
 
+def _heights(result: xr.Dataset) -> np.ndarray:
+    """Of the peaks, with the penalty of any priors. A fit of release 0.2.0 has only one."""
+    heights = result.get("peak_log_likelihood", result["log_likelihood"])
+    return np.atleast_1d(heights + result.get("peak_log_prior", 0))
+
+
+def starts(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Where along one parameter each start was, and the peak that it led to."""
+    parameter, ax = _parameter_axes(result, name, ax)
+    below = _heights(result) - _heights(result)[0]
+    tops = parameter["peak_value"].values
+    floor = 1.3 * below.min() - 1
+    for start, peak in zip(
+        parameter["start_value"].values, result["start_peak"].values, strict=True
+    ):
+        if peak >= 0:
+            ax.plot([start, tops[peak]], [floor, below[peak]], color=GREY, lw=0.8)
+    ax.plot(
+        parameter["start_value"],
+        np.full(result.sizes["start"], floor),
+        "^",
+        color=ORANGE,
+        label="starts",
+    )
+    ax.plot(tops, below, "o", color=BLUE, label="peaks")
+    ax.set_ylabel("peak − highest")
+    return drawing.finish(ax)
+
+
 def profile(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The log-likelihood along one parameter, with the others at their best."""
     parameter, ax = _parameter_axes(result, name, ax)
-    peak = parameter["log_likelihood"].item()
+    peak = _heights(result)[0]
     grid = parameter["profile_value"].values
     runs = parameter["run_value"].values
     is_shown = (runs >= grid[0]) & (runs <= grid[-1])

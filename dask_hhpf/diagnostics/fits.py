@@ -35,10 +35,22 @@ def _rounded(value: float, column: str) -> str:
 def likelihood_text(result: xr.Dataset) -> str:
     value = result["log_likelihood"].item()
     error = result["log_likelihood_error"].item()
-    return (
-        f"The highest log-likelihood is {value:,.2f} ± {error:.2f}, from {result.attrs['runs']:,} "
-        "runs."
-    )
+    what = "log-likelihood at the peak" if "peak_log_prior" in result else "highest log-likelihood"
+    text = f"The {what} is {value:,.2f} ± {error:.2f}, from {result.attrs['runs']:,} runs."
+    if result.sizes.get("start", 0) > 1:
+        text += f" {_agreement(result)}"
+    if "log_evidence" in result:
+        evidence = result["log_evidence"].item()
+        text += f" The log-evidence is {evidence:,.2f} ± {result['log_evidence_error'].item():.2f}."
+    return text
+
+
+def _agreement(result: xr.Dataset) -> str:
+    reached = result["start_peak"].values
+    text = f"{(reached == 0).sum()} of {len(reached)} starts led there."
+    if others := [f"{height:,.2f}" for height in result["peak_log_likelihood"].values[1:]]:
+        text += f" Other peaks have {', '.join(others)}."
+    return text
 
 
 def as_text(result: xr.Dataset) -> str:

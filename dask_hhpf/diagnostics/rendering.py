@@ -18,6 +18,7 @@ from dask_hhpf.diagnostics import (
     access,
     drawing,
     field_scores,
+    fit_plots,
     fits,
     flat,
     forecast_scores,
@@ -117,14 +118,21 @@ def render_fit(result: xr.Dataset) -> str:
     else:
         draw = plots.profile
         heading = "Profiles"
+    sections = {
+        heading: [_picture(name, "", partial(draw, result, name), (5, 3)) for name in names]
+    }
+    if result.sizes.get("start", 0) > 1:
+        caption = "The starts agree if all lines meet at one peak."
+        sections["Starts"] = [
+            _picture(name, caption, partial(fit_plots.starts, result, name), (5, 3))
+            for name in names
+        ]
     return _page(
         result,
         facts=["a fit", f"{access.settings(result, 'filter')['method']} filter"],
         progress=fits.likelihood_text(result),
         health=_health(result, "this fit"),
-        sections={
-            heading: [_picture(name, "", partial(draw, result, name), (5, 3)) for name in names]
-        },
+        sections=sections,
         estimates=fits.table(result),
     )
 

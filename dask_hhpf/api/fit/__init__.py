@@ -14,9 +14,13 @@ import xarray as xr
 from dask_hhpf import store
 from dask_hhpf.api.assimilate import assimilate
 from dask_hhpf.api.fit import estimates, posterior
+from dask_hhpf.api.fit.findings import findings_of
+from dask_hhpf.api.fit.iterated import MANY_NUMBERS, IteratedFiltering, walking_keys
 from dask_hhpf.api.fit.ledger import Ledger, digests, require_same_fit
 from dask_hhpf.api.fit.likelihoods import Likelihoods
-from dask_hhpf.api.fit.maximum import NoLikelihood, maximise
+from dask_hhpf.api.fit.peaks import NoLikelihood, find_peaks
+from dask_hhpf.api.fit.priors import Distribution, Prior, distributions_of, ranges_within, text_of
+from dask_hhpf.api.fit.proposals import population_size
 from dask_hhpf.api.fit.unknowns import Unknowns
 from dask_hhpf.api.score import score
 from dask_hhpf.capabilities import BUILT_IN, methods_for, switch_to
@@ -28,12 +32,14 @@ from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.observations import FileFormat
 from dask_hhpf.run import provenance, series, template, timing
 from dask_hhpf.run.histories import warn_of_spans
-from dask_hhpf.run.setup import operator_of, problem_for
+from dask_hhpf.run.setup import chosen, operator_of, problem_for
 from dask_hhpf.sections import Fitting, Output, ranges_of
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
 
 log = logging.getLogger("dask_hhpf")
+
+_PARTICLES_FOR_MANY = 1000
 
 
 def fit(
@@ -41,7 +47,9 @@ def fit(
     sensor: Sensor,
     observations: Any,
     *,
-    between: Mapping[str, tuple[float, float]],
+    between: Mapping[str, tuple[float, float]] | None = None,
+    priors: Mapping[str, Distribution | str] | None = None,
+    starts: int | None = None,
     method: Literal["maximum", "posterior"] = "maximum",
     chains: int = 4,
     draws: int = 400,
@@ -58,19 +66,28 @@ def fit(
 ) -> xr.Dataset:
     """The `estimate` and `standard_error` of each number in `between`, and the `log_likelihood`.
 
-    `between` gives their ranges, as in {"model.forcing": (5, 15)}. With `method="posterior"` there
-    are also `draws`, under a uniform prior over those ranges. Each run is one task. With `out`,
-    the result goes to that Zarr store, and a fit that was stopped can `resume`.
+    `between` gives their ranges, as in {"model.forcing": (5, 15)}. `priors` gives some of them a
+    frozen SciPy distribution, whose log-density then counts too; such a number needs no range.
+    The search climbs from so many `starts`, by default from each hill that a first look shows, and
+    reports every peak. With `method="posterior"` there are also `draws` and the `log_evidence`.
+
+    Each run is one task. With `out`, the result goes to that Zarr store, and a fit that was stopped
+    can `resume`.
     """
-    request = Fitting(method=method, chains=chains, draws=draws)
+    request = Fitting(starts=starts, method=method, chains=chains, draws=draws)
     operator_of(model, sensor)  # A sensor that does not suit the model is refused as it is.
-    ranges = ranges_of(between or {}, "between")
+    laws = distributions_of(priors or {})
+    ranges = ranges_of(ranges_within(ranges_of(between or {}, "between"), laws), "priors")
     if not ranges:
         raise InputError('Name the numbers to fit, as in between = {"model.forcing" = [5, 15]}.')
     unknowns = Unknowns(model, sensor, ranges)
     sensor = unknowns.parts(unknowns.values(unknowns.start))[1]  # A fitted variance may be unset.
     operator = operator_of(model, sensor)
     data = series.read(operator, observations, file_format)
+    prior = Prior(unknowns, laws)
+    dynamics, filter = chosen(model, sensor, dynamics, filter)
+    if len(ranges) >= MANY_NUMBERS and "particles" not in filter.model_fields_set:
+        filter = _with_more_particles(filter)
     problem = problem_for(model, series.observer_of(operator, data), dynamics, filter, seed)
     is_composite = _require_likelihood(problem, request)
     rows = [row.loaded() for row in series.rows_of(data, problem)]
@@ -78,6 +95,8 @@ def fit(
     warn_of_spans(problem, rows)
     tables = template.configuration(model, sensor, problem, file_format, Output())
     tables["fit"] = provenance.plain(dict(request) | {"between": ranges})
+    if laws:
+        tables["fit"]["priors"] = {key: text_of(law) for key, law in laws.items()}
     attrs = template.description(model, problem, tables) | digests(rows, model.system.forcing)
     if finished := _finished(out, resume, overwrite, attrs):
         return finished
@@ -86,7 +105,7 @@ def fit(
     generator = np.random.default_rng(problem.seed)
     expected = 15 * (size + 1) * (size + 2)
     if method == "posterior":
-        expected += posterior.runs_needed(size, chains, draws)
+        expected += 8 * population_size(size) + chains * draws
     with (
         Compute(scheduler, workers, problem.filter.particles) as compute,
         _counter(progress) as advance,
@@ -96,42 +115,64 @@ def fit(
         evaluate = Likelihoods(
             unknowns, model, problem, data, rows, compute, ledger, expected, advance
         )
+        approach = None
+        if keys := walking_keys(unknowns, problem):
+            approach = IteratedFiltering(
+                unknowns,
+                keys,
+                problem,
+                evaluate.dynamics,
+                len(rows),
+                evaluate.pool,
+                ledger,
+                evaluate.provide_closure,
+            )
+
+        def penalised(points: np.ndarray) -> np.ndarray:
+            parts = evaluate(points)
+            return parts + prior.penalty(points)[:, None] / parts.shape[1]
+
         try:
-            found = maximise(evaluate, unknowns.start, generator, is_composite)
+            peaks = find_peaks(penalised, unknowns.start, starts, approach, is_composite, generator)
         except NoLikelihood:
             raise RunError(
                 "No run had a finite log-likelihood. Narrow the ranges, and run `dask-hhpf check`."
             ) from None
-        result = estimates.of_maximum(unknowns, found, ledger, evaluate.runs)
+        result = estimates.of_peaks(unknowns, prior, peaks, ledger, evaluate.runs)
         if method == "posterior":
-            advance(evaluate.runs, evaluate.runs + posterior.runs_needed(size, chains, draws))
             sampled = posterior.sample(
                 evaluate,
-                lambda points: np.log(unknowns.slopes(points)).sum(axis=1),
-                found.point,
-                found.covariance + found.monte_carlo,
+                prior,
+                peaks.each,
                 (chains, draws),
                 generator,
+                lambda left: advance(evaluate.runs, evaluate.runs + left),
             )
             result = estimates.with_posterior(result, unknowns, sampled)
 
-    findings = list(estimates.findings(result, unknowns, found))
+    findings = list(findings_of(result, unknowns, peaks))
     for finding in findings:
         log.warning("%s", finding)
     parts = unknowns.parts(result["estimate"].values)
-    chosen: dict[str, Any] = {"dynamics": evaluate.dynamics, "filter": problem.filter, "seed": seed}
+    again: dict[str, Any] = {"dynamics": evaluate.dynamics, "filter": problem.filter, "seed": seed}
     is_here = scheduler in ("sync", "threads")
-    chosen |= {"scheduler": scheduler, "workers": workers} if is_here else {"scheduler": "threads"}
-    run = assimilate(*parts, observations, file_format=file_format, **chosen)
+    again |= {"scheduler": scheduler, "workers": workers} if is_here else {"scheduler": "threads"}
+    run = assimilate(*parts, observations, file_format=file_format, **again)
     findings += [f"At the estimate: {finding}" for finding in score(run).attrs["findings"]]
     changes = provenance.plain(unknowns.changes(result["estimate"].values))
     result.attrs = attrs | {"kind": "fit", "versions": provenance.versions(), "runs": evaluate.runs}
+    result.attrs["search"] = "quadratics" if approach is None else "iterated filtering"
     result.attrs |= {"findings": findings, "fitted": json.dumps(changes)}
     if out is not None:
         store.write_dataset(result, out, overwrite=overwrite, kind="fit")
-    if ledger.path:
-        ledger.path.unlink()
+    ledger.delete()
     return result
+
+
+def _with_more_particles(filter: Filter) -> Filter:
+    if filter.capabilities.has_equal_weights:
+        return filter
+    return filter.model_copy(update={"particles": _PARTICLES_FOR_MANY})
 
 
 def _require_likelihood(problem: FilterProblem, request: Fitting) -> bool:

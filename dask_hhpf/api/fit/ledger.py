@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,9 @@ def digests(rows: Sequence[Row], forcing: Forcing) -> dict[str, str]:
 def require_same_fit(stored: dict[Any, Any], current: dict[str, str], where: str | Path) -> None:
     changes = differences.changed_description(stored, current)
     old, new = (json.loads(attrs["configuration"])["fit"] for attrs in (stored, current))
-    changes += [f"fit.{key} has changed" for key in old if str(old[key]) != str(new.get(key))]
+    changes += [
+        f"fit.{key} has changed" for key in old | new if str(old.get(key)) != str(new.get(key))
+    ]
     # Release 0.2.0 stored only the first digest.
     differing = {key for key in current if key in stored and stored[key] != current[key]}
     if differing & {"observations_digest", "details_digest"}:
@@ -59,7 +62,9 @@ class Ledger:
         if path is None:
             return
         lines = path.read_text().split("\n")[:-1] if resume and path.exists() else []  # Whole ones.
-        if lines:
+        if not lines:
+            self._forget_arrays()
+        else:
             require_same_fit(json.loads(lines[0]), description, path)
         for point, parts in map(json.loads, lines[1:]):
             self.points.append(point)
@@ -75,6 +80,33 @@ class Ledger:
         if self.path:
             with self.path.open("a") as file:
                 file.write(json.dumps([self.points[-1], self.parts[-1]]) + "\n")
+
+    def keep(self, name: str, values: np.ndarray) -> None:
+        """An array that took long to work out, for `recall` after a resume."""
+        if self.path:
+            self._folder.mkdir(exist_ok=True)
+            np.save(self._folder / "unfinished.npy", values)
+            (self._folder / "unfinished.npy").replace(self._folder / f"{name}.npy")
+
+    def recall(self, name: str) -> np.ndarray | None:
+        if self.path and (file := self._folder / f"{name}.npy").exists():
+            return np.load(file)
+        return None
+
+    def delete(self) -> None:
+        if self.path:
+            self._forget_arrays()
+            self.path.unlink()
+
+    @property
+    def _folder(self) -> Path:
+        return Path(f"{self.path}.arrays")
+
+    def _forget_arrays(self) -> None:
+        for file in self._folder.glob("*.npy"):
+            file.unlink()
+        with suppress(OSError):
+            self._folder.rmdir()
 
     def has(self, number: int, point: np.ndarray) -> bool:
         """A search that takes another way, as on another processor, forgets the rest."""

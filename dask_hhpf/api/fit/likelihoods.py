@@ -67,9 +67,9 @@ class Likelihoods:
         row_seconds = _row_seconds(problem, rows)
         self._seconds = row_seconds * len(rows)
         # Whole runs never wait for each other, so processes pay far sooner than within one run.
-        self._pool = compute.pool(rows, _TASK_SECONDS, 4 * self._seconds * expected_runs)
-        if isinstance(self._pool, ThreadPool) and row_seconds < _LEAST_FOR_THREADS:
-            self._pool.threads = 1  # They would only take turns at Python.
+        self.pool = compute.pool(rows, _TASK_SECONDS, 4 * self._seconds * expected_runs)
+        if isinstance(self.pool, ThreadPool) and row_seconds < _LEAST_FOR_THREADS:
+            self.pool.threads = 1  # They would only take turns at Python.
         self._warn_of_compiling()
 
     def _warn_of_compiling(self) -> None:
@@ -92,22 +92,30 @@ class Likelihoods:
             if not self.ledger.has(number, point)
         ]
         while left:
-            threads = self._pool.threads
+            threads = self.pool.threads
             each = int(np.clip(_TASK_SECONDS / self._seconds, 1, -(-len(left) // threads)))
             now = left[: each * threads]
             left = left[each * threads :]
             candidates = [self._candidate(points[number - first], number) for number in now]
             tasks = [Packed(candidates[start : start + each]) for start in range(0, len(now), each)]
-            if not isinstance(self._pool, ThreadPool):
+            if not isinstance(self.pool, ThreadPool):
                 for task in tasks:
                     task.seal()
             done = [
-                parts for runs in self._pool.map("fit", _log_likelihoods, tasks) for parts in runs
+                parts for runs in self.pool.map("fit", _log_likelihoods, tasks) for parts in runs
             ]
             for number, parts in zip(now, done, strict=True):
                 self.ledger.add(points[number - first], parts)
             self._advance(now[-1] + 1)
         return np.array(self.ledger.parts[first : self.runs])
+
+    def provide_closure(self, problem: FilterProblem, model: Model) -> None:
+        """That of the model as given, unless this one's fast scale has another effect."""
+        if self._fit and isinstance(problem.stepper, ClosureStepper):
+            if changed_behaviour(self._effect, effect_of(problem), 1e-5):
+                provide_fit(problem, model, self._compute, is_told=False)
+            else:
+                problem.stepper.adopt(self._fit)
 
     def _candidate(self, point: np.ndarray, number: int) -> tuple[Any, ...]:
         values = self._unknowns.values(point)
@@ -120,11 +128,7 @@ class Likelihoods:
             observer = Observer(operator, given.observer.names, given.observer.own_spans)
             observer.width = given.observer.width
             problem = problem_for(model, observer, self.dynamics, given.filter, seed)
-            if self._fit and isinstance(problem.stepper, ClosureStepper):
-                if changed_behaviour(self._effect, effect_of(problem), 1e-5):
-                    provide_fit(problem, model, self._compute, is_told=False)
-                else:
-                    problem.stepper.adopt(self._fit)
+            self.provide_closure(problem, model)
         except InputError:  # Values that are each allowed may not be so together.
             return None, None, label
         rows = (

@@ -10,11 +10,12 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from dask_hhpf.api.fit.surface import Evaluate, Surface, terms
+from dask_hhpf.api.fit.surface import Surface, terms
 
 # How far the log-likelihood should fall from centre to edge: at least, and in units of its noise.
 _LEAST_FALL = 1.5
 _FALL_IN_NOISES = 4.0
+_FEW_NUMBERS = 4
 _REPEATS = 3  # Runs at the centre in each round, which measure the noise.
 _MOST_ROUNDS = 40
 _REACH = 1.25  # Runs count up to this radius, where the ellipsoid's is 1.
@@ -27,7 +28,7 @@ _PATIENCE = 8  # Rounds at the peak, after which the Monte Carlo error stays as 
 
 class Maximum(NamedTuple):
     point: np.ndarray
-    log_likelihood: float
+    log_likelihood: float  # With the penalty of any priors.
     log_likelihood_error: float
     covariance: np.ndarray  # The estimate's own.
     monte_carlo: np.ndarray  # The covariance of what other random numbers would give.
@@ -36,59 +37,84 @@ class Maximum(NamedTuple):
     surface: Surface
 
 
-class NoLikelihood(Exception):
-    """No run has a finite log-likelihood."""
+class Climb:
+    """From a `centre`, at first within that `radius`. `ask` for a round's points, and `tell` it.
 
+    It also uses the earlier runs at `points`. A likelihood that `is_composite` has its covariance
+    from the scatter of its parts' slopes.
+    """
 
-def maximise(
-    evaluate: Evaluate, start: np.ndarray, generator: np.random.Generator, is_composite: bool
-) -> Maximum:
-    """A likelihood that `is_composite` has its covariance from the scatter of its parts' slopes."""
-    size = len(start)
-    points = np.vstack([start, qmc.Halton(size, seed=generator).random(4 + 6 * size)])
-    parts = evaluate(points)
-    if not np.isfinite(parts.sum(axis=1)).any():
-        raise NoLikelihood
-    centre = points[parts.sum(axis=1).argmax()]
-    axes = 0.2 * np.eye(size)
-    count = 2 * terms(points).shape[1]  # New points in each round: two for each coefficient.
-    variances: list[float] = []  # Of the repeated runs, in the latest rounds.
-    settled = 0  # Rounds in which the ellipsoid has stayed much the same.
-    found: Maximum | None = None
-    for _ in range(_MOST_ROUNDS):
-        repeats = np.tile(centre, (_REPEATS, 1))
-        new_points = np.vstack([repeats, _design(centre, axes, count, generator)])
-        new_parts = evaluate(new_points)
-        points = np.vstack([points, new_points])
-        parts = np.vstack([parts, new_parts])
+    def __init__(
+        self,
+        centre: np.ndarray,
+        radius: float,
+        points: np.ndarray,
+        parts: np.ndarray,
+        is_composite: bool,
+    ) -> None:
+        self._centre = centre
+        self._axes = radius * np.eye(len(centre))
+        self._points = points
+        self._parts = parts
+        self._is_composite = is_composite
+        self._earlier = len(points)
+        self._count = 2 * terms(points).shape[1]  # New points in a round: two for each coefficient.
+        self._variances: list[float] = []  # Of the repeated runs, in the latest rounds.
+        self._rounds = 0
+        self.settled = 0  # Rounds in which the ellipsoid has stayed much the same.
+        self.found: Maximum | None = None
+
+    @property
+    def height(self) -> float:
+        return -np.inf if self.found is None else self.found.log_likelihood
+
+    @property
+    def is_over(self) -> bool:
+        return self._rounds >= _MOST_ROUNDS or bool(self.found and self.found.is_converged)
+
+    def has_come_to(self, other: "Climb") -> bool:
+        """Whether the `other` is now within this one's settled ellipsoid, and is no further on."""
+        is_ahead = self.settled >= max(other.settled, 1)
+        return is_ahead and bool(self._radii(other._centre[None])[0] < 1)
+
+    def ask(self, generator: np.random.Generator) -> np.ndarray:
+        repeats = np.tile(self._centre, (_REPEATS, 1))
+        return np.vstack([repeats, _design(self._centre, self._axes, self._count, generator)])
+
+    def tell(self, new_points: np.ndarray, new_parts: np.ndarray) -> None:
+        self._rounds += 1
+        self._points = points = np.vstack([self._points, new_points])
+        self._parts = parts = np.vstack([self._parts, new_parts])
         totals = parts.sum(axis=1)
-        near = np.linalg.norm(np.linalg.solve(axes, (points - centre).T), axis=0) <= _REACH
-        usable = near & np.isfinite(totals)
+        usable = (self._radii(points) <= _REACH) & np.isfinite(totals)
         repeated = new_parts[:_REPEATS].sum(axis=1)
         if np.isfinite(repeated).all():
-            if not settled:
-                variances = variances[-1:]
-            variances.append(repeated.var(ddof=1))
-        if usable.sum() < 0.8 * count or not variances:  # The model fails nearby.
-            centre = points[totals.argmax()]
-            axes = axes / 2
-            settled = 0
-            continue
+            if not self.settled:
+                self._variances = self._variances[-1:]
+            self._variances.append(repeated.var(ddof=1))
+        if usable.sum() < 0.8 * self._count or not self._variances:  # The model fails nearby.
+            if np.isfinite(own := totals[self._earlier :]).any():
+                self._centre = points[self._earlier + own.argmax()]
+            self._axes = self._axes / 2
+            self.settled = 0
+            return
 
-        surface = Surface.through(centre, axes, points[usable], parts[usable])
-        noise = min(float(np.mean(variances)) ** 0.5, surface.scatter)
+        surface = Surface.through(self._centre, self._axes, points[usable], parts[usable])
+        noise = min(float(np.mean(self._variances)) ** 0.5, surface.scatter)
         local = surface.peak()
-        fall = max(_LEAST_FALL, _FALL_IN_NOISES * noise)
-        found = _maximum_at(surface, local, noise, is_composite)
-        centre, axes, is_steady = _next_ellipsoid(surface, local, fall, noise)
-        settled = settled + 1 if is_steady else max(settled - 1, 0)
+        # Many numbers share the fall, and each one's curvature must still stand out of the noise.
+        fall = max(_LEAST_FALL, _FALL_IN_NOISES * noise * max(len(local) / _FEW_NUMBERS, 1))
+        found = _maximum_at(surface, local, noise, self._is_composite)
+        self._centre, self._axes, is_steady = _next_ellipsoid(surface, local, fall, noise)
+        self.settled = self.settled + 1 if is_steady else max(self.settled - 1, 0)
         shares = np.linalg.solve(found.covariance, found.monte_carlo)
-        is_precise = shares.diagonal().max() < _PRECISION**2 and shares.trace() / 2 < _LOSS
-        if is_steady and (settled >= _PATIENCE or (settled >= 2 and is_precise)):
-            return found._replace(is_converged=True)
-    if found is None:
-        raise NoLikelihood
-    return found
+        loss = _LOSS * max(len(local) / _FEW_NUMBERS, 1) ** 2
+        is_precise = shares.diagonal().max() < _PRECISION**2 and shares.trace() / 2 < loss
+        is_done = self.settled >= _PATIENCE or (self.settled >= 2 and is_precise)
+        self.found = found._replace(is_converged=is_steady and is_done)
+
+    def _radii(self, points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(np.linalg.solve(self._axes, (points - self._centre).T), axis=0)
 
 
 def _design(

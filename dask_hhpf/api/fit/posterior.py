@@ -1,120 +1,93 @@
 """Particle marginal Metropolis-Hastings, with proposals that do not depend on the chain.
 
 All of them can therefore be run at once. A chain keeps the noisy likelihood of its current point,
-which makes it exact however noisy that is (Andrieu, Doucet and Holenstein 2010).
+which makes it exact however noisy that is (Andrieu, Doucet and Holenstein 2010). Half of the chains
+have their proposal from one tempered population, and half from another. So if either has missed a
+mode, the chains disagree.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
+from dask_hhpf.api.fit.maximum import Maximum
+from dask_hhpf.api.fit.priors import Prior
+from dask_hhpf.api.fit.proposals import Cluster, Mixture, tempered
 from dask_hhpf.api.fit.surface import Evaluate
 
-_TRAINING_ROUNDS = 2
+_POPULATIONS = 2
 _WARM_UP = 0.05  # Steps that are discarded, as a share of those kept.
 _BATCH = 200  # Runs.
-_FREEDOM = 4.0  # The Student law's degrees of freedom.
-_EVERYWHERE = 0.05  # The share of proposals that is drawn from the whole cube.
-_KERNELS = 60
+_FROM_PEAKS = 0.25  # Of the proposals.
+_NEGLIGIBLE = 1e-3  # A peak's share of the posterior.
 
 
 class Chains(NamedTuple):
     points: np.ndarray  # (chains, draws, numbers)
     acceptance: float
-
-
-class _Proposal:
-    """A mix of one broad Student law, kernels along the posterior's ridges, and the whole cube."""
-
-    def __init__(
-        self, mean: np.ndarray, covariance: np.ndarray, kernels: np.ndarray | None = None
-    ) -> None:
-        self._broad = stats.multivariate_t(mean, 1.2 * covariance, _FREEDOM, allow_singular=True)
-        if kernels is None:
-            kernels = mean[None]
-            width = 1.5
-        else:
-            width = len(kernels) ** (-2 / (len(mean) + 4))  # Scott's rule.
-        self._kernels = kernels
-        self._kernel = stats.multivariate_normal(0 * mean, width * covariance, allow_singular=True)
-
-    def draw(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        """Within the cube, which scales the density by a constant."""
-        size = self._kernels.shape[1]
-        shape = count, size
-        points = np.empty((0, size))
-        while len(points) < count:
-            which = generator.random((count, 1))
-            centres = generator.choice(self._kernels, count)
-            near = centres + self._kernel.rvs(count, generator).reshape(shape)
-            broad = self._broad.rvs(count, generator).reshape(shape)
-            new = np.where(which < (1 + _EVERYWHERE) / 2, broad, near)
-            new = np.where(which < _EVERYWHERE, generator.random(shape), new)
-            is_inside = ((new > 0) & (new < 1)).all(axis=1)
-            points = np.vstack([points, new[is_inside]])
-        return points[:count]
-
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        near = np.mean([self._kernel.pdf(points - centre) for centre in self._kernels], axis=0)
-        return np.log(_EVERYWHERE + (1 - _EVERYWHERE) * (self._broad.pdf(points) + near) / 2)
-
-
-def runs_needed(size: int, chains: int, draws: int) -> int:
-    """How many runs `sample` makes for `size` unknown numbers."""
-    return _TRAINING_ROUNDS * _training_runs(size) + chains * _chain_length(draws)
-
-
-def _training_runs(size: int) -> int:
-    return 50 * (size + 1)
-
-
-def _chain_length(draws: int) -> int:
-    return draws + int(_WARM_UP * draws) + 1
+    log_evidence: float
+    log_evidence_error: float
 
 
 def sample(
     evaluate: Evaluate,
-    log_prior: Callable[[np.ndarray], np.ndarray],
-    mean: np.ndarray,
-    covariance: np.ndarray,
+    prior: Prior,
+    peaks: Sequence[Maximum],
     shape: tuple[int, int],
     generator: np.random.Generator,
+    expect: Callable[[int], None],
 ) -> Chains:
-    """`shape` is (chains, draws). `mean` and `covariance` are a first guess of the posterior."""
-
-    def proposed(proposal: _Proposal, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points, and the logarithm of the posterior over the proposal at each."""
-        points = proposal.draw(count, generator)
-        totals = [
-            evaluate(points[first : first + _BATCH]).sum(axis=1)
-            for first in range(0, count, _BATCH)
-        ]
-        return points, np.concatenate(totals) + log_prior(points) - proposal.log_density(points)
-
-    proposal = _Proposal(mean, covariance)
-    for _ in range(_TRAINING_ROUNDS):
-        points, log_weight = proposed(proposal, _training_runs(len(mean)))
-        # A few lucky runs must not narrow it.
-        ceiling = np.sort(log_weight)[-int(len(points) ** 0.5)]
-        weight = special.softmax(np.minimum(log_weight, ceiling))
-        if np.isfinite(weight).all():
-            mean = weight @ points
-            covariance = 0.85 * np.atleast_2d(np.cov(points.T, aweights=weight)) + 0.15 * covariance
-            proposal = _Proposal(mean, covariance, generator.choice(points, _KERNELS, p=weight))
-
+    """`shape` is (chains, draws). `expect` is told how many runs are left, once that is known."""
     chains, draws = shape
-    length = _chain_length(draws)
-    points, log_weight = proposed(proposal, chains * length)
-    current = np.arange(chains)  # Each chain's index into the points.
+    size = len(peaks[0].point)
+    proposals = []
+    for _ in range(_POPULATIONS):
+        clusters = tempered(evaluate, prior, size, peaks[0].noise, generator)
+        proposals.append(Mixture([*clusters, *_around(peaks)], prior, generator))
+
+    length = draws + int(_WARM_UP * draws) + 1
+    expect(chains * length)
+    points = np.empty((length, chains, size))
+    log_weight = np.empty((length, chains))
+    for chain in range(chains):
+        proposal = proposals[chain % _POPULATIONS]
+        offered = proposal.draw(length, generator)
+        batches = np.split(offered, range(_BATCH, length, _BATCH))
+        totals = np.concatenate([evaluate(batch).sum(axis=1) for batch in batches])
+        points[:, chain] = offered
+        log_weight[:, chain] = totals + prior.log_density(offered) - proposal.log_density(offered)
+
+    every = np.arange(chains)
+    current = np.zeros(chains, int)  # Each chain's step whose offer it has.
     visited = []
     for step in range(1, length):
-        offered = step * chains + np.arange(chains)
         with np.errstate(invalid="ignore"):
-            log_ratio = log_weight[offered] - log_weight[current]
+            log_ratio = log_weight[step] - log_weight[current, every]
             is_refused = np.log(generator.random(chains)) > log_ratio
-        current = np.where(is_refused, current, offered)
+        current = np.where(is_refused, current, step)
         visited.append(current)
-    indices = np.transpose(visited[-draws:])
-    return Chains(points[indices], float(np.mean(np.diff(indices) != 0)))
+    steps = np.transpose(visited[-draws:])
+
+    # The offers are an importance sample too, whose mean weight is the evidence.
+    shares = special.softmax(log_weight)
+    return Chains(
+        points[steps, every[:, None]],
+        float(np.mean(np.diff(steps) != 0)),
+        float(special.logsumexp(log_weight) - np.log(log_weight.size)),
+        float(np.sqrt(max(np.sum(shares**2) - 1 / shares.size, 0.0))),
+    )
+
+
+def _around(peaks: Sequence[Maximum]) -> list[Cluster]:
+    """Each with the share that its height and width give it."""
+    volumes = [np.linalg.slogdet(peak.covariance).logabsdet / 2 for peak in peaks]
+    shares = special.softmax(np.add([peak.log_likelihood for peak in peaks], volumes))
+    return [
+        Cluster(
+            _FROM_PEAKS / (1 - _FROM_PEAKS) * share, peak.point, peak.covariance + peak.monte_carlo
+        )
+        for peak, share in zip(peaks, shares.tolist(), strict=True)
+        if share > _NEGLIGIBLE
+    ]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.run.setup import operator_of
@@ -13,6 +14,11 @@ from dask_hhpf.system import recipe
 from dask_hhpf.system.model import Model
 
 _LOGARITHMIC_FROM = 10.0  # The ratio of the bounds.
+
+
+def is_logarithmic(low: ArrayLike, high: ArrayLike) -> np.ndarray:
+    """Whether a range is searched on the scale of its logarithm."""
+    return np.greater(low, 0) & np.greater_equal(high, np.multiply(_LOGARITHMIC_FROM, low))
 
 
 class Unknowns:
@@ -25,7 +31,7 @@ class Unknowns:
         self._sensor = sensor
         self.keys = list(ranges)
         self.low, self.high = np.transpose(list(ranges.values()))
-        self._is_log = (self.low > 0) & (self.high >= _LOGARITHMIC_FROM * self.low)
+        self._is_log = is_logarithmic(self.low, self.high)
         self._origin = self._warped(self.low)
         self._width = self._warped(self.high) - self._origin
         self._tables = {"model": recipe.settings_of(model), "sensor": dict(sensor)}
