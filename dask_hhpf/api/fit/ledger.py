@@ -21,7 +21,7 @@ def digests(rows: Sequence[Row], forcing: Forcing) -> dict[str, str]:
         values.update(np.r_[row.time, row.values, row.variance].tobytes())
         details.update(row.flags().astype(np.int8).tobytes())
         if row.places is not None:
-            details.update(np.r_[row.digest(), row.places.outputs].astype(np.int64).tobytes())
+            details.update(np.r_[row.digest(), row.places.outputs.astype(np.int64)].tobytes())
     inputs = hashlib.sha256()
     for series in forcing.inputs.values():
         first = max(series.times.searchsorted(forcing.origin, "right") - 1, 0)
