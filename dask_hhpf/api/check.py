@@ -88,7 +88,7 @@ def _findings(problem: FilterProblem, model: Model) -> Iterator[Finding]:
     yield Finding("shapes", True, f"{sizes} variables; {form}.")
     tests: list[Callable[[], Finding]] = [lambda: _values(problem, functions)]
     stepper = problem.stepper
-    if stepper.system.driving.inputs:
+    if stepper.system.driving.timings:
         tests.append(lambda: _inputs(problem))
     averaged = stepper if isinstance(stepper, HomogenizedStepper) else None
     if system.fast:
@@ -138,7 +138,7 @@ def _inputs(problem: FilterProblem) -> Finding:
     stepper = problem.stepper
     forcing = stepper.system.driving
     since = forcing.origin
-    until = max(since, min(series.times[-1] for series in forcing.inputs.values()))
+    until = max(since, min(series.times[-1] for series in forcing.timings.values()))
     if unfelt := inputs.unfelt_inputs(stepper, since, until, stepper.step):
         return Finding("inputs", False, unfelt[0][0].lower() + unfelt[0][1:])
     made_up = inputs.made_up_inputs(stepper.system, since, until)

@@ -155,11 +155,15 @@ class Stepper(ABC):
         return timed
 
     def of_particles(
-        self, given: ParticleParameters | None, noise: np.ndarray | None = None
+        self,
+        given: ParticleParameters | None,
+        noise: np.ndarray | None = None,
+        members: np.ndarray | None = None,
     ) -> Self:
-        """For particles that have their own parameters, and their own variance of the `noise`."""
+        """For particles that have their own parameters, variance of the `noise`, or `members`."""
         stepper = self.at(self.solver.time)
         stepper.solver.parameters = given
+        stepper.solver.members = members
         stepper.noise_variances = noise
         return stepper
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from dask_hhpf.kernels.lanes import Lanes
 from dask_hhpf.kernels.random import Stream
-from dask_hhpf.system.functions import PARAMETER_SHAPES, Shape, StateFunction
+from dask_hhpf.system.functions import Shape, StateFunction
+from dask_hhpf.system.member_shapes import PARAMETER_SHAPES
 from dask_hhpf.system.system import System
 
 Shapes = Mapping[str, Shape]
@@ -26,9 +27,16 @@ class ParticleParameters(NamedTuple):
 class ParticleValues(NamedTuple):
     """All that may differ. The variances have the shape (particles, 1)."""
 
-    parameters: ParticleParameters
+    parameters: ParticleParameters | None = None
     noise_variance: np.ndarray | None = None  # In place of the slow noise's.
     error_variance: np.ndarray | None = None  # In place of the sensor's, and no less than that.
+    #: Whole numbers in two columns: each particle's slot, and its member of the inputs.
+    members: np.ndarray | None = None
+
+    def besides(self, other: "ParticleValues") -> "ParticleValues":
+        """With the other's, where it has none."""
+        given = {name: value for name, value in self._asdict().items() if value is not None}
+        return other._replace(**given)
 
 
 def shapes_for(

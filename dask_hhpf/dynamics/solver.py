@@ -25,6 +25,8 @@ __all__ = ["Result", "Solver", "Task", "shaped_noise"]
 
 _NO_CLOCK = np.zeros((1, 1, 2))
 _MOST_PLANS = 64
+_NO_PARAMETERS = ParticleParameters([], np.empty((1, 0)), {})
+_FIRST_MEMBER = np.zeros((1, 2), int)
 
 # The fields of a `Result`, before the frozen scales are put back.
 _Arrays = Sequence[np.ndarray | None]
@@ -49,6 +51,7 @@ class Solver:
         self.block = batch if batch else block_size(size, rows)
         self.pads = batch is None
         self.parameters: ParticleParameters | None = None  # The particles' own parameters.
+        self.members: np.ndarray | None = None  # Their slots, and their members of the inputs.
         self.time = system.forcing.origin  # Now.
         self.span = 1.0  # A sensor's `dt`.
         slow_root = compressed_root(system.slow)  # The kernel takes two roots regardless.
@@ -87,11 +90,9 @@ class Solver:
         functions = plan.functions
         clock = self._clock(task, functions) if plan.has_clock else _NO_CLOCK
         names = self.parameters.names if self.parameters else ()
-        asking = (
-            [f for f in functions if not f.keywords.constants.keys().isdisjoint(names)]
-            if names
-            else []
-        )
+        asking = []
+        if names or plan.is_personal:
+            asking = [f for f in functions if f.keywords.personal or _takes(f, names)]
         if plan.is_map and not asking:
             return Result(mapped(moves[0], x, task.steps, clock, stream, self.block), z, None, None)
         offset = x[:0] if offset is None else np.asarray(offset, self.dtype)
@@ -124,6 +125,7 @@ class Solver:
             moves,
             functions,
             has_clock=any(function.keywords.columns for function in functions),
+            is_personal=any(function.keywords.personal for function in functions),
             is_compiled=is_compiled,
             is_map=bool(is_plain) and not (self.split or self.pads),
             for_kernel=self._for_kernel(task, moves)
@@ -137,10 +139,9 @@ class Solver:
         plan = self._plans.get(task) or self._plan(task)
         shapes = self.parameters.shapes if self.parameters else {}
         names = self.parameters.names if self.parameters else ()
-        return plan.is_compiled and all(
-            f.keywords.constants.keys().isdisjoint(names) or shapes.get(f.name) == "lanes"
-            for f in plan.functions
-        )
+        if plan.is_personal or not plan.is_compiled:
+            return False
+        return all(not _takes(f, names) or shapes.get(f.name) == "lanes" for f in plan.functions)
 
     def motion(self, tasks: Sequence[Task], chosen: np.ndarray, starts: np.ndarray) -> Motion:
         """What `solve` would give the kernel in each row, which has a `chosen` task and a start.
@@ -200,12 +201,11 @@ class Solver:
         arrays: tuple[np.ndarray, ...],
         asking: list[StateFunction],
     ) -> _Arrays:
-        """Solve with each particle's parameters, which the functions in `asking` take.
+        """Solve with each particle's parameters and member, which the functions in `asking` take.
 
         It goes one particle at a time, unless every function takes many.
         """
-        assert self.parameters
-        names, values, shapes = self.parameters
+        names, values, shapes = self.parameters or _NO_PARAMETERS
         for function in asking:
             # So that its copy has a record, which lasts.
             if shapes.get(function.name) == "lanes":
@@ -215,23 +215,41 @@ class Solver:
         is_compiled = self._fits_kernel(task, moves, functions_called(task, moves))
         copies = {function: function.private() for function in asking}
         task, moves = with_functions(task, moves, copies)
-        at_once = all(function.name in shapes for function in asking)
+        varied = [function for function in copies.values() if _takes(function, names)]
+        personal = [function for function in copies.values() if function.keywords.personal]
+        at_once = all(function.name in shapes for function in varied)
+        at_once &= all(function.keywords.shapes is not None for function in personal)
+        clock = clock.copy()
+        writers = [each.keywords.clock_writer(clock) for each in personal if each.fills_out]
 
         def solved(
-            slot: int, given: np.ndarray, x: np.ndarray, z: np.ndarray, offset: np.ndarray
+            slot: int,
+            given: np.ndarray,
+            members: np.ndarray,
+            x: np.ndarray,
+            z: np.ndarray,
+            offset: np.ndarray,
         ) -> _Arrays:
-            for function in copies.values():
+            for function in varied:
                 shape = shapes.get(function.name)
                 function.assign(names, given, shape if at_once or shape == "lanes" else None)
+            for function in personal:
+                function.keywords.members = members
+            for write in writers:
+                write(*members[0])
             is_compiled = self._fits_kernel(task, moves, functions_called(task, moves))
             solve_block = self._compiled if is_compiled else self._numpy
             return solve_block(task, moves, x, z, offset, Stream(stream.key, slot), clock)
 
-        values = values.repeat(len(arrays[0]) // len(values), axis=0)  # For the replicas.
-        if all(shapes.get(function.name) == "lanes" for function in asking) and is_compiled:
-            return solved(stream.first, values, *arrays)
+        count = len(arrays[0])
+        members = _FIRST_MEMBER if self.members is None else self.members
+        # Replicas share their particle's.
+        own = [each.repeat(count // len(each), axis=0) for each in (values, members)]
+        is_in_lanes = all(shapes.get(function.name) == "lanes" for function in varied)
+        if is_in_lanes and is_compiled and not personal:
+            return solved(stream.first, *own, *arrays)
         block = self.block if at_once else 1
-        return in_blocks(solved, block, stream.first, values, *arrays, pad=self.pads)
+        return in_blocks(solved, block, stream.first, *own, *arrays, pad=self.pads)
 
     def evaluate(
         self, function: StateFunction, x: np.ndarray, z: np.ndarray, first: int
@@ -243,7 +261,7 @@ class Solver:
         self, function: StateFunction, x: np.ndarray, z: np.ndarray, stream: Stream
     ) -> np.ndarray:
         """`evaluate`, for a function that may draw."""
-        if self.parameters:
+        if self.parameters or function.keywords.personal:
             return self.solve(Task(average=function), x, z, stream).average
         now = self._clock(Task(), [function])[0, 0]
         x = np.asarray(x, self.dtype)
@@ -406,3 +424,7 @@ class Solver:
                 root = integrator.value(task.average_square, state, index)
                 square = square + share * (root @ root.mT if root.ndim == 3 else root * root)
         return *state, average, square
+
+
+def _takes(function: StateFunction, parameters: Sequence[str]) -> bool:
+    return not function.keywords.constants.keys().isdisjoint(parameters)

@@ -40,6 +40,7 @@ class Plan(NamedTuple):
     moves: list[Move]
     functions: list[StateFunction]
     has_clock: bool
+    is_personal: bool  # Whether a function takes `member`, or an input with members.
     is_compiled: bool
     is_map: bool  # Whether it is nothing but a NumPy step and a constant noise.
     for_kernel: tuple[Scale, Scale, Averages] | None

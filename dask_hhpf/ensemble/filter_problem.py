@@ -37,10 +37,11 @@ class FilterProblem(Problem):
         return ["mean", "std", *added]
 
     def particle_values(self, shard: Shard) -> ParticleValues | None:
+        found = None
         for extension in self.extensions:
             if (values := extension.particle_values(shard)) is not None:
-                return values
-        return None
+                found = values if found is None else found.besides(values)
+        return found
 
     def prior_mean(self) -> np.ndarray:
         """The mean before the first row."""

@@ -68,7 +68,7 @@ def row_result(
         **ensemble.recorded,
     }
     if (forcing := problem.system.forcing).inputs:
-        variables["input"] = forcing.clock(np.array(readings.row.time), 0.0)[2:]
+        variables["input"] = forcing.series_at(np.array(readings.row.time))
     for output in problem.outputs():
         if isinstance(output, StateOutput) and output.starts_as:
             variables[output.name] = variables[output.starts_as]

@@ -113,7 +113,7 @@ class RowTable:
             "sample": sample.reshape(count, members, self._problem.system.slow.size),
         }
         if (forcing := self._problem.system.forcing).inputs:
-            columns["input"] = forcing.clock(self.times[rows], 0.0)[:, 2:]
+            columns["input"] = forcing.series_at(self.times[rows])
         return StretchResult(columns, mean[-1])
 
     def _innovations(self, rows: slice, forecast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -38,7 +38,9 @@ class Trajectories:
         self._stepper = problem.stepper
         self._error_variance = None
         if (values := problem.particle_values(shard)) is not None:
-            self._stepper = self._stepper.of_particles(values.parameters, values.noise_variance)
+            self._stepper = self._stepper.of_particles(
+                values.parameters, values.noise_variance, values.members
+            )
             if problem.filter.capabilities.assimilates:
                 self._error_variance = values.error_variance
 

@@ -1,8 +1,14 @@
-"""The extensions that a configuration's sections ask for."""
+"""The extensions that a configuration's sections ask for, and those that a model's inputs need."""
 
 import logging
+from collections.abc import Callable
+
+import numpy as np
 
 from dask_hhpf.ensemble.extension import Extension
+from dask_hhpf.ensemble.problem import Problem
+from dask_hhpf.extensions.input_digests import InputDigests
+from dask_hhpf.extensions.input_members import InputMembers, Slots
 from dask_hhpf.extensions.smoothing import Smoothing
 from dask_hhpf.extensions.tracking.extension import Tracking
 from dask_hhpf.extensions.tracking.ranges import name_of
@@ -15,6 +21,22 @@ def extensions_in(tables: Tables) -> list[Extension]:
         extensions.append(Smoothing(lag))
     if ranges := ranges_of(tables.get("track", {}), "track"):
         extensions.append(Tracking(ranges))
+    return extensions
+
+
+def extensions_of_inputs(
+    problem: Problem, log_weight: Callable[[], np.ndarray] | None
+) -> list[Extension]:
+    """`log_weight` gives that of the particles which are to be carried on, if there are such."""
+    forcing = problem.system.driving
+    functions = [*problem.system.functions(), *filter(None, [problem.observer.function])]
+    extensions: list[Extension] = []
+    if forcing.arrays:
+        extensions.append(InputDigests(tuple(forcing.arrays)))
+    if forcing.members:
+        extensions.append(InputMembers(forcing.members, log_weight() if log_weight else None))
+    elif any(function.keywords.personal for function in functions):
+        extensions.append(Slots())
     return extensions
 
 

@@ -12,7 +12,6 @@ from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.gridded import read_fields
 from dask_hhpf.observations.reading import (
     read_everything,
-    read_input,
     read_observations,
     read_truth,
 )
@@ -24,7 +23,6 @@ __all__ = [
     "model_times",
     "read_everything",
     "read_fields",
-    "read_input",
     "read_observations",
     "read_truth",
 ]

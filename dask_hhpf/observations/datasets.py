@@ -62,17 +62,17 @@ def dataset_table(
     was_ragged = dataset is not original
     if "time" in dataset.variables and (was_ragged or dataset["time"].ndim == 2):
         return _of_features(dataset, source, names, format)
-    time_name = _time_name(dataset, source, names, format)
-    time = dataset.variables[time_name]
+    time_key = time_name(dataset, source, names, format)
+    time = dataset.variables[time_key]
     (along,) = time.dims
-    chosen = _series_names(dataset, names, format, time_name)
+    chosen = series_names(dataset, names, format, time_key)
     for main in (prefer, "observation"):
         if main in chosen and dataset[main].ndim == 2:
             chosen = [name for name in chosen if name in (main, main + VARIANCE_SUFFIX)]
             break
     if "value" in map(key, chosen):
         chosen += [str(name) for name in dataset.coords if key(str(name)) == "variable"]
-    titles = [time_name]
+    titles = [time_key]
     columns: list[Cells] = [decoded_times(time, source, format)]
     for name in chosen:
         variable = dataset.variables[name]
@@ -101,13 +101,13 @@ def dataset_table(
     return Table(source, titles, columns, time.size, time_column=0)
 
 
-def _series_names(
-    dataset: xr.Dataset, names: Names, format: FileFormat, time_name: str
+def series_names(
+    dataset: xr.Dataset, names: Names, format: FileFormat, time_key: str | None
 ) -> list[str]:
-    """The data variables other than the time, its bounds, quality flags and ignored ones."""
-    time = dataset.variables[time_name]
+    """The data variables other than the time, any bounds, quality flags and ignored ones."""
     ignored = set(map(fold, format.ignore))
-    aside = {time_name, time.attrs.get("bounds", time.encoding.get("bounds"))}
+    bounded = dataset.variables.values() if time_key is None else [dataset.variables[time_key]]
+    aside = {time_key, *(each.attrs.get("bounds", each.encoding.get("bounds")) for each in bounded)}
     aside |= {
         flag
         for name in dataset.data_vars
@@ -152,7 +152,7 @@ def _of_features(dataset: xr.Dataset, source: str, names: Names, format: FileFor
         stations = np.array(instance_labels(dataset, time.dims[0]), object).repeat(time.shape[1])
     else:
         stations = dataset["station"].values
-    chosen = _series_names(dataset, names, format, "time")
+    chosen = series_names(dataset, names, format, "time")
     if "trajectory" in str(dataset.attrs.get("featureType")).lower():
         chosen += [
             str(name) for name in dataset.coords if name not in ("time", "station", *dataset.dims)
@@ -195,7 +195,7 @@ def _has_names(dataset: xr.Dataset, dimension: Hashable) -> bool:
     return dimension in dataset.coords and dataset[dimension].dtype.kind in "OUST"
 
 
-def _time_name(dataset: xr.Dataset, source: str, names: Names, format: FileFormat) -> str:
+def time_name(dataset: xr.Dataset, source: str, names: Names, format: FileFormat) -> str:
     series = [str(name) for name, variable in dataset.variables.items() if variable.ndim == 1]
     if isinstance(format.time_column, tuple):
         raise InputError(
@@ -235,7 +235,7 @@ def time_variable(dataset: xr.Dataset, source: str, format: FileFormat) -> xr.Va
     for name, variable in dataset.variables.items():
         if key(str(name)) == wanted:
             return variable
-    return dataset.variables[_time_name(dataset, source, Names(()), format)]
+    return dataset.variables[time_name(dataset, source, Names(()), format)]
 
 
 def decoded_times(time: xr.Variable, source: str, format: FileFormat) -> np.ndarray:

@@ -84,7 +84,7 @@ def open_journal(
         stored = opened.read()
         resuming.require_same_run(stored, empty)
         past = stored["time"].values, series.stored_rows(stored, problem)
-        resuming.require_same_inputs(stored, past[1], model.system.forcing)
+        resuming.require_same_inputs(stored, past[1], problem)
         if whole is None:
             times, rows = past
         else:

@@ -66,7 +66,7 @@ def _of_model(model: Model, observer: Observer) -> Iterator[tuple[str, str]]:
     if "inputs" not in changed:
         for key in sorted(changed & {"interpolation", "input_format"}):
             yield f"model.{key}", "there are no model.inputs"
-    elif not (system.forcing.inputs or system.program):
+    elif not (system.forcing.timings or system.program):
         yield "model.inputs", "nothing takes one of them by name"
     if unused := _unused_parameters(model, observer):
         yield f"{', '.join(unused)} in model.parameters", "no function has such a keyword"

@@ -11,6 +11,7 @@ from dask_hhpf.dynamics.checks.trials import spread_warning
 from dask_hhpf.engine import sizing
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
+from dask_hhpf.extensions.input_members import uneven_members
 from dask_hhpf.run.misread_totals import misread_totals_warning
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.system.functions import Role, describe_failure
@@ -93,7 +94,7 @@ def input_cautions(problem: FilterProblem, rows: Sequence[Row]) -> list[str]:
 
 def warn_of_inputs(problem: FilterProblem, rows: Sequence[Row]) -> None:
     """For a job that keeps no cautions."""
-    for caution in input_cautions(problem, rows):
+    for caution in [*input_cautions(problem, rows), *uneven_members(problem)]:
         logging.getLogger("dask_hhpf").warning("%s", caution)
 
 

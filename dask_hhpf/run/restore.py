@@ -1,6 +1,7 @@
 """A run where it stands, restored in one way from a Dataset, a store or a live assimilation."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,13 @@ from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
-from dask_hhpf.system.saved_run import Particles, RunRecord, final_particles, particles_at
+from dask_hhpf.system.saved_run import (
+    Particles,
+    RunRecord,
+    final_particles,
+    log_weights_of,
+    particles_at,
+)
 
 _OTHER_SHAPE = "The model and dynamics must have the run's variables and replicas."
 
@@ -90,8 +97,9 @@ class Run:
             **settings,
         )
         extensions = [each for each in extensions_in(stored) if each.is_part_of_dynamics]
+        log_weight = partial(log_weights_of, self.particles)
         problem = problem_for(
-            self.model, observer, self.dynamics, method, stored["seed"], extensions
+            self.model, observer, self.dynamics, method, stored["seed"], extensions, log_weight
         )
         problem.keeps_sample = False
         of_run = BUILT_IN.get(stored["filter"]["method"], Capabilities())

@@ -2,20 +2,20 @@
 
 import json
 import logging
-from collections.abc import Iterable, Sequence
-from itertools import compress
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress, islice
 
 import numpy as np
 import xarray as xr
 
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
+from dask_hhpf.extensions.input_digests import NAMES, VARIABLE, digest_of
 from dask_hhpf.observations.clock import Time
 from dask_hhpf.run import differences, provenance
 from dask_hhpf.run.series import Series as Observations
 from dask_hhpf.run.series import rows_of, times_of
 from dask_hhpf.sensors.rows import Row
-from dask_hhpf.system.forcing import Forcing
 
 _ARITHMETIC = ("dask-hhpf", "numba", "numpy", "scipy")
 _CURE = "Undo the change, or start a new run with another --out or with --overwrite."
@@ -61,16 +61,34 @@ def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
         )
 
 
-def require_same_inputs(stored: xr.Dataset, rows: Sequence[Row], forcing: Forcing) -> None:
+def require_same_inputs(stored: xr.Dataset, rows: Sequence[Row], problem: FilterProblem) -> None:
     """Inputs may be extended, and revised beyond the stored rows."""
-    if "input" in stored:
-        now = forcing.clock(np.array([row.time for row in rows]), 0.0)[:, 2:]
-        changes = [
-            f"model.inputs has another {list(forcing.inputs)[column]!r} at time "
-            f"{stored['time'].values[row]}"
-            for row, column in np.argwhere(~np.isclose(stored["input"].values, now, 1e-12, 0))[:1]
-        ]
-        differences.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
+    changes = list(islice(_changed_inputs(stored, rows, problem), 1))
+    differences.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
+
+
+def _changed_inputs(
+    stored: xr.Dataset, rows: Sequence[Row], problem: FilterProblem
+) -> Iterator[str]:
+    forcing = problem.system.forcing
+    times = stored["time"].values
+    series = stored["input_name"].values.tolist() if "input" in stored else []
+    arrays = stored[NAMES].values.tolist() if VARIABLE in stored else []
+    for name in sorted(
+        {*series} - forcing.inputs.keys() | {*arrays} - problem.system.driving.arrays.keys()
+    ):
+        yield f"model.inputs has another kind of {name!r}, or none"
+    if series:
+        now = forcing.series_at(np.array([row.time for row in rows]))
+        now = now[:, [list(forcing.inputs).index(name) for name in series]]
+        for row, column in np.argwhere(~np.isclose(stored["input"].values, now, 1e-12, 0)):
+            yield f"model.inputs has another {series[column]!r} at time {times[row]}"
+    for time, row, digests in zip(
+        times, rows, stored[VARIABLE].values if arrays else (), strict=False
+    ):
+        for name, digest in zip(arrays, digests, strict=True):
+            if digest != digest_of(problem, name, row):
+                yield f"model.inputs has another {name!r} on the way to time {time}"
 
 
 def require_same_closure(stored: xr.Dataset, template: xr.Dataset) -> None:

@@ -1,7 +1,9 @@
 """Check the user's model, sensor, dynamics and filter against each other, and bind them."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.dynamics.checks.traces import verify_all
@@ -12,6 +14,7 @@ from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.state import State
 from dask_hhpf.ensemble.windows import OPEN_TOTALS
 from dask_hhpf.errors import InputError
+from dask_hhpf.extensions.registry import extensions_of_inputs
 from dask_hhpf.filters.registry import default_filter
 from dask_hhpf.run.earlier_releases import stored_blocks
 from dask_hhpf.sections import Seed
@@ -67,7 +70,9 @@ def problem_for(
     filter: Filter | None,
     seed: int,
     extensions: Sequence[Extension] = (),
+    log_weight: Callable[[], np.ndarray] | None = None,
 ) -> FilterProblem:
+    """`log_weight` gives that of a run's particles, if the problem is to carry those on."""
     system = model.system
     dynamics, filter = chosen(model, observer.operator.sensor, dynamics, filter)
     for extension in extensions:
@@ -90,7 +95,8 @@ def problem_for(
     verify_all(stepper, observer)
     _follow_earlier_run(problem)
     problem.filter = filter.bound_to(problem)
-    extensions = [*problem.filter.required_extensions(), *extensions]
+    of_inputs = extensions_of_inputs(problem, log_weight)
+    extensions = [*of_inputs, *problem.filter.required_extensions(), *extensions]
     problem.extensions = tuple(extension.bound_to(problem) for extension in extensions)
     blocks = [block for extension in problem.extensions for block in extension.blocks(system)]
     blocks += [total.block for total in problem.totals]

@@ -38,6 +38,8 @@ def stored_model(run: xr.Dataset, record: RunRecord) -> Model:
     """Refuses one that no longer does what it did."""
     table = record.settings["model"]
     values = [*table.values(), *table.get("parameters", {}).values()]
+    if isinstance(table.get("inputs"), dict):
+        values += table["inputs"].values()
     if any(isinstance(value, str) and value.startswith("<") for value in values):
         raise InputError(f"The run's model was a Python object, which no store holds. {_CURE}")
     fingerprint = json.loads(run.attrs["fingerprint"])

@@ -1,8 +1,9 @@
 """A user's function of the state, in the NumPy or the compiled form, checked on first sight."""
 
 import copy
+import logging
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any, Literal
@@ -16,7 +17,8 @@ from dask_hhpf.kernels.lanes import Lanes
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import Forcing
-from dask_hhpf.system.keywords import Keywords
+from dask_hhpf.system.keywords import MEMBER, Keywords
+from dask_hhpf.system.member_shapes import shapes_by_trial
 from dask_hhpf.system.one_particle import Assignments, Variable, fills_out, required_arguments
 from dask_hhpf.tracing.arrays import traced
 from dask_hhpf.tracing.form import TracedForm
@@ -35,9 +37,6 @@ def describe_failure(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{where}"
 
 
-# How one particle's value of a parameter may be shaped, for a function to take all of them at once:
-# to go with whole states, with single columns, or with grids of two or three dimensions.
-PARAMETER_SHAPES = ((1,), (), (1, 1), (1, 1, 1))
 Shape = tuple[int, ...] | Literal["lanes"]  # The second is for machine code.
 
 # The fields of x, of z and of the result, where they are fields.
@@ -83,10 +82,16 @@ class StateFunction:
         self.fills_out = self.is_compiled and fills_out(self.function, has_fast=z.shape[1] > 0)
         self.reads_fast = self._arguments(has_fast=z.shape[1] > 0) == 2
         is_rate = role in (Role.DRIFT, Role.DIFFUSION)
-        self.keywords = Keywords(self.function, name, forcing, may_draw=not is_rate)
+        self.keywords = Keywords(
+            self.function, name, forcing, may_draw=not is_rate, sees_particles=True
+        )
         if is_rate and "dt" in self.keywords.columns:
             raise InputError(f"{name} is a rate, and cannot take `dt`. Write it as a step instead.")
         now = forcing.clock(np.array(forcing.origin), step)
+        if self.is_compiled:
+            self._require_compilable_inputs()
+        if self.keywords.personal:
+            self._shape_personal_keywords(x, z, now, size)
         self.sample = self._try(size or x.shape[1], x, z, now)
         self.sample_time = now
         self.size = size or self.sample.shape[-1]
@@ -108,6 +113,72 @@ class StateFunction:
         #: The parameters that differ from lane to lane, and each particle's values of them.
         self.own_names: tuple[str, ...] = ()
         self.own_values: np.ndarray | None = None
+
+    def _require_compilable_inputs(self) -> None:
+        """Machine code is given single numbers. The NumPy form can do without it."""
+        keywords = self.keywords
+        fields = [key for key, array in keywords.arrays.items() if not array.is_series]
+        if self.fills_out and fields:
+            raise InputError(
+                f"{self.name} is written for one particle, and so cannot take the array "
+                f"{fields[0]!r} from model.inputs. Write it in NumPy, without hh.compiled."
+            )
+        if not self.fills_out and keywords.untraceable:
+            self.is_compiled = False
+            logging.getLogger("dask_hhpf").warning(
+                "%s runs in NumPy and is not compiled, since it takes %r, which is not one number "
+                "for all particles.",
+                self.name,
+                keywords.untraceable,
+            )
+
+    def _shape_personal_keywords(
+        self, x: np.ndarray, z: np.ndarray, now: np.ndarray, size: int | None
+    ) -> None:
+        """Made-up values are tried, since the members may all be alike at the start."""
+        keywords = self.keywords
+        rows = np.arange(len(x))
+        first = np.zeros((len(x), 2), int)
+        values = {key: keywords.own(key, now, first) for key in keywords.personal}
+        numbers = {
+            key: rows % 2 if key == MEMBER else each + (0.1 * np.abs(each) + 0.1) * rows
+            for key, each in values.items()
+            if each.ndim == 1
+        }
+        if not numbers:
+            return
+
+        def trial(some: slice, given: Mapping[str, object]) -> np.ndarray:
+            result = self.value_with(given, x[some], z[some], now, some.start)
+            is_flat = result.ndim == 2 or self.role is Role.DIFFUSION
+            if not is_flat or len(result) != len(x[some]) or size not in (None, result.shape[1]):
+                raise ValueError(result.shape)
+            return result
+
+        axes = max(len(field.dims) for field in self.layouts[0].each) if self.layouts[0] else 1
+        keywords.shapes = None if self.fills_out else shapes_by_trial(trial, numbers, axes)
+        if keywords.shapes is None:
+            logging.getLogger("dask_hhpf").warning(
+                "%s is called for one particle at a time, which is slow, since it cannot take a "
+                "value of %s for each. Write it in NumPy, for an array of shape (particles, 1) or "
+                "(particles,).",
+                self.name,
+                " and ".join(numbers),
+            )
+
+    def value_with(
+        self,
+        given: Mapping[str, object],
+        x: np.ndarray,
+        z: np.ndarray,
+        now: np.ndarray,
+        first: int = 0,
+    ) -> np.ndarray:
+        """The NumPy form's value, with other values of some keywords."""
+        other = copy.copy(self)
+        other.function = lambda *states, **keywords: self.function(*states, **keywords | {**given})
+        with np.errstate(all="ignore"):
+            return np.asarray(other(x, z, now, Stream(0, first)), np.float64)
 
     def trace(self) -> TracedForm:
         """Of the NumPy form. Raises `InputError` if it cannot be compiled."""

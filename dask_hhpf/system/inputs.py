@@ -55,9 +55,14 @@ class Input(NamedTuple):
 
     def pieces(self, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
         """Between its given times within a span: each piece's share of that, and its mean."""
+        shares, middles = self.middles(start, stop)
+        return shares, self.at(middles, 0.0)
+
+    def middles(self, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
+        """The shares of those pieces, and the times at which they have their means."""
         inside = self.times[self.times.searchsorted(start, "right") : self.times.searchsorted(stop)]
         edges = np.concatenate([[start], inside, [stop]])
-        return np.diff(edges) / (stop - start), self.at((edges[:-1] + edges[1:]) / 2, 0.0)
+        return np.diff(edges) / (stop - start), (edges[:-1] + edges[1:]) / 2
 
     def mean(self, start: float, stop: float) -> np.ndarray:
         shares, means = self.pieces(start, stop)

@@ -22,7 +22,8 @@ class Model(ModelSettings):
     A function takes `(x)` or `(x, z)`, arrays of shape (particles, variables), and returns one row
     per particle; or it is written in the form that `compiled` describes. A covariance is a number,
     a diagonal or a dense or sparse matrix, and noise covariances are per unit time. A function
-    may add keyword-only arguments: `t`, `dt`, `random`, and any name in `parameters` or `inputs`.
+    may add keyword-only arguments: `t`, `dt`, `random`, `member`, and any name in `parameters` or
+    `inputs`. Inputs are series or fields over time, and may have a dimension `member`.
     With fields, it gets and returns a mapping from their names to arrays (particles, *grid).
     """
 

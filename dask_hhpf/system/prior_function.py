@@ -10,8 +10,9 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import Forcing
-from dask_hhpf.system.functions import PARAMETER_SHAPES, describe_failure
-from dask_hhpf.system.keywords import Keywords
+from dask_hhpf.system.functions import describe_failure
+from dask_hhpf.system.keywords import MEMBER, Keywords
+from dask_hhpf.system.member_shapes import PARAMETER_SHAPES
 
 _MOST_VALUES_AT_ONCE = 10**7
 _TRIED_MEMBERS = 7
@@ -33,7 +34,14 @@ class Sampler:
         self, function: Callable[..., object], forcing: Forcing, size: int, fields: Fields | None
     ) -> None:
         self.function = function
-        self.keywords = Keywords(function, "model.prior", forcing, may_draw=True)
+        self.keywords = Keywords(
+            function, "model.prior", forcing, may_draw=True, sees_particles=True
+        )
+        if of_members := [key for key in self.keywords.personal if key != MEMBER]:
+            raise InputError(
+                f"model.prior cannot take {of_members[0]!r}, which has members. Let it take "
+                "`member`, or give the starting members as an array."
+            )
         self._size = size
         self._layout = fields
         self._now = forcing.clock(np.array(forcing.origin), 0.0)
@@ -101,6 +109,8 @@ class Sampler:
 
     def _call(self, stream: Stream, count: int, parameters: Mapping[str, object]) -> np.ndarray:
         keywords = self.keywords.values(self._now, stream, count)
+        if self.keywords.personal:
+            keywords[MEMBER] = stream.first + np.arange(count)
         keywords = {name: parameters.get(name, value) for name, value in keywords.items()}
         try:
             given = self.function(count, **keywords)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import Forcing
 
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
@@ -36,6 +37,19 @@ class Program:
                 raise InputError(f"model.program: {{{name}}} is not known. {nearest(name, known)}")
         # Nothing tells which inputs it reads from its file, so it is given them all.
         self.forcing = forcing.with_every_input(taken=_TOLD)
+        in_file = (
+            names.by_name.keys() | names.coords.keys() if isinstance(names, Fields) else {"state"}
+        )
+        for name in (name for name, array in self.forcing.arrays.items() if not array.is_series):
+            if name in forcing.arrays:
+                raise InputError(
+                    f"model.program: {{{name}}} is an array, not a word. Read it from input.nc."
+                )
+            if name in in_file:
+                raise InputError(
+                    f"model.inputs has {name!r}, and so has the state in a program's input.nc. "
+                    "Give the input another name in model.input_format.rename."
+                )
 
     def arguments(self) -> str:
         """Those that are no files, which may move."""

@@ -67,8 +67,14 @@ class System:
 
         self.earlier_run = None if members is None else members.run
         self.clock, self.continues = _clock(model, self.earlier_run, may_continue)
+        grids = [field for fields in self.layouts if fields for field in fields.each]
         self.forcing = Forcing(
-            model.parameters, model.inputs, model.interpolation, model.input_format, self.clock
+            model.parameters,
+            model.inputs,
+            model.interpolation,
+            model.input_format,
+            self.clock,
+            grids,
         )
         self.space = _space(model, self.fields, self.layout.size)
         self.bounds = Bounds(

@@ -30,10 +30,11 @@ class Equations:
         return [name for name in self.forcings if name != "one"]
 
     def tendency(self, state, known):
-        """`known` gives each keyword one number, or one for each member."""
+        """`known` gives each keyword one number, or one for each member or for each variable."""
         total = state @ self.matrix.T + self.forcings["one"]
         for name in self.keywords:
-            total = total + np.reshape(known[name], (-1, 1)) * self.forcings[name]
+            value = known[name] if np.ndim(known[name]) == 2 else np.reshape(known[name], (-1, 1))
+            total = total + value * self.forcings[name]
         return total
 
 

@@ -2,12 +2,23 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import dask_hhpf as hh
 from tests.laws.equations import members
 from tests.laws.functions import Functions, gaussian_error, gaussian_likelihood
 from tests.laws.labels import DEGREES_APART, LATITUDES, Labels, Layout
-from tests.laws.problem import BURST_TIMES, BURSTS, EPSILON, MICRO_STEP, RAIN, RAIN_TIMES, RING
+from tests.laws.problem import (
+    BURST_TIMES,
+    BURSTS,
+    EPSILON,
+    MICRO_STEP,
+    RAIN,
+    RAIN_BY_MEMBER,
+    RAIN_BY_SITE,
+    RAIN_TIMES,
+    RING,
+)
 
 IN_PROCESS = {"scheduler": "sync", "progress": False}
 
@@ -114,7 +125,20 @@ class Experiment:
         kept = since <= times
         if self.problem.is_dated_by_end:
             times = times + (times[1] - times[0])
-        return pd.DataFrame({"time": self.labels.write_times(times[kept]), "rain": rain[kept]})
+        table = pd.DataFrame({"time": self.labels.write_times(times[kept]), "rain": rain[kept]})
+        if not self.problem.rain_dimension:
+            return table
+        return table.set_index("time").to_xarray() * self._rain_factors()
+
+    def _rain_factors(self):
+        problem = self.problem
+        if problem.rain_dimension == "member":
+            return xr.DataArray(RAIN_BY_MEMBER, dims="member")
+        if not problem.has_fields:
+            return xr.DataArray(RAIN_BY_SITE[self.layout.order[:RING] % RING], dims="site")
+        # In the problem's own order, whatever the model's is.
+        longitudes = self.labels.first_longitude + DEGREES_APART * np.arange(RING)
+        return xr.DataArray(RAIN_BY_SITE.reshape(-1, RING), {"lat": LATITUDES, "lon": longitudes})
 
     def sensor(self):
         return hh.Sensor(**self.sensor_settings())

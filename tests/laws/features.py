@@ -94,6 +94,17 @@ def bursts_dated_by_their_end(problem):
     problem.is_dated_by_end = True
 
 
+def rain_as_field(problem):
+    inputs(problem)
+    problem.rain_dimension = "site"
+
+
+def rain_by_member(problem):
+    inputs(problem)
+    problem.rain_dimension = "member"
+    problem.why_not_kalman = "The answer is a mixture, with a Gaussian for each member."
+
+
 def lag(problem):
     problem.options["lag"] = 2
 
@@ -193,7 +204,9 @@ FEATURES = {
     "increments": switch(sets(has_increments=True)),
     "time": switch(trend),
     "dates": switch(sets(has_dates=True)),
-    "inputs": switch(inputs) | {"bursts": bursts, "before": bursts_dated_by_their_end},
+    "inputs": switch(inputs)
+    | {"bursts": bursts, "before": bursts_dated_by_their_end}
+    | {"field": rain_as_field, "members": rain_by_member},
     "lag": switch(lag),
     "track": switch(track),
     "bounds": switch(bounds),

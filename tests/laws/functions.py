@@ -58,6 +58,9 @@ class Functions:
         if z is not None:
             total += z @ rates[size : self.equations.size]
         for row, name in enumerate(self.keywords, self.equations.size):
+            if name == "rain" and self.problem.rain_dimension == "site":
+                total += np.resize(known[name], size) * rates[row]
+                continue
             total += np.reshape(known[name], (-1, 1)) * rates[row]
         return total
 
@@ -104,6 +107,8 @@ class Functions:
         matrix = ";".join(",".join(map(repr, row)) for row in rows)
         names = ",".join(self.layout.quantities) if self.problem.has_fields else "state"
         forcings = ["{time}" if name == "t" else f"{{{name}}}" for name in self.keywords]
+        if self.problem.rain_dimension == "site":
+            forcings[self.keywords.index("rain")] = "rain"
         command = [sys.executable, "-I", "-S", str(PROGRAM), "{input}", "{output}"]
         return [*command, names, matrix, "{interval}", *forcings]
 

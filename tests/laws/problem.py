@@ -16,6 +16,8 @@ RAIN = np.array([0.0, 1.5, -1.0, 0.5, 2.0, -1.5, 0.0, 1.0, -2.0, 0.5, 1.0])
 # Each unit of time has all its rain in two short bursts, which no end or middle of a step meets.
 BURST_TIMES = np.arange(0.0, 11.0, 1 / 32)
 BURSTS = np.repeat(RAIN, 32) * np.tile(np.isin(np.arange(32), [5, 21]), len(RAIN)) * 16
+RAIN_BY_SITE = np.array([1.0, 0.2, -0.6, 1.7, 0.9, 0.4])  # As a field, it is so many times as much.
+RAIN_BY_MEMBER = np.array([1.0, 0.5, -0.5])
 
 
 @dataclass
@@ -86,6 +88,7 @@ class Problem:
     parameters: dict[str, float] = field(default_factory=dict)
     has_bursts: bool = False  # Whether the rain is held, and changes within every step.
     is_dated_by_end: bool = False  # Whether each burst is given at its end, and not its start.
+    rain_dimension: str = ""  # Whether it differs by "site" or by "member".
     is_compiled: bool = False  # Whether every function is marked to be traced.
     has_fields: bool = False
     has_dates: bool = False

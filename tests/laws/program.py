@@ -3,11 +3,12 @@
     program.py INPUT OUTPUT NAMES MATRIX INTERVAL [FORCING ...]
 
 NAMES are the state's variables in the file. Each row of MATRIX gives one cell's tendency from the
-cells, the forcings and 1.
+cells, the forcings and 1. A FORCING is a number, or the name of a field in the file.
 """
 
 import struct
 import sys
+from itertools import cycle
 
 TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8}
 
@@ -60,8 +61,16 @@ def main(source, destination, names, matrix, interval, *forcings):
     offsets = Header(data).offsets()
     cells = [offset for name in names.split(",") for offset in offsets[name]]
     state = [struct.unpack_from(">d", data, offset)[0] for offset in cells]
-    sources = [*state, *map(float, forcings), 1.0]
+    by_cell = [
+        cycle(
+            [struct.unpack_from(">d", data, at)[0] for at in offsets[word]]
+            if word in offsets
+            else [float(word)]
+        )
+        for word in forcings
+    ]
     for offset, value, row in zip(cells, state, matrix.split(";"), strict=True):
+        sources = [*state, *map(next, by_cell), 1.0]
         rates = map(float, row.split(","))
         tendency = sum(rate * source for rate, source in zip(rates, sources, strict=True))
         struct.pack_into(">d", data, offset, value + float(interval) * tendency)

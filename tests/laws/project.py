@@ -45,9 +45,10 @@ class Project:
         if isinstance(settings.get("inputs"), pd.DataFrame):
             settings["inputs"].to_csv(self.folder / "inputs.csv", index=False)
             model["inputs"] = "inputs.csv"
-        if hasattr(settings.get("prior"), "to_netcdf"):
-            settings["prior"].to_netcdf(self.folder / "members.nc")
-            model["prior"] = "members.nc"
+        for key, name in (("prior", "members.nc"), ("inputs", "inputs.nc")):
+            if hasattr(settings.get(key), "to_netcdf"):
+                settings[key].to_netcdf(self.folder / name)
+                model[key] = name
         sensor = {
             name: f"model.py:{name}" if callable(value) else value
             for name, value in self.experiment.sensor_settings().items()

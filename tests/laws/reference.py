@@ -12,7 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tests.laws.equations import Equations, place_weights, sensor_matrix
-from tests.laws.problem import BURST_TIMES, BURSTS, EPSILON, MICRO_STEP, RAIN, RAIN_TIMES
+from tests.laws.problem import (
+    BURST_TIMES,
+    BURSTS,
+    EPSILON,
+    MICRO_STEP,
+    RAIN,
+    RAIN_BY_SITE,
+    RAIN_TIMES,
+)
 
 
 class Moments(NamedTuple):
@@ -153,6 +161,8 @@ class Path:
         rain = np.interp(time, RAIN_TIMES, RAIN)
         if self.problem.has_bursts:
             rain = mean_of_bursts(*part)
+        if self.problem.rain_dimension == "site":
+            rain = rain * np.resize(RAIN_BY_SITE[: self.problem.sites], (1, self.equations.size))
         known = {"t": time, "rain": rain, **self.problem.parameters}
         return self.equations.tendency(state, known) / np.where(self.is_slow, 1.0, EPSILON)
 

@@ -77,7 +77,7 @@ def fit(
     timing.warn_of_odd_times(series.times_of(data), rows, problem)
     tables = template.configuration(model, sensor, problem, file_format, Output())
     tables["fit"] = provenance.plain(dict(request) | {"between": ranges})
-    attrs = template.description(model, problem, tables) | digests(rows, model.system.forcing)
+    attrs = template.description(model, problem, tables) | digests(rows, model.system)
     if finished := _finished(out, resume, overwrite, attrs):
         return finished
 

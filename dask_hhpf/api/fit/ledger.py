@@ -10,10 +10,10 @@ import numpy as np
 
 from dask_hhpf.run import differences
 from dask_hhpf.sensors.rows import Row
-from dask_hhpf.system.forcing import Forcing
+from dask_hhpf.system.system import System
 
 
-def digests(rows: Sequence[Row], forcing: Forcing) -> dict[str, str]:
+def digests(rows: Sequence[Row], system: System) -> dict[str, str]:
     """Attributes that change with anything in the observations, or in the inputs that they use."""
     values = hashlib.sha256()
     details = hashlib.sha256()
@@ -23,10 +23,13 @@ def digests(rows: Sequence[Row], forcing: Forcing) -> dict[str, str]:
         if row.places is not None:
             details.update(np.r_[row.digest(), row.places.outputs.astype(np.int64)].tobytes())
     inputs = hashlib.sha256()
+    forcing = system.forcing
     for series in forcing.inputs.values():
         first = max(series.times.searchsorted(forcing.origin, "right") - 1, 0)
         used = slice(first, series.times.searchsorted(rows[-1].time) + 1)
         inputs.update(np.r_[series.times[used], series.values[used]].tobytes())
+    for array in system.driving.arrays.values():
+        inputs.update(str(array.digest(forcing.origin, rows[-1].time, at_end=True)).encode())
     return {
         "observations_digest": values.hexdigest(),
         "details_digest": details.hexdigest(),

@@ -71,7 +71,7 @@ class Scenario(NamedTuple):
             hint = nearest(unknown[0], sorted(known))
             raise InputError(f"parameters: the model has no {unknown[0]!r}. {hint}")
         model = model_as_begun(recipe.changed(run.model, changes), run.record)
-        if "inputs" in changes and not (model.system.driving.inputs or self._has_function(run)):
+        if "inputs" in changes and not (model.system.driving.timings or self._has_function(run)):
             raise InputError("inputs has no effect, since no function of the model takes one.")
         dynamics = run.dynamics
         if isinstance(dynamics, Closure):  # A saved closure is that of the run's own model.

@@ -28,7 +28,11 @@ def gain_of_compiling(stepper: Stepper, function: StateFunction) -> str:
         compiled.is_compiled = True
         verify_traces(stepper, [compiled])
     except InputError as refusal:
-        return str(refusal).removesuffix(" Or remove hh.compiled.")
+        return (
+            str(refusal)
+            .removesuffix(" Or remove hh.compiled.")
+            .removesuffix(" Remove hh.compiled.")
+        )
     count = max(min(stepper.particles, _MOST_VALUES // size), 1)
     x = stepper.slow_prior(Stream(0), count)
     z = stepper.fast_prior(Stream(1), count, 1, system.fast_size)[:, 0]

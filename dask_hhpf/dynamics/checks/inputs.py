@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from dask_hhpf.dynamics.base import Stepper
-from dask_hhpf.system.forcing import WHOLE_STEP
+from dask_hhpf.system.array_input import ArrayInput, Span
+from dask_hhpf.system.forcing import WHOLE_STEP, Forcing
 from dask_hhpf.system.functions import StateFunction
 from dask_hhpf.system.inputs import Input
 from dask_hhpf.system.system import System
 
 _MOST_STEPS = 2000  # That are searched for the one in which an input varies most.
+_MOST_STEPS_READ = 8  # The same for an array, which costs more.
 _MOST_PIECES = 48
 _TOLERATED = 0.1  # Of how much a function varies with the input, within one step.
 _FILLING = {
@@ -22,7 +24,7 @@ _FILLING = {
 
 def made_up_inputs(system: System, since: float, until: float) -> list[str]:
     """The gaps and overruns within that span of model time."""
-    inputs = system.driving.inputs
+    inputs = system.driving.timings
     return [told for name in inputs for told in _made_up(system, name, inputs[name], since, until)]
 
 
@@ -32,7 +34,7 @@ def unfelt_inputs(stepper: Stepper, since: float, until: float, step: float) -> 
         return []
     return [
         told
-        for name, series in stepper.system.forcing.inputs.items()
+        for name, series in stepper.system.forcing.timings.items()
         for told in _unfelt(stepper, name, series, since, until, step)
     ]
 
@@ -53,9 +55,10 @@ def _made_up(system: System, name: str, series: Input, since: float, until: floa
             f"so {filled} there: fill in the blanks, with zeros if that is what they mean."
         )
     if series.is_overrun(until):
+        value = f", {series.values[-1]:g}," if name in system.driving.inputs else ""
         yield (
-            f"model.inputs ends for {name!r} at time {when(series.times[-1])}, so its last value, "
-            f"{series.values[-1]:g}, is repeated until {when(until)}: extend the inputs."
+            f"model.inputs ends for {name!r} at time {when(series.times[-1])}, so its last value"
+            f"{value} is repeated until {when(until)}: extend the inputs."
         )
 
 
@@ -68,11 +71,15 @@ def _unfelt(
     starts = starts[series.changes_within(starts, step)]
     if not len(starts):
         return
-    spreads = [_spread(*series.pieces(start, start + step)) for start in starts]
+    system = stepper.system
+    if array := system.forcing.arrays.get(name):
+        starts = starts[:: -(-len(starts) // _MOST_STEPS_READ)]
+        spreads = [_spread_of_array(array, start, start + step) for start in starts]
+    else:
+        spreads = [_spread(*series.pieces(start, start + step)) for start in starts]
     if not max(spreads) > 0:
         return
     start = float(starts[np.argmax(spreads)])
-    system = stepper.system
     for function in system.functions():
         if name not in function.keywords.columns:
             continue
@@ -96,6 +103,17 @@ def _spread(shares: np.ndarray, values: np.ndarray) -> float:
     return float(shares @ np.abs(values - shares @ values)) if np.ptp(values) else 0.0
 
 
+def _spread_of_array(array: ArrayInput, start: float, stop: float) -> float:
+    """With members, that of the first, on which functions are tried."""
+
+    def value(span: Span) -> np.ndarray:
+        return array.of_members(span, np.zeros(1, int)) if array.members else array.shared(span)
+
+    mean = value(Span(start, stop))
+    pieces = zip(*array.timing.middles(start, stop), strict=True)
+    return float(sum(share * np.nansum(np.abs(value(Span(at, at)) - mean)) for share, at in pieces))
+
+
 def _mean_serves(
     system: System, function: StateFunction, name: str, start: float, step: float, is_held: bool
 ) -> bool:
@@ -106,18 +124,30 @@ def _mean_serves(
     given = forcing.clock(np.full((1, 1), start), step, 1e-6 * step)
     if not is_held:
         given = forcing.with_means(given, WHOLE_STEP)
+    pieces = _pieces(forcing, name, given[0, 0], start, step)
+    # The results are made twice, since those of large fields could not all be kept.
+    course = sum(share * function.value_at(x, z, now) for share, now in pieces)
+    variation = sum(share * np.abs(function.value_at(x, z, now) - course) for share, now in pieces)
+    error = np.abs(function.value_at(x, z, given[0, 0]) - course)
+    rounding = 1e-9 * np.abs(course)
+    return not (error.mean(axis=0) > (_TOLERATED * variation + rounding).mean(axis=0)).any()
+
+
+def _pieces(
+    forcing: Forcing, name: str, usual: np.ndarray, start: float, step: float
+) -> list[tuple[float, np.ndarray]]:
+    """Each one's share of the step, and the `usual` row of the clock with the input as then."""
+    column = forcing.columns[name]
+    if name in forcing.arrays:
+        shares, middles = forcing.arrays[name].timing.middles(start, start + step)
+        rows = np.tile(usual, (len(shares), 1))
+        rows[:, column + 1 : column + 4] = [Span(middle, middle) for middle in middles]
+        return list(zip(shares, rows, strict=True))
     shares, values = forcing.inputs[name].pieces(start, start + step)
     if len(values) > _MOST_PIECES:  # Classes of neighbouring values stand for them.
         classes = np.array_split(np.argsort(values), _MOST_PIECES)
         values = np.array([np.average(values[some], weights=shares[some]) for some in classes])
         shares = np.array([shares[some].sum() for some in classes])
-    results = []
-    for value in values:
-        now = given[0, 0].copy()
-        now[function.keywords.columns[name]] = value
-        results.append(function.value_at(x, z, now))
-    course = np.tensordot(shares, results, 1)
-    variation = np.tensordot(shares, np.abs(results - course), 1)
-    error = np.abs(function.value_at(x, z, given[0, 0]) - course)
-    rounding = 1e-9 * np.abs(course)
-    return not (error.mean(axis=0) > (_TOLERATED * variation + rounding).mean(axis=0)).any()
+    rows = np.tile(usual, (len(shares), 1))
+    rows[:, column] = values
+    return list(zip(shares, rows, strict=True))

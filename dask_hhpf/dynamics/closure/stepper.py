@@ -21,6 +21,7 @@ from dask_hhpf.kernels.rowwise import count_beyond
 from dask_hhpf.settings import Location
 from dask_hhpf.system.covariance import Covariance
 from dask_hhpf.system.functions import Role, StateFunction
+from dask_hhpf.system.keywords import MEMBER
 from dask_hhpf.system.prior_function import MemberValues
 from dask_hhpf.system.system import System
 
@@ -134,6 +135,7 @@ class ClosureStepper(HomogenizedStepper):
         solver = copy.copy(self._steady)
         solver.time = self.solver.time
         solver.parameters = self.solver.parameters
+        solver.members = self.solver.members
         task = Task(count, step, self.noise_inflation)
         offset = self._offset.repeat(len(x), axis=0)
         x = solver.solve(task, x, self.typical_fast(), stream, offset).slow
@@ -168,8 +170,8 @@ class ClosureStepper(HomogenizedStepper):
         is_of_fast = function.name.startswith("model.fast_")
         if is_averaged or is_of_fast or self._effect_varies(function):
             raise InputError(
-                f"In {function.name}, the fast scale's effect varies with time or an input, which "
-                'a closure cannot learn. Set dynamics.kind = "homogenized".'
+                f"In {function.name}, the fast scale's effect varies with time, an input or the "
+                'member, which a closure cannot learn. Set dynamics.kind = "homogenized".'
             )
 
     def _effect_varies(self, function: StateFunction) -> bool:
@@ -184,6 +186,19 @@ class ClosureStepper(HomogenizedStepper):
             [self.at(time).solver.evaluate(function, x, fast, 0) for fast in (z, typical)]
             for time in times
         ]
+        if function.reads_fast and function.keywords.untraceable:
+            if function.fills_out:  # It cannot be given made-up values.
+                return True
+            # Not all frames or members can be tried, so other values stand in for them.
+            now = forcing.clock(np.array(forcing.origin), self.step)
+            given = function.keywords.values(now, Stream(0), len(x))
+            for key in {*function.keywords.personal, *function.keywords.arrays}:
+                others = [given[key] + 1] if key == MEMBER else _unlike(given[key])
+                states = z, typical.repeat(len(x), axis=0)
+                for other in others:
+                    pairs.append(
+                        [function.value_with({key: other}, x, fast, now) for fast in states]
+                    )
         values = np.array(pairs, float)
         effects = values[:, 0] - values[:, 1]
         grain = 64 * np.finfo(self.dtype).eps * np.abs(values).max(axis=(0, 1))
@@ -309,3 +324,10 @@ class ClosureStepper(HomogenizedStepper):
             ("sensor", "sensor_variance"), x, stream, self._averages(function)
         )
         return typical + values["sensor"], np.maximum(values["sensor_variance"], 0.0)
+
+
+def _unlike(value: np.ndarray | float) -> list[np.ndarray | float]:
+    """Values on both sides of it, far enough to pass a threshold, and uneven over a field."""
+    size = 1 + np.nanmax(np.abs(value))
+    uneven = 1 + np.cos(np.arange(np.size(value))).reshape(np.shape(value)) / 2
+    return [value + factor * size * uneven for factor in (-2.0, 0.5, 30.0)]

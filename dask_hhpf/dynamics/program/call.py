@@ -3,7 +3,6 @@
 import shutil
 import subprocess
 import tempfile
-import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -13,14 +12,21 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.dynamics.program import cleanup
-from dask_hhpf.dynamics.program.state_file import MemberFailed, read_state, write_state
+from dask_hhpf.dynamics.program.state_file import (
+    Labelled,
+    MemberFailed,
+    read_state,
+    write_arrays,
+    write_state,
+)
+from dask_hhpf.observations.frames import NETCDF_LOCK
 from dask_hhpf.system.fields import Fields
+from dask_hhpf.system.forcing import span_in
 from dask_hhpf.system.program import PLACEHOLDER, Program
 
 _LAST_LINES = 10
 _LAST_BYTES = 2000
 _POLL_SECONDS = 0.1
-_netcdf = threading.Lock()  # Its C library must not be entered by two threads.
 
 
 class Caller:
@@ -38,6 +44,7 @@ class Caller:
         now: np.ndarray,
         seed: int,
         member: int,
+        input_member: int,
         require_wanted: Callable[[], None],
         parameters: dict[str, float],
     ) -> np.ndarray:
@@ -45,12 +52,13 @@ class Caller:
 
         `parameters` has the member's values of any parameters that differ.
         """
-        values = dict(zip(("time", "interval", *self.forcing.inputs), now.tolist(), strict=True))
-        told = self.forcing.parameters | parameters | values | {"seed": seed, "member": member}
+        values, arrays = self._inputs(now, input_member)
+        told: dict[str, object] = {**self.forcing.parameters, **parameters, **values}
+        told |= {"seed": seed, "member": member}
         folder = Path(tempfile.mkdtemp(prefix="dask-hhpf-member-"))
         try:
             cleanup.note(str(folder), 0)
-            self._write(folder / "input.nc", state, told)
+            self._write(folder / "input.nc", state, told, arrays)
             told |= {"input": folder / "input.nc", "output": folder / "output.nc"}
             words = [PLACEHOLDER.sub(lambda name: str(told[name[1]]), w) for w in self.words[1:]]
             try:
@@ -61,6 +69,26 @@ class Caller:
         finally:
             shutil.rmtree(folder, ignore_errors=True)
             cleanup.note(str(folder), None)
+
+    def _inputs(self, now: np.ndarray, member: int) -> tuple[dict[str, float], dict[str, Labelled]]:
+        """The single numbers, and the arrays."""
+        forcing = self.forcing
+        columns = {"time": 0, "interval": 1} | {
+            name: forcing.columns[name] for name in forcing.inputs
+        }
+        numbers = {name: float(now[column]) for name, column in columns.items()}
+        arrays: dict[str, Labelled] = {}
+        for name, array in forcing.arrays.items():
+            span = span_in(now, forcing.columns[name])
+            value = (
+                array.of_members(span, np.array([member])) if array.members else array.shared(span)
+            )
+            if array.is_series:
+                numbers[name] = value.item()
+            else:
+                dims = [dim for dim, size in array.frames.sizes.items() if size > 1]
+                arrays[name] = dims, value.squeeze()
+        return numbers, arrays
 
     def _run(self, words: list[str], folder: Path, require_wanted: Callable[[], None]) -> None:
         with open(folder / "log.txt", "wb") as log:
@@ -93,16 +121,19 @@ class Caller:
         if child.returncode:
             raise MemberFailed(f"exited with code {child.returncode}")
 
-    def _write(self, path: Path, state: np.ndarray, told: Mapping[str, Any]) -> None:
+    def _write(
+        self, path: Path, state: np.ndarray, told: Mapping[str, Any], arrays: Mapping[str, Labelled]
+    ) -> None:
         from netCDF4 import Dataset
 
-        with _netcdf, Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
+        with NETCDF_LOCK, Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
             attributes = {
                 name: np.int32(value) if type(value) is int else np.ravel(value)
                 for name, value in told.items()
             }
             file.setncatts(attributes)
             write_state(file, self.names, state)
+            write_arrays(file, arrays)
 
     def _read(self, path: Path) -> np.ndarray:
         from netCDF4 import Dataset
@@ -115,7 +146,7 @@ class Caller:
                 from scipy.io import netcdf_file
 
                 netcdf_file(path, mmap=False).close()  # NetCDF itself reads a cut file as zeros.
-            with _netcdf, Dataset(path) as file:
+            with NETCDF_LOCK, Dataset(path) as file:
                 state = read_state(file, self.names)
         except MemberFailed:
             raise

@@ -1,15 +1,17 @@
 """A member's state in a program's NetCDF files. Their labels say what lies where."""
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_hhpf.system.fields import Field, Fields
+from dask_hhpf.system.grids import matching_order
 
 if TYPE_CHECKING:
     from netCDF4 import Dataset, Variable
+
+Labelled = tuple[Sequence[str], np.ndarray]  # An array's dimensions, and its values.
 
 
 class MemberFailed(Exception):
@@ -31,8 +33,12 @@ def _write_fields(file: "Dataset", fields: Fields, state: np.ndarray) -> None:
     arrays: dict[Any, Any] = {
         name: (coordinate.dims, coordinate.values) for name, coordinate in fields.coords.items()
     }
-    arrays |= dict(fields.variables("", state))
-    for name, (dims, values, *_) in arrays.items():
+    arrays |= {name: each[:2] for name, each in fields.variables("", state)}
+    write_arrays(file, arrays)
+
+
+def write_arrays(file: "Dataset", arrays: Mapping[str, Labelled]) -> None:
+    for name, (dims, values) in arrays.items():
         for dim, size in zip(dims, np.shape(values), strict=True):
             if dim not in file.dimensions:
                 file.createDimension(dim, size)
@@ -69,7 +75,9 @@ def _grid(file: "Dataset", field: Field) -> np.ndarray:
         if found_dims != expected.dims:
             continue
         found = found[np.ix_(*(orders[dim] for dim in expected.dims))]
-        order = _matching(found, expected.values.astype(float), is_longitude=axis == "lon")
+        wanted = expected.values.astype(float)
+        tolerance = 1e-5 * np.nanmax(np.abs(wanted)) + 1e-6 * np.nanmax(np.abs(found))
+        order = matching_order(found, wanted, axis == "lon", tolerance)
         if order is None and _are_indices(found):
             continue
         if order is None:
@@ -101,25 +109,3 @@ def _in_order(variable: "Variable", wanted: tuple[Any, ...]) -> tuple[np.ndarray
     if sorted(dims) != sorted(wanted):
         return values, dims
     return values.transpose([dims.index(dim) for dim in wanted]), wanted
-
-
-def _matching(
-    found: np.ndarray, expected: np.ndarray, is_longitude: bool
-) -> list[np.ndarray] | None:
-    """For each dimension, the indices that take the `found` coordinates to those expected."""
-    tolerance = 1e-5 * np.nanmax(np.abs(expected)) + 1e-6 * np.nanmax(np.abs(found))
-
-    def gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.abs((first - second + 180) % 360 - 180 if is_longitude else first - second)
-
-    for directions in itertools.product((1, -1), repeat=found.ndim):
-        order = [
-            np.arange(n)[::direction] for n, direction in zip(found.shape, directions, strict=True)
-        ]
-        if not (gaps(found[np.ix_(*order)], expected) > tolerance).any():
-            return order
-    if found.ndim > 1:
-        return None
-    turned = [(each + tolerance) % 360 if is_longitude else each for each in (found, expected)]
-    indices = np.argsort(turned[0])[np.argsort(np.argsort(turned[1]))]
-    return None if (gaps(found[indices], expected) > tolerance).any() else [indices]

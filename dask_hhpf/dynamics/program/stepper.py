@@ -61,12 +61,19 @@ class ProgramStepper(Stepper):
         mean = np.full(x.shape, np.nan)
         for index in np.flatnonzero(np.isfinite(x).all(axis=1)):
             member = stream.first + int(index)
+            input_member = 0 if self.solver.members is None else int(self.solver.members[index, 1])
             parameters = {}
             if given := self.solver.parameters:
                 parameters = dict(zip(given.names, given.values[index].tolist(), strict=True))
             try:
                 mean[index] = program.advance(
-                    x[index], now, int(seeds[index]), member, require_wanted, parameters
+                    x[index],
+                    now,
+                    int(seeds[index]),
+                    member,
+                    input_member,
+                    require_wanted,
+                    parameters,
                 )
             except MemberFailed as failure:
                 failures.append(f"From t = {now[0]:g}, the program of member {member} {failure}")
