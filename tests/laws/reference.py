@@ -19,6 +19,7 @@ from tests.laws.problem import (
     EPSILON,
     MICRO_STEP,
     RAIN,
+    RAIN_BY_SITE,
     RAIN_TIMES,
     RING,
     Reading,
@@ -182,6 +183,8 @@ class Path:
         rain = np.interp(time, RAIN_TIMES, RAIN)
         if self.problem.has_bursts:
             rain = mean_of_bursts(*part)
+        if self.problem.rain_dimension == "site":
+            rain = rain * np.resize(RAIN_BY_SITE[: self.problem.sites], (1, self.equations.size))
         known = {"t": time, "rain": rain, **self.problem.parameters}
         return self.equations.tendency(state, known) / np.where(self.is_slow, 1.0, EPSILON)
 

@@ -78,7 +78,7 @@ def fit(
     warn_of_spans(problem, rows)
     tables = template.configuration(model, sensor, problem, file_format, Output())
     tables["fit"] = provenance.plain(dict(request) | {"between": ranges})
-    attrs = template.description(model, problem, tables) | digests(rows, model.system.forcing)
+    attrs = template.description(model, problem, tables) | digests(rows, model.system)
     if finished := _finished(out, resume, overwrite, attrs):
         return finished
 
