@@ -53,6 +53,14 @@ class InputSource:
         """Of every input that has values."""
         return [name for part in self._parts for name in self._names_in(part)]
 
+    def is_array(self, name: str) -> bool:
+        """Whether it is a variable of a dataset, with several values at each time."""
+        for part in self._parts:
+            with self._opened(part, name) as (label, dataset):
+                if dataset is not None and name in dataset:
+                    return self._time_dimension(dataset, name, label) is not None
+        return False
+
     def _names_in(self, part: Source) -> list[str]:
         with self._opened(part, "") as (label, dataset):
             if dataset is None:

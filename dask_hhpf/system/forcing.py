@@ -2,6 +2,7 @@
 
 import copy
 import keyword
+import logging
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -141,8 +142,11 @@ class Forcing:
                 )
         return ArrayInput(timing, frames)
 
-    def with_every_input(self, taken: Collection[str]) -> "Forcing":
-        """A copy that has every input in the source, but for those whose names are `taken`."""
+    def with_every_input(self, taken: Collection[str], in_state: Collection[str]) -> "Forcing":
+        """A copy that has every input in the source, but for those whose names are `taken`.
+
+        `in_state` are the other variables of a program's file.
+        """
         whole = copy.copy(self)
         whole._source = self._source  # A copy, like one that is sent to a worker, has none.
         whole.inputs = dict(self.inputs)
@@ -150,14 +154,26 @@ class Forcing:
         whole.columns = dict(self.columns)
         for name in self._source.names() if self._source else ():
             if name.isidentifier() and name not in taken and name not in self.parameters:
-                try:
-                    whole.has_input(name, False, "model.program")
-                except InputError as error:
-                    raise InputError(
-                        f"{error} If the program has no use for {name!r}, list that in "
-                        "model.input_format.ignore."
-                    ) from None
+                whole._add_for_program(name, in_state)
         return whole
+
+    def _add_for_program(self, name: str, in_state: Collection[str]) -> None:
+        """It may have no use for an array, so one that cannot be given to it is no error."""
+        assert self._source is not None
+        if name in self.arrays or not self._source.is_array(name):
+            self.has_input(name, False, "model.program")
+            return
+        try:
+            if name in in_state:
+                raise InputError(f"The state has a {name!r} too. Use model.input_format.rename.")
+            self.has_input(name, False, "model.program")
+        except InputError as error:
+            logging.getLogger("dask_hhpf").warning(
+                "model.program is not given the input %r. %s If it has no use for that, list it "
+                "in model.input_format.ignore.",
+                name,
+                error,
+            )
 
     def require_covered(self, since: float, until: float) -> None:
         """Refuse to make up an input before its first value or, unless held, after its last."""

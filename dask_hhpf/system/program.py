@@ -35,21 +35,13 @@ class Program:
             known = [*_TOLD, *forcing.parameters]
             if name not in known and not forcing.has_input(name, False, "model.program"):
                 raise InputError(f"model.program: {{{name}}} is not known. {nearest(name, known)}")
+        for name in (name for name, array in forcing.arrays.items() if not array.is_series):
+            raise InputError(
+                f"model.program: {{{name}}} is an array, not a word. Read it from input.nc."
+            )
+        in_state = {*names.by_name, *names.coords} if isinstance(names, Fields) else {"state"}
         # Nothing tells which inputs it reads from its file, so it is given them all.
-        self.forcing = forcing.with_every_input(taken=_TOLD)
-        in_file = (
-            names.by_name.keys() | names.coords.keys() if isinstance(names, Fields) else {"state"}
-        )
-        for name in (name for name, array in self.forcing.arrays.items() if not array.is_series):
-            if name in forcing.arrays:
-                raise InputError(
-                    f"model.program: {{{name}}} is an array, not a word. Read it from input.nc."
-                )
-            if name in in_file:
-                raise InputError(
-                    f"model.inputs has {name!r}, and so has the state in a program's input.nc. "
-                    "Give the input another name in model.input_format.rename."
-                )
+        self.forcing = forcing.with_every_input(_TOLD, in_state)
 
     def arguments(self) -> str:
         """Those that are no files, which may move."""

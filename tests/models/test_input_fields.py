@@ -195,6 +195,15 @@ with netCDF4.Dataset("output.nc", "a") as file:
     np.testing.assert_allclose(twin["water"], 2 * FALLEN["linear"][:1])
 
 
+def test_a_program_goes_without_an_array_that_it_cannot_be_given(caplog):
+    elsewhere = RAIN.rename(lat="y", lon="x").isel(x=[0, 1])
+    inputs = xr.Dataset({"snow": elsewhere, "water": RAIN, "rain": RAIN})
+    model = basin(inputs, drift=None, program=["cp", "{input}", "{output}"])
+    assert list(model.system.driving.arrays) == ["rain"]
+    assert "not given the input 'snow'" in caplog.text
+    assert "not given the input 'water'" in caplog.text
+
+
 def test_only_the_times_that_are_needed_are_read_and_few_are_kept():
     read = []
 
