@@ -11,6 +11,7 @@ from dask_hhpf.ensemble.regroup import share_out
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.neighbours import gaspari_cohn
 from dask_hhpf.memo import Memo
+from dask_hhpf.sensors.extents import Extents
 from dask_hhpf.system.space import Space
 
 REGION_SIZE = 2**13  # The most variables in one region,
@@ -57,7 +58,7 @@ class Tiling:
         self._reach = reach
         self.ranks = ranks
         self.memo = Memo()
-        self._points, self._heights = readings.selection.points()
+        self._extents = readings.selection.extents(self._space)
         size = len(self._space.points)
         largest = max(min(_REGION_VALUES // problem.filter.particles, REGION_SIZE), 1)
         rounds = -(-size // (ranks * largest))
@@ -80,36 +81,37 @@ class Tiling:
         return [((high + low) / 2, (high - low) / 2) for low, high in corners]
 
     def _near(self, centre: np.ndarray, half_size: np.ndarray) -> np.ndarray:
-        way = np.abs(self._space.displacement(self._points, centre))
-        return np.flatnonzero(
-            (way <= (half_size + 2 * self._reach.half_width) * 1.000001).all(axis=1)
-        )
+        way = np.abs(self._space.displacement(self._extents.centres, centre))
+        reach = half_size + 2 * self._reach.half_width + self._extents.radii[:, None]
+        return np.flatnonzero((way <= reach * 1.000001).all(axis=1))
 
     def tapers(self, region: int) -> sparse.csr_array:
         """Shape (variables, halo). They are kept for the next row, if all of them would fit."""
         if region in self._tapers:
             return self._tapers[region]
-        space = self._space
-        half_width, vertical = self._reach
         variables = self.variables[region]
-        halo = self.halos[region]
-        tapers = space.distances(space.points[variables], self._points[halo], 2 * half_width)
-        distance = tapers.data
-        share: np.ndarray | float = 1.0
-        if space.heights is not None and self._heights is not None:
-            of_variables = space.heights[variables].repeat(np.diff(tapers.indptr))
-            of_readings = self._heights[halo][tapers.indices]
-            # What has no height, such as the sea's surface, concerns the whole column.
-            rise = np.nan_to_num(np.abs(of_variables - of_readings))
-            if vertical:
-                share = gaspari_cohn(rise / vertical)
-            elif space.has_plain_heights:
-                distance = np.hypot(distance, rise)
-        tapers.data = share * gaspari_cohn(distance / half_width)
-        tapers.eliminate_zeros()
+        tapers = _tapers(self._space, self._extents, variables, self.halos[region], self._reach)
         if tapers.nnz * len(self.variables) < _MOST_KEPT_TAPERS:
             self._tapers[region] = tapers
         return tapers
+
+
+def _tapers(
+    space: Space, extents: Extents, variables: slice, readings: np.ndarray, reach: Reach
+) -> sparse.csr_array:
+    """Shape (variables, readings), by the distance to the nearest point that a reading covers."""
+    half_width, vertical = reach
+    stretch = half_width / vertical if vertical else float(space.has_plain_heights)
+    tapers, rise = extents.gaps(variables, readings, 2 * half_width, stretch)
+    distance = tapers.data
+    share: np.ndarray | float = 1.0
+    if rise is not None and vertical:
+        share = gaspari_cohn(rise / vertical)
+    elif rise is not None:
+        distance = np.hypot(distance, rise)
+    tapers.data = share * gaspari_cohn(distance / half_width)
+    tapers.eliminate_zeros()
+    return tapers
 
 
 def compressed(tapers: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -20,7 +20,8 @@ from dask_hhpf.system.space import Space
 class LocalizedFilter(Filter):
     """Observations are tapered to nothing at twice `half_width`, in the units of the positions.
 
-    On the sphere those are kilometres. `vertical_half_width` tapers by height as well.
+    On the sphere those are kilometres. The distance to a mean over fields is to the nearest point
+    that it covers. `vertical_half_width` tapers by height as well.
     `inflation` multiplies the anomalies after each update, up to the forecast's spread.
     """
 
@@ -72,6 +73,7 @@ class LocalizedFilter(Filter):
 
     def cautions(self, problem: Problem) -> list[str]:
         space = space_of(problem)
+        # What a reading of fields covers always has cells, so none of those is far.
         points = problem.observer.points
         if points is None or problem.observer.operator.points is space.points:
             return []

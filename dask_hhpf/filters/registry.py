@@ -1,5 +1,7 @@
 """The built-in filters by name, and the one that a run gets by default."""
 
+from scipy import sparse
+
 from dask_hhpf.ensemble.filter import Filter
 from dask_hhpf.filters.control import Control
 from dask_hhpf.filters.direct import Direct
@@ -9,6 +11,7 @@ from dask_hhpf.filters.letkf import LETKF
 from dask_hhpf.filters.local import Local
 from dask_hhpf.filters.optimal import Optimal
 from dask_hhpf.sensors.sensor import Sensor
+from dask_hhpf.system.covariance import numbers
 from dask_hhpf.system.model import Model
 
 # The first is the default in a table that names none.
@@ -22,5 +25,16 @@ def default_filter(model: Model, sensor: Sensor) -> type[Filter]:
     system = model.system
     law = sensor.law_type
     if system.layout.is_gridded and system.space and not system.space.unplaced:
-        return LETKF if law.is_gaussian else Local
-    return Optimal if law.is_additive and sensor.has_linear_part else Direct
+        if not law.is_gaussian:
+            return Local
+        return EnKF if _has_correlated_errors(sensor) else LETKF
+    return Optimal if law.is_additive and sensor.has_linear_part_on(system.layout) else Direct
+
+
+def _has_correlated_errors(sensor: Sensor) -> bool:
+    """Localization tapers each reading alone, and so cannot use them."""
+    given = sensor.variance
+    if given is None or isinstance(given, dict):
+        return False
+    values = given if sparse.issparse(given) else numbers(given, "sensor.variance")
+    return values.ndim == 2 and bool(sparse.triu(values, 1).count_nonzero())

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping
 from enum import IntEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,18 @@ class Where(IntEnum):
     ON_LAND = 2
 
 
+class Entries(NamedTuple):
+    """Those of a sparse matrix from a field's own cells to readings."""
+
+    readings: np.ndarray
+    cells: np.ndarray
+    weights: np.ndarray
+
+
 class Interpolator:
     """Linear along each axis of a rectangular grid, and within a triangle on any other."""
+
+    radius = 0.0  # Of what a reading covers.
 
     def __init__(self, field: Field, periods: Mapping[str, float]) -> None:
         self.field = field
@@ -39,6 +50,12 @@ class Interpolator:
                     f"The coordinate {field.axes[axis]!r} of {field.name!r} must have one "
                     "dimension, and no value twice."
                 )
+
+    def entries(self, places: Mapping[str, np.ndarray], count: int) -> tuple[Entries, np.ndarray]:
+        """The weights that are not zero, and `Where` each reading is."""
+        cells, weights, where = self.weights(places, count)
+        is_used = weights != 0
+        return Entries(is_used.nonzero()[0], cells[is_used], weights[is_used]), where
 
     def weights(
         self, places: Mapping[str, np.ndarray], count: int
@@ -95,7 +112,7 @@ class Interpolator:
         is_longitude = axis == "lon" and not period
         if is_longitude:
             period = 360.0
-            grid, is_closed = _in_one_stretch(grid)
+            grid, is_closed = in_one_stretch(grid)
         order = np.argsort(grid)
         grid = grid[order]
         slack = EDGE * (np.diff(grid).min() if len(grid) > 1 else max(abs(grid[0]), 1) * 1e-3)
@@ -107,12 +124,12 @@ class Interpolator:
             order = np.append(order, order[0])
         position = np.interp(at, grid, np.arange(len(grid)))
         lower = np.nan_to_num(position).astype(np.intp)
-        first, last = _top_and_bottom(grid) if axis == "z" and not period else grid[[0, -1]]
+        first, last = top_and_bottom(grid) if axis == "z" and not period else grid[[0, -1]]
         is_inside = (at >= first - slack) & (at <= last + slack)
         if is_longitude:
             upper = np.minimum(lower + 1, len(grid) - 1)
             is_between = (at > grid[lower] + slack) & (at < grid[upper] - slack)
-            is_inside &= ~(is_between & _holes(grid)[lower])
+            is_inside &= ~(is_between & holes(grid)[lower])
         share = np.where(is_inside, position - lower, np.nan)
         indices = order[np.column_stack([lower, np.minimum(lower + 1, len(grid) - 1)])]
         return indices, np.column_stack([1 - share, share])
@@ -153,7 +170,7 @@ class Interpolator:
         return {name: value for name, value in vars(self).items() if name != "_mesh"}
 
 
-def _in_one_stretch(longitudes: np.ndarray) -> tuple[np.ndarray, bool]:
+def in_one_stretch(longitudes: np.ndarray) -> tuple[np.ndarray, bool]:
     """With whole turns added, so that a regional grid's widest gap lies beyond its two ends.
 
     Also gives whether it has no such gap, and so goes all the way round.
@@ -166,14 +183,14 @@ def _in_one_stretch(longitudes: np.ndarray) -> tuple[np.ndarray, bool]:
     ascending = np.sort(grid)
     gaps = np.diff(ascending, append=ascending[0] + 360)
     second, widest = np.argsort(gaps, stable=True)[-2:]
-    if gaps[widest] < 1.5 * gaps[second] and not _holes(ascending).any():
+    if gaps[widest] < 1.5 * gaps[second] and not holes(ascending).any():
         return grid, True
     if widest == len(grid) - 1:
         return grid, False
     return np.where(grid <= ascending[widest], grid + 360, grid), False
 
 
-def _holes(grid: np.ndarray) -> np.ndarray:
+def holes(grid: np.ndarray) -> np.ndarray:
     """For each point of an ascending grid, whether the next lies beyond another basin's edge."""
     widths = np.diff(grid)
     is_hole = np.zeros(len(grid), bool)
@@ -181,7 +198,7 @@ def _holes(grid: np.ndarray) -> np.ndarray:
     return is_hole
 
 
-def _top_and_bottom(levels: np.ndarray) -> tuple[float, float]:
+def top_and_bottom(levels: np.ndarray) -> tuple[float, float]:
     """Of the layers with these centres: half a layer further, or the surface if that is near."""
     if len(levels) < 2:
         return levels[0], levels[0]

@@ -12,13 +12,16 @@ from dask_hhpf.sensors.laws.base import Draw
 from dask_hhpf.sensors.operators.base import AngleColumns, Operator
 from dask_hhpf.sensors.operators.fields import FieldOperator
 from dask_hhpf.sensors.operators.named import NamedOperator
+from dask_hhpf.sensors.operators.weighted import WeightedOperator
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.covariance import Covariance, numbers, vector
 from dask_hhpf.system.system import System
 
 
 def operator_for(sensor: Sensor, system: System) -> Operator:
-    kind = FieldOperator if system.layout.is_gridded else NamedOperator
+    if not system.layout.is_gridded:
+        return NamedOperator(sensor, system)
+    kind = FieldOperator if sensor.matrix is None else WeightedOperator
     return kind(sensor, system)
 
 
@@ -39,7 +42,7 @@ class Observer:
         self.columns = np.array([column_of[name] for name in self.names], np.intp)
 
         self.function = operator.function
-        self.has_linear_part = sensor.has_linear_part
+        self.has_linear_part = sensor.has_linear_part_on(operator.system.layout)
         self.is_whole_state = operator.is_state and self.names == operator.names
         self.observes_state = operator.is_state and not (sensor.increments or sensor.names)
         self.window = sensor.window
@@ -56,7 +59,7 @@ class Observer:
         """A user's law if it is marked so, and a built-in one if all else in a row is compiled."""
         system = self.operator.system
         terms = self.law.traceable()
-        if terms is None or self.operator.is_scattered or self.periods is not None or not self.size:
+        if terms is None or system.layout.is_gridded or self.periods is not None or not self.size:
             return None
         functions = [*system.functions(), *filter(None, [self.function])]
         is_worthwhile = not system.program and all(function.is_compiled for function in functions)
@@ -66,7 +69,7 @@ class Observer:
 
     @property
     def points(self) -> np.ndarray | None:
-        """Where each output lies, unless that is unknown or depends on the row."""
+        """Where each output lies, unless that is unknown, or they are of fields."""
         return None if self.operator.points is None else self.operator.points[self.columns]
 
     @property
@@ -74,7 +77,7 @@ class Observer:
         """Whether every reading has a place in the model's space."""
         if self.operator.system.space is None:
             return False
-        return self.operator.is_scattered or self.operator.points is not None
+        return self.operator.system.layout.is_gridded or self.operator.points is not None
 
     @property
     def has_stand_in(self) -> bool:

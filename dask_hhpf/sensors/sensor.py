@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
-from pydantic import Field, InstanceOf, PositiveFloat, StrictStr
+from pydantic import Field, InstanceOf, NonNegativeFloat, PositiveFloat, StrictStr
 
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.sensors.laws.additive import Gaussian, Laplace, Lognormal, StudentT
@@ -12,6 +12,7 @@ from dask_hhpf.sensors.laws.counts import NegativeBinomial, Poisson
 from dask_hhpf.sensors.laws.user_function import ErrorFunction, LikelihoodFunction
 from dask_hhpf.settings import Settings
 from dask_hhpf.system.forcing import Forcing
+from dask_hhpf.system.layout import Layout
 
 LAWS: dict[str, type[ErrorLaw]] = {
     law.name: law for law in (Gaussian, StudentT, Laplace, Lognormal, Poisson, NegativeBinomial)
@@ -25,6 +26,10 @@ class Sensor(Settings):
     `error` may be a function `(residual, variance)` that gives each entry's log-density. With
     `increments`, a row holds ∫h dt since the row before, and `variance` is per unit time. A
     `likelihood`, `(y, predicted)`, gives the log-densities of any other law.
+
+    With fields, a reading is the mean by area within the radius `footprint` of its place, in
+    kilometres on the sphere: one number, or a dict by field. Or else `matrix` is a Dataset or file
+    of weights or masks on the fields, or on those of the `function`, along a dimension `observed`.
     """
 
     section: ClassVar[str] = "sensor"
@@ -35,6 +40,7 @@ class Sensor(Settings):
     function: Callable[..., Any] | str | None = None
     names: Sequence[StrictStr] | None = Field(default=None, min_length=1)
     positions: Any = None
+    footprint: NonNegativeFloat | dict[StrictStr, NonNegativeFloat] | None = None
     error: InstanceOf[ErrorLaw] | Callable[..., Any] | str = "gaussian"
     likelihood: Callable[..., Any] | str | None = None
     degrees_of_freedom: float = Field(default=4.0, gt=2)
@@ -64,9 +70,9 @@ class Sensor(Settings):
         """Whether a reading is the sensor's value plus an error that does not depend on it."""
         return self.law_type.is_additive
 
-    @property
-    def has_linear_part(self) -> bool:
-        return self.function is None or self.matrix is not None
+    def has_linear_part_on(self, layout: Layout) -> bool:
+        """With fields, the matrix weighs what the function gives."""
+        return self.function is None or (self.matrix is not None and not layout.is_gridded)
 
     def law(self, forcing: Forcing, outputs: int) -> ErrorLaw:
         """For so many observed outputs. A user's function may ask the `forcing` for keywords."""

@@ -4,13 +4,16 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.memo import Memo
+from dask_hhpf.sensors.extents import Discs, Extents
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.functions import StateFunction
+from dask_hhpf.system.space import Space
 from dask_hhpf.system.system import System
 
 
@@ -33,6 +36,14 @@ class Selection(ABC):
     @abstractmethod
     def points(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Where the readings are in the model's space, and their heights if it has any."""
+
+    def extents(self, space: Space) -> Extents:
+        """What each reading covers of that space."""
+        return Discs(space, *self.points())
+
+    def pick_variance(self, variance: np.ndarray) -> np.ndarray:
+        """`pick` for a variance. Of a sum of cells, it is as if they all varied together."""
+        return self.pick(variance)
 
     def whole_turns(self, values: np.ndarray, periods: np.ndarray) -> np.ndarray | float:
         """By how much `pick` or H errs, where it mixes angles from both sides of their seam."""
@@ -81,6 +92,14 @@ class Operator(ABC):
     @abstractmethod
     def angle_columns(self, columns: np.ndarray, periods: np.ndarray) -> AngleColumns:
         """If the outputs are the model's variables: those of `columns` that have a period."""
+
+    def behaviour(self, columns: np.ndarray) -> dict[str, object]:
+        """Arrays besides H that a resumed run must find unchanged, by what a message calls them."""
+        return {}
+
+    def labels(self, columns: np.ndarray) -> dict[str, xr.Variable]:
+        """Coordinates of a run that say where these outputs lie."""
+        return {}
 
     def require_observed(self) -> None:
         observe = self.sensor.observe or ()

@@ -1,29 +1,32 @@
 """Outputs that are fields: the model's own, or those that a sensor's function makes of them."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.memo import Memo
+from dask_hhpf.sensors.footprint import Footprint
 from dask_hhpf.sensors.interpolation import Interpolator
 from dask_hhpf.sensors.operators.base import AngleColumns, Operator, Selection
 from dask_hhpf.sensors.operators.derived import derived_fields
 from dask_hhpf.sensors.operators.scattered import ScatteredReadings
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.sensors.sensor import Sensor
+from dask_hhpf.system.fields import Field
 from dask_hhpf.system.loading import load
 from dask_hhpf.system.space import GridSpace
 from dask_hhpf.system.system import System
 
 
 class FieldOperator(Operator):
-    """Each reading is interpolated to its own place, which it gives along the `axes`."""
+    """Each reading is made at or around its own place, which it gives along the `axes`."""
 
     is_scattered = True
 
     def __init__(self, sensor: Sensor, system: System) -> None:
         super().__init__(sensor, system)
         is_given = {
-            "matrix": sensor.matrix is not None,
             "names": sensor.names is not None,
             "positions": sensor.positions is not None,
             "increments": sensor.increments,
@@ -42,9 +45,26 @@ class FieldOperator(Operator):
             self.function, self.fields = derived_fields(function, system)
         self.names = list(self.fields.by_name)
         self._space = system.space if isinstance(system.space, GridSpace) else None
-        periods = self._space.periods if self._space else {}
-        self._interpolators = [Interpolator(field, periods) for field in self.fields.each]
         self.require_observed()
+        if isinstance(sensor.footprint, Mapping):
+            for name in sensor.footprint:
+                self.fields.require(name, "sensor.footprint")
+        self._interpolators = [self._interpolator(field) for field in self.fields.each]
+
+    def _interpolator(self, field: Field) -> Interpolator:
+        footprint = self.sensor.footprint
+        radius = footprint.get(field.name) if isinstance(footprint, Mapping) else footprint
+        is_observed = field.name in (self.sensor.observe or self.names)
+        if radius and is_observed and field.axes and self._space:
+            return Footprint(field, self._space, radius)
+        return Interpolator(field, self._space.periods if self._space else {})
+
+    def behaviour(self, columns: np.ndarray) -> dict[str, object]:
+        return {
+            f"the area of a cell of {each.field.name!r}": each.areas
+            for each in (self._interpolators[column] for column in columns)
+            if isinstance(each, Footprint)
+        }
 
     def select(self, row: Row, columns: np.ndarray, memo: Memo) -> Selection:
         interpolators = [self._interpolators[column] for column in columns]

@@ -1,6 +1,9 @@
 """Outputs with names: the slow variables themselves, a matrix of them, a function, or both."""
 
+import os
+
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
 from dask_hhpf.errors import InputError
@@ -22,6 +25,11 @@ class NamedOperator(Operator):
         super().__init__(sensor, system)
         if sensor.window:
             raise InputError("sensor.window gathers readings of fields. Remove it, or use fields.")
+        if sensor.footprint is not None:
+            raise InputError(
+                "sensor.footprint averages the cells of fields, and the model has none. Give the "
+                "mean as a row of sensor.matrix, or use fields."
+            )
         slow = system.slow.size
         self.is_state = sensor.matrix is None and sensor.function is None
         if self.is_state:
@@ -105,6 +113,11 @@ class _Columns(Selection):
 
 
 def _checked_matrix(given: np.ndarray | sparse.sparray, slow: int) -> sparse.csr_array:
+    if isinstance(given, (xr.Dataset, str, os.PathLike)):
+        raise InputError(
+            "A Dataset or a file in sensor.matrix holds weights on fields, and the model has none. "
+            "Give numbers, with one row per output and one column per slow variable."
+        )
     if not sparse.issparse(given):
         given = np.atleast_2d(numbers(given, "sensor.matrix"))
     if given.ndim != 2 or given.shape[1] != slow:

@@ -1,4 +1,4 @@
-"""The readings of fields in one row, each interpolated to its own place."""
+"""The readings of fields in one row, each interpolated to its own place or a mean around it."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,11 @@ from scipy import sparse
 
 from dask_hhpf.kernels.products import multiply
 from dask_hhpf.memo import Memo
+from dask_hhpf.sensors.extents import Discs, Extents
 from dask_hhpf.sensors.interpolation import Interpolator, Where
 from dask_hhpf.sensors.operators.base import Selection
 from dask_hhpf.sensors.rows import Places, Row
-from dask_hhpf.system.space import GridSpace
+from dask_hhpf.system.space import GridSpace, Space
 
 
 class ScatteredReadings(Selection):
@@ -31,6 +32,7 @@ class ScatteredReadings(Selection):
         self._row = row
         self._places = places = row.places
         self._space = space
+        self._radii = np.array([interpolator.radius for interpolator in interpolators])
         where = b"".join(a.tobytes() for a in (places.outputs, *places.coordinates.values()))
         weights, self._where = memo.get(
             "places", where, lambda: _located(places, interpolators, cells)
@@ -53,19 +55,29 @@ class ScatteredReadings(Selection):
         coordinates = self._places.coordinates.items()
         return self._space.placed({axis: at[self.present] for axis, at in coordinates})
 
+    def extents(self, space: Space) -> Extents:
+        return Discs(space, *self.points(), self._radii[self.outputs])
+
     def whole_turns(self, values: np.ndarray, periods: np.ndarray) -> np.ndarray:
-        """Each cell should have been taken within half a turn of the reading's nearest one."""
+        """Each cell should have been taken within half a turn of the reading's nearest one.
+
+        In a footprint no cell is the nearest, so their mean direction stands for it.
+        """
         entries = self._weights.tocoo()
         nearest = np.ravel(self._weights.argmax(axis=1))
         is_angle = periods[entries.row] > 0
         readings = entries.row[is_angle]
         gaps = values[:, entries.col[is_angle]] - values[:, nearest[readings]]
-        turns = np.round(gaps / periods[readings])
+        turns = gaps / periods[readings]
         shares = sparse.csr_array(
             (entries.data[is_angle] * periods[readings], (readings, np.arange(len(readings)))),
             shape=(len(periods), len(readings)),
         )
-        return multiply(shares, turns)
+        if (is_mean := self._radii[self.outputs] > 0).any():
+            sines = multiply(shares, np.sin(2 * np.pi * turns))
+            cosines = multiply(shares, np.cos(2 * np.pi * turns))
+            turns -= (is_mean * np.arctan2(sines, cosines) / (2 * np.pi))[:, readings]
+        return multiply(shares, np.round(turns))
 
     def records(self) -> dict[str, np.ndarray | int]:
         row = self._row
@@ -94,11 +106,9 @@ def _located(
         if not readings.size:
             continue
         at = {axis: values[readings] for axis, values in places.coordinates.items()}
-        corners, weights, where[readings] = interpolator.weights(at, len(readings))
-        used = weights != 0
-        rows = np.broadcast_to(readings[:, None], corners.shape)[used]
-        columns = interpolator.field.span.start + corners[used]
-        entries.append(np.array([weights[used], rows, columns]))
+        found, where[readings] = interpolator.entries(at, len(readings))
+        columns = interpolator.field.span.start + found.cells
+        entries.append(np.array([found.weights, readings[found.readings], columns]))
     weights, *indices = np.hstack(entries)
     shape = len(where), cells
     return sparse.csr_array((weights, tuple(np.array(indices, np.int32))), shape), where
