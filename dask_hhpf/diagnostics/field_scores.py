@@ -10,13 +10,16 @@ from dask_hhpf.diagnostics.scores import Scores
 def score(run: xr.Dataset, truth: flat.Truth | None = None, *, skip: int = 0) -> xr.Dataset:
     """As for any run, with `field` in place of `slow`. The CRPS is that of a Gaussian."""
     view = scores.score(flat.view(run), flat.view_of_truth(run, truth), skip=skip)
-    view = view.drop_dims("slow", errors="ignore").drop_vars("innovation_autocorrelation")
-    first_reading = int(run["readings"][:skip].sum())
-    scored = access.after(run, skip).isel(reading=slice(first_reading, None))
-    # The view has only a sample of the readings and cells, so these scores replace its own.
-    exact = _innovation_scores(scored)
-    for name in ("readings", "outside", "on_land", *({"rejected", "censored"} & set(view))):
-        exact[name] = scored[name].values.sum()
+    view = view.drop_dims("slow", errors="ignore")
+    scored = access.after(run, skip)
+    # The view has only a sample of the cells and of scattered readings, so these replace its own.
+    exact: Scores = {}
+    if "reading" in run.dims:
+        view = view.drop_vars("innovation_autocorrelation")
+        scored = scored.isel(reading=slice(int(run["readings"][:skip].sum()), None))
+        exact = _innovation_scores(scored)
+        for name in ("readings", "outside", "on_land", *({"rejected", "censored"} & set(view))):
+            exact[name] = scored[name].values.sum()
     truth = None if truth is None else flat.on_grid(run, truth)
     if "ancestors" in run:
         smoothed = state_scores(scored, truth, "smoothed_")

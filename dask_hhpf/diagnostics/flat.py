@@ -1,7 +1,7 @@
 """A run of fields in the form of any other, for the verdict and for plots over time.
 
-Its `slow` is an even sample of the cells, which is read only as it is used. Its `observed` counts
-through each row's readings, so a column is no sensor.
+Its `slow` is an even sample of the cells, which is read only as it is used. If the readings have
+places, its `observed` counts through each row's, so a column is no sensor.
 """
 
 import json
@@ -44,7 +44,7 @@ def view(run: xr.Dataset) -> xr.Dataset:
     variables = {
         name: array.variable
         for name, array in run.data_vars.items()
-        if array.dims in (("time",), ("time", "parameter"))
+        if array.dims in (("time",), ("time", "parameter"), ("time", "observed"))
     }
     kinds = ["mean", "std"]
     if "ancestors" in run:
@@ -52,6 +52,12 @@ def view(run: xr.Dataset) -> xr.Dataset:
     for kind in kinds:
         sampled = _Sampled({f"{field}_{kind}": indices for field, indices in cells.items()}, run)
         variables[kind] = xr.Variable(("time", "slow"), indexing.LazilyIndexedArray(sampled))
+    coords = {"time": run["time"].values, "slow": _labels(run, cells)}
+    if "parameter" in run.coords:
+        coords["parameter"] = run["parameter"].values
+    attrs = {key: value for key, value in run.attrs.items() if key != "fields"} | {"gridded": 1}
+    if "reading" not in run.dims:
+        return xr.Dataset(variables, coords | {"observed": run["observed"].values}, attrs)
     chosen = _readings(run)
     for name in _OF_READINGS:
         if name in run:
@@ -60,11 +66,7 @@ def view(run: xr.Dataset) -> xr.Dataset:
             padding = np.array(np.nan if values.dtype.kind == "f" else 0, values.dtype)
             variables[name] = xr.Variable(("time", "observed"), np.append(values, padding)[chosen])
     observed = [f"reading {number + 1}" for number in range(chosen.shape[1])]
-    coords = {"time": run["time"].values, "slow": _labels(run, cells), "observed": observed}
-    if "parameter" in run.coords:
-        coords["parameter"] = run["parameter"].values
-    attrs = {key: value for key, value in run.attrs.items() if key != "fields"} | {"scattered": 1}
-    return xr.Dataset(variables, coords, attrs)
+    return xr.Dataset(variables, coords | {"observed": observed}, attrs | {"scattered": 1})
 
 
 def view_of_truth(run: xr.Dataset, truth: Truth | None) -> xr.DataArray | None:

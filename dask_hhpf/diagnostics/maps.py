@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.colors import Colormap
 
-from dask_hhpf.diagnostics import access, drawing, flat
+from dask_hhpf.diagnostics import access, drawing, flat, footprints, outlines
 from dask_hhpf.errors import InputError, nearest
 
 QUANTITIES = ("estimate", "spread", "error", "readings")
@@ -43,6 +43,7 @@ def field_map(
     """A field's "estimate", "spread", "error" or "readings" at one `row` and vertical `level`.
 
     By default, the first field at the last row that has a truth. A line is drawn over time.
+    Readings are shown with their footprints, and the outputs of a `sensor.matrix` are outlined.
     """
     fields = flat.fields_of(run)
     if not fields:
@@ -52,6 +53,8 @@ def field_map(
     for word, known in ((field, fields), (quantity, QUANTITIES)):
         if word not in known:
             raise InputError(f"{word!r} cannot be mapped. {nearest(word, known)}")
+    if quantity == "readings" and "innovation" not in run:
+        raise InputError("Only a run has readings to map. For a forecast, use forecast_readings.")
     truth = None if truth is None else flat.on_grid(run, truth)
     has_truth = truth is not None and field in truth
     if quantity == "error" and not has_truth:
@@ -92,18 +95,27 @@ def field_map(
     if is_map and across[0] == "lon" and array.ndim == 2:
         x = np.unwrap(np.unwrap(x, period=360, axis=0), period=360)
     ax.set_facecolor(_LAND)
-    if quantity == "readings":
-        _draw_cells(ax, x, y, 0 * array.values, _BLANK)
-        x_limits = ax.get_xlim()
-        y_limits = ax.get_ylim()
-        picture = _draw_readings(ax, run, field, rows, across, x_limits, colours)
-        ax.set(xlim=x_limits, ylim=y_limits)
+    is_of_readings = quantity == "readings"
+    if is_of_readings:
+        picture = _draw_cells(ax, x, y, 0 * array.values, _BLANK)
     else:
         picture = _draw_cells(ax, x, y, array.values, colours)
+    x_limits = ax.get_xlim()
+    y_limits = ax.get_ylim()
+    if is_of_readings and "reading" in run.dims:
+        picture = _draw_readings(ax, run, field, rows, across, x_limits, colours)
+    elif is_map or is_of_readings:
+        read = run["observation"].isel(time=rows).values if is_of_readings else None
+        outlines.draw(ax, run, field, part, x, y, read)
+    ax.set(xlim=x_limits, ylim=y_limits)
+    if is_of_readings and "reading" not in run.dims:  # Sums have no one scale of colours.
+        _label(ax, names)
+        return ax
     units = array.attrs.get("units")
     if not units:  # A difference has lost them.
         units = run[f"{field}_mean"].attrs.get("units")
-    _label(ax, picture, names, f"{field} ({units})" if units else field)
+    _colour_bar(ax, picture, f"{field} ({units})" if units else field)
+    _label(ax, names)
     return ax
 
 
@@ -143,13 +155,16 @@ def _draw_cells(
     return ax.scatter(x, y, c=values, s=2e4 / len(x) + 1, linewidths=0, **colours)
 
 
-def _label(ax: Axes, picture: Collection, axis_names: list[str], bar_label: str) -> None:
+def _colour_bar(ax: Axes, picture: Collection, label: str) -> None:
     bar = ax.figure.colorbar(picture, ax=ax, pad=0.02, fraction=0.05)
-    bar.set_label(drawing.shortened(bar_label), parse_math=False)
+    bar.set_label(drawing.shortened(label), parse_math=False)
+    bar.ax.tick_params(color=drawing.GREY, labelsize=9)
+
+
+def _label(ax: Axes, axis_names: list[str]) -> None:
     ax.set_xlabel(drawing.shortened(axis_names[0]), parse_math=False)
     ax.set_ylabel(drawing.shortened(axis_names[1]), parse_math=False)
     ax.tick_params(color=drawing.GREY, labelsize=9)
-    bar.ax.tick_params(color=drawing.GREY, labelsize=9)
 
 
 def _draw_readings(
@@ -176,6 +191,7 @@ def _draw_readings(
     x, y = (part[f"reading_{axis}"].values[chosen] for axis in ["time", *across][-2:])
     if across[0] == "lon" and len(across) == 2:
         x = min(x_limits) + (x - min(x_limits)) % 360
+    footprints.draw(ax, run, outputs[output], across, x, y)
     size = float(np.clip(4000 / max(len(x), 1), 2, 30))
     colours = colours if field in outputs else {}
     return ax.scatter(x, y, c=part["observation"].values[chosen], s=size, linewidths=0, **colours)

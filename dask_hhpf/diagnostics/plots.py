@@ -119,7 +119,7 @@ def _mark_limits_and_rejections(ax: Axes, time: np.ndarray, run: xr.Dataset) -> 
 
 def readings(run: xr.Dataset, *, output: str | None = None, ax: Axes | None = None) -> Axes:
     """One output's readings (by default the first's), beside their forecasts and 95% bands."""
-    if flat.fields_of(run):
+    if "reading" in run.dims:
         raise InputError('Readings of fields have places. Use field_map(quantity="readings").')
     names = access.names(run, "observed")
     if not output:

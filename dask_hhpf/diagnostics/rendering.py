@@ -22,6 +22,7 @@ from dask_hhpf.diagnostics import (
     flat,
     forecast_scores,
     hindcasts,
+    outlines,
     plots,
     score_tables,
     scores,
@@ -65,7 +66,7 @@ def render(run: xr.Dataset, truth: flat.Truth | None = None, *, skip: int = 0) -
     if has_rows:
         sections |= {
             "Estimates": [] if fields else list(_estimates(run, flat_truth)),
-            "Readings": [] if fields else list(_readings(run)),
+            "Readings": [] if "scattered" in run.attrs else list(_readings(run)),
             "Parameters": list(_parameters(run)),
             "Space and time": [] if fields else list(_maps(run, flat_truth)),
             "Over time": list(_histories(run, flat_truth, list(fields))),
@@ -193,10 +194,11 @@ def _facts(run: xr.Dataset) -> Iterator[str]:
         shape = run[f"{name}_mean"].shape[1:]
         cells = " × ".join(map(str, shape)) if shape else "1"
         yield f"{name} on {cells}"
-    if fields:
+    if not fields:
+        yield access.count(run.sizes["slow"], "slow variable")
+    if "reading" in run.dims:
         yield access.count(run.sizes["reading"], "reading")
     else:
-        yield access.count(run.sizes["slow"], "slow variable")
         yield f"{run.sizes['observed']:,} observed"
     if len(times):
         span = " to ".join(access.time_text(time) for time in np.unique(times[[0, -1]]))
@@ -274,7 +276,7 @@ def _field_maps(run: xr.Dataset, truth: flat.Truth | None, field: str) -> Iterat
         "spread": "The error that the filter believes it makes.",
         "error": "Estimate minus truth.",
     }
-    if "reading_output" not in run or not _is_read(run, field):
+    if not _is_read(run, field):
         del captions["readings"]
     for quantity, caption in captions.items():
         if quantity != "error" or (truth is not None and field in truth):
@@ -284,6 +286,8 @@ def _field_maps(run: xr.Dataset, truth: flat.Truth | None, field: str) -> Iterat
 
 def _is_read(run: xr.Dataset, field: str) -> bool:
     """Itself, or through a function."""
+    if "reading_output" not in run:
+        return bool(outlines.outputs_on(run, field))
     outputs = access.names(run, "output")
     if field not in outputs:
         return outputs[0] not in flat.fields_of(run)

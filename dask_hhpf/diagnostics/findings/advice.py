@@ -60,7 +60,7 @@ class Advice:
         self.is_linear = not sketches or "sensor.matrix" in sketches
         outputs = self.sensor.get("names") or access.names(run, "observed")
         self.is_scattered = "scattered" in run.attrs  # A column is then no one sensor.
-        placed = self.is_linear or self.is_scattered or "positions" in self.sensor
+        placed = self.is_linear or "gridded" in run.attrs or "positions" in self.sensor
         placed = placed or set(outputs) <= set(access.names(run, "slow"))
         self.has_layout = not sketches or ("model.positions" in sketches and placed)
         self.demands = self._demands(run, has_function="sensor.function" in sketches)
