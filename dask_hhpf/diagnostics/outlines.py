@@ -7,6 +7,8 @@ import xarray as xr
 from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, to_rgba
+from matplotlib.typing import ColorType
 
 from dask_hhpf.diagnostics import access, drawing, flat
 
@@ -52,6 +54,10 @@ def draw(
             size = 2e4 / len(x) + 1
             ax.scatter(x[cells], y[cells], size, facecolors="none", edgecolors=[colour], lw=0.6)
         if read is not None and len(outputs) <= _MOST_NAMED:
+            if cells.ndim == 2:  # An outline along the map's frame does not show which side is in.
+                inside = np.where(cells, 1.0, np.nan)
+                tint = ListedColormap([to_rgba(colour, 0.12)])
+                ax.pcolormesh(x, y, inside, shading="nearest", cmap=tint, rasterized=True)
             label = drawing.shortened(access.names(run, "observed")[output])
             if len(read) == 1 and np.isfinite(read[0, output]):
                 label += f": {read[0, output]:.3g}"
@@ -95,7 +101,7 @@ def _edges(cells: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.concatenate([along_rows, along_columns])
 
 
-def _name(ax: Axes, label: str, x: np.ndarray, y: np.ndarray, colour: object) -> None:
+def _name(ax: Axes, label: str, x: np.ndarray, y: np.ndarray, colour: ColorType) -> None:
     """At the cell nearest their middle, which may itself lie outside a ring or across a seam."""
     nearest = np.hypot((x - np.median(x)) / (np.ptp(x) or 1), (y - np.median(y)) / (np.ptp(y) or 1))
     cell = nearest.argmin()
