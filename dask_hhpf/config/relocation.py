@@ -7,7 +7,12 @@ from pathlib import Path
 
 from dask_hhpf.sections import CODE_KEYS, FILE_KEYS, Tables
 
-_PATH_KEYS = {*CODE_KEYS, *(("model", key) for key in FILE_KEYS), ("dynamics", "path")}
+_PATH_KEYS = {
+    *CODE_KEYS,
+    *(("model", key) for key in FILE_KEYS),
+    ("dynamics", "path"),
+    ("sensor", "matrix"),
+}
 _SEARCHED_PARENTS = 3
 
 

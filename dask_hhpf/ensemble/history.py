@@ -18,6 +18,7 @@ from dask_hhpf.memo import Memo
 from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.sensors.operators.base import Selection
 from dask_hhpf.sensors.operators.fields import FieldOperator
+from dask_hhpf.sensors.operators.weighted import WeightedOperator
 from dask_hhpf.sensors.rows import Row
 
 ROUNDING = 1e-4  # Of a bin.
@@ -146,6 +147,8 @@ def _variables_at_outputs(observer: Observer, columns: np.ndarray) -> np.ndarray
     space = operator.system.space
     if operator.is_state:
         return columns
+    if isinstance(operator, WeightedOperator) and observer.is_placed:
+        return np.array([operator.central_cell(column) for column in columns])
     if space is None or space.unplaced or operator.points is None:
         return np.zeros(len(columns), int)
     return space.tree(space.points).query(space.tree(operator.points[columns]).data)[1]

@@ -213,7 +213,7 @@ class Trajectories:
         # An increment is itself a time average, which leaves the fast variance of order ε.
         if variance is None or observer.increments:
             return Predicted(mean)
-        return Predicted(mean, readings.selection.pick(variance))
+        return Predicted(mean, readings.selection.pick_variance(variance))
 
     def _unwound(self, mixed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Readings that are `mixed` from `values`, the short way round for angles."""

@@ -15,6 +15,7 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.run.provenance import sketch
 from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.sensors.operators.fields import FieldOperator
+from dask_hhpf.sensors.operators.weighted import WeightedOperator
 from dask_hhpf.sensors.rows import Row
 
 # A bin is a macro-step long, unless a particle would then hold more than so many values.
@@ -90,9 +91,10 @@ def _bins(span: float, stepper: Stepper, columns: int) -> int:
 def _signature(observer: Observer, outputs: list[str]) -> list[float | str]:
     operator = observer.operator
     signature: list[float | str] = [_columns(observer, outputs)]
-    if operator.matrix is not None:
+    matrix = operator.weights if isinstance(operator, WeightedOperator) else operator.matrix
+    if matrix is not None:
         column_of = {name: column for column, name in enumerate(operator.names)}
-        rows = operator.matrix[[column_of[name] for name in outputs]]
+        rows = matrix[[column_of[name] for name in outputs]]
         signature += [float(f"{number:.9g}") for number in sketch(rows)]
     if observer.function is not None:
         function = observer.function.function

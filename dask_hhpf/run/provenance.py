@@ -21,6 +21,7 @@ from scipy import sparse
 
 from dask_hhpf.release import VERSION
 from dask_hhpf.sections import CODE_KEYS, Tables
+from dask_hhpf.sensors.grid_weights import file_digest
 from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.system.functions import StateFunction
 from dask_hhpf.system.loading import source_hash
@@ -78,9 +79,12 @@ def variables_of(run: xr.Dataset) -> list[str] | dict[str, dict[str, str]]:
 
 
 def source_hashes(configuration: Tables) -> dict[str, str]:
-    """Of the Python files that the configuration names."""
+    """Of the Python files that the configuration names, and of a file of weights."""
     references = {f"{s}.{key}": configuration.get(s, {}).get(key) for s, key in CODE_KEYS}
     hashes = {key: source_hash(name) for key, name in references.items() if isinstance(name, str)}
+    weights = configuration.get("sensor", {}).get("matrix")
+    if isinstance(weights, str) and not weights.startswith("<"):
+        hashes["sensor.matrix"] = file_digest(weights)
     return {key: hashed for key, hashed in hashes.items() if hashed}
 
 
@@ -153,7 +157,7 @@ def _sensor_values(observer: Observer) -> dict[str, object]:
         values["sensor.matrix"] = 1.0 if matrix is None else matrix[observer.columns]
     values["sensor.function"] = observer.function.sample if observer.function else None
     values["sensor.variance"] = observer.covariance
-    return values
+    return values | operator.behaviour(observer.columns)
 
 
 def constants(model: Model, observer: Observer) -> dict[str, list[float]]:

@@ -138,5 +138,7 @@ DELICATE_CASES = [
     Case.parse("filter=square-root,motion=step,angles=far,rejection=yes"),
     Case.parse("filter=square-root,motion=step,fields=yes,window=yes,accumulate=yes"),
     Case.parse("filter=letkf,sensor=function,fields=yes,window=yes,means=yes"),
+    Case.parse("filter=letkf,motion=step,sensor=matrix,fields=yes,means=yes"),
+    Case.parse("filter=letkf,motion=step,angles=seam,fields=yes,footprint=yes"),
 ]
 CASES = covering() + DELICATE_CASES

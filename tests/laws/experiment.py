@@ -7,11 +7,13 @@ import xarray as xr
 import dask_hhpf as hh
 from tests.laws.equations import members
 from tests.laws.functions import Functions, gaussian_error, gaussian_likelihood
-from tests.laws.labels import DEGREES_APART, LATITUDES, Labels, Layout
+from tests.laws.labels import Labels, Layout
 from tests.laws.problem import (
     BURST_TIMES,
     BURSTS,
+    DEGREES_APART,
     EPSILON,
+    LATITUDES,
     MICRO_STEP,
     RAIN,
     RAIN_BY_MEMBER,
@@ -146,7 +148,12 @@ class Experiment:
     def sensor_settings(self):
         problem = self.problem
         settings = problem.sensor_settings | self._error_settings()
-        if problem.sensor == "matrix":
+        if problem.footprint:
+            settings["footprint"] = problem.footprint
+        if problem.sensor == "matrix" and problem.has_fields:
+            weights = self.layout.dataset(self.functions.sensor_matrix()).rename(member="observed")
+            settings["matrix"] = weights.assign_coords(observed=self.layout.names)
+        elif problem.sensor == "matrix":
             settings["matrix"] = self.functions.sensor_matrix().tolist()
             settings["names"] = self.layout.names
         if problem.sensor == "function":
@@ -167,14 +174,14 @@ class Experiment:
     def observations(self, after=-np.inf, until=np.inf):
         """The readings in a span of time, as a table with a column for every output."""
         problem = self.problem
-        columns = self.layout.quantities if problem.has_fields else self.layout.names
+        columns = self.layout.quantities if problem.is_scattered else self.layout.names
         lines = {}
         for reading in problem.readings:
             if not after < reading.time <= until:
                 continue
             place = {}
-            column = f"{reading.quantity}{int(reading.site) + 1}"
-            if problem.has_fields:
+            column = f"{reading.quantity}{int(RING * reading.ring + reading.site) + 1}"
+            if problem.is_scattered:
                 place = self._place(reading)
                 column = reading.quantity
             blank = {"time": reading.time} | place | dict.fromkeys(columns, np.nan)
@@ -195,7 +202,7 @@ class Experiment:
         variance = problem.error_variance * self.reading_unit**2
         if problem.error == "own-likelihood":
             turns = problem.per_variable("period")[self.layout.order]
-            if problem.has_fields:  # Columns are readings, and only an angle's nears half a turn.
+            if problem.is_scattered:  # Columns are readings, and only an angle's nears half a turn.
                 turns = np.float64(360)
             error = {"likelihood": gaussian_likelihood(variance, turns * self.reading_unit)}
         elif problem.error == "own-error":
@@ -205,7 +212,7 @@ class Experiment:
         if problem.has_increments:
             variance /= self.labels.time_unit
         if problem.error_correlation:
-            outputs = len(problem.quantities) if problem.has_fields else problem.size
+            outputs = len(problem.quantities) if problem.is_scattered else problem.size
             correlation = np.full((max(outputs, 2),) * 2, problem.error_correlation)
             np.fill_diagonal(correlation, 1.0)
             variance = (variance * correlation).tolist()

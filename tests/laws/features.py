@@ -200,6 +200,7 @@ FEATURES = {
     },
     "angles": {"no": unchanged, "far": angle(180.3), "seam": angle(359.7)},
     "fields": switch(sets(has_fields=True)),
+    "footprint": switch(sets(footprint=7500.0)),  # It holds two to four cells.
     "window": switch(window),
     "means": switch(sets(mean_over=2.0)),
     "increments": switch(sets(has_increments=True)),

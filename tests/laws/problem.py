@@ -11,6 +11,8 @@ LEVEL = 5.0  # What `u` relaxes to: far enough above zero for counts and logarit
 # its time steps.
 EPSILON = 0.75
 MICRO_STEP = 0.125
+LATITUDES = np.array([-20.0, 25.0])
+DEGREES_APART = 360 / RING
 RAIN_TIMES = np.arange(11.0)
 RAIN = np.array([0.0, 1.5, -1.0, 0.5, 2.0, -1.5, 0.0, 1.0, -2.0, 0.5, 1.0])
 # Each unit of time has all its rain in two short bursts, which no end or middle of a step meets.
@@ -102,6 +104,7 @@ class Problem:
     error_variance: float = 0.5
     error_correlation: float = 0.0
     sensor_settings: dict = field(default_factory=dict)  # Those that have no units.
+    footprint: float | None = None  # In kilometres.
     window: float | None = None
     mean_over: float = 0.0  # The span of a reading of `u` that has none of its own.
     has_increments: bool = False
@@ -116,6 +119,11 @@ class Problem:
     options: dict = field(default_factory=dict)  # Further keywords of `assimilate`.
 
     why_not_kalman: str = ""  # Set by a feature under which Kalman's is not the exact answer.
+
+    @property
+    def is_scattered(self):
+        """Whether the readings have places of their own, and not names."""
+        return self.has_fields and self.sensor != "matrix"
 
     @property
     def rings(self):

@@ -53,6 +53,9 @@ class Project:
             name: f"model.py:{name}" if callable(value) else value
             for name, value in self.experiment.sensor_settings().items()
         }
+        if hasattr(sensor.get("matrix"), "to_netcdf"):
+            sensor["matrix"].to_netcdf(self.folder / "weights.nc")
+            sensor["matrix"] = "weights.nc"
         (self.folder / "config.toml").write_text(tomli_w.dumps({"model": model, "sensor": sensor}))
 
     def run(self, until=float("inf"), **keywords):

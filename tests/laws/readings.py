@@ -63,6 +63,8 @@ def placed(problem, time, name, turn):
     site = float(turn % RING)
     if not problem.has_fields:
         return Reading(time, name, site=site)
+    if not problem.is_scattered:
+        return Reading(time, name, ring=turn % 2, site=site)
     # The last site's readings lie across the seam of the longitudes.
     return Reading(time, name, ring=0.25 + 0.5 * (turn % 2), site=site + 0.25 * site)
 

@@ -7,7 +7,7 @@ A random vector is an array whose first row is its mean. Each further row is its
 of the normal numbers, so the covariance is `rows[1:].T @ rows[1:]`.
 """
 
-from itertools import compress
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -299,7 +299,9 @@ class Kalman:
     def gains(self, read_at, judged_at):
         """How much reading each output would cut the state's summed variance, and that sum."""
         size = self.problem.size
-        both = joined([self.path.planned(read_at), self.path.state(judged_at)])
+        cells = product(self.problem.quantities, range(self.problem.rings), range(RING))
+        everywhere = [Reading(read_at, quantity.name, *place) for quantity, *place in cells]
+        both = joined([self.path.predicted(everywhere), self.path.state(judged_at)])
         covariance = self.given(both, until=self.problem.times[-1]).covariance
         spread = np.diag(covariance)[:size] + self.path.error_variance(read_at)
         gains = np.sum(covariance[:size, size:] ** 2, axis=1) / spread

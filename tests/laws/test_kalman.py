@@ -114,7 +114,7 @@ def compare_with_kalman(problem, is_exact):
         "variance": error * variance + ROUNDING,
     }
     assert_same(problem, found, {"gain": gains, "variance": np.array([variance])}, tolerance)
-    if not (problem.has_fields or problem.has_increments):
+    if not (problem.is_scattered or problem.has_increments):
         compare_later_readings(experiment, run, kalman.later_readings(read_at), error)
 
 

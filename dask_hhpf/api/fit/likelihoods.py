@@ -1,8 +1,10 @@
 """The log-likelihoods of many values of the unknowns, each from a run of its own."""
 
 import logging
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -116,8 +118,10 @@ class Likelihoods:
         seed = abs(Stream(given.seed).split("fit", number).key)
         try:
             model, sensor = self._unknowns.parts(values)
-            operator = operator_of(model, sensor)
-            observer = Observer(operator, given.observer.names, given.observer.own_spans)
+            # The sensor as given has had its warnings, such as of weight on land.
+            with _without_warnings():
+                operator = operator_of(model, sensor)
+                observer = Observer(operator, given.observer.names, given.observer.own_spans)
             observer.width = given.observer.width
             problem = problem_for(model, observer, self.dynamics, given.filter, seed)
             if self._fit and isinstance(problem.stepper, ClosureStepper):
@@ -133,6 +137,20 @@ class Likelihoods:
             else None
         )
         return problem, rows, label
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    def is_shown(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    thread = threading.get_ident()
+    logger = logging.getLogger("dask_hhpf")
+    logger.addFilter(is_shown)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_shown)
 
 
 def _row_seconds(problem: FilterProblem, rows: list[Row]) -> float:
