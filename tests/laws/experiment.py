@@ -164,9 +164,9 @@ class Experiment:
         if problem.window:
             settings["window"] = problem.window * self.labels.time_unit
         if problem.mean_over:
-            is_averaged = self._by_name(problem.per_variable("name")[self.layout.order] == "u")
-            span = problem.mean_over * self.labels.time_unit
-            settings["span"] = {name: span for name in is_averaged if is_averaged[name]}
+            outputs = self.layout.quantities if problem.is_scattered else self.layout.names
+            of_u = [name for name in outputs if name.startswith("u")]
+            settings["span"] = dict.fromkeys(of_u, problem.mean_over * self.labels.time_unit)
         if problem.has_increments:
             settings["increments"] = True
         return self._marked(settings)
