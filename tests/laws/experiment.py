@@ -29,6 +29,10 @@ class Experiment:
         model = model or self.model()
         return hh.assimilate(model, self.sensor(), observations, **self.keywords() | keywords)
 
+    def paths(self, draws):
+        keywords = {key: value for key, value in self.keywords().items() if key != "lag"}
+        return hh.smooth(self.model(), self.sensor(), self.observations(), draws=draws, **keywords)
+
     def keywords(self):
         """Those of `assimilate`."""
         problem = self.problem

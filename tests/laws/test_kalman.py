@@ -97,6 +97,8 @@ def compare_with_kalman(problem, is_exact):
         past_error = max(error, 0.0 if is_exact else 5 / np.sqrt(run["ancestors"].min().item()))
         tolerance |= moment_tolerances("smoothed_", expected["smoothed_std"], past_error)
     assert_same(problem, found, expected, tolerance)
+    if is_exact:
+        compare_paths(experiment, kalman)
     if not (problem.has_fields or problem.has_increments):
         compare_predicted_means(experiment, run, kalman, error)
 
@@ -116,6 +118,13 @@ def compare_with_kalman(problem, is_exact):
     assert_same(problem, found, {"gain": gains, "variance": np.array([variance])}, tolerance)
     if not (problem.has_fields or problem.has_increments):
         compare_later_readings(experiment, run, kalman.later_readings(read_at), error)
+
+
+def compare_paths(experiment, kalman):
+    problem = experiment.problem
+    found = results_of(experiment, experiment.paths(problem.particles))
+    mean, std = kalman.estimates(lag=len(problem.times))
+    assert_same(problem, found, {"mean": mean, "std": std})
 
 
 def compare_predicted_means(experiment, run, kalman, error):

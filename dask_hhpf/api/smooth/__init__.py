@@ -80,6 +80,9 @@ def smooth(
         provide_fit(problem, model, compute)
         drawn = method(Job(problem, times, rows, compute, progress), draws)
 
+    integers = model.system.slow.integers
+    drawn.paths[..., integers] = np.rint(drawn.paths[..., integers])  # A regression moves the past.
+
     findings = [*preflight.cautions(problem, rows), *span_cautions(problem, rows)]
     findings += _findings(drawn, times, problem)
     for finding in findings:
