@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dask_hhpf.api.report import report
     from dask_hhpf.api.score import score
     from dask_hhpf.api.simulate import simulate
+    from dask_hhpf.api.smooth import smooth
     from dask_hhpf.api.target import target
     from dask_hhpf.api.tune import tune
     from dask_hhpf.config.building import load_config
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from dask_hhpf.ensemble.readings import Readings
     from dask_hhpf.ensemble.regions import Region
     from dask_hhpf.errors import InputError, RunError
+    from dask_hhpf.filters.block import Block
     from dask_hhpf.filters.control import Control
     from dask_hhpf.filters.direct import Direct
     from dask_hhpf.filters.enkf import EnKF
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Assimilation": "api.assimilation",
+    "Block": "filters.block",
     "Closure": "dynamics.closure.stepper",
     "Control": "filters.control",
     "Direct": "filters.direct",
@@ -77,6 +80,7 @@ _HOMES = {
     "report": "api.report",
     "score": "api.score",
     "simulate": "api.simulate",
+    "smooth": "api.smooth",
     "target": "api.target",
     "tune": "api.tune",
 }

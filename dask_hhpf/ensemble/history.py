@@ -59,9 +59,7 @@ class History:
             self._cells = np.array(operator.fields.columns(record.outputs, "sensor.span"))
             self._variables = _variables_at_cells(operator, record.outputs)
         else:
-            unread = np.full(len(columns), np.nan)
-            row = Row(0, 0.0, unread, unread, is_planned=True)
-            self._selection = operator.select(row, columns, Memo())
+            self._selection = operator.select(Row.of_every(len(columns)), columns, Memo())
             if observer.has_linear_part:
                 self._matrix = self._selection.matrix()
             self._variables = _variables_at_outputs(observer, columns)
