@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from dask_hhpf.ensemble.moments import covariance_matrix, moments_of
+from dask_hhpf.ensemble.moments import covariance_matrix, cross_covariance, moments_of, row_batches
 from dask_hhpf.ensemble.peers import Peers
 from dask_hhpf.kernels.products import multiply
 
@@ -56,17 +56,25 @@ class Cloud:
         varies = std > 1e-14 * np.abs(moments.mean)
         if not varies.any():
             return None
-        anomalies = np.where(self._is_alive[:, None], values - moments.mean, 0.0)
-        scaled = anomalies[:, varies] / std[varies]
+        scaled = self._difference(values[:, varies], moments.mean[varies])
+        scaled /= std[varies]
         if scaled.shape[1] > most + 1:  # As many random mixtures span all that is of use.
             mixtures = np.random.default_rng(0).standard_normal((most + 1, scaled.shape[1]))
             scaled = multiply(mixtures / np.sqrt(scaled.shape[1]), scaled)
         # What is left of a dependence between columns is the rounding of their means.
         least = 1e-13 * (1 + np.abs(moments.mean[varies] / std[varies]).max())
         normal = self._white(scaled, least)
+        del scaled  # It is as large as the anomalies, which take its place.
         if not 0 < normal.shape[1] <= most:
             return None
+        anomalies = self._difference(values, moments.mean)
         return Whitened(moments.mean, normal, self._slopes(anomalies, normal).T)
+
+    def _difference(self, values: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """Zero for a lost particle."""
+        difference = values - origin
+        difference[~self._is_alive] = 0.0
+        return difference
 
     def _white(self, values: np.ndarray, least: float) -> np.ndarray:
         """Without the directions whose standard deviation is under `least`.
@@ -81,7 +89,8 @@ class Cloud:
                 break
             is_clear = variances > max(_CLEAR * variances[-1], least**2)
             scaling = axes[:, is_clear] / np.sqrt(variances[is_clear])
-            white = np.hstack([white, multiply(scaling.T, values)])
+            clear = multiply(scaling.T, values)
+            white = np.hstack([white, clear]) if white.size else clear
             values = multiply(axes[:, ~is_clear].T, values)
             if values.shape[1]:
                 values = values - multiply(self._slopes(values, white), white)
@@ -96,8 +105,8 @@ class Cloud:
         slopes = []
         at_once = max(size, _COLUMNS_AT_ONCE)
         for start in range(0, values.shape[1], at_once):
-            both = np.hstack([values[:, start : start + at_once], normal])
-            slopes.append(moments_of(self._peers, both, self._log_weight, size).variance[:-size])
+            columns = values[:, start : start + at_once]
+            slopes.append(cross_covariance(self._peers, columns, normal, self._log_weight))
         return np.concatenate(slopes)
 
     def regress(self, values: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
@@ -105,10 +114,11 @@ class Cloud:
         if not values.shape[1]:
             return
         slopes = self._slopes(values, before)
-        change = np.where(self._is_alive[:, None], after - before, 0.0)
-        for start in range(0, values.shape[1], _COLUMNS_AT_ONCE):
-            columns = slice(start, start + _COLUMNS_AT_ONCE)
-            values[:, columns] += multiply(slopes[columns], change)
+        for rows in row_batches(len(values), values.shape[1] + before.shape[1]):
+            change = np.where(self._is_alive[rows, None], after[rows] - before[rows], 0.0)
+            for start in range(0, values.shape[1], _COLUMNS_AT_ONCE):
+                columns = slice(start, start + _COLUMNS_AT_ONCE)
+                values[rows, columns] += multiply(slopes[columns], change)
 
     def looks_gaussian(self, values: np.ndarray) -> bool:
         """Lilliefors's test of each column, which a Gaussian fails about once in 10,000 times."""
