@@ -194,7 +194,7 @@ class Ensemble:
         if scheme not in SCHEMES:
             raise InputError(f"{scheme!r} is no resampling scheme. {nearest(scheme, SCHEMES)}")
         all_log_weights = self.estimate().log_weights
-        may_overwrite = self._owns_fast()
+        may_overwrite = self.start is not None and self._owns_fast()
         self.start = None
         self.peers.let_go()
         self._estimate = None
@@ -220,9 +220,8 @@ class Ensemble:
 
     def _owns_fast(self) -> bool:
         """Whether the fast states are an array that this row's forecast put together."""
-        fast = self.shard.fast
-        is_assembled = len(fast) > self.chunk_size and fast is self.latest.shard.fast
-        return is_assembled and self.start is not None and fast is not self.start.fast
+        forecast = self.latest
+        return forecast.owns_fast and self.shard.fast is forecast.shard.fast
 
     def update_regions(
         self,

@@ -30,6 +30,7 @@ class Forecast(NamedTuple):
     lost: np.ndarray  # Per particle: whether it is NaN or has overflowed. Its weight is then zero.
     out_of_range: np.ndarray  # Per particle: whether a closure fell back to the micro-solver.
     failures: list[str]  # What external programs said as they failed.
+    owns_fast: bool  # Whether the fast states were put together for it, and may be overwritten.
 
 
 class _Piece(NamedTuple):
@@ -73,18 +74,21 @@ def propagate(
         pieces = peers.in_pieces(advance, start, chunk_size, is_portable)
     else:
         pieces = ((chunk.first, advance(chunk)) for chunk in start.cut(chunk_size))
-    whole, failures = _assembled(pieces, start)
+    (whole, failures), is_copy = _assembled(pieces, start)
     slow, fast, lost, out_of_range, given, *seen = whole
     totals = {total.name: seen.pop(0) for total in readings.problem.totals}
     if seen[0].shape[1] < readings.size:
         seen[0] = slow
     shard = start._replace(slow=slow, fast=fast).with_blocks(totals).without(lost)
     shard = with_totals_noted(shard, readings.row)
-    return Forecast(shard, Predicted(*seen), lost, out_of_range, failures), given
+    return Forecast(shard, Predicted(*seen), lost, out_of_range, failures, is_copy), given
 
 
-def _assembled(pieces: Iterable[tuple[int, _Piece]], start: Shard) -> _Piece:
-    """Filled as the pieces come, since joining them at the end would hold them all twice."""
+def _assembled(pieces: Iterable[tuple[int, _Piece]], start: Shard) -> tuple[_Piece, bool]:
+    """Filled as the pieces come, since joining them at the end would hold them all twice.
+
+    Also whether the arrays are new, which those of an only piece are not.
+    """
     count = len(start.slow)
     whole: list[np.ndarray] = []
     failures = {}
@@ -98,7 +102,7 @@ def _assembled(pieces: Iterable[tuple[int, _Piece]], start: Shard) -> _Piece:
         offset = first - start.first
         for array, part in zip(whole, parts, strict=True):
             array[offset : offset + len(part)] = part
-    return _Piece(whole, chain([failures[first] for first in sorted(failures)]))
+    return _Piece(whole, chain([failures[first] for first in sorted(failures)])), len(failures) > 1
 
 
 def first_failures(peers: Peers, forecast: Forecast) -> list[str]:

@@ -69,9 +69,8 @@ def rescue(ensemble: Ensemble) -> None:
     centre = ensemble.estimate().state.mean
     if is_large:
         ensemble.restart(forecast)
-        fast = _unsteered(ensemble, keeps_fast=True).shard.fast
-        forecast = forecast._replace(shard=forecast.shard._replace(fast=fast))
-    shard, is_bent = _moved(ensemble, forecast.shard, posterior)
+        forecast = _with_fast_of(_unsteered(ensemble, keeps_fast=True), forecast)
+    shard, is_bent = _moved(ensemble, forecast, posterior)
     forecast = forecast._replace(shard=shard)
     ensemble.restart(folded(ensemble.peers, forecast, ensemble.readings, centre))
     ensemble.weigh(posterior.log_evidence)
@@ -91,6 +90,11 @@ def _unsteered(ensemble: Ensemble, keeps_fast: bool) -> Forecast:
             keeps_fast=keeps_fast,
         )
     return forecast
+
+
+def _with_fast_of(source: Forecast, forecast: Forecast) -> Forecast:
+    shard = forecast.shard._replace(fast=source.shard.fast)
+    return forecast._replace(shard=shard, owns_fast=source.owns_fast)
 
 
 def _in_one_piece(ensemble: Ensemble, forecast: Forecast) -> Forecast:
@@ -155,10 +159,11 @@ def _posterior(ensemble: Ensemble, forecast: Forecast) -> _Posterior | None:
     return None if found is None else _Posterior(read.normal, *found, is_gaussian)
 
 
-def _moved(ensemble: Ensemble, shard: Shard, posterior: _Posterior) -> tuple[Shard, bool]:
+def _moved(ensemble: Ensemble, forecast: Forecast, posterior: _Posterior) -> tuple[Shard, bool]:
     """Every variable follows by regression, the fast ones too. Also whether a bound was met."""
     problem = ensemble.problem
     peers = ensemble.peers
+    shard = forecast.shard
     cloud = Cloud(peers, shard.log_weight)
 
     def regressed(values: np.ndarray) -> np.ndarray:
@@ -170,8 +175,7 @@ def _moved(ensemble: Ensemble, shard: Shard, posterior: _Posterior) -> tuple[Sha
     is_bent = bool(bounds) and bool(cloud.mean(bounds.outside(slow)).any())
     if is_bent:
         slow = bent(peers, bounds, shard.slow, slow, shard.log_weight)
-    is_ours = len(shard.fast) > ensemble.chunk_size  # Since it was put together from pieces.
-    fast = regressed(shard.fast if is_ours else shard.fast.copy())
+    fast = regressed(shard.fast if forecast.owns_fast else shard.fast.copy())
     followers = *problem.state.regressed, *problem.state.left_to_extensions
     blocks = {block.name: regressed(shard.blocks[block.name].copy()) for block in followers}
     return shard._replace(slow=slow, fast=fast).with_blocks(blocks), is_bent
