@@ -52,7 +52,7 @@ def worker_processes(count: int = 2) -> Iterator[Cluster]:
             return process
 
         scheduler = start("dask_scheduler", "--port=0")
-        # Without a memory limit nothing spills to disk, which would hide it.
+        # Without a memory limit Dask spills no results to disk, which would hide them.
         flags = "--nthreads=1", "--no-nanny", "--memory-limit=0", f"--local-directory={folder}"
         workers = [start("dask_worker", *flags) for _ in range(count)]
         client = stack.enter_context(Client(scheduler_file=str(file), set_as_default=False))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dask_hhpf.engine.phases import Stopwatch
+from dask_hhpf.engine.spill import release
 from dask_hhpf.engine.transport import Transport
 from dask_hhpf.engine.work_sharing import WorkSharing
 from dask_hhpf.ensemble.parts import Parts
@@ -130,11 +131,16 @@ class Collectives:
     def in_pieces(
         self, function: Callable[[Shard], Any], shard: Shard, chunk_size: int, is_portable: bool
     ) -> Iterable[tuple[int, Any]]:
+        def releasing(piece: Shard) -> object:
+            outcome = function(piece)
+            release(piece)
+            return outcome
+
         if is_portable and self._sharing is not None:
-            return self._sharing.run(function, shard, chunk_size)
+            return self._sharing.run(releasing, shard, chunk_size)
         self.stopwatch.particles += len(shard.slow)
         firsts = range(shard.first, shard.stop, chunk_size)
-        return zip(firsts, self.transport.map(function, shard.cut(chunk_size)), strict=True)
+        return zip(firsts, self.transport.map(releasing, shard.cut(chunk_size)), strict=True)
 
     def require_wanted(self) -> None:
         self.transport.require_wanted()

@@ -9,6 +9,7 @@ import numpy as np
 from dask_hhpf.engine.collectives import Collectives
 from dask_hhpf.engine.phases import Times
 from dask_hhpf.engine.segment import Segment
+from dask_hhpf.engine.spill import Spill
 from dask_hhpf.engine.standing import Halted
 from dask_hhpf.engine.transport import Transport
 from dask_hhpf.ensemble.cycle import Cycle
@@ -35,11 +36,13 @@ class Rank:
         number: int,
         transport: Transport,
         report: Callable[[list[Result], Times], None],
+        spill: Spill | None = None,
     ) -> None:
         self._problem = problem
         self._segment = segment
         self._transport = transport
         self._report = report
+        self._spill = spill
         self._peers = Collectives(transport, number, segment.edges, segment.grain)
         self._centre = segment.centre
         self._done = 0
@@ -56,7 +59,9 @@ class Rank:
                 if peers.gather(True, all):
                     self._report([], peers.stopwatch.times)
             stretches = None
-            if peers.size == 1 and rows and Stretches.can_run(self._problem, rows):
+            # A stretch holds on to its own particles, so a file would free nothing.
+            is_alone_in_memory = peers.size == 1 and not self._can_spill()
+            if is_alone_in_memory and rows and Stretches.can_run(self._problem, rows):
                 stretches = Stretches(self._problem, rows, self._segment.chunk_size)
             stops = False
             while self._done < len(rows) and not stops:
@@ -73,6 +78,9 @@ class Rank:
         row = rows[self._done]
         peers.stopwatch.rows = self._done + 1
         chunk_size = self._segment.chunk_size
+        if self._can_spill():
+            with peers.phase("load"):
+                self._arrive(self._joined([self._shard()]), 0)
         cycle = Cycle(self._problem, peers, row, self._shard(), chunk_size, self._centre)
         cycle.analyse()
         stops = peers.stopping
@@ -130,4 +138,14 @@ class Rank:
             return self._problem.prior(first, stop)
         if isinstance(source, Checkpoint):
             return self._problem.restored(first, source.read(first, stop))
-        return join([shard.slots(max(first, shard.first), stop) for shard in source])
+        parts = [shard.slots(max(first, shard.first), stop) for shard in source]
+        # Joined in memory, they would lie beside the parts, which the last segment still has.
+        return self._joined(parts) if len(parts) > 1 and self._segment.rows else join(parts)
+
+    def _joined(self, parts: list[Shard]) -> Shard:
+        if self._spill is None:
+            return join(parts)
+        return self._spill.joined(parts, self._transport.require_wanted)
+
+    def _can_spill(self) -> bool:
+        return self._spill is not None and self._spill.suits([self._shard()])

@@ -111,7 +111,10 @@ def room_on_worker(limit: float | None) -> float:
 
 
 def _held_bytes(problem: FilterProblem) -> int:
-    """For each particle: it is there before a row, after the forecast, and after the update."""
+    """For each particle: it is there before a row, after the forecast, and after the update.
+
+    A worker may spill the first of these, but cannot count on having the disk for that.
+    """
     values = problem.observer.width + 8 + problem.filter.analysis_values(problem)
     return 3 * problem.particle_bytes + 8 * values
 

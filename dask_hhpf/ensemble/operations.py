@@ -214,9 +214,10 @@ class Ensemble:
             )
         self.is_resampled = True
         if spread is not None:
-            nudge = (_FAST_NUDGE * spread * self.normal(spread.size)).reshape(before.fast.shape)
-            fast = (self.shard.fast + nudge).astype(before.fast.dtype)
-            self.shard = self.shard._replace(fast=fast)
+            nudged = self.normal(spread.size).reshape(before.fast.shape)
+            nudged *= _FAST_NUDGE * spread.reshape(before.fast.shape[1:])
+            nudged += self.shard.fast
+            self.shard = self.shard._replace(fast=nudged.astype(before.fast.dtype, copy=False))
 
     def _owns_fast(self) -> bool:
         """Whether the fast states are an array that this row's forecast put together."""

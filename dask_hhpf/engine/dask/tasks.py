@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-from distributed import get_worker, secede
+from dask.system import CPU_COUNT
+from distributed import Worker, get_worker, secede
+from distributed.system import MEMORY_LIMIT
 from distributed.utils import sync
 
 from dask_hhpf.engine.blas import one_blas_thread
@@ -17,6 +19,7 @@ from dask_hhpf.engine.mailbox import WorkersLost
 from dask_hhpf.engine.phases import Times
 from dask_hhpf.engine.rank import Rank, Source
 from dask_hhpf.engine.serialization import Packed
+from dask_hhpf.engine.spill import Spill
 from dask_hhpf.ensemble.row_result import Result
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.store import Checkpoint
@@ -74,10 +77,11 @@ def rank(
             for part in source
         ]
 
+    spill = _spill_on(worker, ranks=workers.count(worker.address))
     state.running.add(number)
     try:
         with one_blas_thread():
-            Rank(problem.open(), segment, number, transport, report).run(particles)
+            Rank(problem.open(), segment, number, transport, report, spill).run(particles)
     except BaseException:
         state.has_failed |= number == 0
         raise
@@ -85,6 +89,17 @@ def rank(
         state.running.discard(number)
         if number == 0:
             worker.loop.add_callback(state.ended.set)
+
+
+def _spill_on(worker: Worker, ranks: int) -> Spill | None:
+    """For each of so many ranks, unless Dask has been told not to spill."""
+    manager = worker.memory_manager
+    if manager.memory_spill_fraction is False:
+        return None
+    # Without a limit, take the one that Dask would choose: the machine's memory, shared by core.
+    memory = manager.memory_limit or MEMORY_LIMIT * min(worker.state.nthreads / CPU_COUNT, 1)
+    disk = float("inf") if manager.max_spill is False else manager.max_spill
+    return Spill(worker.local_directory, memory / ranks, disk / ranks)
 
 
 def collect(parked: Parked) -> Shard:
