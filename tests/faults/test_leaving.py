@@ -1,5 +1,6 @@
 """Workers that retire hand their particles over, and a stop does not wait for a long row."""
 
+import asyncio
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,8 @@ from unittest import mock
 import psutil
 import pytest
 import xarray as xr
+from distributed import Worker
+from distributed.cli import dask_worker
 
 from dask_hhpf.engine import cadence, journal, standing
 from tests.support import sleepy, traps
@@ -81,6 +84,46 @@ def test_the_only_worker_reaches_the_end_of_its_lifetime(processes, tmp_path, st
     assert run.wait() == 0, run.output
     assert case.repeated_steps() <= PARTICLES
     case.assert_as_unbroken(store)
+
+
+def close_slowly(closing):
+    """Closing takes long enough for a signal to come in the middle. It begins by making a file."""
+    remove_plugin = Worker.plugin_remove
+
+    async def slowly(worker, name):
+        closing.touch()
+        await asyncio.sleep(2)
+        return await remove_plugin(worker, name)
+
+    Worker.plugin_remove = slowly
+
+
+def close_soon(dask_scheduler):
+    """As `dask scheduler` does on SIGTERM, but after it has answered."""
+    dask_scheduler.loop.call_later(0.5, dask_scheduler.close)
+
+
+def worker_command(*words):
+    """As `dask worker` does it, which has its own way with signals."""
+    dask_worker.main(list(words))
+
+
+@pytest.mark.system
+def test_a_worker_ends_if_it_gets_sigterm_together_with_its_scheduler(processes, tmp_path):
+    cluster = Cluster(processes)
+    closing = tmp_path / "closing"
+    loopback = "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
+    flags = "--no-nanny", "--nthreads=1", f"--local-directory={tmp_path}", *loopback
+    slow = partial(close_slowly, closing)
+    worker = processes.start(worker_command, cluster.address, *flags, preparations=[slow])
+    cluster.workers.append(worker)
+    with mock.patch.dict(os.environ, {sleepy.SLOWNESS: "0"}):
+        SleepyCase(tmp_path, 2, seconds=0.001).run(scheduler=cluster.address)
+    with cluster.client() as client:
+        client.run_on_scheduler(close_soon)
+    wait_until(closing.exists)
+    worker.process.terminate()
+    assert worker.wait() == 0, worker.output
 
 
 def let_go_of_any_shard():
