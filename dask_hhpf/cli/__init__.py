@@ -17,11 +17,6 @@ class _ToStandardError(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
-def _is_not_cancellation(record: logging.LogRecord) -> bool:
-    """Closing a client that has lost its scheduler makes Dask log the cancelled reconnection."""
-    return not (record.exc_info and type(record.exc_info[1]).__name__ == "CancelledError")
-
-
 def _skip_final_garbage_collection() -> None:
     """Unless it has work: closing a model's files, or removing a cluster's temporary ones."""
     files_run = getattr(sys.modules.get("dask_hhpf.system.loading"), "files_run", ())
@@ -40,9 +35,6 @@ def main() -> None:
     log.handlers = [_ToStandardError()]
     log.propagate = False
     log.setLevel(logging.INFO)
-    logging.getLogger("distributed.client").addFilter(_is_not_cancellation)
-    # It logs a traceback for a connection that has closed, which the run itself reports.
-    logging.getLogger("distributed.batched").addFilter(lambda record: record.levelno > logging.INFO)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="dask-hhpf")
