@@ -207,7 +207,7 @@ class Ensemble:
         if scheme not in SCHEMES:
             raise InputError(f"{scheme!r} is no resampling scheme. {nearest(scheme, SCHEMES)}")
         all_log_weights = self.estimate().log_weights
-        may_overwrite = self._owns_fast()
+        may_overwrite = self.start is not None and self._owns_fast()
         self.start = None
         self.peers.let_go()
         self._estimate = None
@@ -227,15 +227,15 @@ class Ensemble:
             )
         self.is_resampled = True
         if spread is not None:
-            nudge = (_FAST_NUDGE * spread * self.normal(spread.size)).reshape(before.fast.shape)
-            fast = (self.shard.fast + nudge).astype(before.fast.dtype)
-            self.shard = self.shard._replace(fast=fast)
+            nudged = self.normal(spread.size).reshape(before.fast.shape)
+            nudged *= _FAST_NUDGE * spread.reshape(before.fast.shape[1:])
+            nudged += self.shard.fast
+            self.shard = self.shard._replace(fast=nudged.astype(before.fast.dtype, copy=False))
 
     def _owns_fast(self) -> bool:
         """Whether the fast states are an array that this row's forecast put together."""
-        fast = self.shard.fast
-        is_assembled = len(fast) > self.chunk_size and fast is self.latest.shard.fast
-        return is_assembled and self.start is not None and fast is not self.start.fast
+        forecast = self.latest
+        return forecast.owns_fast and self.shard.fast is forecast.shard.fast
 
     def resample_blocks(
         self, block_of_variable: np.ndarray, log_factors: np.ndarray

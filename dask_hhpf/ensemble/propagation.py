@@ -31,6 +31,7 @@ class Forecast(NamedTuple):
     lost: np.ndarray  # Per particle: whether it is NaN or has overflowed. Its weight is then zero.
     out_of_range: np.ndarray  # Per particle: whether a closure fell back to the micro-solver.
     failures: list[str]  # What external programs said as they failed.
+    owns_fast: bool  # Whether the fast states were put together for it, and may be overwritten.
     sensor_sums: np.ndarray | None = None  # For the run's `predicted_mean`, if it needs any.
 
 
@@ -82,7 +83,7 @@ def propagate(
         pieces = peers.in_pieces(advance, start, chunk_size, is_portable)
     else:
         pieces = ((chunk.first, advance(chunk)) for chunk in start.cut(chunk_size))
-    whole, failures, sums = _assembled(pieces, start)
+    (whole, failures, sums), is_copy = _assembled(pieces, start)
     slow, fast, lost, out_of_range, given, *seen = whole
     blocks = {block.name: seen.pop(0) for block in readings.problem.moving_blocks}
     if seen[0].shape[1] < readings.size:
@@ -90,11 +91,15 @@ def propagate(
     shard = start._replace(slow=slow, fast=fast).with_blocks(blocks).without(lost)
     shard = with_totals_noted(shard, readings.row)
     sensor_sums = np.concatenate(sums) if sums else None
-    return Forecast(shard, Predicted(*seen), lost, out_of_range, failures, sensor_sums), given
+    forecast = Forecast(shard, Predicted(*seen), lost, out_of_range, failures, is_copy, sensor_sums)
+    return forecast, given
 
 
-def _assembled(pieces: Iterable[tuple[int, _Piece]], start: Shard) -> _Piece:
-    """Filled as the pieces come, since joining them at the end would hold them all twice."""
+def _assembled(pieces: Iterable[tuple[int, _Piece]], start: Shard) -> tuple[_Piece, bool]:
+    """Filled as the pieces come, since joining them at the end would hold them all twice.
+
+    Also whether the arrays are new, which those of an only piece are not.
+    """
     count = len(start.slow)
     whole: list[np.ndarray] = []
     failures = {}
@@ -111,9 +116,8 @@ def _assembled(pieces: Iterable[tuple[int, _Piece]], start: Shard) -> _Piece:
         for array, part in zip(whole, parts, strict=True):
             array[offset : offset + len(part)] = part
     order = sorted(failures)
-    return _Piece(
-        whole, chain([failures[first] for first in order]), chain([sums[first] for first in order])
-    )
+    all_failures = chain([failures[first] for first in order])
+    return _Piece(whole, all_failures, chain([sums[first] for first in order])), len(order) > 1
 
 
 def first_failures(peers: Peers, forecast: Forecast) -> list[str]:

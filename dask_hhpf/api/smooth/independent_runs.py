@@ -82,7 +82,7 @@ def _lines_of_run(context: tuple[FilterProblem, list[Row]], number: int) -> _Lin
     slots.reverse()
     states = [each.states[own] for each, own in zip(generations, slots, strict=True)]
     return _Lines(
-        float(np.sum(columns["log_likelihood"])),
+        float(np.array(columns["log_likelihood"]).sum()),
         np.stack(states, axis=1),
         np.column_stack(slots),
         np.array(columns["rescued"]) > 0,
