@@ -15,6 +15,7 @@ from dask_hhpf.store.text import write_text
 from dask_hhpf.system import loading
 from dask_hhpf.system.program import is_file_name
 
+_DATA_KEYS = ("twin", "places"), ("sensor", "matrix")  # Outside [model], and perhaps files.
 _LOOKALIKE = re.compile("[\u00a0\u2000-\u200d\u202f\u3000\ufeff\u2013\u2014\u2212\u2018-\u201e]")
 
 
@@ -89,9 +90,9 @@ def anchor(tables: Tables, folder: Path) -> None:
             return os.path.abspath(path)
         return word
 
-    twin = tables.get("twin", {})
-    if "places" in twin:
-        twin["places"] = anchored(twin["places"])
+    for section, key in _DATA_KEYS:
+        if key in tables.get(section, {}):
+            tables[section][key] = anchored(tables[section][key])
     model = tables.get("model", {})
     for key in model.keys() & FILE_KEYS:
         is_command = key == "program" and isinstance(model[key], list)
@@ -105,7 +106,7 @@ def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
     """Files in or below the configuration's folder are named relative to it, so it can move."""
     tables = copy.deepcopy(tables)
     folder = f"{path.resolve().parent}{os.sep}"
-    paths = ("dynamics", "path"), ("twin", "places"), *(("model", key) for key in FILE_KEYS)
+    paths = ("dynamics", "path"), *_DATA_KEYS, *(("model", key) for key in FILE_KEYS)
     for section, key in (*CODE_KEYS, *paths):
         reference = tables.get(section, {}).get(key)
         if isinstance(reference, str):

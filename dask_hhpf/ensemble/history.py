@@ -18,6 +18,7 @@ from dask_hhpf.memo import Memo
 from dask_hhpf.sensors.observer import Observer
 from dask_hhpf.sensors.operators.base import Selection
 from dask_hhpf.sensors.operators.fields import FieldOperator
+from dask_hhpf.sensors.operators.weighted import WeightedOperator
 from dask_hhpf.sensors.rows import Row
 
 ROUNDING = 1e-4  # Of a bin.
@@ -58,9 +59,7 @@ class History:
             self._cells = np.array(operator.fields.columns(record.outputs, "sensor.span"))
             self._variables = _variables_at_cells(operator, record.outputs)
         else:
-            unread = np.full(len(columns), np.nan)
-            row = Row(0, 0.0, unread, unread, is_planned=True)
-            self._selection = operator.select(row, columns, Memo())
+            self._selection = operator.select(Row.of_every(len(columns)), columns, Memo())
             if observer.has_linear_part:
                 self._matrix = self._selection.matrix()
             self._variables = _variables_at_outputs(observer, columns)
@@ -146,6 +145,8 @@ def _variables_at_outputs(observer: Observer, columns: np.ndarray) -> np.ndarray
     space = operator.system.space
     if operator.is_state:
         return columns
+    if isinstance(operator, WeightedOperator) and observer.is_placed:
+        return np.array([operator.central_cell(column) for column in columns])
     if space is None or space.unplaced or operator.points is None:
         return np.zeros(len(columns), int)
     return space.tree(space.points).query(space.tree(operator.points[columns]).data)[1]

@@ -121,7 +121,7 @@ class RowTable:
         if predicted:
             columns["predicted_mean"] = self._predicted_mean(rows, sensor_mean, forecast)
         if (forcing := self._problem.system.forcing).inputs:
-            columns["input"] = forcing.clock(self.times[rows], 0.0)[:, 2:]
+            columns["input"] = forcing.series_at(self.times[rows])
         return StretchResult(columns, mean[-1])
 
     def _predicted_mean(

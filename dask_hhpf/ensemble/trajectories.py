@@ -54,7 +54,9 @@ class Trajectories:
         self._stepper = problem.stepper
         self._error_variance = None
         if (values := problem.particle_values(shard)) is not None:
-            self._stepper = self._stepper.of_particles(values.parameters, values.noise_variance)
+            self._stepper = self._stepper.of_particles(
+                values.parameters, values.noise_variance, values.members
+            )
             if problem.filter.capabilities.assimilates:
                 self._error_variance = values.error_variance
 
@@ -211,7 +213,7 @@ class Trajectories:
         # An increment is itself a time average, which leaves the fast variance of order ε.
         if variance is None or observer.increments:
             return Predicted(mean)
-        return Predicted(mean, readings.selection.pick(variance))
+        return Predicted(mean, readings.selection.pick_variance(variance))
 
     def _unwound(self, mixed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Readings that are `mixed` from `values`, the short way round for angles."""

@@ -58,9 +58,16 @@ def changed_settings(stored: Tables, current: Tables) -> list[str]:
             new = now[key]
             if section == "model" and key in (*FILE_KEYS, "timeout"):
                 continue  # Its contents are compared.
+            if (section, key) == ("sensor", "matrix") and _is_on_grids(old) and _is_on_grids(new):
+                continue  # So are its weights.
             if old != new and not _same_code((section, key), old, new):
                 changes.append(f"{section}.{key} was {_short(old)} and is now {_short(new)}")
     return changes
+
+
+def _is_on_grids(matrix: object) -> bool:
+    """Whether a configuration's sensor.matrix is a file or an xarray object."""
+    return isinstance(matrix, str) and not matrix.startswith(("<array", "<sparse"))
 
 
 def _same_code(setting: tuple[str, str], old: object, new: object) -> bool:

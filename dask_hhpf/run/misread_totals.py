@@ -6,6 +6,7 @@ import numpy as np
 
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.sensors.operators.fields import FieldOperator
+from dask_hhpf.sensors.operators.weighted import WeightedOperator
 from dask_hhpf.sensors.rows import Row
 
 _EXAMINED_ROWS = 100
@@ -68,6 +69,8 @@ def _outputs_of_totals(problem: Problem) -> list[int]:
         changes = is_total > 0 if operator.matrix is None else np.zeros(len(operator.names), bool)
     if isinstance(operator, FieldOperator):
         changes = np.array([changes[field.span].any() for field in operator.fields.each])
+    elif isinstance(operator, WeightedOperator) and function is not None:
+        changes = abs(operator.weights) @ changes > 0
     elif operator.matrix is not None:
         changes = changes | (abs(operator.matrix) @ is_total > 0)
     return np.flatnonzero(changes[problem.observer.columns]).tolist()

@@ -1,7 +1,9 @@
 """Check the user's model, sensor, dynamics and filter against each other, and bind them."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from dask_hhpf.capabilities import BUILT_IN
 from dask_hhpf.dynamics.base import Dynamics
@@ -13,6 +15,7 @@ from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.state import State
 from dask_hhpf.ensemble.windows import OPEN_TOTALS
 from dask_hhpf.errors import InputError
+from dask_hhpf.extensions.registry import extensions_of_inputs
 from dask_hhpf.extensions.rounding import Rounding
 from dask_hhpf.filters.registry import default_filter
 from dask_hhpf.run.earlier_releases import stored_blocks
@@ -72,8 +75,12 @@ def problem_for(
     seed: int,
     extensions: Sequence[Extension] = (),
     earlier: RunRecord | None = None,
+    log_weight: Callable[[], np.ndarray] | None = None,
 ) -> FilterProblem:
-    """`earlier` is the run whose particles it takes as they are, if that is not the prior."""
+    """`earlier` is the run whose particles it takes as they are, if that is not the prior.
+
+    `log_weight` gives that of those particles, if the problem is to carry them on unweighed.
+    """
     system = model.system
     dynamics, filter = chosen(model, observer.operator.sensor, dynamics, filter)
     for extension in extensions:
@@ -97,7 +104,8 @@ def problem_for(
     _follow_earlier_run(problem)
     _provide_histories(problem, earlier)
     problem.filter = filter.bound_to(problem)
-    extensions = [*problem.filter.required_extensions(), *extensions]
+    of_inputs = extensions_of_inputs(problem, log_weight)
+    extensions = [*of_inputs, *problem.filter.required_extensions(), *extensions]
     if system.slow.integers.size and _may_make_fractions(problem.filter):
         extensions.append(Rounding())
     problem.extensions = tuple(extension.bound_to(problem) for extension in extensions)

@@ -132,6 +132,7 @@ def _other_variables(problem: FilterProblem) -> tuple[dict[str, xr.Variable], di
 
     coords: dict[str, object] = {"time": np.empty(0, system.clock.dtype)}
     coords["output" if operator.is_scattered else "observed"] = observer.names
+    coords |= operator.labels(observer.columns)
     variables = {
         "ess": by_row(float),
         "least_ess": by_row(float),

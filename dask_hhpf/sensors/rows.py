@@ -35,6 +35,12 @@ class Row(NamedTuple):
     spans: np.ndarray | None = None
     is_left_out: np.ndarray | None = None  # If some cannot be predicted.
 
+    @classmethod
+    def of_every(cls, outputs: int) -> "Row":
+        """With a planned reading of each of so many outputs, at no particular time."""
+        unread = np.full(outputs, np.nan)
+        return cls(0, 0.0, unread, unread, is_planned=True)
+
     def loaded(self) -> "Row":
         return self.fetch(self._replace(fetch=None, to_fetch=0)) if self.fetch else self
 

@@ -12,6 +12,7 @@ from dask_hhpf.sensors.laws.counts import NegativeBinomial, Poisson
 from dask_hhpf.sensors.laws.user_function import ErrorFunction, LikelihoodFunction
 from dask_hhpf.settings import Settings
 from dask_hhpf.system.forcing import Forcing
+from dask_hhpf.system.layout import Layout
 
 LAWS: dict[str, type[ErrorLaw]] = {
     law.name: law for law in (Gaussian, StudentT, Laplace, Lognormal, Poisson, NegativeBinomial)
@@ -28,6 +29,10 @@ class Sensor(Settings):
 
     With a `span`, one number or a table by name, a reading is the output's mean over so much model
     time before it.
+
+    With fields, a reading is the mean by area within the radius `footprint` of its place, in
+    kilometres on the sphere: one number, or a dict by field. Or else `matrix` is a Dataset or file
+    of weights or masks on the fields, or on those of the `function`, along a dimension `observed`.
     """
 
     section: ClassVar[str] = "sensor"
@@ -38,6 +43,7 @@ class Sensor(Settings):
     function: Callable[..., Any] | str | None = None
     names: Sequence[StrictStr] | None = Field(default=None, min_length=1)
     positions: Any = None
+    footprint: NonNegativeFloat | dict[StrictStr, NonNegativeFloat] | None = None
     error: InstanceOf[ErrorLaw] | Callable[..., Any] | str = "gaussian"
     likelihood: Callable[..., Any] | str | None = None
     degrees_of_freedom: float = Field(default=4.0, gt=2)
@@ -68,9 +74,9 @@ class Sensor(Settings):
         """Whether a reading is the sensor's value plus an error that does not depend on it."""
         return self.law_type.is_additive
 
-    @property
-    def has_linear_part(self) -> bool:
-        return self.function is None or self.matrix is not None
+    def has_linear_part_on(self, layout: Layout) -> bool:
+        """With fields, the matrix weighs what the function gives."""
+        return self.function is None or (self.matrix is not None and not layout.is_gridded)
 
     def law(self, forcing: Forcing, outputs: int) -> ErrorLaw:
         """For so many observed outputs. A user's function may ask the `forcing` for keywords."""

@@ -32,7 +32,7 @@ def require_kept_whole(slow: Component, layout: Layout) -> None:
     refuse(slow.noise.variance[columns] > 0, "model.noise_covariance adds fractions", drawing)
     if slow.diffusion:
         sample = slow.diffusion.sample
-        is_noisy = sample.reshape(len(sample), slow.size, -1).any(axis=(0, 2))
+        is_noisy = np.abs(sample).reshape(len(sample), slow.size, -1).sum(axis=(0, 2)) > 0
         refuse(is_noisy[columns], "model.diffusion adds fractions", drawing)
     if slow.has_stepper:
         after = slow.drift.sample[:, columns]

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dask_hhpf.errors import InputError, nearest
+from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import Forcing
 
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
@@ -34,8 +35,13 @@ class Program:
             known = [*_TOLD, *forcing.parameters]
             if name not in known and not forcing.has_input(name, False, "model.program"):
                 raise InputError(f"model.program: {{{name}}} is not known. {nearest(name, known)}")
+        for name in (name for name, array in forcing.arrays.items() if not array.is_series):
+            raise InputError(
+                f"model.program: {{{name}}} is an array, not a word. Read it from input.nc."
+            )
+        in_state = {*names.by_name, *names.coords} if isinstance(names, Fields) else {"state"}
         # Nothing tells which inputs it reads from its file, so it is given them all.
-        self.forcing = forcing.with_every_input(taken=_TOLD)
+        self.forcing = forcing.with_every_input(_TOLD, in_state)
 
     def arguments(self) -> str:
         """Those that are no files, which may move."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.laws.problem import RING
+from tests.laws.problem import DEGREES_APART, LATITUDES, RING
 
 
 class Equations:
@@ -30,10 +30,11 @@ class Equations:
         return [name for name in self.forcings if name != "one"]
 
     def tendency(self, state, known):
-        """`known` gives each keyword one number, or one for each member."""
+        """`known` gives each keyword one number, or one for each member or for each variable."""
         total = state @ self.matrix.T + self.forcings["one"]
         for name in self.keywords:
-            total = total + np.reshape(known[name], (-1, 1)) * self.forcings[name]
+            value = known[name] if np.ndim(known[name]) == 2 else np.reshape(known[name], (-1, 1))
+            total = total + value * self.forcings[name]
         return total
 
 
@@ -59,8 +60,22 @@ def place_weights(problem, reading):
     along[int(site)] = 1 - share
     along[int(site + 1) % RING] = share
     weights = np.zeros(problem.size)
-    weights[problem.span(reading.quantity)] = np.outer(across, along).ravel()
+    shares = np.outer(across, along)
+    if problem.footprint and problem.has_fields:
+        shares = footprint_shares(problem.footprint, reading.ring, reading.site)
+    weights[problem.span(reading.quantity)] = shares.ravel()
     return weights
+
+
+def footprint_shares(radius, ring, site):
+    """Of each cell, (rings, sites), in the mean by area around a place."""
+    lats = np.radians(LATITUDES)[:, None]
+    half = (lats[1] - lats[0]) / 2
+    lat = lats[0] + 2 * half * ring
+    turn = np.radians(DEGREES_APART * (np.arange(RING) - site))
+    cosines = np.sin(lat) * np.sin(lats) + np.cos(lat) * np.cos(lats) * np.cos(turn)
+    areas = (np.sin(lats + half) - np.sin(lats - half)) * (cosines > np.cos(radius / 6371))
+    return areas / areas.sum()
 
 
 def members(problem):

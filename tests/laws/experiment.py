@@ -2,12 +2,25 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import dask_hhpf as hh
 from tests.laws.equations import members
 from tests.laws.functions import Functions, gaussian_error, gaussian_likelihood
-from tests.laws.labels import DEGREES_APART, LATITUDES, Labels, Layout
-from tests.laws.problem import BURST_TIMES, BURSTS, EPSILON, MICRO_STEP, RAIN, RAIN_TIMES, RING
+from tests.laws.labels import Labels, Layout
+from tests.laws.problem import (
+    BURST_TIMES,
+    BURSTS,
+    DEGREES_APART,
+    EPSILON,
+    LATITUDES,
+    MICRO_STEP,
+    RAIN,
+    RAIN_BY_MEMBER,
+    RAIN_BY_SITE,
+    RAIN_TIMES,
+    RING,
+)
 
 IN_PROCESS = {"scheduler": "sync", "progress": False}
 
@@ -28,6 +41,10 @@ class Experiment:
             observations = self.observations()
         model = model or self.model()
         return hh.assimilate(model, self.sensor(), observations, **self.keywords() | keywords)
+
+    def paths(self, draws):
+        keywords = {key: value for key, value in self.keywords().items() if key != "lag"}
+        return hh.smooth(self.model(), self.sensor(), self.observations(), draws=draws, **keywords)
 
     def keywords(self):
         """Those of `assimilate`."""
@@ -117,7 +134,20 @@ class Experiment:
         kept = since <= times
         if self.problem.is_dated_by_end:
             times = times + (times[1] - times[0])
-        return pd.DataFrame({"time": self.labels.write_times(times[kept]), "rain": rain[kept]})
+        table = pd.DataFrame({"time": self.labels.write_times(times[kept]), "rain": rain[kept]})
+        if not self.problem.rain_dimension:
+            return table
+        return table.set_index("time").to_xarray() * self._rain_factors()
+
+    def _rain_factors(self):
+        problem = self.problem
+        if problem.rain_dimension == "member":
+            return xr.DataArray(RAIN_BY_MEMBER, dims="member")
+        if not problem.has_fields:
+            return xr.DataArray(RAIN_BY_SITE[self.layout.order[:RING] % RING], dims="site")
+        # In the problem's own order, whatever the model's is.
+        longitudes = self.labels.first_longitude + DEGREES_APART * np.arange(RING)
+        return xr.DataArray(RAIN_BY_SITE.reshape(-1, RING), {"lat": LATITUDES, "lon": longitudes})
 
     def sensor(self):
         return hh.Sensor(**self.sensor_settings())
@@ -125,7 +155,12 @@ class Experiment:
     def sensor_settings(self):
         problem = self.problem
         settings = problem.sensor_settings | self._error_settings()
-        if problem.sensor == "matrix":
+        if problem.footprint:
+            settings["footprint"] = problem.footprint
+        if problem.sensor == "matrix" and problem.has_fields:
+            weights = self.layout.dataset(self.functions.sensor_matrix()).rename(member="observed")
+            settings["matrix"] = weights.assign_coords(observed=self.layout.names)
+        elif problem.sensor == "matrix":
             settings["matrix"] = self.functions.sensor_matrix().tolist()
             settings["names"] = self.layout.names
         if problem.sensor == "function":
@@ -136,9 +171,9 @@ class Experiment:
         if problem.window:
             settings["window"] = problem.window * self.labels.time_unit
         if problem.mean_over:
-            is_averaged = self._by_name(problem.per_variable("name")[self.layout.order] == "u")
-            span = problem.mean_over * self.labels.time_unit
-            settings["span"] = {name: span for name in is_averaged if is_averaged[name]}
+            outputs = self.layout.quantities if problem.is_scattered else self.layout.names
+            of_u = [name for name in outputs if name.startswith("u")]
+            settings["span"] = dict.fromkeys(of_u, problem.mean_over * self.labels.time_unit)
         if problem.has_increments:
             settings["increments"] = True
         return self._marked(settings)
@@ -146,14 +181,14 @@ class Experiment:
     def observations(self, after=-np.inf, until=np.inf):
         """The readings in a span of time, as a table with a column for every output."""
         problem = self.problem
-        columns = self.layout.quantities if problem.has_fields else self.layout.names
+        columns = self.layout.quantities if problem.is_scattered else self.layout.names
         lines = {}
         for reading in problem.readings:
             if not after < reading.time <= until:
                 continue
             place = {}
-            column = f"{reading.quantity}{int(reading.site) + 1}"
-            if problem.has_fields:
+            column = f"{reading.quantity}{int(RING * reading.ring + reading.site) + 1}"
+            if problem.is_scattered:
                 place = self._place(reading)
                 column = reading.quantity
             blank = {"time": reading.time} | place | dict.fromkeys(columns, np.nan)
@@ -174,7 +209,7 @@ class Experiment:
         variance = problem.error_variance * self.reading_unit**2
         if problem.error == "own-likelihood":
             turns = problem.per_variable("period")[self.layout.order]
-            if problem.has_fields:  # Columns are readings, and only an angle's nears half a turn.
+            if problem.is_scattered:  # Columns are readings, and only an angle's nears half a turn.
                 turns = np.float64(360)
             error = {"likelihood": gaussian_likelihood(variance, turns * self.reading_unit)}
         elif problem.error == "own-error":
@@ -184,7 +219,7 @@ class Experiment:
         if problem.has_increments:
             variance /= self.labels.time_unit
         if problem.error_correlation:
-            outputs = len(problem.quantities) if problem.has_fields else problem.size
+            outputs = len(problem.quantities) if problem.is_scattered else problem.size
             correlation = np.full((max(outputs, 2),) * 2, problem.error_correlation)
             np.fill_diagonal(correlation, 1.0)
             variance = (variance * correlation).tolist()

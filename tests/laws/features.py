@@ -94,6 +94,17 @@ def bursts_dated_by_their_end(problem):
     problem.is_dated_by_end = True
 
 
+def rain_as_field(problem):
+    inputs(problem)
+    problem.rain_dimension = "site"
+
+
+def rain_by_member(problem):
+    inputs(problem)
+    problem.rain_dimension = "member"
+    problem.why_not_kalman = "The answer is a mixture, with a Gaussian for each member."
+
+
 def lag(problem):
     problem.options["lag"] = 2
 
@@ -196,12 +207,15 @@ FEATURES = {
     },
     "angles": {"no": unchanged, "far": angle(180.3), "seam": angle(359.7)},
     "fields": switch(sets(has_fields=True)),
+    "footprint": switch(sets(footprint=7500.0)),  # It holds two to four cells.
     "window": switch(window),
     "means": switch(sets(mean_over=2.0)),
     "increments": switch(sets(has_increments=True)),
     "time": switch(trend),
     "dates": switch(sets(has_dates=True)),
-    "inputs": switch(inputs) | {"bursts": bursts, "before": bursts_dated_by_their_end},
+    "inputs": switch(inputs)
+    | {"bursts": bursts, "before": bursts_dated_by_their_end}
+    | {"field": rain_as_field, "members": rain_by_member},
     "lag": switch(lag),
     "track": switch(track),
     "bounds": switch(bounds),

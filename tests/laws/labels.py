@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tests.laws.problem import RING
+from tests.laws.problem import DEGREES_APART, LATITUDES, RING
 
 DATE = pd.Timestamp("2024-02-26")
-LATITUDES = np.array([-20.0, 25.0])
-DEGREES_APART = 360 / RING
 
 
 @dataclass(frozen=True)
@@ -124,7 +122,7 @@ class Layout:
 
     def flat_result(self, result, name, dim="slow"):
         """A result such as `mean`, with the package's variables along its last axis."""
-        if not self.has_fields:
+        if not self.has_fields or (name in result and dim in result[name].dims):
             return result[name].sel({dim: self.names}).values
         parts = []
         for quantity in self.quantities:

@@ -11,11 +11,15 @@ LEVEL = 5.0  # What `u` relaxes to: far enough above zero for counts and logarit
 # its time steps.
 EPSILON = 0.75
 MICRO_STEP = 0.125
+LATITUDES = np.array([-20.0, 25.0])
+DEGREES_APART = 360 / RING
 RAIN_TIMES = np.arange(11.0)
 RAIN = np.array([0.0, 1.5, -1.0, 0.5, 2.0, -1.5, 0.0, 1.0, -2.0, 0.5, 1.0])
 # Each unit of time has all its rain in two short bursts, which no end or middle of a step meets.
 BURST_TIMES = np.arange(0.0, 11.0, 1 / 32)
 BURSTS = np.repeat(RAIN, 32) * np.tile(np.isin(np.arange(32), [5, 21]), len(RAIN)) * 16
+RAIN_BY_SITE = np.array([1.0, 0.2, -0.6, 1.7, 0.9, 0.4])  # As a field, it is so many times as much.
+RAIN_BY_MEMBER = np.array([1.0, 0.5, -0.5])
 
 
 @dataclass
@@ -88,6 +92,7 @@ class Problem:
     parameters: dict[str, float] = field(default_factory=dict)
     has_bursts: bool = False  # Whether the rain is held, and changes within every step.
     is_dated_by_end: bool = False  # Whether each burst is given at its end, and not its start.
+    rain_dimension: str = ""  # Whether it differs by "site" or by "member".
     is_compiled: bool = False  # Whether every function is marked to be traced.
     has_fields: bool = False
     has_dates: bool = False
@@ -100,6 +105,7 @@ class Problem:
     error_variance: float = 0.5
     error_correlation: float = 0.0
     sensor_settings: dict = field(default_factory=dict)  # Those that have no units.
+    footprint: float | None = None  # In kilometres.
     window: float | None = None
     mean_over: float = 0.0  # The span of a reading of `u` that has none of its own.
     has_increments: bool = False
@@ -114,6 +120,11 @@ class Problem:
     options: dict = field(default_factory=dict)  # Further keywords of `assimilate`.
 
     why_not_kalman: str = ""  # Set by a feature under which Kalman's is not the exact answer.
+
+    @property
+    def is_scattered(self):
+        """Whether the readings have places of their own, and not names."""
+        return self.has_fields and self.sensor != "matrix"
 
     @property
     def rings(self):

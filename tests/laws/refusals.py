@@ -15,6 +15,7 @@ def refusal(why, message, **when):
 
 STEERING = "optimal control equal-weights"
 COUNTS = "poisson negative-binomial"
+SCATTERED = "state function"  # With fields, the sensors whose readings have places.
 
 REFUSALS = [
     refusal(
@@ -96,18 +97,24 @@ REFUSALS = [
         "Readings of fields come at any place, so no matrix can list their correlations.",
         "independent errors|sensor.variance",
         fields="yes",
+        sensor=SCATTERED,
         error="correlated",
     ),
     refusal(
-        "Readings of fields are interpolated to their places.",
-        "matrix",
+        "A sum of angles over a field depends on their seam.",
+        "sensor.period",
         fields="yes",
         sensor="matrix",
+        angles="far seam",
     ),
+    refusal("A matrix has no places to gather.", "window", sensor="matrix", window="yes"),
+    refusal("A matrix says what it covers.", "footprint", sensor="matrix", footprint="yes"),
+    refusal("A footprint averages cells.", "footprint", fields="no", footprint="yes"),
     refusal(
         "A reading of a field has no earlier one at its place to be an increment from.",
         "increments",
         fields="yes",
+        sensor=SCATTERED,
         increments="yes",
     ),
     refusal("A window gathers readings of fields.", "window", fields="no", window="yes"),

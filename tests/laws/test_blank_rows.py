@@ -69,7 +69,7 @@ def test_a_hindcast_is_the_forecast_from_each_row(case):
     is_read = found["readings"].values[0] > 0
     assert is_read.any()
     assert np.isfinite(found["rmse"].values[0, is_read]).all()
-    if problem.has_fields or problem.options.get("lag") or problem.error == "own-likelihood":
+    if problem.is_scattered or problem.options.get("lag") or problem.error == "own-likelihood":
         return  # The places differ, or the run does, or the mean is that of some draws.
     if problem.mean_over:
         return  # The readings have spans of their own.

@@ -97,7 +97,7 @@ def fit(
     tables["fit"] = provenance.plain(dict(request) | {"between": ranges})
     if laws:
         tables["fit"]["priors"] = {key: text_of(law) for key, law in laws.items()}
-    attrs = template.description(model, problem, tables) | digests(rows, model.system.forcing)
+    attrs = template.description(model, problem, tables) | digests(rows, model.system)
     if finished := _finished(out, resume, overwrite, attrs):
         return finished
 

@@ -79,7 +79,9 @@ def outlook_for(observer: Observer, run: xr.Dataset, places: Source | None) -> O
         outputs = distinct[0].astype("i2")
         coordinates = distinct[1:]
     elif places is not None:
-        raise InputError("places is for a model with fields. Use sensor.observe instead.")
+        raise InputError(
+            "places is for a model with fields, and no sensor.matrix. Use sensor.observe."
+        )
     if not 0 < len(outputs) <= _MOST_READINGS:
         raise InputError(
             f"A row of a forecast takes 1 to {_MOST_READINGS:,} readings, not {len(outputs):,}. "
@@ -111,6 +113,8 @@ def _listed(observer: Observer, places: Source) -> np.ndarray:
 def _last_places(observer: Observer, run: xr.Dataset) -> np.ndarray:
     operator = observer.operator
     assert isinstance(operator, FieldOperator)
+    if "reading" not in run.dims:
+        raise InputError("The run's readings had no places. Say where to forecast, with `places`.")
     counts = run["readings"].values
     last = run.isel(reading=slice(counts.sum() - counts[counts > 0][-1:].sum(), counts.sum()))
     names = last["output"].values[last["reading_output"].values]

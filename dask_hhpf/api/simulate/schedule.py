@@ -25,7 +25,9 @@ def twin_rows(
         return times, [planned_rows.everywhere(row, time, problem) for row, time in pairs]
     operator = problem.observer.operator
     if not isinstance(operator, FieldOperator):
-        raise InputError("twin.places is for a model with fields. Use sensor.observe instead.")
+        raise InputError(
+            "twin.places is for a model with fields, and no sensor.matrix. Use sensor.observe."
+        )
     if not isinstance(twin.places, (int, np.integer)):
         return _listed_rows(twin, operator, problem)
     if twin.places < 1:

@@ -41,6 +41,7 @@ def has_density(problem: FilterProblem) -> bool:
         or system.slow.size > _MOST_VARIABLES
         or system.bounds
         or system.accumulated
+        or any(function.keywords.personal for function in system.functions())
         or problem.angles is not None
         or list(problem.state.sizes) != [PARENT]
         or (stepper.solver.split and not isinstance(stepper, ExactStepper))

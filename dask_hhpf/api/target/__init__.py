@@ -45,7 +45,8 @@ def target(
 
     A gain is the cut in the summed variance of `variables`, a further `lead` later. They are names
     of variables or fields, or a Dataset that is true where it matters; by default, all. `chosen`
-    has the `count` outputs that are best together. For fields, every cell is an output.
+    has the `count` outputs that are best together. For fields, every cell is an output, unless
+    the sensor has a `matrix`.
     """
     request = Target(after=after, lead=lead, count=count)
     if request.after is None:
@@ -92,7 +93,7 @@ def target(
     prospect, near = localized(prospect, readings, goals, half_width, is_later=lead > 0)
     gain = variance_reduction.gains(prospect)
     chosen, added = variance_reduction.choose(
-        prospect, count, near, spaced=system.layout.is_gridded
+        prospect, count, near, spaced=observer.operator.is_scattered
     )
     result = labelled(readings, gain, chosen).assign(
         chosen_gain=("pick", added), variance=prospect.worth * np.sum(prospect.goals**2)

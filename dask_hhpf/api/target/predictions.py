@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 from pydantic import InstanceOf
-from scipy import sparse, special
+from scipy import special
 
 from dask_hhpf.api.target.variance_reduction import Prospect
 from dask_hhpf.capabilities import Capabilities
@@ -106,18 +106,15 @@ def localized(
     space = readings.problem.system.space
     if not half_width or space is None or not readings.observer.is_placed:
         return prospect, lambda _: 1.0
-    points, _ = readings.selection.points()
-
-    def tapers(some: np.ndarray, others: np.ndarray) -> sparse.csr_array:
-        found = space.distances(some, others, 2 * half_width)
-        found.data = gaspari_cohn(found.data / half_width)
-        return found
-
+    extents = readings.selection.extents(space)
+    reach = 2 * half_width
     if is_later:
         prospect = prospect._replace(chance=1 / (len(prospect.goals) - 1))
     else:
-        prospect = prospect._replace(tapers=tapers(points, space.points[goals]))
-    return prospect, lambda index: tapers(points[[index]], points).toarray()[0]
+        tapers = extents.gaps(goals, np.arange(readings.size), reach, 0.0).horizontal.T.tocsr()
+        tapers.data = gaspari_cohn(tapers.data / half_width)
+        prospect = prospect._replace(tapers=tapers)
+    return prospect, lambda index: gaspari_cohn(extents.gaps_from(index, reach) / half_width)
 
 
 def labelled(readings: Readings, gain: np.ndarray, chosen: list[int]) -> xr.Dataset:

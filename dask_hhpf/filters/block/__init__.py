@@ -63,13 +63,19 @@ class Block(Filter):
         return problem.memo.get("partition", self.blocks, lambda: Partition(self.blocks, problem))
 
     def cautions(self, problem: Problem) -> list[str]:
-        shared = self._partition(problem).shared_outputs
-        if not shared:
-            return []
-        return [
-            f"{len(shared):,} of the outputs, such as {shared[0]!r}, read several blocks, but "
-            "weigh only one of them: make filter.blocks larger, or give each its own outputs."
-        ]
+        cautions = []
+        if shared := self._partition(problem).shared_outputs:
+            cautions.append(
+                f"{len(shared):,} of the outputs, such as {shared[0]!r}, read several blocks, but "
+                "weigh only one of them: make filter.blocks larger, or give each its own outputs."
+            )
+        if problem.system.driving.members:
+            cautions.append(
+                "Copying a block parts its state from the member of model.inputs that made it, so "
+                "the spread is too narrow if the members' differences last: put the inputs' error "
+                "into the model's noise."
+            )
+        return cautions
 
     def analysis_values(self, problem: Problem) -> int:
         return 5 * (problem.system.slow.size + problem.state.size) + 3 * problem.observer.width

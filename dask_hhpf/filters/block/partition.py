@@ -9,6 +9,7 @@ from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.memo import Memo
+from dask_hhpf.sensors.operators.base import Selection
 from dask_hhpf.sensors.rows import Row
 from dask_hhpf.system.space import Space
 from dask_hhpf.system.system import System
@@ -67,8 +68,8 @@ class Partition:
             found = np.where(found == _UNKNOWN, by_function, found)
         is_open = (found == _UNKNOWN) | is_shared
         space = self._problem.system.space
-        if is_open.any() and observer.points is not None and space and not space.unplaced:
-            found[is_open] = self._near(observer.points[is_open])
+        if is_open.any() and observer.is_placed and space and not space.unplaced:
+            found[is_open] = self._near(self._every_output().points()[0][is_open])
         for output, name in enumerate(observer.names):
             # An output may have a variable's name and yet read another.
             is_variable = name in listed and name in self._variable_names()
@@ -78,6 +79,10 @@ class Partition:
                 raise _unplaced(name)
         self.shared_outputs = [observer.names[output] for output in np.flatnonzero(is_shared)]
         return found
+
+    def _every_output(self) -> Selection:
+        observer = self._problem.observer
+        return observer.operator.select(Row.of_every(observer.size), observer.columns, Memo())
 
     def _variable_names(self) -> set[str]:
         return self._memo.get("names", None, lambda: set(_names_of(self._problem.system)))
@@ -101,9 +106,7 @@ class Partition:
         function = observer.function
         assert function is not None
         x, z = self._problem.system.probe()
-        unread = np.full(observer.size, np.nan)
-        row = Row(0, 0.0, unread, unread, is_planned=True)
-        selection = observer.operator.select(row, observer.columns, Memo())
+        selection = self._every_output()
 
         def sensed(states: np.ndarray) -> np.ndarray:
             with np.errstate(all="ignore"):
