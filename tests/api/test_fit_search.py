@@ -147,7 +147,7 @@ def test_a_configuration_names_its_priors(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     TABLE.to_csv("y.csv", index=False)
     (tmp_path / "a.toml").write_text(
-        '[model]\nname = "linear"\n[sensor]\nvariance = 1.0\n'
+        '[model]\nname = "linear"\ndrift = -0.1\n[sensor]\nvariance = 1.0\n'
         '[fit]\nstarts = 2\npriors = {sensor.variance = "lognorm(0.1, scale=3)"}\n'
     )
     words = ["fit", "a.toml", "--obs", "y.csv", "--out", "b.toml", "--scheduler", "sync"]
