@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from dask_hhpf.analysis.resampling import SCHEMES
 from dask_hhpf.ensemble import exchange, moves, regions
-from dask_hhpf.ensemble.block_resampling import BlockWeights, resample_blocks
+from dask_hhpf.ensemble.block_resampling import Weighed, resample_blocks
 from dask_hhpf.ensemble.estimate import Analysis, Estimate, GlobalAnalysis, estimate
 from dask_hhpf.ensemble.localization import Reach
 from dask_hhpf.ensemble.moments import even_weights, moments_of
@@ -237,18 +237,20 @@ class Ensemble:
         forecast = self.latest
         return forecast.owns_fast and self.shard.fast is forecast.shard.fast
 
-    def resample_blocks(
-        self, block_of_variable: np.ndarray, log_factors: np.ndarray
-    ) -> BlockWeights:
+    def resample_blocks(self, block_of_variable: np.ndarray, log_factors: np.ndarray) -> Weighed:
         """Weigh and resample each block of variables by its column of `log_factors`."""
         self.start = None
         self.peers.let_go()
         stream = self.problem.stream("resample blocks", self.readings.row.number)
-        shard, weights = resample_blocks(
+        shard, weighed = resample_blocks(
             self.peers, self.problem, self.shard, block_of_variable, log_factors, stream
         )
         self._change(shard)
-        return weights
+        total = self.estimate()
+        assert isinstance(self._analysis, GlobalAnalysis)
+        state = total.state._replace(mean=weighed.mean, variance=weighed.variance)
+        self._analysis = self._analysis._replace(total=total._replace(state=state))
+        return weighed
 
     def update_regions(
         self,

@@ -13,8 +13,8 @@ _parent_of_each = offspring.parent_of_each.as_part()
 @kernel
 def ancestors_by_block(
     log_weights: np.ndarray, offset: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For `log_weights` (blocks, particles): each slot's ancestor, the log of the total, the ESS.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For `log_weights` (blocks, particles): ancestors, weights, their log-totals and ESSs.
 
     A survivor keeps its slot. A block with no weight at all stays as it is, with an ESS of 0.
     """
@@ -22,7 +22,7 @@ def ancestors_by_block(
     ancestors = np.empty((blocks, count), np.int64)
     log_totals = np.full(blocks, -np.inf)
     ess = np.zeros(blocks)
-    weights = np.empty(count)
+    weights = np.full((blocks, count), 1 / count)
     whole = np.empty(count, np.int64)
     zero = np.int64(0)
     for block in range(blocks):
@@ -35,19 +35,20 @@ def ancestors_by_block(
         total = 0.0
         squares = 0.0
         for i in range(count):
-            weights[i] = np.exp(log_weights[block, i] - peak)
-            total += weights[i]
-            squares += weights[i] ** 2
+            weights[block, i] = np.exp(log_weights[block, i] - peak)
+            total += weights[block, i]
+            squares += weights[block, i] ** 2
         log_totals[block] = peak + np.log(total)
         ess[block] = total**2 / squares
 
         held = zero
         for i in range(count):
-            whole[i] = np.int64(weights[i] / total * 2.0**62)
+            weights[block, i] /= total
+            whole[i] = np.int64(weights[block, i] * 2.0**62)
             held += whole[i]
         counts = _one_per_stratum(whole, zero, held, count, offset)
         parents, edges, vacant = _copies_and_vacancies(counts)
         copied = _parent_of_each(parents, edges, zero, len(vacant))
         for k in range(len(vacant)):
             ancestors[block, vacant[k]] = copied[k]
-    return ancestors, log_totals, ess
+    return ancestors, weights, log_totals, ess

@@ -44,14 +44,14 @@ class Block(Filter):
         densities = np.where(densities < np.inf, densities, -np.inf)
         members = np.ones(readings.size), (owners, np.arange(readings.size))
         sums = sparse.csr_array(members, shape=(partition.count, readings.size))
-        weights = ensemble.resample_blocks(partition.of_variables, multiply(sums, densities))
+        weighed = ensemble.resample_blocks(partition.of_variables, multiply(sums, densities))
 
         read = np.unique(owners)
-        ensemble.recorded["ess"] = weights.ess[read].mean()
-        ensemble.recorded["least_ess"] = weights.ess[read].min()
-        log_likelihood = weights.log_evidence[read].sum()
+        ensemble.recorded["ess"] = weighed.ess[read].mean()
+        ensemble.recorded["least_ess"] = weighed.ess[read].min()
+        log_likelihood = weighed.log_evidence[read].sum()
         ensemble.recorded["log_likelihood"] = log_likelihood + readings.log_jacobian
-        if ensemble.estimate().state.ess < ensemble.size - 0.5:  # Some are lost.
+        if weighed.alive < ensemble.size:
             ensemble.resample()
 
     def bound_to(self, problem: Problem) -> Self:

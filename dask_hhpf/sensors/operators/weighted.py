@@ -100,22 +100,28 @@ class WeightedOperator(Operator):
 
     def _cells(self, output: int) -> np.ndarray:
         """The columns of the state at whose places it has weight."""
+        cells, _ = self._entries(output)
+        return cells if self.function is None else np.unique(cells)
+
+    def _entries(self, output: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each of its weights, the column of the state at whose place it is; and the weight."""
         assert self.system.fields
-        cells = self.weights.indices[slice(*self.weights.indptr[output : output + 2])]
-        if self.function is None:
-            return cells
-        fields = self._firsts.searchsorted(cells, "right") - 1
-        firsts = np.array([field.span.start for field in self.system.fields.each])
-        return np.unique(cells + (firsts[self._grids] - self._firsts)[fields])
+        entries = slice(*self.weights.indptr[output : output + 2])
+        cells = self.weights.indices[entries]
+        if self.function is not None:
+            fields = self._firsts.searchsorted(cells, "right") - 1
+            firsts = np.array([field.span.start for field in self.system.fields.each])
+            cells = cells + (firsts[self._grids] - self._firsts)[fields]
+        return cells, self.weights.data[entries]
 
     def central_cell(self, output: int) -> int:
         """Of the columns of the state at which it has weight, the nearest to their centre."""
         space = self.system.space
         assert space is not None
-        cells = self._cells(output)
-        centre, _ = self.patches[output].ball
-        ways = space.displacement(space.points[cells], centre)
-        return int(cells[np.linalg.norm(ways, axis=1).argmin()])
+        cells, weights = self._entries(output)
+        ways = space.displacement(space.points[cells], space.points[cells[0]])
+        centre = np.average(ways, axis=0, weights=np.abs(weights))
+        return int(cells[np.linalg.norm(ways - centre, axis=1).argmin()])
 
     @cached_property
     def patches(self) -> list[Patch]:
