@@ -172,11 +172,11 @@ class _Ledger:
     def __call__(self):
         trajectories = propagation.Trajectories
 
-        def noted(readings, shard):
+        def noted(readings, shard, **keywords):
             row = readings.row.number
             with open(self.folder / "ledger", "a") as ledger:
                 ledger.write(f"{os.getpid()} {row}\n")
             wait_until(lambda: not (self.folder / f"hold-{row}").exists())
-            return trajectories(readings, shard)
+            return trajectories(readings, shard, **keywords)
 
         propagation.Trajectories = noted

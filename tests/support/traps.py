@@ -45,7 +45,7 @@ def worker_dies(phase, row, number=signal.SIGKILL, is_chosen=lambda: True):
     """The worker gets the signal in this phase, the first time after it has reached `row`."""
     reached, struck = [], []
 
-    def note(readings, _):
+    def note(readings, *_, **__):
         if readings.row.number >= row and is_chosen():
             reached.append(row)
 
@@ -161,7 +161,7 @@ def client_waits(row, gate, between_segments=False):
 def disk_fills(row, largest_file):
     """From `row` on, this process can write no file beyond that many bytes."""
 
-    def limit(readings, _):
+    def limit(readings, _, **__):
         if readings.row.number >= row:
             resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
 

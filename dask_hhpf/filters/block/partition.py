@@ -37,7 +37,7 @@ class Partition:
         if not problem.observer.operator.is_scattered:
             self._of_outputs = self._outputs(listed)
         elif not isinstance(blocks, int):
-            self._of_outputs = self._fields(listed)
+            self._of_outputs = self._of_listed_fields(listed)
 
     def of_readings(self, readings: Readings) -> np.ndarray:
         selection = readings.selection
@@ -51,7 +51,7 @@ class Partition:
         tree = self._memo.get("tree", None, lambda: space.tree(space.points))
         return self.of_variables[tree.query(space.tree(points).data)[1]]
 
-    def _fields(self, listed: dict[str, int]) -> np.ndarray:
+    def _of_listed_fields(self, listed: dict[str, int]) -> np.ndarray:
         names = self._problem.observer.names
         for name in set(names) - listed.keys():
             raise _unplaced(name)
