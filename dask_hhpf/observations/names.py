@@ -74,8 +74,11 @@ class Names:
         self.variables = [str(name) for name in variables]
         self._exact = set(self.variables)
         self._folded: dict[str, list[str]] = defaultdict(list)
+        self._with_units: dict[str, list[str]] = defaultdict(list)
         for name in self.variables:
             self._folded[fold(name)].append(name)
+            if name.endswith((")", "]")):
+                self._with_units[key(name)].append(name)
         self._quantities = {fold(name.partition("@")[0]) for name in self.variables if "@" in name}
         self._rename = {fold(old): new for old, new in rename.items()} if rename else {}
 
@@ -105,7 +108,11 @@ class Names:
     def companion_matches(self, name: str) -> list[str]:
         """The variables whose error variances or spans the column `name` may hold."""
         suffix = companion_suffix(name)
-        return self.matches(without_unit(name)[: -len(suffix)]) if suffix else []
+        if not suffix:
+            return []
+        main = without_unit(name)[: -len(suffix)]
+        # Without a model, the variables have their columns' names, units and all.
+        return self.matches(main) or self._with_units.get(fold(main), [])
 
     def knows(self, name: str) -> bool:
         """Whether a column called `name` is a variable, its companion, or one at stations."""

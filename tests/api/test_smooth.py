@@ -120,7 +120,7 @@ def test_the_command_writes_paths_that_can_be_reported(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exact(10, 1)[0].to_csv("y.csv", index=False)
     (tmp_path / "a.toml").write_text(
-        '[model]\nname = "linear"\n[sensor]\nvariance = 1.0\n[smooth]\ndraws = 12\n'
+        '[model]\nname = "linear"\ndrift = -0.1\n[sensor]\nvariance = 1.0\n[smooth]\ndraws = 12\n'
     )
     for words in ("smooth a.toml --obs y.csv --out p.zarr", "report p.zarr --out p.html"):
         assert not app(words.split(), standalone_mode=False)

@@ -255,6 +255,13 @@ def test_what_has_no_mean_is_refused(model, sensor, message):
         hh.simulate(wandering(**model), hh.Sensor(variance=1.0, **sensor))
 
 
+def test_a_column_with_a_unit_keeps_its_spans_and_variances():
+    table = pd.DataFrame({"time": [1, 2], "a (K)": 1.0, "a_span": 0.5, "a_variance": 3.0})
+    read = hh.read_observations(table)
+    assert (read["observation_span"] == 0.5).all()
+    assert (read["observation_variance"] == 3.0).all()
+
+
 def test_a_negative_span_is_refused_with_its_line():
     table = pd.DataFrame({"time": [1, 2], "a": 1.0, "a_span": [1, -2]})
     with pytest.raises(hh.InputError, match="row 2: the span -2"):
