@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from functools import partial
 
+import psutil
 import pytest
 from dask.utils import key_split
 from distributed import Client, Status
@@ -79,6 +80,9 @@ def test_a_worker_is_frozen_and_thaws_later(processes, paper, local, store, phas
     cluster, victim = with_a_victim(processes, (phase, 10, signal.SIGSTOP), first)
     cluster.hold(20)
     run = start(processes, case, store, cluster, traps.little_patience)
+    wait_until(lambda: psutil.Process(victim.pid).status() == psutil.STATUS_STOPPED)
+    with Client(cluster.address, set_as_default=False) as client:
+        client.run_on_scheduler(leave_spare_copies_to, victim.pid)
     cluster.wait_for_row(20)
     assert "has been silent" in run.output
     os.kill(victim.pid, signal.SIGCONT)
@@ -87,6 +91,15 @@ def test_a_worker_is_frozen_and_thaws_later(processes, paper, local, store, phas
     cluster.hold()
     assert run.wait() == 0, run.output
     case.assert_as_unbroken(store)
+
+
+def leave_spare_copies_to(pid, dask_scheduler):
+    """As Dask's memory manager may, with what no task is waiting for."""
+    for task in list(dask_scheduler.tasks.values()):
+        holders = task.who_has or ()
+        if not task.waiters and any(worker.pid == pid for worker in holders):
+            for worker in [worker for worker in holders if worker.pid != pid]:
+                dask_scheduler.request_remove_replicas(worker.address, [task.key], stimulus_id="")
 
 
 def ranks_running(cluster, but=()):

@@ -58,6 +58,7 @@ class ClusterRunner:
         self._packed = Packed(problem)
         self._packed.seal()
         self._setup: Future | None = None  # The problem, on the workers.
+        self._setup_workers: set[str] = set()  # Those that may have it.
         self._unfinished: Checkpoint | None = None  # One that a lost worker may yet write to.
         self._segments: dict[str, list[str]] = {}  # The workers at which each is open.
         self._closing: list[concurrent.futures.Future[None]] = []
@@ -131,6 +132,10 @@ class ClusterRunner:
             for rank in self._particles.upload(origin, token, shares):
                 sources[rank] = tasks.Uploaded()
         submit = self.dispatcher.submit
+        # Dask drops spare copies, and would wait for ever for the last if a frozen worker has it.
+        if not self._setup_workers <= set(workers):
+            self._drop_setup()
+        self._setup_workers = set(workers)
         # Tasks rather than scattered data: they can be made again, for any worker that joins.
         if self._setup is None or self._setup.cancelled() or self._setup.client is not self.client:
             (self._setup,) = submit("setup", tasks.same, [(self._packed,)], workers)
