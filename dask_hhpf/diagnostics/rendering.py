@@ -157,7 +157,6 @@ def _health(result: xr.Dataset, what: str) -> dict[str, object]:
 
 
 def render_hindcast(hindcast: xr.Dataset) -> str:
-    findings = list(hindcast.attrs["findings"])
     pictures = []
     for name in access.names(hindcast, "observed")[:_MOST_SERIES]:
         caption = "Errors by lead. Persistence repeats the last reading."
@@ -167,9 +166,6 @@ def render_hindcast(hindcast: xr.Dataset) -> str:
         draw = partial(plots.band_coverage, hindcast, output=name)
         pictures.append(_picture(name, "Below the line is overconfident.", draw, (5, 3)))
     method = access.settings(hindcast, "filter")["method"]
-    verdict = (
-        "Use these forecasts with care." if findings else "No sign of trouble in these forecasts."
-    )
     return _page(
         hindcast,
         facts=[
@@ -178,11 +174,7 @@ def render_hindcast(hindcast: xr.Dataset) -> str:
             access.count(hindcast.attrs["forecasts"], "forecast"),
         ],
         progress="",
-        health={
-            "health": "warning" if findings else "healthy",
-            "verdict": verdict,
-            "findings": findings,
-        },
+        health=_health(hindcast, "these forecasts"),
         sections={"Skill by lead": pictures},
         estimates=hindcasts.table(hindcast),
     )

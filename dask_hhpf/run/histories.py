@@ -2,12 +2,11 @@
 
 import json
 import logging
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from dask_hhpf.dynamics.base import Stepper
+from dask_hhpf.dynamics.base import Stepper, cut
 from dask_hhpf.ensemble.history import ROUNDING, History, HistoryRecord
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import too_early
@@ -80,7 +79,7 @@ def _bins(span: float, stepper: Stepper, columns: int) -> int:
             "A mean over a span needs the states in between, but model.program goes from one row "
             "to the next in one call. Set dynamics.macro_step."
         )
-    steps = math.ceil(span / step * (1 - 1e-9))
+    steps, _ = cut(span, step)
     most = min(max(_MOST_VALUES // columns, _FEWEST_BINS), _MOST_BINS)
     if steps <= most:
         return steps
