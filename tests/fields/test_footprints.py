@@ -7,7 +7,15 @@ import xarray as xr
 
 import dask_hhpf as hh
 from dask_hhpf.errors import InputError
-from tests.support.grids import by_hand, drifting, members, one_reading, still, taper
+from tests.support.grids import (
+    assert_same_bits_when_shared,
+    by_hand,
+    drifting,
+    members,
+    one_reading,
+    still,
+    taper,
+)
 from tests.support.sphere import IS_SEA, kilometres, mean_over, ocean
 
 QUIET = {"scheduler": "sync", "progress": False}
@@ -134,13 +142,7 @@ def test_angles_are_averaged_about_their_mean_direction():
 def test_the_bits_do_not_depend_on_the_chunks_or_workers(method):
     sensor = hh.Sensor(variance=0.3, footprint=2.5)
     twin = hh.simulate(drifting(), sensor, duration=0.3, places=3)
-    settings = {"half_width": 1.0} if method in (hh.LETKF, hh.Local) else {}
-    arguments = drifting(), sensor, twin
-    keywords = {"filter": method(particles=32, **settings), "progress": False}
-    one = hh.assimilate(*arguments, scheduler="sync", **keywords)
-    many = hh.assimilate(*arguments, scheduler="threads", workers=4, chunk_size=8, **keywords)
-    for name in ("h_mean", "h_std", "innovation"):
-        np.testing.assert_array_equal(one[name], many[name])
+    assert_same_bits_when_shared(method, sensor, twin)
 
 
 def test_another_footprint_cannot_be_resumed(tmp_path):

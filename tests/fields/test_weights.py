@@ -8,7 +8,14 @@ import xarray as xr
 import dask_hhpf as hh
 from dask_hhpf.errors import InputError
 from dask_hhpf.sensors.observer import operator_for
-from tests.support.grids import by_hand, drifting, members, still, taper
+from tests.support.grids import (
+    assert_same_bits_when_shared,
+    by_hand,
+    drifting,
+    members,
+    still,
+    taper,
+)
 from tests.support.sphere import AREAS, IS_SEA, LAT, LON, boxes, kilometres, mean_over, ocean
 
 QUIET = {"scheduler": "sync", "progress": False}
@@ -186,13 +193,7 @@ def test_the_bits_do_not_depend_on_the_chunks_or_workers(method):
     sensor = hh.Sensor(variance=0.3, matrix=stripes())
     twin = hh.simulate(drifting(), sensor, duration=0.3)
     twin["observation"][1, 0] = np.nan
-    settings = {"half_width": 1.0} if method in (hh.LETKF, hh.Local) else {}
-    arguments = drifting(), sensor, twin
-    keywords = {"filter": method(particles=32, **settings), "progress": False}
-    one = hh.assimilate(*arguments, scheduler="sync", **keywords)
-    many = hh.assimilate(*arguments, scheduler="threads", workers=4, chunk_size=8, **keywords)
-    for name in ("h_mean", "h_std", "innovation"):
-        np.testing.assert_array_equal(one[name], many[name])
+    assert_same_bits_when_shared(method, sensor, twin)
 
 
 def test_edited_weights_cannot_be_resumed(tmp_path):

@@ -58,3 +58,14 @@ def drifting(shape=(12, 16), **keywords):
     }
     variables = xr.Dataset({"h": (("y", "x"), grid, {"units": "m"})}, coords)
     return hh.Model(variables=variables, drift=drift, period={"x": shape[1]}, **settings | keywords)
+
+
+def assert_same_bits_when_shared(method, sensor, twin):
+    """Of the `drifting` model, on one thread and in small chunks on four."""
+    settings = {"half_width": 1.0} if method in (hh.LETKF, hh.Local) else {}
+    arguments = drifting(), sensor, twin
+    keywords = {"filter": method(particles=32, **settings), "progress": False}
+    one = hh.assimilate(*arguments, scheduler="sync", **keywords)
+    many = hh.assimilate(*arguments, scheduler="threads", workers=4, chunk_size=8, **keywords)
+    for name in ("h_mean", "h_std", "innovation"):
+        np.testing.assert_array_equal(one[name], many[name])
