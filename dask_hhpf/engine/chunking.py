@@ -14,6 +14,7 @@ from dask_hhpf.kernels.random import Stream
 _LEAST_SECONDS = 0.004  # The least work in a row that is worth a thread of its own.
 _COSTLY_MEMBER_SECONDS = 0.002
 _PIECES = 4  # For each thread, so that they can end together.
+_RETRIALS = 3
 _FINER = 8  # Times as many chunks, where shares are to differ.
 
 
@@ -94,7 +95,9 @@ class Chunking:
                     batch,
                 )
                 return False
-        return seconds < 2 * whole_seconds / batch + _COSTLY_MEMBER_SECONDS
+        allowed = 2 * whole_seconds / batch + _COSTLY_MEMBER_SECONDS
+        # A busy machine only ever adds time, so one quick trial settles it.
+        return seconds < allowed or any(self._trial(0, 1)[1] < allowed for _ in range(_RETRIALS))
 
     def _trial(self, first: int, stop: int) -> tuple[list[np.ndarray], float]:
         """One step of these slots and what the sensor gives then, and the seconds for it."""

@@ -96,12 +96,52 @@ def test_a_slow_rank_gets_no_piece_that_its_owner_would_finish_sooner():
     assert backlog.next() == "first"
 
 
-def test_a_step_that_waits_counts_by_the_clock_and_each_member_can_have_a_worker():
-    problem = problem_of(sleepy.model(seconds=0.005), 100)
+class Clock:
+    """Stands in for the module `time`. It moves only when the model waits, and no work is done."""
+
+    def __init__(self):
+        self.now = 0.0
+
+    def perf_counter(self):
+        return self.now
+
+    def thread_time(self):
+        return 0.0
+
+
+def waiting_problem(monkeypatch, seconds_for):
+    """A hundred members, whose step waits `seconds_for(members)`."""
+    clock = Clock()
+    monkeypatch.setattr(sizing, "time", clock)
+    monkeypatch.setattr("dask_hhpf.engine.chunking.time", clock)
+
+    def step(x):
+        clock.now += seconds_for(len(x))
+        return 0.8 * x
+
+    return problem_of(hh.Model(variables=2, step=step, noise_covariance=0.2), 100)
+
+
+def test_a_step_that_waits_counts_by_the_clock_and_each_member_can_have_a_worker(monkeypatch):
+    problem = waiting_problem(monkeypatch, lambda members: 0.005 * members)
     seconds = sizing.seconds_per_row(problem, 1.0)
-    assert seconds >= 0.5
+    assert seconds == pytest.approx(0.5, rel=1e-3)
     shares, _ = shares_for(Chunking(problem, None, row_seconds=seconds), [Pace(1.0)] * 100)
     assert len(shares.workers) == 100
+
+
+def test_a_trial_that_a_busy_machine_held_up_does_not_keep_batches_whole(monkeypatch):
+    delays = []
+    problem = waiting_problem(
+        monkeypatch, lambda members: 0.005 * members + (delays.pop() if delays else 0.0)
+    )
+    delays += [1.0, 1.0, 1.0, 0.0]  # Taken from the end: the whole batch is on time.
+    assert Chunking(problem, None, row_seconds=0.5).grain(100) == 1
+
+
+def test_batches_stay_whole_if_one_member_takes_as_long_as_many(monkeypatch):
+    problem = waiting_problem(monkeypatch, lambda members: 0.06)
+    assert Chunking(problem, None, row_seconds=0.5).grain(100) == 13
 
 
 def test_batches_stay_whole_if_a_member_alone_gets_other_numbers():
