@@ -31,8 +31,8 @@ def main() -> None:
         start = four_series.shortfall(list(model.parameters.values()), table)
         end = four_series.shortfall(found["estimate"].values, table)
         print(
-            f"Twin {seed}: from {start:.0f} below the exact maximum to {end:.2f}, in {seconds:.0f} s "
-            f"of CPU time, with {found.attrs['runs']:,} runs whose noise is "
+            f"Twin {seed}: from {start:.0f} below the exact maximum to {end:.2f}, "
+            f"in {seconds:.0f} s of CPU time, with {found.attrs['runs']:,} runs whose noise is "
             f"{found['run_noise'].item():.2f}"
         )
 

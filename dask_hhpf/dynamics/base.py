@@ -277,7 +277,8 @@ class Stepper(ABC):
         """The noise of a step, from σσᵀ per particle if the model has a diffusion."""
         scale = step * self.noise_inflation
         if self.noise_variances is not None:
-            return OwnNoise(self.noise_variances.repeat(self.system.slow.size, axis=1), scale)
+            shape = len(self.noise_variances), self.system.slow.size
+            return OwnNoise(np.broadcast_to(self.noise_variances, shape), scale)
         if self.system.slow.diffusion and square is not None:
             return OwnNoise(square, scale)
         return SharedNoise(self.system.slow.noise, scale)

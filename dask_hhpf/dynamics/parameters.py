@@ -8,8 +8,8 @@ import numpy as np
 
 from dask_hhpf.kernels.lanes import Lanes
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.system.entries import Constants, Stacking, stacking_by_trial, taken_of
 from dask_hhpf.system.functions import Shape, StateFunction
-from dask_hhpf.system.member_shapes import PARAMETER_SHAPES
 from dask_hhpf.system.system import System
 
 Shapes = Mapping[str, Shape]
@@ -25,13 +25,15 @@ class ParticleParameters(NamedTuple):
 
 
 class ParticleValues(NamedTuple):
-    """All that may differ. The variances have the shape (particles, 1)."""
+    """All that may differ. The variances have one column, or one for each variable or output."""
 
     parameters: ParticleParameters | None = None
     noise_variance: np.ndarray | None = None  # In place of the slow noise's.
     error_variance: np.ndarray | None = None  # In place of the sensor's, and no less than that.
     #: Whole numbers in two columns: each particle's slot, and its member of the inputs.
     members: np.ndarray | None = None
+    #: Those that the sensor's own law takes, stacked as it takes them.
+    law_parameters: Constants | None = None
 
     def besides(self, other: "ParticleValues") -> "ParticleValues":
         """With the other's, where it has none."""
@@ -52,16 +54,10 @@ def shapes_for(
     """
     shapes: dict[str, Shape] = {}
     for function in functions:
-        taken = [name for name in names if name in function.keywords.constants]
+        taken = taken_of(names, function.keywords.constants)
         if not taken:
             continue
-        if function.takes_in_lanes(lanes, names):
-            shapes[function.name] = "lanes"
-            continue
-        if (
-            not function.fills_out
-            and (shape := _shape_for(function, names, values, system)) is not None
-        ):
+        if (shape := shape_for(function, names, values, lanes, system)) is not None:
             shapes[function.name] = shape
             continue
         logging.getLogger("dask_hhpf").warning(
@@ -76,26 +72,21 @@ def shapes_for(
     return shapes
 
 
-def _shape_for(
-    function: StateFunction, names: list[str], values: np.ndarray, system: System
-) -> tuple[int, ...] | None:
-    if any(np.ndim(function.keywords.constants.get(name, 0)) for name in names):
+def shape_for(
+    function: StateFunction, names: list[str], values: np.ndarray, lanes: Lanes, system: System
+) -> Shape | None:
+    """How it takes many particles' values at once, if it can."""
+    if function.takes_in_lanes(lanes, names):
+        return "lanes"
+    if function.fills_out or any(np.ndim(function.keywords.constants.get(n, 0)) for n in names):
         return None
     x, z = system.probe()
     now = system.forcing.clock(np.array(system.forcing.origin), 0.01)
 
-    def result(rows: slice, shape: tuple[int, ...] | None) -> np.ndarray:
+    def result(rows: slice, stacking: Stacking | None) -> np.ndarray:
         assigned = function.private()
-        assigned.assign(names, values[rows], shape)
+        assigned.assign(names, values[rows], stacking)
         with np.errstate(all="ignore"):
             return np.asarray(assigned(x[rows], z[rows], now, Stream(0, rows.start)))
 
-    for shape in PARAMETER_SHAPES:
-        try:
-            singly = np.concatenate([result(slice(i, i + 1), None) for i in range(len(x))])
-            at_once = result(slice(0, len(x)), shape)
-        except Exception:  # It may need plain numbers.
-            continue
-        if at_once.shape == singly.shape and np.allclose(at_once, singly, 1e-12, 0, True):
-            return shape
-    return None
+    return stacking_by_trial(result, len(x), names)

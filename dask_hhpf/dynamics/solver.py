@@ -17,6 +17,7 @@ from dask_hhpf.kernels.many_rows import Motion
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.kernels.tiles import lanes_for
 from dask_hhpf.system.covariance import Covariance
+from dask_hhpf.system.entries import taken_of
 from dask_hhpf.system.forcing import RK4_PARTS, WHOLE_STEP
 from dask_hhpf.system.functions import Role, StateFunction
 from dask_hhpf.system.system import System
@@ -427,4 +428,4 @@ class Solver:
 
 
 def _takes(function: StateFunction, parameters: Sequence[str]) -> bool:
-    return not function.keywords.constants.keys().isdisjoint(parameters)
+    return bool(taken_of(parameters, function.keywords.constants))

@@ -88,7 +88,8 @@ class Ensemble:
 
     def log_likelihood(self) -> np.ndarray:
         """Of the row's readings, for each particle of the forecast."""
-        return self.readings.log_likelihood(self._unresampled().predicted, self.shard.first)
+        own = self.problem.particle_values(self.shard) if self.readings.law.parameters else None
+        return self.readings.log_likelihood(self._unresampled().predicted, self.shard.first, own)
 
     def normal(self, columns: int) -> np.ndarray:
         """Fresh standard normals, shape (particles, columns)."""

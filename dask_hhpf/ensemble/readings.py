@@ -6,6 +6,7 @@ from scipy import sparse
 from dask_hhpf.analysis.gaussian import Gaussian, row_sums
 from dask_hhpf.dynamics.blocks import block_size, in_blocks
 from dask_hhpf.dynamics.noise import Noise, SharedNoise
+from dask_hhpf.dynamics.parameters import ParticleValues
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.kernels.rowwise import gaussian_log_density
 from dask_hhpf.sensors.laws.base import Observed
@@ -157,10 +158,15 @@ class Readings:
             return self.problem.memo.get("innovation", (self._key, noise.scale, scale), compute)
         return compute()
 
-    def log_likelihood(self, predicted: Predicted, first: int) -> np.ndarray:
+    def log_likelihood(
+        self, predicted: Predicted, first: int, own: ParticleValues | None = None
+    ) -> np.ndarray:
         """log p(y | particle), with all constants, for the slots from `first` on."""
         if not self.size:
             return np.zeros(len(predicted.mean))
+        if own is not None and own.law_parameters:
+            own_law = self.law.with_parameters(own.law_parameters)
+            return row_sums(own_law.log_density(self.observed, predicted))
         if self.observer.covariance is not None:
             return self.error(predicted.unexplained).log_density(self.residual(predicted.mean))
         is_plain = self.periods is None and self.censored is None and predicted.unexplained is None

@@ -53,7 +53,8 @@ class Trajectories:
 
         self._stepper = problem.stepper
         self._error_variance = None
-        if (values := problem.particle_values(shard)) is not None:
+        self._own = values = problem.particle_values(shard)
+        if values is not None:
             self._stepper = self._stepper.of_particles(
                 values.parameters, values.noise_variance, values.members
             )
@@ -190,8 +191,10 @@ class Trajectories:
             unexplained = None
         if self._error_variance is not None:
             # The sensor has the least variance of any particle. A reading's own stays as it is.
-            least = self.observer.variance[0]
-            beyond = (self._error_variance - least) * (readings.variance == least)
+            outputs = readings.selection.outputs
+            least = self.observer.variance[outputs]
+            own = np.broadcast_to(self._error_variance, (self.count, self.observer.size))
+            beyond = np.where(readings.variance == least, own[:, outputs] - least, 0.0)
             unexplained = beyond if unexplained is None else beyond + unexplained
         return readings.as_read(Predicted(mean, unexplained))
 
@@ -283,4 +286,4 @@ class Trajectories:
         """At the end: the likelihood, times the model's density over the proposal's."""
         observed = self.observe()
         self.predicted = self.predicted or observed
-        return self.log_ratio + self.readings.log_likelihood(observed, self.first)
+        return self.log_ratio + self.readings.log_likelihood(observed, self.first, self._own)

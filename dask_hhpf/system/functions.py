@@ -15,6 +15,7 @@ from dask_hhpf.kernels.arguments import Place
 from dask_hhpf.kernels.compiled import Compiled, address
 from dask_hhpf.kernels.lanes import Lanes
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.system.entries import Stacking, is_entry, taken_of, varied
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import Forcing
 from dask_hhpf.system.keywords import MEMBER, Keywords
@@ -43,7 +44,7 @@ def describe_failure(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{where}"
 
 
-Shape = tuple[int, ...] | Literal["lanes"]  # The second is for machine code.
+Shape = Stacking | Literal["lanes"]  # The second is for machine code.
 
 # The fields of x, of z and of the result, where they are fields.
 Layouts = tuple[Fields | None, Fields | None, Fields | None]
@@ -119,6 +120,7 @@ class StateFunction:
         #: The parameters that differ from lane to lane, and each particle's values of them.
         self.own_names: tuple[str, ...] = ()
         self.own_values: np.ndarray | None = None
+        self._usual_constants = self.keywords.constants  # A `private` copy's are assigned to.
 
     def _require_compilable_inputs(self) -> None:
         """Machine code is given single numbers. The NumPy form can do without it."""
@@ -296,6 +298,8 @@ class StateFunction:
 
     def takes_in_lanes(self, lanes: Lanes, names: list[str]) -> bool:
         """Whether its machine code can have each particle's own value of these parameters."""
+        if any(map(is_entry, taken_of(names, self.keywords.constants))):
+            return False
         if self.traced:
             return self.traced.trace.fixed.isdisjoint(names)
         if not self.is_compiled or any(np.ndim(self.keywords.constants.get(n, 0)) for n in names):
@@ -323,18 +327,14 @@ class StateFunction:
             return
         if self.traced:  # Its machine code has their present values in it.
             self.is_compiled = False
-        constants = self.keywords.constants
-        for name, column in zip(names, values.T, strict=True):
-            if name not in constants:
-                continue
-            if shape is not None:
-                constants[name] = column.reshape(-1, *shape)
-            elif isinstance(constants[name], np.ndarray):
-                constants[name] = column.reshape(constants[name].shape)
-            else:
-                constants[name] = float(column[0])
+        changed = varied(self._usual_constants, names, values, shape)
+        self.keywords.constants.update(changed)
+        if self.traced:
+            return
+        for name, value in changed.items():
             for record in self._records.values():
-                record[self.keywords.starts[name]] = column[0]
+                start = self.keywords.starts[name]
+                record[start : start + np.size(value)] = np.ravel(value)
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_records": {}}

@@ -5,11 +5,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from dask_hhpf.system.entries import PARAMETER_SHAPES
 from dask_hhpf.system.keywords import MEMBER
 
-# How one particle's value of a parameter may be shaped, for a function to take all of them at once:
-# to go with whole states, with single columns, or with grids of two or three dimensions.
-PARAMETER_SHAPES = ((1,), (), (1, 1), (1, 1, 1))
 _OF_SLOTS = ((), (1,), (1, 1), (1, 1, 1))
 
 Shapes = dict[str, tuple[int, ...]]

@@ -8,11 +8,11 @@ import numpy as np
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
+from dask_hhpf.system.entries import Stacking, stackings_for, taken_of, varied
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import Forcing
 from dask_hhpf.system.functions import describe_failure
 from dask_hhpf.system.keywords import MEMBER, Keywords
-from dask_hhpf.system.member_shapes import PARAMETER_SHAPES
 
 _MOST_VALUES_AT_ONCE = 10**7
 _TRIED_MEMBERS = 7
@@ -24,7 +24,7 @@ MemberValues = Callable[[int, int], Mapping[str, np.ndarray]]
 class _PerMember(NamedTuple):
     values: MemberValues
     #: How each member's value is shaped for one call to take them all; None if no shape will do.
-    shape: tuple[int, ...] | None
+    shape: Stacking | None
 
 
 class Sampler:
@@ -50,7 +50,7 @@ class Sampler:
     def with_parameters(self, values: MemberValues) -> "Sampler":
         """For members that each have their own values of some parameters."""
         tried = values(0, _TRIED_MEMBERS)
-        if self.keywords.constants.keys().isdisjoint(tried):
+        if not taken_of(tried, self.keywords.constants):
             return self
         sampler = copy.copy(self)
         sampler._per_member = _PerMember(values, self._shape_for_all(tried))
@@ -78,27 +78,28 @@ class Sampler:
         return members[wanted.start : wanted.stop]
 
     def _at_once(
-        self, stream: Stream, count: int, values: Mapping[str, np.ndarray], shape: tuple[int, ...]
+        self, stream: Stream, count: int, values: Mapping[str, np.ndarray], shape: Stacking
     ) -> np.ndarray:
-        shaped = {name: column.reshape(-1, *shape) for name, column in values.items()}
-        return self._call(stream, count, shaped)
+        table = np.column_stack(list(values.values()))
+        return self._call(stream, count, varied(self.keywords.constants, values, table, shape))
 
     def _one_by_one(
         self, stream: Stream, count: int, values: Mapping[str, np.ndarray], wanted: range
     ) -> np.ndarray:
         """Each member is its row of the whole block that its own values give."""
         members = np.empty((len(wanted), self._size))
+        table = np.column_stack(list(values.values()))
         for index, row in enumerate(wanted):
-            numbers = {name: float(column[row]) for name, column in values.items()}
+            numbers = varied(self.keywords.constants, values, table[[row]], None)
             members[index] = self._call(stream, count, numbers)[row]
         return members
 
-    def _shape_for_all(self, values: Mapping[str, np.ndarray]) -> tuple[int, ...] | None:
+    def _shape_for_all(self, values: Mapping[str, np.ndarray]) -> Stacking | None:
         # Not as many members as variables, so that a value that lands on the wrong axis shows.
         count = _TRIED_MEMBERS - (self._size == _TRIED_MEMBERS)
         values = {name: column[:count] for name, column in values.items()}
         expected = self._one_by_one(Stream(0), count, values, range(count))
-        for shape in PARAMETER_SHAPES:
+        for shape in stackings_for(values):
             try:
                 members = self._at_once(Stream(0), count, values, shape)
             except InputError:  # It may need plain numbers.

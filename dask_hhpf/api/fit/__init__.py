@@ -14,20 +14,19 @@ import xarray as xr
 from dask_hhpf import store
 from dask_hhpf.api.assimilate import assimilate
 from dask_hhpf.api.fit import estimates, posterior
+from dask_hhpf.api.fit.filters import require_likelihood, with_enough_particles
 from dask_hhpf.api.fit.findings import findings_of
-from dask_hhpf.api.fit.iterated import MANY_NUMBERS, IteratedFiltering, walking_keys
-from dask_hhpf.api.fit.ledger import Ledger, digests, require_same_fit
+from dask_hhpf.api.fit.iterated import IteratedFiltering
+from dask_hhpf.api.fit.ledger import Ledger, description_in, digests, require_same_fit
 from dask_hhpf.api.fit.likelihoods import Likelihoods
 from dask_hhpf.api.fit.peaks import NoLikelihood, find_peaks
 from dask_hhpf.api.fit.priors import Distribution, Prior, distributions_of, ranges_within, text_of
 from dask_hhpf.api.fit.proposals import population_size
 from dask_hhpf.api.fit.unknowns import Unknowns
 from dask_hhpf.api.score import score
-from dask_hhpf.capabilities import BUILT_IN, methods_for, switch_to
 from dask_hhpf.dynamics.base import Dynamics
 from dask_hhpf.engine.compute import Compute
 from dask_hhpf.ensemble.filter import Filter
-from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.observations import FileFormat
 from dask_hhpf.run import provenance, series, template, timing
@@ -38,8 +37,6 @@ from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
 
 log = logging.getLogger("dask_hhpf")
-
-_PARTICLES_FOR_MANY = 1000
 
 
 def fit(
@@ -86,10 +83,11 @@ def fit(
     data = series.read(operator, observations, file_format)
     prior = Prior(unknowns, laws)
     dynamics, filter = chosen(model, sensor, dynamics, filter)
-    if len(ranges) >= MANY_NUMBERS and "particles" not in filter.model_fields_set:
-        filter = _with_more_particles(filter)
+    if not resume or _stored_particles(out) != filter.particles:  # As release 0.2.0 began it.
+        filter = with_enough_particles(filter, model.system, unknowns)
     problem = problem_for(model, series.observer_of(operator, data), dynamics, filter, seed)
-    is_composite = _require_likelihood(problem, request)
+    require_likelihood(problem, is_for_posterior=method == "posterior")
+    is_composite = problem.filter.capabilities.likelihood == "composite"
     rows = [row.loaded() for row in series.rows_of(data, problem)]
     timing.warn_of_odd_times(series.times_of(data), rows, problem)
     warn_of_spans(problem, rows)
@@ -115,18 +113,7 @@ def fit(
         evaluate = Likelihoods(
             unknowns, model, problem, data, rows, compute, ledger, expected, advance
         )
-        approach = None
-        if keys := walking_keys(unknowns, problem):
-            approach = IteratedFiltering(
-                unknowns,
-                keys,
-                problem,
-                evaluate.dynamics,
-                len(rows),
-                evaluate.pool,
-                ledger,
-                evaluate.provide_closure,
-            )
+        approach = IteratedFiltering.if_suited(unknowns, prior, problem, evaluate)
 
         def penalised(points: np.ndarray) -> np.ndarray:
             parts = evaluate(points)
@@ -169,26 +156,12 @@ def fit(
     return result
 
 
-def _with_more_particles(filter: Filter) -> Filter:
-    if filter.capabilities.has_equal_weights:
-        return filter
-    return filter.model_copy(update={"particles": _PARTICLES_FOR_MANY})
-
-
-def _require_likelihood(problem: FilterProblem, request: Fitting) -> bool:
-    """Whether it is only composite."""
-    method = problem.filter
-    likelihood = method.capabilities.likelihood
-    able = methods_for(problem.demands())
-    joint = [name for name in able if BUILT_IN[name].likelihood == "joint"]
-    if likelihood == "none":
-        raise method.refusal("`fit`, since it has no likelihood", f"{switch_to(joint)}.")
-    if likelihood == "composite" and request.method == "posterior":
-        raise method.refusal(
-            'fit.method = "posterior", since its likelihood takes the readings one by one',
-            f"{switch_to(joint)}, or fit the maximum.",
-        )
-    return likelihood == "composite"
+def _stored_particles(out: str | Path | None) -> int | None:
+    """Those of the fit at `out`, finished or stopped."""
+    if (path := _ledger_path(out)) is None or out is None:
+        return None
+    attrs = store.open_run(out).attrs if store.exists(out, "fit") else description_in(path)
+    return json.loads(attrs["configuration"])["filter"]["particles"] if attrs else None
 
 
 def _ledger_path(out: str | Path | None) -> Path | None:

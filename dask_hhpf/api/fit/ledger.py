@@ -55,6 +55,15 @@ def require_same_fit(stored: dict[Any, Any], current: dict[str, str], where: str
     differences.refuse(changes, f"{where} is of another fit", "Undo that, or choose another --out.")
 
 
+def description_in(path: Path) -> dict[str, str]:
+    """That of a stopped fit's ledger; empty if there is none."""
+    if not path.exists():
+        return {}
+    with path.open() as file:
+        line = file.readline()
+    return json.loads(line) if line.endswith("\n") else {}
+
+
 class Ledger:
     """The runs so far. With a `path`, each is appended there, so that a search can be replayed."""
 

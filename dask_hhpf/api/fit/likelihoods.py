@@ -3,19 +3,23 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from dask_hhpf.api.fit.filters import quickest_alike
 from dask_hhpf.api.fit.ledger import Ledger
 from dask_hhpf.api.fit.unknowns import Unknowns
+from dask_hhpf.dynamics.blocks import BLOCK_VALUES
 from dask_hhpf.dynamics.closure.stepper import ClosureStepper
 from dask_hhpf.engine.blas import one_blas_thread
 from dask_hhpf.engine.compute import Compute
-from dask_hhpf.engine.pools import ThreadPool
+from dask_hhpf.engine.pools import Job, ThreadPool
 from dask_hhpf.engine.serialization import Packed
+from dask_hhpf.ensemble.extension import Extension
+from dask_hhpf.ensemble.filter import Filter
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.compiled import fingerprint
@@ -33,6 +37,12 @@ from dask_hhpf.system.model import Model
 _PARTS = 32  # Stretches of rows, whose log-likelihoods are kept apart.
 _LEAST_FOR_THREADS = 3e-3  # Seconds, of a row.
 _TASK_SECONDS = 1.0
+
+
+class _Candidate(NamedTuple):
+    problem: FilterProblem | None  # Unless its values cannot be used.
+    rows: list[Row] | None
+    label: dict[str, float]
 
 
 class Likelihoods:
@@ -61,7 +71,10 @@ class Likelihoods:
         self._effect = effect_of(problem) if self._fit else {}
         unset = {"path": None} if self._fit else {}
         unset |= {"micro_step": None} if "model.epsilon" in unknowns.keys else {}
-        self.dynamics = problem.stepper.settings.model_copy(update=unset)
+        self.dynamics = problem.stepper.settings.model_copy(update=unset | _whole_batch(problem))
+        self.filter = quickest_alike(problem, unknowns)
+        self.seed = problem.seed
+        self.row_count = len(rows)
         self._has_own_rows = any(
             key.startswith(("sensor.", "model.start")) for key in unknowns.keys
         )
@@ -99,19 +112,39 @@ class Likelihoods:
             now = left[: each * threads]
             left = left[each * threads :]
             candidates = [self._candidate(points[number - first], number) for number in now]
-            tasks = [Packed(candidates[start : start + each]) for start in range(0, len(now), each)]
-            if not isinstance(self.pool, ThreadPool):
-                for task in tasks:
-                    task.seal()
-            done = [
-                parts for runs in self.pool.map("fit", _log_likelihoods, tasks) for parts in runs
-            ]
+            tasks = [candidates[start : start + each] for start in range(0, len(now), each)]
+            done = [parts for runs in self.map("fit", _log_likelihoods, tasks) for parts in runs]
             for number, parts in zip(now, done, strict=True):
                 self.ledger.add(points[number - first], parts)
             self._advance(now[-1] + 1)
         return np.array(self.ledger.parts[first : self.runs])
 
-    def provide_closure(self, problem: FilterProblem, model: Model) -> None:
+    def map(self, name: str, job: Job, tasks: Sequence[object]) -> list[np.ndarray]:
+        """The `job` is given the rows, and one of the `tasks`, packed."""
+        packed = [Packed(task) for task in tasks]
+        if not isinstance(self.pool, ThreadPool):
+            for task in packed:
+                task.seal()
+        return self.pool.map(name, job, packed)
+
+    def problem_at(
+        self, values: np.ndarray, seed: int, method: Filter, extensions: Sequence[Extension] = ()
+    ) -> tuple[FilterProblem, list[Row] | None]:
+        """With its rows, if they are not those of the model as given."""
+        given = self._problem
+        model, sensor = self._unknowns.parts(values)
+        # The sensor as given has had its warnings, such as of weight on land.
+        with _without_warnings():
+            operator = operator_of(model, sensor)
+            observer = Observer(operator, given.observer.names, given.observer.own_spans)
+        observer.width = given.observer.width
+        problem = problem_for(model, observer, self.dynamics, method, seed, extensions)
+        self._provide_closure(problem, model)
+        if not self._has_own_rows:
+            return problem, None
+        return problem, [row.loaded() for row in series.rows_of(self._data, problem)]
+
+    def _provide_closure(self, problem: FilterProblem, model: Model) -> None:
         """That of the model as given, unless this one's fast scale has another effect."""
         if self._fit and isinstance(problem.stepper, ClosureStepper):
             if changed_behaviour(self._effect, effect_of(problem), 1e-5):
@@ -119,28 +152,22 @@ class Likelihoods:
             else:
                 problem.stepper.adopt(self._fit)
 
-    def _candidate(self, point: np.ndarray, number: int) -> tuple[Any, ...]:
+    def _candidate(self, point: np.ndarray, number: int) -> _Candidate:
         values = self._unknowns.values(point)
-        given = self._problem
         label = dict(zip(self._unknowns.keys, values.tolist(), strict=True))
-        seed = abs(Stream(given.seed).split("fit", number).key)
+        seed = abs(Stream(self.seed).split("fit", number).key)
         try:
-            model, sensor = self._unknowns.parts(values)
-            # The sensor as given has had its warnings, such as of weight on land.
-            with _without_warnings():
-                operator = operator_of(model, sensor)
-                observer = Observer(operator, given.observer.names, given.observer.own_spans)
-            observer.width = given.observer.width
-            problem = problem_for(model, observer, self.dynamics, given.filter, seed)
-            self.provide_closure(problem, model)
+            return _Candidate(*self.problem_at(values, seed, self.filter), label)
         except InputError:  # Values that are each allowed may not be so together.
-            return None, None, label
-        rows = (
-            [row.loaded() for row in series.rows_of(self._data, problem)]
-            if self._has_own_rows
-            else None
-        )
-        return problem, rows, label
+            return _Candidate(None, None, label)
+
+
+def _whole_batch(problem: FilterProblem) -> dict[str, int]:
+    """A run is not shared between workers, so a NumPy step may take as many as fit in the cache."""
+    stepper = problem.stepper
+    if not stepper.batch or stepper.is_batch_chosen or problem.system.fast:
+        return {}
+    return {"batch": max(BLOCK_VALUES // problem.system.slow.size, stepper.batch)}
 
 
 @contextmanager

@@ -10,17 +10,20 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from dask_hhpf.api.fit.surface import Surface, terms
+from dask_hhpf.api.fit.surface import Evaluate, Surface, terms
 
 # How far the log-likelihood should fall from centre to edge: at least, and in units of its noise.
 _LEAST_FALL = 1.5
 _FALL_IN_NOISES = 4.0
 _FEW_NUMBERS = 4
+MANY_NUMBERS = 7
 _REPEATS = 3  # Runs at the centre in each round, which measure the noise.
 _MOST_ROUNDS = 40
 _REACH = 1.25  # Runs count up to this radius, where the ellipsoid's is 1.
 _INSIDE = 0.98  # A peak at a smaller squared radius is not on the ellipsoid's edge.
 _LONGEST_AXIS = 0.6
+_FIRST_PROBE = 0.1
+_MOST_PROBES = 4
 _PRECISION = 0.22  # The Monte Carlo error that is aimed at, over the standard error.
 _LOSS = 0.03  # The log-likelihood that it may cost.
 _PATIENCE = 8  # Rounds at the peak, after which the Monte Carlo error stays as it is.
@@ -38,7 +41,7 @@ class Maximum(NamedTuple):
 
 
 class Climb:
-    """From a `centre`, at first within that `radius`. `ask` for a round's points, and `tell` it.
+    """From a `centre`, at first within `radii`. `ask` for a round's points, and `tell` it.
 
     It also uses the earlier runs at `points`. A likelihood that `is_composite` has its covariance
     from the scatter of its parts' slopes.
@@ -47,13 +50,13 @@ class Climb:
     def __init__(
         self,
         centre: np.ndarray,
-        radius: float,
+        radii: np.ndarray,
         points: np.ndarray,
         parts: np.ndarray,
         is_composite: bool,
     ) -> None:
         self._centre = centre
-        self._axes = radius * np.eye(len(centre))
+        self._axes = np.diag(radii)
         self._points = points
         self._parts = parts
         self._is_composite = is_composite
@@ -102,30 +105,64 @@ class Climb:
         surface = Surface.through(self._centre, self._axes, points[usable], parts[usable])
         noise = min(float(np.mean(self._variances)) ** 0.5, surface.scatter)
         local = surface.peak()
-        # Many numbers share the fall, and each one's curvature must still stand out of the noise.
-        fall = max(_LEAST_FALL, _FALL_IN_NOISES * noise * max(len(local) / _FEW_NUMBERS, 1))
+        fall = _wanted_fall(noise, len(local))
         found = _maximum_at(surface, local, noise, self._is_composite)
         self._centre, self._axes, is_steady = _next_ellipsoid(surface, local, fall, noise)
         self.settled = self.settled + 1 if is_steady else max(self.settled - 1, 0)
         shares = np.linalg.solve(found.covariance, found.monte_carlo)
         loss = _LOSS * max(len(local) / _FEW_NUMBERS, 1) ** 2
         is_precise = shares.diagonal().max() < _PRECISION**2 and shares.trace() / 2 < loss
-        is_done = self.settled >= _PATIENCE or (self.settled >= 2 and is_precise)
+        least_settled = 2 if len(local) < MANY_NUMBERS else 1  # With many, a round is large.
+        is_done = self.settled >= _PATIENCE or (self.settled >= least_settled and is_precise)
         self.found = found._replace(is_converged=is_steady and is_done)
 
     def _radii(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.norm(np.linalg.solve(self._axes, (points - self._centre).T), axis=0)
 
 
+def _wanted_fall(noise: float, numbers: int) -> float:
+    """Many numbers share it, and each one's curvature must still stand out of the noise."""
+    return max(_LEAST_FALL, _FALL_IN_NOISES * noise) * max(numbers / _FEW_NUMBERS, 1)
+
+
+def probed_radii(evaluate: Evaluate, centre: np.ndarray) -> np.ndarray:
+    """Near a peak: how far each number alone must go for the fall that a climb wants.
+
+    This takes a few runs for each number, and spares whole rounds.
+    """
+    radii = np.full(len(centre), _FIRST_PROBE)
+    at_centre = evaluate(np.tile(centre, (2 * _REPEATS, 1))).sum(axis=1)
+    if not np.isfinite(at_centre).all():
+        return radii
+    wanted = _wanted_fall(float(at_centre.std(ddof=1)), len(centre))
+    unsettled = np.arange(len(centre))
+    for _ in range(_MOST_PROBES):
+        steps = np.diag(radii)[unsettled]
+        tried = evaluate(np.vstack([centre + steps, centre - steps]).clip(0, 1)).sum(axis=1)
+        falls = at_centre.mean() - tried.reshape(2, -1).mean(axis=0)
+        factors = np.sqrt(wanted / falls.clip(wanted / 6, 16 * wanted))
+        radii[unsettled] = (factors * radii[unsettled]).clip(max=_LONGEST_AXIS)
+        unsettled = unsettled[np.abs(np.log(factors)) > np.log(1.5)]
+        if not unsettled.size:
+            break
+    return radii
+
+
 def _design(
     centre: np.ndarray, axes: np.ndarray, count: int, generator: np.random.Generator
 ) -> np.ndarray:
-    """Opposite pairs, mostly near the edge, where they say most of slope and curvature."""
-    directions = special.ndtri(qmc.Halton(len(centre), seed=generator).random(count // 2))
-    radii = generator.uniform(0.6, 1, (count // 2, 1))
+    """Mostly near the edge, where they say most of slope and curvature.
+
+    A few numbers have opposite pairs, which keep the skew out of the curvature. With many, nearly
+    all coefficients are of the curvature, and a pair would tell of those only once.
+    """
+    is_paired = len(centre) < MANY_NUMBERS
+    drawn = count // 2 if is_paired else count
+    directions = special.ndtri(qmc.Halton(len(centre), seed=generator).random(drawn))
+    radii = generator.uniform(0.6, 1, (drawn, 1))
     lengths = radii / np.linalg.norm(directions, axis=1, keepdims=True)
     steps = lengths * directions @ axes.T
-    points = np.vstack([centre + steps, centre - steps])
+    points = centre + (np.vstack([steps, -steps]) if is_paired else steps)
     # One beyond a bound comes a little inside it, since runs on the bound say nothing of the slope.
     inside = points.clip(0, 1)
     return (inside - 0.3 * (points - inside)).clip(0, 1)

@@ -1,27 +1,30 @@
 """Look over the whole range, climb from several starts side by side, and tell their peaks apart."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from dask_hhpf.api.fit.maximum import Climb, Maximum
+from dask_hhpf.api.fit.maximum import Climb, Maximum, probed_radii
 from dask_hhpf.api.fit.surface import Evaluate
 
 _USUAL_STARTS = 4
 _LOOKS = 32  # Points of the first look, for each number and one more.
+_LOOKS_BEFORE_APPROACH = 4  # That ranges widely by itself.
 _MOST_LOOKS = 128
 _BETWEEN = np.array([0.25, 0.5, 0.75])
 _LEAST_VALLEY = 1.0  # In log-likelihood.
 _LARGEST_RADIUS = 0.2
-_RADIUS_NEAR_PEAK = 0.08
 _SAME_PEAK = 3.0  # Standard errors.
 _HOPELESS = 10.0  # So far below the best, a peak needs only its height.
 
-# Takes starts (starts, numbers) most of the way to their peaks.
-Approach = Callable[[np.ndarray], np.ndarray]
+# For points (points, numbers), which of them is the highest on each one's hill.
+Leaders = Callable[[np.ndarray], np.ndarray]
+# Takes starts most of the way to their peaks.
+Approach = Callable[[np.ndarray, Leaders], np.ndarray]
 
 
 class NoLikelihood(Exception):
@@ -44,7 +47,7 @@ def find_peaks(
 ) -> Peaks:
     """From `wanted` starts, or else from those of the first look that lie on different hills."""
     size = len(start)
-    looks = min(_LOOKS * (size + 1), _MOST_LOOKS)
+    looks = min((_LOOKS if approach is None else _LOOKS_BEFORE_APPROACH) * (size + 1), _MOST_LOOKS)
     points = np.vstack([start, qmc.Halton(size, seed=generator).random(max(looks, wanted or 0))])
     parts = evaluate(points)
     totals = parts.sum(axis=1)
@@ -60,14 +63,13 @@ def find_peaks(
 
     starts = points[chosen]
     centres = starts
-    radii = distances[chosen, -1].clip(max=_LARGEST_RADIUS)
+    radii = np.tile(distances[chosen, -1:].clip(max=_LARGEST_RADIUS), size)
     leaders = np.arange(len(starts))
     if approach is not None:
-        centres = approach(starts)
-        radii[:] = _RADIUS_NEAR_PEAK
-        heights = evaluate(centres).sum(axis=1)
-        order = np.argsort(-heights, stable=True)
-        leaders[order] = order[_hills(evaluate, centres[order], heights[order])]
+        centres = approach(starts, partial(_leaders, evaluate))
+        leaders = _leaders(evaluate, centres)
+        for index in np.unique(leaders):
+            radii[index] = probed_radii(evaluate, centres[index])
     climbs = {
         index: Climb(centres[index], radii[index], points, parts, is_composite)
         for index in np.unique(leaders).tolist()
@@ -77,6 +79,17 @@ def find_peaks(
     if not each:
         raise NoLikelihood
     return Peaks(each, starts, np.array([peak_of[leader] for leader in leaders.tolist()]))
+
+
+def _leaders(evaluate: Evaluate, points: np.ndarray) -> np.ndarray:
+    distinct, first, which = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    if len(distinct) == 1:
+        return first[which]
+    heights = evaluate(distinct).sum(axis=1)
+    order = np.argsort(-heights, stable=True)
+    leaders = np.empty(len(distinct), int)
+    leaders[order] = order[_hills(evaluate, distinct[order], heights[order])]
+    return first[leaders[which]]
 
 
 def _hills(evaluate: Evaluate, points: np.ndarray, heights: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Refuse to track numbers that a run could not learn."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from dask_hhpf.dynamics.parameters import ParticleParameters
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.extensions.tracking.ranges import NOISE, VARIANCE, Ranges, name_of
-from dask_hhpf.sensors.laws.user_function import FunctionLaw
 from dask_hhpf.sensors.sensor import Sensor
+from dask_hhpf.system.entries import taken_of
 from dask_hhpf.system.functions import Role, StateFunction
 from dask_hhpf.system.prior_function import Sampler
 from dask_hhpf.system.system import System
@@ -54,7 +54,7 @@ def require_trackable(problem: Problem, ranges: Ranges) -> None:
     trackable = _single_parameters(problem)
     for column in ranges.parameter_columns:
         key = ranges.keys[column]
-        if isinstance(law, FunctionLaw) and name_of(key) in law.keywords.constants:
+        if name_of(key) in law.parameters:
             raise InputError(f"track: {key} enters the sensor's own law. {_USE_FIT}")
         if name_of(key) not in trackable:
             hint = nearest(key, [*(f"model.{name}" for name in trackable), NOISE, VARIANCE])
@@ -78,20 +78,18 @@ def _single_parameters(problem: Problem) -> list[str]:
     ]
 
 
-def require_one_closure(
-    problem: Problem, ranges: Ranges, parameters_at: Callable[[np.ndarray], ParticleParameters]
-) -> None:
-    """A closure is learned once, so the fast scale's effect must be the same for all values."""
+def require_one_closure(problem: Problem, ends: Sequence[ParticleParameters]) -> None:
+    """A closure is learned once, so the fast scale's effect must be the same for all values.
+
+    `ends` are those of two particles, one low in the ranges and one high.
+    """
     stepper = problem.stepper
     if not isinstance(stepper, ClosureStepper):
         return
     x, z = problem.system.probe()
-    solvers = [
-        stepper.of_particles(parameters_at(np.full((1, len(ranges.keys)), scaled))).solver
-        for scaled in (-1, 1)
-    ]
+    solvers = [stepper.of_particles(parameters).solver for parameters in ends]
     for function in functions_of(problem):
-        if function.keywords.constants.keys().isdisjoint(ranges.parameter_names):
+        if not taken_of(ends[0].names, function.keywords.constants):
             continue
         values = np.array(
             [

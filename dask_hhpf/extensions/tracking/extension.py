@@ -82,7 +82,8 @@ class Tracking(Extension):
         # What the first rows say of the starting state, no later row can say again.
         of_prior = checks.taken_by_prior(problem.system)
         bound._may_forget = np.array([name_of(key) not in of_prior for key in self.ranges.keys])
-        checks.require_one_closure(problem, self.ranges, bound._parameters)
+        ends = [bound._parameters(np.full((1, len(self.ranges.keys)), end)) for end in (-1, 1)]
+        checks.require_one_closure(problem, ends)
         return bound
 
     def blocks(self, system: System) -> list[Block]:

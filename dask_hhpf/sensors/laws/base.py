@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from dask_hhpf.sensors.rows import Predicted, Row, wrapped
+from dask_hhpf.system.entries import Constants
 
 OfTwoArrays = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -81,6 +82,19 @@ class ErrorLaw(ABC):
     def is_plain_sum(self) -> bool:
         """Whether a reading is its forecast plus its `residual`."""
         return self.is_additive and self.acts_on_each_reading
+
+    @property
+    def parameters(self) -> Constants:
+        """Those of the model that it takes."""
+        return {}
+
+    def with_parameters(self, values: Constants) -> Self:
+        """With other values of some `parameters`, which may differ from particle to particle."""
+        return self
+
+    def tried(self, particles: int, outputs: int) -> np.ndarray:
+        """Log-densities of a made-up reading, if it has `parameters`."""
+        raise NotImplementedError
 
     @abstractmethod
     def log_density(self, observed: Observed, predicted: Predicted) -> np.ndarray:

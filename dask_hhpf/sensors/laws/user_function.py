@@ -1,8 +1,9 @@
 """A law that a user gives as a function: `sensor.error`, or `sensor.likelihood`."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from dask_hhpf.sensors.laws.additive import total_variance
 from dask_hhpf.sensors.laws.base import Draw, ErrorLaw, LawTerms, Observed, OfTwoArrays
 from dask_hhpf.sensors.laws.residuals import nearest_residuals
 from dask_hhpf.sensors.rows import Predicted, Row
+from dask_hhpf.system.entries import Constants
 from dask_hhpf.system.forcing import Forcing
 from dask_hhpf.system.functions import describe_failure
 from dask_hhpf.system.keywords import Keywords
@@ -40,18 +42,31 @@ class FunctionLaw(ErrorLaw):
         self.function = load(function, self.setting) if isinstance(function, str) else function
         self.keywords = Keywords(self.function, self.setting, forcing)
         self._forcing = forcing
-        shape = 3, outputs
         try:
-            with np.errstate(all="ignore"):
-                sample = self.evaluate(np.full(shape, self.harmless), np.ones(shape))
+            sample = self.tried(3, outputs)
         except Exception as failure:
             raise InputError(
                 f"{self.setting}({self.arguments}) failed: {describe_failure(failure)}"
             ) from failure
-        if sample.shape != shape:
+        if sample.shape != (3, outputs):
             raise InputError(
                 f"{self.setting} must return one log-density per entry, without summing."
             )
+
+    @property
+    def parameters(self) -> Constants:
+        return self.keywords.constants
+
+    def with_parameters(self, values: Constants) -> Self:
+        other = copy.copy(self)
+        other.keywords = copy.copy(self.keywords)
+        other.keywords.constants = {**self.keywords.constants, **values}
+        return other
+
+    def tried(self, particles: int, outputs: int) -> np.ndarray:
+        shape = particles, outputs
+        with np.errstate(all="ignore"):
+            return self.evaluate(np.full(shape, self.harmless), np.ones(shape))
 
     def evaluate(
         self,
