@@ -22,6 +22,7 @@ _MOST_ROUNDS = 40
 _REACH = 1.25  # Runs count up to this radius, where the ellipsoid's is 1.
 _INSIDE = 0.98  # A peak at a smaller squared radius is not on the ellipsoid's edge.
 _LONGEST_AXIS = 0.6
+_DOUBT = 2.0
 _FIRST_PROBE = 0.1
 _MOST_PROBES = 4
 _PRECISION = 0.22  # The Monte Carlo error that is aimed at, over the standard error.
@@ -104,10 +105,12 @@ class Climb:
 
         surface = Surface.through(self._centre, self._axes, points[usable], parts[usable])
         noise = min(float(np.mean(self._variances)) ** 0.5, surface.scatter)
-        local = surface.peak()
+        # Among many directions some look flat by chance, and must not draw the climb away.
+        doubt = _DOUBT * surface.curvature_error if len(self._centre) >= MANY_NUMBERS else 0.0
+        local = surface.peak(doubt)
         fall = _wanted_fall(noise, len(local))
         found = _maximum_at(surface, local, noise, self._is_composite)
-        self._centre, self._axes, is_steady = _next_ellipsoid(surface, local, fall, noise)
+        self._centre, self._axes, is_steady = _next_ellipsoid(surface, local, fall, noise, doubt)
         self.settled = self.settled + 1 if is_steady else max(self.settled - 1, 0)
         shares = np.linalg.solve(found.covariance, found.monte_carlo)
         loss = _LOSS * max(len(local) / _FEW_NUMBERS, 1) ** 2
@@ -169,11 +172,11 @@ def _design(
 
 
 def _next_ellipsoid(
-    surface: Surface, local: np.ndarray, fall: float, noise: float
+    surface: Surface, local: np.ndarray, fall: float, noise: float, doubt: float
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Its centre and axes, and whether it is much the same as the last."""
     values, vectors = np.linalg.eigh(surface.curvature)
-    factors = np.sqrt(2 * fall / values.clip(1e-12))
+    factors = np.sqrt(2 * fall / values.clip(max(doubt, 1e-12)))
     if local @ local < _INSIDE:  # A bound holds the peak, if there is any slope left.
         slopes = np.abs(surface.gradient(local) @ vectors)
         factors = np.minimum(factors, 3 * fall / (slopes + 1e-12))

@@ -63,18 +63,28 @@ class Surface(NamedTuple):
     def point(self, local: np.ndarray) -> np.ndarray:
         return (self.centre + self.axes @ local).clip(0, 1)
 
-    def peak(self) -> np.ndarray:
-        """The best local point within both the ellipsoid and the cube."""
+    @property
+    def curvature_error(self) -> float:
+        """About how far the runs' scatter moves the curvature's extreme eigenvalues."""
+        size = len(self.centre)
+        return float(np.sqrt(size * self.covariance.diagonal()[1 + size :].mean()))
+
+    def peak(self, damping: float = 0.0) -> np.ndarray:
+        """The best local point within both the ellipsoid and the cube.
+
+        `damping` is added to the curvature, which holds it nearer the centre.
+        """
         size = len(self.centre)
         scale = 1 + np.abs(self.coefficients.sum(axis=1)[1:]).max()
+        at_centre = self.value(np.zeros(size))[0]
         limits = [
             optimize.LinearConstraint(self.axes, -self.centre, 1 - self.centre),
             optimize.NonlinearConstraint(lambda v: v @ v, -np.inf, 1, jac=lambda v: 2 * v),
         ]
         found = optimize.minimize(
-            lambda v: (self.value(np.zeros(size))[0] - self.value(v)[0]) / scale,
+            lambda v: (at_centre - self.value(v)[0] + damping * (v @ v) / 2) / scale,
             np.zeros(size),
-            jac=lambda v: -self.gradient(v) / scale,
+            jac=lambda v: (damping * v - self.gradient(v)) / scale,
             method="SLSQP",
             constraints=limits,
             tol=1e-10,
