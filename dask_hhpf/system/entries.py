@@ -60,7 +60,7 @@ def varied(
             continue
         if parameter not in tables:
             tables[parameter] = np.repeat(np.asarray(constants[parameter])[None], count, axis=0)
-        tables[parameter][:, *map(int, entry)] = column
+        np.moveaxis(tables[parameter], 0, -1)[tuple(map(int, entry))] = column
     if stacking is None:
         return {name: _shaped_as(table[0], constants[name]) for name, table in tables.items()}
     return {name: _stacked(table, stacking) for name, table in tables.items()}

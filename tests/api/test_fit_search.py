@@ -9,6 +9,7 @@ from scipy import special, stats
 import dask_hhpf as hh
 from dask_hhpf.api.fit import posterior
 from dask_hhpf.api.fit.ledger import Ledger
+from dask_hhpf.api.fit.likelihoods import Likelihoods
 from dask_hhpf.api.fit.peaks import find_peaks
 from dask_hhpf.api.fit.priors import Prior, distributions_of
 from dask_hhpf.api.fit.proposals import Cluster
@@ -211,3 +212,24 @@ def test_twelve_numbers_come_near_the_exact_maximum_and_a_stopped_search_goes_on
     assert four_series.shortfall(found["estimate"].values, table) < 1.5
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "fit.zarr")["estimate"], found["estimate"])
     assert [path.name for path in tmp_path.iterdir()] == ["fit.zarr"]
+
+
+def test_many_numbers_get_more_particles_unless_the_fit_was_begun_with_fewer(tmp_path, monkeypatch):
+    """As release 0.2.0 began it."""
+    seen = []
+
+    def stopping(self, points):
+        seen.append(self.filter.particles)
+        raise KeyboardInterrupt
+
+    def begin(name, **more):
+        arguments = four_series.model(), four_series.SENSOR, four_series.readings(rows=3, seed=1)
+        with pytest.raises(KeyboardInterrupt):
+            hh.fit(*arguments, between=four_series.BETWEEN, out=tmp_path / name, **more, **HERE)
+
+    monkeypatch.setattr(Likelihoods, "__call__", stopping)
+    begin("new")
+    begin("new", resume=True)
+    begin("old", filter=hh.Optimal(particles=100))
+    begin("old", resume=True)
+    assert seen == [1000, 1000, 100, 100]

@@ -83,11 +83,11 @@ class IteratedFiltering:
         """If there are many numbers, and most of them can differ between weighted particles."""
         if len(unknowns.keys) < MANY_NUMBERS or not isinstance(problem.filter, ParticleFilter):
             return None
-        walkers = Walkers(unknowns, problem)
-        if 2 * len(walkers.columns) <= len(unknowns.keys):
-            return None
-        search = cls(unknowns, walkers, prior, likelihoods)
         try:
+            walkers = Walkers(unknowns, problem)
+            search = cls(unknowns, walkers, prior, likelihoods)
+            if 2 * len(walkers.columns) <= len(unknowns.keys):
+                return None
             search._start_at(0, unknowns.start)
         except InputError:  # Such as a closure, which holds for one value.
             return None
@@ -129,13 +129,12 @@ class IteratedFiltering:
     def _start_at(self, number: int, point: np.ndarray) -> _Start:
         likelihoods = self._likelihoods
         walk = RandomWalk(self._unknowns, self._walkers, point, likelihoods.row_count)
-        values = self._unknowns.values(point)
-        # Each particle adds its own to the least variance.
-        values[self._walkers.errors] = self._unknowns.low[self._walkers.errors]
         # A rescue would keep the particles whose values are wrong.
         changes = {"rescue": False, "particles": _MORE_PARTICLES * likelihoods.filter.particles}
         method = likelihoods.filter.model_copy(update=changes)
-        problem, rows = likelihoods.problem_at(values, likelihoods.seed, method, [walk])
+        problem, rows = likelihoods.problem_at(
+            walk.shared_values(), likelihoods.seed, method, [walk]
+        )
         return _Start(number, problem, rows, walk, self._prior)
 
 

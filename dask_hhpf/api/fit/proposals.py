@@ -138,7 +138,7 @@ def _clusters(points: np.ndarray, weights: np.ndarray) -> list[Cluster]:
     ess = 1 / np.sum(weights**2)
     price = (size + 1) * (size + 2) / 4 * np.log(ess) / ess
     waiting = [np.flatnonzero(weights > 1e-6 * weights.max())]
-    found = []
+    found: list[Cluster] = []
     while waiting:
         members = waiting.pop()
         whole = _cluster(points[members], weights[members])

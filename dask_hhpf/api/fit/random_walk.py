@@ -57,13 +57,19 @@ class RandomWalk(Extension):
         points[:, self._walkers.columns] = places
         return points
 
+    def shared_values(self) -> np.ndarray:
+        """To build the model and the sensor with. A particle adds to the least error variance."""
+        values = self._unknowns.values(self._start)
+        values[self._walkers.errors] = self._unknowns.low[self._walkers.errors]
+        return values
+
     def suited_dynamics(self, dynamics: Dynamics, system: System) -> Dynamics:
         unknowns = self._unknowns
         ranges = {
             unknowns.keys[column]: (unknowns.low[column], unknowns.high[column])
             for column in self._walkers.columns
         }
-        unset = {"integrator": None} if dynamics.integrator == "exact" else {}
+        unset = {"integrator": None} if dynamics.integrator == "exact" else {}  # For one value.
         return Tracking(ranges).suited_dynamics(dynamics.model_copy(update=unset), system)
 
     def bound_to(self, problem: Problem) -> Self:

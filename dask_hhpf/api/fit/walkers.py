@@ -8,7 +8,6 @@ import numpy as np
 from dask_hhpf.api.fit.unknowns import Unknowns
 from dask_hhpf.dynamics.parameters import ParticleParameters, ParticleValues, Shapes, shape_for
 from dask_hhpf.ensemble.problem import Problem
-from dask_hhpf.errors import InputError
 from dask_hhpf.extensions.tracking import checks
 from dask_hhpf.extensions.tracking.ranges import NOISE, VARIANCE, name_of
 from dask_hhpf.run.setup import operator_of
@@ -114,26 +113,27 @@ class Walkers:
     def _variances(
         self, setting: str, size: int, read: Callable[[Model, Sensor], np.ndarray | None]
     ) -> Variances:
-        """Found by changing each number of the `setting`, and seeing which variances follow it."""
+        """Found by changing each number of the `setting`, and seeing which variances follow it.
+
+        None can walk if any of them makes a correlation.
+        """
         unknowns = self._unknowns
         unknown = np.full(size, -1)
-        usual = read(*unknowns.parts(unknowns.values(unknowns.start)))
+        none = Variances(unknown.copy(), np.zeros(size))
+        columns = [i for i, key in enumerate(unknowns.keys) if f"{key}.".startswith(f"{setting}.")]
+        usual = read(*unknowns.parts(unknowns.values(unknowns.start))) if columns else None
         if usual is None:
-            return Variances(unknown, np.zeros(size))
-        for column, key in enumerate(unknowns.keys):
-            if not f"{key}.".startswith(f"{setting}.") or unknowns.low[column] < 0:
-                continue
+            return none
+        for column in columns:
             point = unknowns.start.copy()
             point[column] = 0.3 if point[column] > 0.5 else 0.7
             values = unknowns.values(point)
-            try:
-                changed = read(*unknowns.parts(values))
-            except InputError:  # Such as a correlation beyond 1.
-                continue
-            if changed is None or (setting == VARIANCE and not unknowns.low[column]):
-                continue
+            changed = read(*unknowns.parts(values))
+            if changed is None:
+                return none
             follows = (changed != usual) & ~np.isnan(usual)
-            if np.allclose(changed[follows], values[column], rtol=1e-12, atol=0):
+            is_valid = unknowns.low[column] > 0 or setting == NOISE
+            if is_valid and np.allclose(changed[follows], values[column], rtol=1e-12, atol=0):
                 unknown[follows] = column
         return Variances(unknown, usual)
 
