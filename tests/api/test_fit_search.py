@@ -102,8 +102,9 @@ def test_a_posterior_under_a_prior_that_matters_matches_a_grid():
     assert found["estimate"].item() == pytest.approx(mean, abs=4 * std / effective**0.5)
     assert found["standard_error"].item() == pytest.approx(std, rel=4 / effective**0.5)
     evidence = special.logsumexp(log_weight) + np.log(grid[1] - grid[0])
-    assert found["log_evidence"] == pytest.approx(evidence, abs=4 * found["log_evidence_error"])
-    assert found["log_evidence_error"] < 0.1
+    error = found["log_evidence_error"].item()
+    assert found["log_evidence"].item() == pytest.approx(evidence, abs=4 * error)
+    assert error < 0.1
 
 
 def two_modes(points):
