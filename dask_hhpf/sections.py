@@ -20,7 +20,7 @@ CODE_KEYS = (
     ("filter", "method"),
 )
 # The keys of [model] that may name other files, which are known by their contents.
-FILE_KEYS = ("prior", "inputs", "program", "variables", "fast_variables")
+FILE_KEYS = ("prior", "inputs", "program", "template", "variables", "fast_variables")
 
 
 class Seed(Settings):

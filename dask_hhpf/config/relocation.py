@@ -50,7 +50,7 @@ def _with_paths(tables: Tables, change: Callable[[str], str]) -> Tables:
     """With `change` applied to every absolute path."""
 
     def changed(value: object) -> object:
-        if isinstance(value, list):  # The words of a program.
+        if isinstance(value, list):  # The words of a program, or the members' files.
             return [changed(word) for word in value]
         if not isinstance(value, str) or not os.path.isabs(value):
             return value

@@ -13,7 +13,8 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.sections import CODE_KEYS, FILE_KEYS, Tables
 from dask_hhpf.store.text import write_text
 from dask_hhpf.system import loading
-from dask_hhpf.system.program import is_file_name
+from dask_hhpf.system.member_files import is_pattern, matching_paths, names_member_files
+from dask_hhpf.system.program import names_a_path
 
 _DATA_KEYS = ("twin", "places"), ("sensor", "matrix")  # Outside [model], and perhaps files.
 _LOOKALIKE = re.compile("[\u00a0\u2000-\u200d\u202f\u3000\ufeff\u2013\u2014\u2212\u2018-\u201e]")
@@ -82,11 +83,7 @@ def anchor(tables: Tables, folder: Path) -> None:
         if not isinstance(word, str) or not word:
             return word
         path = folder / Path(word).expanduser()
-        if (
-            is_file_name(word, folder)
-            or os.path.isfile(path / "zarr.json")
-            or os.path.isfile(path / ".zgroup")
-        ):
+        if any(os.path.isfile(path / name) for name in ("", "zarr.json", ".zgroup")):
             return os.path.abspath(path)
         return word
 
@@ -95,11 +92,33 @@ def anchor(tables: Tables, folder: Path) -> None:
             tables[section][key] = anchored(tables[section][key])
     model = tables.get("model", {})
     for key in model.keys() & FILE_KEYS:
-        is_command = key == "program" and isinstance(model[key], list)
-        model[key] = list(map(anchored, model[key])) if is_command else anchored(model[key])
+        model[key] = anchored(model[key])
+    prior = model.get("prior")
+    if isinstance(prior, list):
+        model["prior"] = [anchored(item) for item in prior]
+    elif isinstance(prior, str) and is_pattern(prior) and ".py:" not in prior:
+        model["prior"] = matching_paths(os.path.expanduser(prior), folder) or prior
+    _anchor_program(model, folder)
     path = tables.get("dynamics", {}).get("path")
     if isinstance(path, str) and "://" not in path:
         tables["dynamics"]["path"] = str((folder / Path(path).expanduser()).resolve())
+
+
+def _anchor_program(model: Tables, folder: Path) -> None:
+    template = None
+    if isinstance(model.get("template"), str):
+        template = Path(os.path.abspath(folder / Path(model["template"]).expanduser()))
+        model["template"] = str(template)
+    restart = model.get("restart", [])
+    names = list(map(str, restart)) if isinstance(restart, (list, dict)) else [str(restart)]
+    if not isinstance(words := model.get("program"), list):
+        return
+    for index, word in enumerate(words):
+        given = os.path.expanduser(word) if isinstance(word, str) else ""
+        if names_a_path(given, folder, template, names):
+            path = os.path.abspath(folder / given)
+            # A folder may share its name with the command, such as "python".
+            words[index] = path if index or os.path.isfile(path) else word
 
 
 def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
@@ -111,6 +130,6 @@ def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
         reference = tables.get(section, {}).get(key)
         if isinstance(reference, str):
             tables[section][key] = reference.removeprefix(folder)
-        elif key == "program" and reference:
+        elif key in ("program", "prior") and reference and names_member_files(reference):
             tables[section][key] = [word.removeprefix(folder) for word in reference]
     write_text(path, tomli_w.dumps(tables), overwrite=overwrite)

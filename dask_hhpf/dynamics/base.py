@@ -117,6 +117,7 @@ class Stepper(ABC):
     is_fixed = False  # Whether no step can be shorter than `step`.
     is_plain = True  # Whether it has nothing to report of a forecast but the states.
     noise_variances: np.ndarray | None = None
+    restart: np.ndarray | None = None
 
     def __init__(
         self,
@@ -165,6 +166,12 @@ class Stepper(ABC):
         stepper.solver.parameters = given
         stepper.solver.members = members
         stepper.noise_variances = noise
+        return stepper
+
+    def with_restart(self, rows: np.ndarray) -> Self:
+        """For particles with these restart files, which each step of a program then replaces."""
+        stepper = self.at(self.solver.time)
+        stepper.restart = rows
         return stepper
 
     @property

@@ -10,7 +10,7 @@ from dask_hhpf.ensemble.extension import Extension, Inheritance, Output, StateOu
 from dask_hhpf.ensemble.filter import Filter
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.shards import Shard
-from dask_hhpf.ensemble.state import split
+from dask_hhpf.ensemble.state import RESTART, split
 from dask_hhpf.store import ParticleArrays
 from dask_hhpf.system.priors import Members
 
@@ -94,6 +94,9 @@ class FilterProblem(Problem):
             for name, values in inherited.blocks.items():
                 if name in columns and values.shape == columns[name].shape:
                     columns[name][:] = values
+        if inherited and self.restart and RESTART in inherited.blocks:
+            files = inherited.blocks[RESTART]
+            columns[RESTART][:, : files.shape[1]] = files
         for extension in self.extensions:
             for name, values in extension.initial(self, first, count, inherited).items():
                 columns[name][:] = values

@@ -77,6 +77,7 @@ class Problem:
     seed: int
     state: State = field(default_factory=State)
     histories: Sequence[History] = ()
+    restart: Block | None = None  # If a program has such files.
     #: Whether the particles take their steps one by one, as they do for a history.
     takes_single_steps: bool = False
     reports_fast: bool = False
@@ -118,7 +119,8 @@ class Problem:
     @cached_property
     def moving_blocks(self) -> list[Block]:
         """Those that the forecast itself changes."""
-        return [total.block for total in self.totals] + [each.block for each in self.histories]
+        blocks = [total.block for total in self.totals] + [each.block for each in self.histories]
+        return [*blocks, self.restart] if self.restart else blocks
 
     def demands(self) -> set[Demand]:
         """What it asks of a filter, whatever the readings turn out to be."""

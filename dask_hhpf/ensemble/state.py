@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+RESTART = "restart"  # The block of a program's own files.
+
 
 class Update(Enum):
     """What an analysis does to a block. Resampling copies all but those that it leaves alone."""

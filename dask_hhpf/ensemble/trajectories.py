@@ -8,6 +8,7 @@ from dask_hhpf.analysis.gaussian import dot
 from dask_hhpf.dynamics.base import Prediction, Stepper
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.shards import Shard
+from dask_hhpf.ensemble.state import RESTART
 from dask_hhpf.ensemble.time_means import TimeMeans, Values
 from dask_hhpf.ensemble.totals import RunningTotals
 from dask_hhpf.ensemble.windows import Moment, Window, has_open_totals
@@ -61,6 +62,11 @@ class Trajectories:
             if problem.filter.capabilities.assimilates:
                 self._error_variance = values.error_variance
 
+        self._restart = {}
+        if problem.restart is not None:
+            self._restart[RESTART] = shard.blocks[RESTART].copy()
+            self._stepper = self._stepper.with_restart(self._restart[RESTART])
+
         totals = problem.system.accumulated
         if totals and self.steps and not has_open_totals(shard):
             self.slow = self.slow.copy()
@@ -79,7 +85,7 @@ class Trajectories:
     def blocks(self) -> dict[str, np.ndarray]:
         """Those that change along the way, in the order of the problem's `moving_blocks`."""
         totals = self.totals.blocks if self.totals else {}
-        return totals | (self._time_means.blocks if self._time_means else {})
+        return totals | (self._time_means.blocks if self._time_means else {}) | self._restart
 
     @property
     def unsteered(self) -> np.ndarray:

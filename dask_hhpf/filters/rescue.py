@@ -117,6 +117,8 @@ def _is_wanted(ensemble: Ensemble) -> bool:
     problem = ensemble.problem
     readings = ensemble.readings
     particles = ensemble.size
+    if problem.restart is not None:  # No Gaussian can say which restart files fit the readings.
+        return False
     if not readings.size or not ensemble.ess < thin_below(particles):
         return False
     # Several readings at once make even a modest prior vague. Too many, and the next rows collapse.

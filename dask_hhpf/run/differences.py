@@ -56,7 +56,7 @@ def changed_settings(stored: Tables, current: Tables) -> list[str]:
         for key in (key for key in before if key in now and key != "path"):
             old = before[key]
             new = now[key]
-            if section == "model" and key in (*FILE_KEYS, "timeout"):
+            if section == "model" and key in (*FILE_KEYS, "timeout", "restart"):
                 continue  # Its contents are compared.
             if (section, key) == ("sensor", "matrix") and _is_on_grids(old) and _is_on_grids(new):
                 continue  # So are its weights.

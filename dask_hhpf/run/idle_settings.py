@@ -53,8 +53,9 @@ def _is_default(value: object, default: object) -> bool:
 def _of_model(model: Model, observer: Observer) -> Iterator[tuple[str, str]]:
     system = model.system
     changed = _changed(model)
-    if "timeout" in changed and not system.program:
-        yield "model.timeout", "there is no model.program"
+    if not system.program:
+        for key in sorted(changed & {"timeout", "template", "restart"}):
+            yield f"model.{key}", "there is no model.program"
     if "noise_length" in changed and system.slow.noise.is_zero:
         yield "model.noise_length", "there is no model.noise_covariance"
     has_coordinates = model.positions is not None and not isinstance(model.positions, str)

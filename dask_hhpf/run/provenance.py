@@ -96,7 +96,7 @@ def traits(model: Model) -> dict[str, bool | str]:
         "is_map": system.slow.has_fixed_step,
     }
     if system.program:
-        found["program"] = system.program.digest()
+        found.update(system.program.digests())
     if len(system.whole_numbers()):
         found["has_counts"] = True
     return found
@@ -146,6 +146,8 @@ def _model_values(model: Model) -> dict[str, object]:
         values["model.integer"] = system.slow.integers + 1
     if system.program:
         values["model.program"] = list(system.program.arguments().encode())
+    if system.program and system.program.restart:
+        values["model.restart"] = list(" ".join(sorted(system.program.restart)).encode())
     return values
 
 

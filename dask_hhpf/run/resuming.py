@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import compress, islice
 
 import numpy as np
@@ -55,10 +55,7 @@ def read_so_far(rows: Sequence[Row], names: list[str]) -> list[str]:
 def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
     if not (changes := differences.changed_description(stored.attrs, template.attrs)):
         old, new = (json.loads(run.attrs["fingerprint"]) for run in (stored, template))
-        if old.get("traits", {}).get("program") != new["traits"].get("program"):
-            logging.getLogger("dask_hhpf").warning(
-                "The files of model.program have changed. The run goes on with the new ones."
-            )
+        _warn_of_other_files(old.get("traits", {}), new["traits"])
     if "fast_mean" in template and "fast_mean" not in stored:
         changes.append("output.report_fast was false")
     if provenance.variables_of(stored) != provenance.variables_of(template):
@@ -69,6 +66,19 @@ def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
         logging.getLogger("dask_hhpf").warning(
             "The run began with %s. It goes on, but perhaps not bit for bit as it would have.",
             " and ".join(others),
+        )
+
+
+def _warn_of_other_files(old: Mapping[str, object], new: Mapping[str, object]) -> None:
+    """Of a program. Release 0.2.0 recorded nothing of its folders."""
+    changed = {key for key in new.keys() | old.keys() if old.get(key) != new.get(key)}
+    is_changed = {
+        "model.program": "program" in changed or "program_folders" in changed.intersection(old),
+        "model.template": "template" in changed,
+    }
+    for setting in compress(is_changed, is_changed.values()):
+        logging.getLogger("dask_hhpf").warning(
+            "The files of %s have changed. The run goes on with the new ones.", setting
         )
 
 

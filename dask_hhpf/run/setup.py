@@ -20,6 +20,7 @@ from dask_hhpf.extensions.rounding import Rounding
 from dask_hhpf.filters.registry import default_filter
 from dask_hhpf.run.earlier_releases import stored_blocks
 from dask_hhpf.run.histories import histories_for, stored_histories
+from dask_hhpf.run.restart_files import restart_block
 from dask_hhpf.sections import Seed
 from dask_hhpf.sensors.observer import Observer, operator_for
 from dask_hhpf.sensors.operators.base import Operator
@@ -103,6 +104,7 @@ def problem_for(
     verify_all(stepper, observer)
     _follow_earlier_run(problem)
     _provide_histories(problem, earlier)
+    problem.restart = restart_block(problem, earlier)
     problem.filter = filter.bound_to(problem)
     of_inputs = extensions_of_inputs(problem, log_weight)
     extensions = [*of_inputs, *problem.filter.required_extensions(), *extensions]

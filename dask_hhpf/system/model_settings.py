@@ -28,6 +28,9 @@ class ModelSettings(Settings):
     step: Function = None  # In its place: the state one step later.
     program: Annotated[list[Location], Field(min_length=1)] | None = None  # Or a command's words.
     timeout: PositiveFloat | None = None  # Seconds, for one call of the program.
+    template: Location | None = None  # A folder, whose contents each call finds in its own.
+    # What a call leaves for the member's next one; as a table, with their largest sizes in bytes.
+    restart: Sequence[StrictStr] | StrictStr | dict[str, PositiveInt] = ()
     noise_covariance: Any = 0.0  # σσᵀ, when constant
     noise_length: Any = None  # With variances alone: the length over which they are correlated.
     diffusion: Function = None  # σ, when it depends on the state

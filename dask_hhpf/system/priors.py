@@ -13,6 +13,7 @@ from dask_hhpf import store
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.fields import Fields
+from dask_hhpf.system.member_files import member_paths, names_member_files, stacked_members
 from dask_hhpf.system.saved_run import RunRecord, arrays_of, final_particles
 
 _MEMBER_DIMENSIONS = ("member", "particle")
@@ -78,7 +79,13 @@ class Members(NamedTuple):
         )
 
 
-def read_members(source: object, fields: Fields | None, may_be_fields: bool) -> Members:
+def read_members(source: object, fields: Fields | None, variables: object) -> Members:
+    """`variables` is the model's setting. Without that, the source may define fields."""
+    may_be_fields = variables is None
+    if names_member_files(source):
+        named = variables if isinstance(variables, (list, tuple)) else []
+        wanted = list(fields.by_name) if fields else named
+        source = stacked_members(member_paths(source, "model.prior"), wanted, "model.prior")
     if isinstance(source, (str, os.PathLike)):
         source = open_source(os.fspath(source), "model.prior")
     if isinstance(source, xr.DataArray):
@@ -113,7 +120,7 @@ def _numbers(values: object) -> np.ndarray:
     if array.ndim not in (1, 2):
         raise InputError(
             "model.prior must be an array with a row per member, a Dataset or file with a `member` "
-            "dimension, an earlier run, or a function (count, *, random)."
+            "dimension, a file for each member, an earlier run, or a function (count, *, random)."
         )
     return array[:, None] if array.ndim == 1 else array
 

@@ -31,6 +31,7 @@ _WITHHELD = [
 _COMMON = [
     *_WITHHELD,
     *("prior", "lower", "upper", "accumulate", "timeout", "prior_length", "noise_length"),
+    *("template", "restart"),
     *("parameters", "inputs", "interpolation", "input_format"),
 ]
 

@@ -51,7 +51,7 @@ class System:
         self.fields = _read_fields(model.variables, "model.variables")
         members = None
         if prior is not None and not callable(prior):
-            members = read_members(prior, self.fields, may_be_fields=model.variables is None)
+            members = read_members(prior, self.fields, model.variables)
             self.fields = self.fields or members.fields
         self.layout: Layout = self.fields or Names(_names(model, members))
         if members is not None:
@@ -101,7 +101,7 @@ class System:
                 raise InputError("model.prior_mean is beyond model.lower or model.upper. Mend it.")
         self.program = None
         if model.program:
-            self.program = Program(model.program, model.timeout, self.layout, self.forcing)
+            self.program = Program(model, self.layout, self.forcing)
         states = self.probe()
         self.slow.attach(slow, partial(self._bind, self.slow, self.macro_step or 0.01, states))
         require_kept_whole(self.slow, self.layout)

@@ -6,7 +6,7 @@ import xarray as xr
 
 import dask_hhpf as hh
 from tests.laws.equations import members
-from tests.laws.functions import Functions, gaussian_error, gaussian_likelihood
+from tests.laws.functions import TEMPLATE, Functions, gaussian_error, gaussian_likelihood
 from tests.laws.labels import Labels, Layout
 from tests.laws.problem import (
     BURST_TIMES,
@@ -76,6 +76,8 @@ class Experiment:
             "noise_covariance": self._variances("noise", per=labels.time_unit),
             "parameters": problem.parameters,
         }
+        if problem.motion == "program":
+            settings |= {"template": TEMPLATE, "restart": ["clock.txt"]}
         if problem.has_fields:
             grids = layout.dataset(np.zeros((1, problem.size)))
             settings["variables"] = grids.isel(member=0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from tests.laws.equations import Equations, from_normals, sensor_matrix
 
-PROGRAM = Path(__file__).with_name("program.py")
+TEMPLATE = Path(__file__).with_name("program")
 
 
 def declared(function, arguments, keywords):
@@ -109,8 +109,10 @@ class Functions:
         forcings = ["{time}" if name == "t" else f"{{{name}}}" for name in self.keywords]
         if self.problem.rain_dimension == "site":
             forcings[self.keywords.index("rain")] = "rain"
-        command = [sys.executable, "-I", "-S", str(PROGRAM), "{input}", "{output}"]
-        return [*command, names, matrix, "{interval}", *forcings]
+        command = [sys.executable, "-I", "-S", "program.py", "{input}", "{output}"]
+        at_zero, at_one = self.labels.read_clock(np.array([0.0, 1.0])).tolist()
+        start = repr(at_zero / (at_zero - at_one))
+        return [*command, names, matrix, start, "{time}", "{interval}", *forcings]
 
     def prior(self):
         def prior(count, *, random):

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 import dask_hhpf as hh
+from tests.laws.functions import TEMPLATE
 
 DYNAMICS = [hh.Full, hh.Homogenized, hh.Closure]
 WEIGHTED = [hh.Direct, hh.Optimal, hh.Control]
@@ -83,6 +84,11 @@ PROGRAM = changed(
     observations=TABLE[:1],
 )
 SLOW_PROGRAM = changed(PROGRAM, model={"program": ["sh", "-c", "sleep 0.1; cp input.nc output.nc"]})
+FUSSY_PROGRAM = changed(  # It fails in a folder that has the file that it leaves.
+    PROGRAM,
+    model={"program": ["sh", "-c", "set -C; : > program.py && cp input.nc output.nc"]},
+    observations=TABLE[:2],
+)
 PARAMETER = changed(PLAIN, model={"drift": lambda x, *, rate: -rate * x, "parameters": {"rate": 1}})
 INPUTS = changed(PLAIN, model={"drift": lambda x, *, rain: rain - x, "inputs": RAIN})
 DATES = changed(
@@ -177,6 +183,7 @@ WHERE_THEY_APPLY = [
     ),
     *trials(hh.Model, PROGRAM, program=["true"]),
     *trials(hh.Model, SLOW_PROGRAM, timeout=1e-9),
+    *trials(hh.Model, FUSSY_PROGRAM, template=TEMPLATE, restart=["program.py"]),
     *trials(hh.Model, NO_NOISE, diffusion=np.cos),
     *trials(hh.Model, PARAMETER, parameters={"rate": 0.2}),
     *trials(
@@ -255,6 +262,8 @@ WHERE_THEY_DO_NOT_APPLY = [
         hh.Model,
         PLAIN,
         timeout=5.0,
+        template=TEMPLATE,
+        restart=["state.bin"],
         interpolation="hold",
         input_format=hh.FileFormat(missing=[3.0]),
         inputs=RAIN,

@@ -55,6 +55,11 @@ def lyapunov(
     require("dynamics", dynamics := dynamics or Homogenized(), Dynamics, "Full()")
     if out is not None:
         store.check_writable(out, overwrite=overwrite)
+    if system.program and system.program.restart:
+        raise InputError(
+            "The exponents need the whole state, and model.restart hides a part of it. Put that "
+            "into the program's input and output."
+        )
     if type(dynamics) is Homogenized and system.fast and not system.slow.has_stepper:
         dynamics = Closure(**dict(dynamics))  # A window's average is too rough to differentiate.
     size = system.slow.size + system.fast_size * (not isinstance(dynamics, Closure))

@@ -4,14 +4,14 @@ import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hhpf.dynamics.program import cleanup
+from dask_hhpf.dynamics.program import cleanup, restart
 from dask_hhpf.dynamics.program.state_file import (
     Labelled,
     MemberFailed,
@@ -19,6 +19,7 @@ from dask_hhpf.dynamics.program.state_file import (
     write_arrays,
     write_state,
 )
+from dask_hhpf.dynamics.program.template import furnished
 from dask_hhpf.observations.frames import NETCDF_LOCK
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.forcing import span_in
@@ -29,46 +30,62 @@ _LAST_BYTES = 2000
 _POLL_SECONDS = 0.1
 
 
-class Caller:
-    """Runs a model's program for one member at a time."""
+class Call(NamedTuple):
+    """What one call is for. `now` is a row of the forcing's clock."""
 
-    def __init__(self, program: Program) -> None:
+    state: np.ndarray
+    now: np.ndarray
+    seed: int
+    member: int
+    input_member: int
+    parameters: dict[str, float]  # The member's values of any that differ.
+
+
+class Caller:
+    """Runs a model's program for one member at a time. It is killed if `require_wanted` raises."""
+
+    def __init__(self, program: Program, require_wanted: Callable[[], None]) -> None:
         self.words = program.words
         self.timeout = program.timeout
         self.names = program.names
         self.forcing = program.forcing
+        self._template = program.template
+        self._restart_names = program.restart
+        self._require_wanted = require_wanted
 
-    def advance(
-        self,
-        state: np.ndarray,
-        now: np.ndarray,
-        seed: int,
-        member: int,
-        input_member: int,
-        require_wanted: Callable[[], None],
-        parameters: dict[str, float],
-    ) -> np.ndarray:
-        """`now` is a row of the forcing's clock. It is killed if `require_wanted` raises.
+    def advance(self, call: Call, restart_row: np.ndarray | None) -> np.ndarray:
+        """The new state. The member's restart files are replaced in their row."""
+        with self.working_folder() as folder:
+            if restart_row is not None:
+                restart.unpack(restart_row, folder)
+            state = self.advance_in(folder, call)
+            if restart_row is not None:
+                restart.pack(restart.gathered(folder, self._restart_names), restart_row)
+            return state
 
-        `parameters` has the member's values of any parameters that differ.
-        """
-        values, arrays = self._inputs(now, input_member)
-        told: dict[str, object] = {**self.forcing.parameters, **parameters, **values}
-        told |= {"seed": seed, "member": member}
+    @contextmanager
+    def working_folder(self) -> Iterator[Path]:
         folder = Path(tempfile.mkdtemp(prefix="dask-hhpf-member-"))
         try:
             cleanup.note(str(folder), 0)
-            self._write(folder / "input.nc", state, told, arrays)
-            told |= {"input": folder / "input.nc", "output": folder / "output.nc"}
-            words = [PLACEHOLDER.sub(lambda name: str(told[name[1]]), w) for w in self.words[1:]]
-            try:
-                self._run([self.words[0], *words], folder, require_wanted)
-                return self._read(folder / "output.nc")
-            except MemberFailed as failure:
-                raise MemberFailed(f"{failure}. {_last_lines(folder / 'log.txt')}") from None
+            with furnished(folder, self._template):
+                yield folder
         finally:
             shutil.rmtree(folder, ignore_errors=True)
             cleanup.note(str(folder), None)
+
+    def advance_in(self, folder: Path, call: Call) -> np.ndarray:
+        values, arrays = self._inputs(call.now, call.input_member)
+        told: dict[str, object] = {**self.forcing.parameters, **call.parameters, **values}
+        told |= {"seed": call.seed, "member": call.member}
+        self._write(folder / "input.nc", call.state, told, arrays)
+        told |= {"input": folder / "input.nc", "output": folder / "output.nc"}
+        words = [PLACEHOLDER.sub(lambda name: str(told[name[1]]), w) for w in self.words[1:]]
+        try:
+            self._run([self.words[0], *words], folder)
+            return self._read(folder / "output.nc")
+        except MemberFailed as failure:
+            raise MemberFailed(f"{failure}. {_last_lines(folder / 'log.txt')}") from None
 
     def _inputs(self, now: np.ndarray, member: int) -> tuple[dict[str, float], dict[str, Labelled]]:
         """The single numbers, and the arrays."""
@@ -90,7 +107,7 @@ class Caller:
                 arrays[name] = dims, value.squeeze()
         return numbers, arrays
 
-    def _run(self, words: list[str], folder: Path, require_wanted: Callable[[], None]) -> None:
+    def _run(self, words: list[str], folder: Path) -> None:
         with open(folder / "log.txt", "wb") as log:
             try:
                 # A session of its own: Ctrl-C does not reach it, and its children die with it.
@@ -108,7 +125,7 @@ class Caller:
             cleanup.note(str(folder), child.pid)
             deadline = time.monotonic() + self.timeout if self.timeout else np.inf
             while child.poll() is None:
-                require_wanted()
+                self._require_wanted()
                 if time.monotonic() > deadline:
                     raise MemberFailed(f"was stopped after model.timeout = {self.timeout:g} s")
                 with suppress(subprocess.TimeoutExpired):

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hhpf.dynamics.base import Dynamics, Prediction, Stepper
-from dask_hhpf.dynamics.program.call import Caller
+from dask_hhpf.dynamics.program import restart
+from dask_hhpf.dynamics.program.call import Call, Caller
 from dask_hhpf.dynamics.program.state_file import MemberFailed
+from dask_hhpf.errors import InputError
 from dask_hhpf.kernels.random import Stream
 from dask_hhpf.system.forcing import WHOLE_STEP
 from dask_hhpf.system.system import System
@@ -49,32 +51,52 @@ class ProgramStepper(Stepper):
 
     def predict(self, x: np.ndarray, z: np.ndarray, step: float, stream: Stream) -> Prediction:
         assert self.system.program
-        program = Caller(self.system.program)
-        supervision = _supervision.get()
-        if supervision is None:
-            supervision = _Supervision(lambda: None, [])
-        require_wanted, failures = supervision
-        forcing = self.system.program.forcing
+        require_wanted, failures = _supervision.get() or _Supervision(lambda: None, [])
+        caller = Caller(self.system.program, require_wanted)
+        mean = np.full(x.shape, np.nan)
+        for index, call in self._calls(x, step, stream):
+            try:
+                restart_row = None if self.restart is None else self.restart[index]
+                mean[index] = caller.advance(call, restart_row)
+            except MemberFailed as failure:
+                failures.append(_told(call, failure))
+        return Prediction(mean, z, self.noise_at(x, z[:, 0], step, stream.first), z[:, 0])
+
+    def restart_after_one_call(self, x: np.ndarray) -> tuple[int, list[str]]:
+        """The bytes that are left by the first member that works, and the names that it lacks."""
+        program = self.system.program
+        assert program
+        caller = Caller(program, lambda: None)
+        failures = []
+        for _, call in self._calls(x, self.settings.macro_step or 1.0, Stream(0)):
+            with caller.working_folder() as folder:
+                try:
+                    caller.advance_in(folder, call)
+                except MemberFailed as failure:
+                    failures.append(_told(call, failure))
+                    continue
+                absent = [name for name in program.restart if not restart.files_named(folder, name)]
+                return len(restart.gathered(folder, program.restart)), absent
+        raise InputError(
+            "model.program failed in the trial that measures its restart files. If that trial's "
+            "interval is at fault, set macro_step, or give the files' largest sizes in bytes, as "
+            f'in model.restart = {{"state.bin" = 5_000_000}}. {failures[0]}'
+        )
+
+    def _calls(self, x: np.ndarray, step: float, stream: Stream) -> Iterator[tuple[int, Call]]:
+        """For each row of `x` that is not lost."""
+        forcing = self.system.driving
         at_start = forcing.clock(np.full((1, 1), self.solver.time), step, 1e-6 * step)
         now = forcing.with_means(at_start, WHOLE_STEP)[0, 0]
         seeds = 1 + stream.split("seed").uniform(len(x)) * (2**31 - 1)
-        mean = np.full(x.shape, np.nan)
-        for index in np.flatnonzero(np.isfinite(x).all(axis=1)):
-            member = stream.first + int(index)
+        for index in np.flatnonzero(np.isfinite(x).all(axis=1)).tolist():
             input_member = 0 if self.solver.members is None else int(self.solver.members[index, 1])
             parameters = {}
             if given := self.solver.parameters:
                 parameters = dict(zip(given.names, given.values[index].tolist(), strict=True))
-            try:
-                mean[index] = program.advance(
-                    x[index],
-                    now,
-                    int(seeds[index]),
-                    member,
-                    input_member,
-                    require_wanted,
-                    parameters,
-                )
-            except MemberFailed as failure:
-                failures.append(f"From t = {now[0]:g}, the program of member {member} {failure}")
-        return Prediction(mean, z, self.noise_at(x, z[:, 0], step, stream.first), z[:, 0])
+            member = stream.first + index
+            yield index, Call(x[index], now, int(seeds[index]), member, input_member, parameters)
+
+
+def _told(call: Call, failure: MemberFailed) -> str:
+    return f"From t = {call.now[0]:g}, the program of member {call.member} {failure}"

@@ -1,11 +1,15 @@
 """An external model: one Euler step of a linear equation. It imports little, to start quickly.
 
-    program.py INPUT OUTPUT NAMES MATRIX INTERVAL [FORCING ...]
+    program.py INPUT OUTPUT NAMES MATRIX START TIME INTERVAL [FORCING ...]
 
 NAMES are the state's variables in the file. Each row of MATRIX gives one cell's tendency from the
 cells, the forcings and 1. A FORCING is a number, or the name of a field in the file.
+
+It is run from its template, and notes in a restart file where it has come to. If it does not find
+there the TIME that it is called at, or at the START no such file, its result is far off.
 """
 
+import os
 import struct
 import sys
 from itertools import cycle
@@ -55,7 +59,18 @@ class Header:
         return offsets
 
 
-def main(source, destination, names, matrix, interval, *forcings):
+def is_restarted_well(start, time, interval):
+    expected = start
+    if os.path.exists("clock.txt"):
+        with open("clock.txt") as file:
+            expected = float(file.read())
+    with open("clock.txt", "w") as file:
+        file.write(repr(time + interval))
+    return abs(time - expected) < 1e-3 * interval
+
+
+def main(source, destination, names, matrix, start, time, interval, *forcings):
+    penalty = 0.0 if is_restarted_well(float(start), float(time), float(interval)) else 1e3
     with open(source, "rb") as file:
         data = bytearray(file.read())
     offsets = Header(data).offsets()
@@ -73,7 +88,7 @@ def main(source, destination, names, matrix, interval, *forcings):
         sources = [*state, *map(next, by_cell), 1.0]
         rates = map(float, row.split(","))
         tendency = sum(rate * source for rate, source in zip(rates, sources, strict=True))
-        struct.pack_into(">d", data, offset, value + float(interval) * tendency)
+        struct.pack_into(">d", data, offset, value + float(interval) * tendency + penalty)
     with open(destination, "wb") as file:
         file.write(data)
 
