@@ -38,6 +38,7 @@ nav:
       - observations.md
       - filters.md
       - results.md
+      - update.md
       - forecasts.md
       - inference.md
       - predictability.md

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, StrictStr
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.settings import Settings
@@ -51,6 +51,14 @@ class Smooth(Settings):
     section: ClassVar[str] = "smooth"
 
     draws: int = Field(default=100, ge=1, le=10**6)
+
+
+class Update(Settings):
+    """The `variables` of the members that are to change; by default, all that hold real numbers."""
+
+    section: ClassVar[str] = "update"
+
+    variables: Sequence[StrictStr] | StrictStr | None = None
 
 
 class Fitting(Settings):

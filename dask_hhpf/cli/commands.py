@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option, Typer
 
 import dask_hhpf as hh
-from dask_hhpf.cli import fitting, forecasting, options, predictability, smoothing
+from dask_hhpf.cli import fitting, forecasting, options, predictability, smoothing, updating
 
 app = Typer(
     help="Particle and ensemble filters for chaotic slow-fast systems, sharded over Dask.",
@@ -205,6 +205,7 @@ def tune(
 
 
 app.command()(smoothing.smooth)
+app.command()(updating.update)
 app.command()(fitting.fit)
 app.command()(predictability.lyapunov)
 app.command()(predictability.target)

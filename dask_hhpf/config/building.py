@@ -28,6 +28,7 @@ from dask_hhpf.sections import (
     Tables,
     Target,
     Twin,
+    Update,
     ranges_of,
 )
 from dask_hhpf.sensors.sensor import Sensor
@@ -54,6 +55,7 @@ SECTIONS = (
     "target",
     "hindcast",
     "smooth",
+    "update",
 )
 
 
@@ -62,7 +64,7 @@ class Configuration:
     """A configuration's objects.
 
     `output` and `twin` are keyword arguments for `assimilate` and `simulate`; `fit`, `lyapunov`,
-    `target`, `hindcast` and `smooth` are for the functions of those names.
+    `target`, `hindcast`, `smooth` and `update` are for the functions of those names.
     """
 
     seed: int
@@ -80,6 +82,7 @@ class Configuration:
     target: dict[str, Any] = field(default_factory=dict)
     hindcast: dict[str, Any] = field(default_factory=dict)
     smooth: dict[str, Any] = field(default_factory=dict)
+    update: dict[str, Any] = field(default_factory=dict)
 
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Configuration:
@@ -116,6 +119,7 @@ def build(tables: Tables) -> Configuration:
     target = dict(Target(**tables["target"]))
     hindcast = dict(Hindcast(**tables["hindcast"]))
     smooth = dict(Smooth(**tables["smooth"]))
+    update = dict(Update(**tables["update"]))
 
     model = build_model(tables["model"])
     default = {"method": default_filter(model, sensor).method}
@@ -135,6 +139,7 @@ def build(tables: Tables) -> Configuration:
         target=target,
         hindcast=hindcast,
         smooth=smooth,
+        update=update,
     )
 
 
@@ -215,6 +220,7 @@ def _require_sections(tables: Tables) -> None:
                 Target,
                 Hindcast,
                 Smooth,
+                Update,
                 *DYNAMICS.values(),
                 *FILTERS.values(),
             )

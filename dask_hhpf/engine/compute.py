@@ -2,12 +2,14 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
 import psutil
+import xarray as xr
 from dask.system import CPU_COUNT
 
 from dask_hhpf.engine import sizing
@@ -25,6 +27,10 @@ if TYPE_CHECKING:
     from dask_hhpf.engine.dask.dispatch import Dispatcher
 
 log = logging.getLogger("dask_hhpf")
+
+Item = TypeVar("Item")
+Shared = TypeVar("Shared")
+Result = TypeVar("Result")
 
 _NAMES = ("auto", "sync", "threads", "local")
 # Processes pay when a row dwarfs the exchanges between them, and the job their start.
@@ -101,6 +107,25 @@ class Compute(ExitStack):
         if self._uses_cluster(task_seconds, job_seconds):
             return ClusterPool(context, self._monitor)
         return ThreadPool(context, self.cores)
+
+    def of_rows(
+        self,
+        job: Callable[[np.ndarray, Sequence[Item], Shared], Result],
+        array: xr.DataArray,
+        items: Sequence[Item],
+        shared: Shared,
+    ) -> list[Result]:
+        """The `job` for each chunk of a lazy `array`, where that is, and with its rows' `items`."""
+        import dask
+
+        ends = np.cumsum(array.data.chunks[0]).tolist()
+        chunks = array.data.to_delayed(optimize_graph=False).ravel()
+        context = dask.delayed(shared, traverse=False)
+        tasks = [
+            dask.delayed(job)(chunk, dask.delayed(items[first:stop], traverse=False), context)
+            for chunk, first, stop in zip(chunks, [0, *ends], ends, strict=False)
+        ]
+        return list(dask.compute(*tasks, scheduler=self.client or "sync"))
 
     def _uses_cluster(self, round_seconds: float, job_seconds: float) -> bool:
         """Decide, connect and announce, for a job whose parts meet every `round_seconds`."""

@@ -12,6 +12,7 @@ from dask_hhpf.system.correlated import Correlated
 from dask_hhpf.system.covariance import Covariance, vector
 from dask_hhpf.system.fields import Fields
 from dask_hhpf.system.functions import Role, StateFunction
+from dask_hhpf.system.member_files import FileMembers
 from dask_hhpf.system.model_settings import Function, ModelSettings
 from dask_hhpf.system.prior_function import MemberValues, Sampler
 from dask_hhpf.system.priors import Members
@@ -94,7 +95,7 @@ class Component:
         self.prior_mean = vector(flat(settings.prior_mean, mean_name, 0.0), size, mean_name)
         self.prior = covariance("prior", settings.prior_covariance, settings.prior_length, 1.0)
         self.noise = covariance("noise", settings.noise_covariance, settings.noise_length, 0.0)
-        self.members: Members | Sampler | None = None  # In place of the Gaussian.
+        self.members: Members | Sampler | FileMembers | None = None  # In place of the Gaussian.
 
     def start_from(self, members: Members | Sampler) -> None:
         """`prior_mean` and `prior` then describe the members."""
@@ -104,6 +105,14 @@ class Component:
         typical = typical[np.isfinite(typical).all(axis=1)]
         self.prior_mean = typical.mean(axis=0, dtype=float)
         self.prior = Covariance(typical.var(axis=0, dtype=float), self.size, "model.prior")
+
+    def start_from_files(self, members: FileMembers) -> None:
+        """Only the first is known here, and stands in for their mean."""
+        assert self.fields
+        self.members = members
+        grids = {name: members.first[name].values[None] for name in self.fields.by_name}
+        self.prior_mean = self.fields.pack(grids, 1)[0].astype(float)
+        self.prior = Covariance(0.0, self.size, "model.prior")
 
     def attach(
         self, settings: ScaleSettings, bind: Callable[[Function, str, Role], StateFunction]
@@ -170,6 +179,9 @@ class Component:
         if isinstance(self.members, Sampler):
             sampler = self.members.with_parameters(parameters) if parameters else self.members
             x = sampler.draw(stream, count, total)
+        elif isinstance(self.members, FileMembers):
+            assert self.fields
+            x = self.members.states(self.fields, stream.first, count)
         else:
             x = self.members.slow[self.members.chosen(stream, count, total)]
         if self.bounds and self.bounds.outside(x).any():

@@ -10,6 +10,8 @@ import numpy as np
 import xarray as xr
 
 from dask_hhpf.errors import InputError
+from dask_hhpf.observations.frames import NETCDF_LOCK
+from dask_hhpf.system.fields import Fields
 
 
 def is_pattern(text: str) -> bool:
@@ -47,20 +49,14 @@ def _natural_order(path: str) -> tuple[list[str | int], str]:
 
 def stacked_members(paths: Sequence[str], wanted: Sequence[str], setting: str) -> xr.Dataset:
     """The files' variables over a new dimension `member`: those `wanted` that they have, if any."""
-    first = _member_in(paths[0], wanted, setting)
+    first = member_in(paths[0], wanted, setting)
     tables = {
-        name: np.empty((len(paths), *array.shape), np.result_type(array.dtype, np.float32))
+        str(name): np.empty((len(paths), *array.shape), np.result_type(array.dtype, np.float32))
         for name, array in first.data_vars.items()
     }
     for index, path in enumerate(paths):
-        member = _member_in(path, list(map(str, tables)), setting) if index else first
-        for name, table in tables.items():
-            if difference := _difference(member, first[name]):
-                raise InputError(
-                    f"{setting}: {name!r} {difference} in {path}, unlike in {paths[0]}. Every "
-                    "member needs the same variables on the same grid."
-                )
-            table[index] = member[name].transpose(*first[name].dims).values
+        for name, values in _values_in(path, first, paths[0], setting).items():
+            tables[name][index] = values
     return xr.Dataset(
         {
             name: (("member", *first[name].dims), table, first[name].attrs)
@@ -70,10 +66,43 @@ def stacked_members(paths: Sequence[str], wanted: Sequence[str], setting: str) -
     )
 
 
-def _member_in(path: str, wanted: Sequence[str], setting: str) -> xr.Dataset:
+class FileMembers:
+    """Members that stay in their files until a worker needs them. The `first` one is at hand."""
+
+    def __init__(self, paths: Sequence[str], first: xr.Dataset, setting: str) -> None:
+        self.paths = paths
+        self.first = first
+        self._setting = setting
+
+    def states(self, fields: Fields, first: int, count: int) -> np.ndarray:
+        """Of the slots from `first` on. Beyond the last file they begin again."""
+        states = np.empty((count, fields.size))
+        for row in range(count):
+            path = self.paths[(first + row) % len(self.paths)]
+            grids = _values_in(path, self.first, self.paths[0], self._setting)
+            states[row] = fields.pack({name: grid[None] for name, grid in grids.items()}, 1)[0]
+        return states
+
+
+def _values_in(path: str, first: xr.Dataset, its_path: str, setting: str) -> dict[str, np.ndarray]:
+    """Of the variables that the `first` member has, with their dimensions in its order."""
+    names = [str(name) for name in first.data_vars]
+    member = member_in(path, names, setting)
+    for name in names:
+        if difference := _difference(member, first[name]):
+            raise InputError(
+                f"{setting}: {name!r} {difference} in {path}, unlike in {its_path}. Every member "
+                "needs the same variables on the same grid."
+            )
+        if np.isinf(member[name].values).any():
+            raise InputError(f"{setting}: {name!r} is infinite in {path}. Leave that member out.")
+    return {name: member[name].transpose(*first[name].dims).values for name in names}
+
+
+def member_in(path: str, wanted: Sequence[str], setting: str) -> xr.Dataset:
     """Without a time of length one, and without bounds, grid mappings and text."""
     try:
-        with xr.open_dataset(path, decode_coords="all", decode_times=False) as file:
+        with NETCDF_LOCK, xr.open_dataset(path, decode_coords="all", decode_times=False) as file:
             names = [name for name in wanted if name in file.data_vars]
             names = names or [str(k) for k, v in file.data_vars.items() if v.dtype.kind in "fiu"]
             member = file[names].load()

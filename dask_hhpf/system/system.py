@@ -20,6 +20,7 @@ from dask_hhpf.system.functions import Role, StateFunction
 from dask_hhpf.system.integers import integer_columns, require_kept_whole
 from dask_hhpf.system.layout import Layout, Names
 from dask_hhpf.system.loading import load
+from dask_hhpf.system.member_files import FileMembers
 from dask_hhpf.system.model_settings import GAUSSIAN_PRIOR, Function, ModelSettings
 from dask_hhpf.system.prior_function import Sampler
 from dask_hhpf.system.priors import EarlierRun, Members, open_source, read_members
@@ -50,7 +51,7 @@ class System:
         prior = _prior(model)
         self.fields = _read_fields(model.variables, "model.variables")
         members = None
-        if prior is not None and not callable(prior):
+        if prior is not None and not (callable(prior) or isinstance(prior, FileMembers)):
             members = read_members(prior, self.fields, model.variables)
             self.fields = self.fields or members.fields
         self.layout: Layout = self.fields or Names(_names(model, members))
@@ -93,6 +94,8 @@ class System:
         self.fast = Component(fast, self.fast_size, fast_fields) if self.fast_size else None
         if members is not None:
             self.slow.start_from(members)
+        elif isinstance(prior, FileMembers):
+            self.slow.start_from_files(prior)
         elif callable(prior):
             self.slow.start_from(Sampler(prior, self.forcing, self.slow.size, self.fields))
         elif self.bounds:
@@ -136,7 +139,8 @@ class System:
 
         def states(part: Component | None, phase: float) -> np.ndarray:
             values = np.empty((count, 0))
-            if part and (part.members is not None or part.bounds or part.integers.size):
+            has_members = part and isinstance(part.members, (Members, Sampler))
+            if part and (has_members or part.bounds or part.integers.size):
                 values = part.draw(Stream(0), count, 8).astype(float)
             elif part:
                 wiggle = np.sin(np.arange(1.0, count * part.size + 1) ** 2 + phase).reshape(
