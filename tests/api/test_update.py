@@ -32,7 +32,7 @@ def ensemble():
 
 
 def write(folder, members=None, packing=None):
-    """With a time of length one, a static field, counts, a clock, and dimensions in another order."""
+    """With one time, a static field, counts, a clock, and dimensions in another order."""
     members = ensemble() if members is None else members
     folder.mkdir(exist_ok=True)
     for number in range(COUNT):
@@ -112,7 +112,7 @@ def test_files_change_in_the_chosen_variable_alone_and_keep_its_packing(tmp_path
         assert old == new
     whole = hh.update(pattern, SENSOR, READINGS, **HERE)
     assert_is_kalman(whole, read(tmp_path / "old"))
-    assert "flags" not in whole
+    assert not {"flags", "seconds"} & {*whole.data_vars}
     written = read(tmp_path / "new")["salt"].transpose("member", *AXES)
     np.testing.assert_allclose(written, whole["salt"].transpose("member", *AXES), 0, 0.5001e-3)
 

@@ -39,7 +39,7 @@ def update(
     """Correct an ensemble by the readings of one time, with no model.
 
     `members` is a Dataset with a dimension `member`, or a pattern or a list of NetCDF files, one
-    for each. Only the `variables` change; by default, all that hold real numbers.
+    for each. Only the `variables` change; by default, all fields of real numbers.
 
     With `out`, a folder, the workers write each file there under its own name. Without, the result
     has the new members. Either way it has what a run of one row would, such as the `innovation`,

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from dask_hhpf.ensemble.filter import Filter
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError, RunError
 from dask_hhpf.filters.particle_filter import ParticleFilter
-from dask_hhpf.observations import FileFormat
+from dask_hhpf.observations import Catalogue, FileFormat
 from dask_hhpf.observations.axes import axis_of
 from dask_hhpf.observations.sources import Source
 from dask_hhpf.run import series, template
@@ -133,9 +134,17 @@ def _still_model(
         observations = observations.assign(time=0.0)
     data = series.read(operator, observations, file_format, uses_bounds=False)
     if is_direct:
-        state = members.state_with(series.names_in(data))
+        tables = [setting for _, setting in sensor if isinstance(setting, dict)]
+        state = members.state_with(chain(listed, _names_read(data), *tables))
     clock = _clock(data, sensor.window)
     return Model(**members.settings(state), step=_unchanged, **clock), observations
+
+
+def _names_read(data: series.Series) -> list[str]:
+    if not isinstance(data, Catalogue):
+        return series.names_in(data)
+    outputs = [np.unique(data.load(row)["output"]) for row in range(len(data.times))]
+    return [data.names[output] for output in np.unique(np.concatenate(outputs))]
 
 
 def _clock(data: series.Series, window: float | None) -> dict[str, object]:

@@ -37,7 +37,9 @@ class _Members(ABC):
             and array.ndim <= _MOST_DIMENSIONS
             and array.notnull().any()
         ]
-        self.chosen = self.usable if chosen is None else list(dict.fromkeys(chosen))
+        # Beside fields, a single number is a clock or a setting.
+        usual = [name for name in self.usable if first[name].ndim] or self.usable
+        self.chosen = usual if chosen is None else list(dict.fromkeys(chosen))
         for name in self.chosen:
             if name not in first:
                 raise InputError(f"variables: the members have no {name!r}. {nearest(name, first)}")
