@@ -213,3 +213,15 @@ def test_only_a_file_that_was_written_to_is_copied_again(tmp_path, monkeypatch):
             assert [path.read_text() for path in sorted(folder.iterdir())] == ["large", "namelist"]
             (folder / "namelist").write_text("NAMELIST")
     assert copied == ["large", "namelist", "namelist", "namelist"]
+
+
+def test_the_program_itself_may_lie_in_the_template(tmp_path):
+    (tmp_path / "case").mkdir()
+    (tmp_path / "case" / "model").write_text("#!/bin/sh\ncp input.nc output.nc\n")
+    (tmp_path / "case" / "model").chmod(0o755)
+    table = '[model]\nprogram = ["./model"]\ntemplate = "case"\nvariables = ["level"]\n'
+    (tmp_path / "config.toml").write_text(table)
+    twin = hh.simulate(
+        hh.load_config(tmp_path / "config.toml").model, SENSOR, duration=2, interval=1
+    )
+    assert twin["truth"][0] == twin["truth"][1]
