@@ -2,9 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
+import dask_hhpf as hh
 from dask_hhpf.api.fit import convergence, posterior
-from dask_hhpf.api.fit.maximum import maximise
+from dask_hhpf.api.fit.peaks import find_peaks
+from dask_hhpf.api.fit.priors import Prior
+from dask_hhpf.api.fit.unknowns import Unknowns
 
 
 def noisy(function, noise, generator):
@@ -14,6 +18,10 @@ def noisy(function, noise, generator):
         ]
 
     return evaluate
+
+
+def highest_peak(evaluate, start, generator):
+    return find_peaks(evaluate, start, None, None, False, generator).each[0]
 
 
 def bowl(size, width, seed):
@@ -35,7 +43,7 @@ def bowl(size, width, seed):
 def test_the_peak_and_its_curvature(size, width, noise):
     for seed in range(3):
         function, peak, covariance, generator = bowl(size, width, seed)
-        found = maximise(noisy(function, noise, generator), np.full(size, 0.02), generator, False)
+        found = highest_peak(noisy(function, noise, generator), np.full(size, 0.02), generator)
         assert found.is_converged
         error = np.sqrt(found.monte_carlo.diagonal()) + 0.01 * np.sqrt(covariance.diagonal())
         assert (np.abs(found.point - peak) < 4.5 * error).all()
@@ -51,7 +59,7 @@ def test_a_peak_beyond_a_bound_and_a_model_that_fails_nearby():
         return np.where(points[:, 1] < 0.45, inner, -np.inf)
 
     generator = np.random.default_rng(0)
-    found = maximise(noisy(function, 0.3, generator), np.array([0.1, 0.9]), generator, False)
+    found = highest_peak(noisy(function, 0.3, generator), np.array([0.1, 0.9]), generator)
     np.testing.assert_allclose(found.point, [1.0, 0.4], atol=0.008)
 
 
@@ -62,12 +70,14 @@ def test_the_sampler_is_exact_under_noise_on_a_bent_ridge():
 
     generator, axis = np.random.default_rng(1), np.linspace(0.001, 0.999, 500)
     grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-    weight = np.exp(function(grid) + 2 * grid[:, 0])
+    weight = np.exp(function(grid) - 2 * grid[:, 0])
     mean, std = np.average(grid, 0, weight), np.cov(grid.T, aweights=weight).diagonal() ** 0.5
-    guess = np.array([0.5, 0.2]), np.diag([0.1, 0.04]) ** 2
-    chains = posterior.sample(
-        noisy(function, 0.8, generator), lambda p: 2 * p[:, 0], *guess, (4, 5000), generator
-    )
+    model = hh.Model(variables=1, step=lambda x, *, a, b: x, parameters={"a": 0.5, "b": 0.5})
+    unknowns = Unknowns(model, hh.Sensor(variance=1.0), {"model.a": (0, 1), "model.b": (0, 1)})
+    prior = Prior(unknowns, {"model.a": stats.expon(scale=0.5)})
+    evaluate = noisy(function, 0.8, generator)
+    peak = highest_peak(evaluate, np.full(2, 0.5), generator)
+    chains = posterior.sample(evaluate, prior, [peak], (4, 5000), generator, lambda _: None)
     for own, centre, spread in zip(np.moveaxis(chains.points, -1, 0), mean, std, strict=True):
         assert convergence.r_hat(own) < 1.02
         assert abs(own.mean() - centre) < 4 * spread / convergence.effective_draws(own) ** 0.5

@@ -30,7 +30,7 @@ class Unknowns:
         self._model = model
         self._sensor = sensor
         self.keys = list(ranges)
-        self.low, self.high = np.transpose(list(ranges.values()))
+        self.low, self.high = np.array(list(ranges.values()), float).T
         self._is_log = is_logarithmic(self.low, self.high)
         self._origin = self._warped(self.low)
         self._width = self._warped(self.high) - self._origin
