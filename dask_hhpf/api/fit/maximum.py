@@ -115,8 +115,7 @@ class Climb:
         shares = np.linalg.solve(found.covariance, found.monte_carlo)
         loss = _LOSS * max(len(local) / _FEW_NUMBERS, 1) ** 2
         is_precise = shares.diagonal().max() < _PRECISION**2 and shares.trace() / 2 < loss
-        least_settled = 2 if len(local) < MANY_NUMBERS else 1  # With many, a round is large.
-        is_done = self.settled >= _PATIENCE or (self.settled >= least_settled and is_precise)
+        is_done = self.settled >= _PATIENCE or (self.settled >= 2 and is_precise)
         self.found = found._replace(is_converged=is_steady and is_done)
 
     def _radii(self, points: np.ndarray) -> np.ndarray:
