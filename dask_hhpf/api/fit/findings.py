@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from dask_hhpf.api.fit.maximum import MANY_NUMBERS
 from dask_hhpf.api.fit.peaks import Peaks, is_at
+from dask_hhpf.api.fit.surface import Surface
 from dask_hhpf.api.fit.unknowns import Unknowns
 
 _VAGUE = 0.25  # A standard error, as a share of the range.
@@ -66,6 +68,16 @@ def findings_of(result: xr.Dataset, unknowns: Unknowns, peaks: Peaks) -> Iterato
             f"A run's log-likelihood has the noise {found.noise:.2g}, so the Monte Carlo error is "
             "not small beside the standard error. Raise filter.particles."
         )
+    elif len(keys) >= MANY_NUMBERS and not is_vague.any() and _is_rough(found.surface):
+        yield (
+            "The standard errors are rough, and may be off by half or more: in one direction, the "
+            "log-likelihood's curvature is barely beyond its own error. To sharpen them, fit "
+            'fewer numbers at once, or set fit.method = "posterior".'
+        )
+
+
+def _is_rough(surface: Surface) -> bool:
+    return bool(np.linalg.eigvalsh(surface.curvature)[0] < surface.curvature_error)
 
 
 def _of_peaks(unknowns: Unknowns, peaks: Peaks) -> Iterator[str]:
