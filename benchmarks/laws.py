@@ -36,9 +36,11 @@ def laws_for(case: Case) -> list[Callable[[Case], None]]:
     laws = [test_combinations.test_it_runs]
     for module in MODULES:
         laws += [law for name, law in vars(module).items() if name.startswith("test_")]
+    for law in test_cut_in_two.laws_that_do_not_apply(case):
+        laws.remove(law)
     if not test_blank_rows.has_inputs(case):
         laws.remove(test_blank_rows.test_a_forecast_needs_no_inputs_from_before_it)
-    if not test_blank_rows.has_fixed_inflation(case):
+    if not test_blank_rows.may_have_unrelated_series(case):
         laws.remove(test_blank_rows.test_an_unrelated_series_changes_nothing_else)
     if is_linear_gaussian(case) and test_kalman.can_sample(case):
         laws.append(test_kalman.test_a_large_ensemble_is_kalmans_within_sampling_error)

@@ -39,6 +39,8 @@ if TYPE_CHECKING:
     from dask_hhpf.filters.direct import Direct
     from dask_hhpf.filters.enkf import EnKF
     from dask_hhpf.filters.equal_weights import EqualWeights
+    from dask_hhpf.filters.esmda import ESMDA
+    from dask_hhpf.filters.ienks import IEnKS
     from dask_hhpf.filters.letkf import LETKF
     from dask_hhpf.filters.local import Local
     from dask_hhpf.filters.optimal import Optimal
@@ -61,6 +63,8 @@ _HOMES = {
     "Full": "dynamics.full",
     "Homogenized": "dynamics.homogenized",
     "InputError": "errors",
+    "ESMDA": "filters.esmda",
+    "IEnKS": "filters.ienks",
     "LETKF": "filters.letkf",
     "Local": "filters.local",
     "Model": "system.model",

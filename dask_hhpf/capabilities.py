@@ -9,6 +9,9 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Literal
 
+# What a log-likelihood is of. A composite one takes a row's readings one by one.
+Likelihood = Literal["joint", "composite", "none"]
+
 
 class Demand(Enum):
     """Something in a problem that not every filter can use. The value completes "cannot use"."""
@@ -28,6 +31,7 @@ class Demand(Enum):
     NO_POSITIONS = "variables or outputs that have no place"
     UNKNOWN_VARIANCE = "track for a variance"
     TRACKING = "track"
+    LAG = "smoother.lag"
 
 
 # What would let the same filter go on.
@@ -37,6 +41,7 @@ OTHER_CURES = {
     Demand.NO_POSITIONS: "give model.positions and sensor.positions",
     Demand.UNKNOWN_VARIANCE: "estimate it with `fit`, since only weights can learn a variance",
     Demand.TRACKING: "estimate the number with `fit`",
+    Demand.LAG: "remove it, since each row rests on all the readings already",
 }
 
 
@@ -47,14 +52,15 @@ class Capabilities:
     cannot_use: frozenset[Demand] = frozenset()
     #: Whether it uses the error's whole density, or else only its variance.
     uses_error_law: bool = True
-    #: What its log-likelihood is of. A composite one takes a row's readings one by one.
-    likelihood: Literal["joint", "composite", "none"] = "joint"
+    likelihood: Likelihood = "joint"
     #: Whether its moves are proposals, which the weights make up for.
     weighs_paths: bool = False
     #: Whether its members always have equal weights, so that a variance divides by N - 1.
     has_equal_weights: bool = False
     #: False for a method that only carries a run's particles on.
     assimilates: bool = True
+    #: Whether every row rests on all the readings, the later ones too, and so is no forecast.
+    uses_whole_series: bool = False
 
     @property
     def is_localized(self) -> bool:
@@ -97,12 +103,24 @@ BUILT_IN = {
     ),
     "local": Capabilities(_LOCALIZING, likelihood="composite", has_equal_weights=True),
     "block": Capabilities(_LOCALIZING | {Demand.TRACKING}),
+    "ienks": Capabilities(_VARIANCE_ONLY, uses_error_law=False, has_equal_weights=True),
+    "es-mda": Capabilities(
+        _VARIANCE_ONLY | {Demand.LAG},
+        uses_error_law=False,
+        likelihood="none",
+        has_equal_weights=True,
+        uses_whole_series=True,
+    ),
 }
 
 
 def methods_for(demands: Collection[Demand]) -> list[str]:
-    """The built-in filters that can use all of these."""
-    return [name for name, able in BUILT_IN.items() if able.cannot_use.isdisjoint(demands)]
+    """The built-in filters that can use all of these, if they take the rows one by one."""
+    return [
+        name
+        for name, able in BUILT_IN.items()
+        if able.cannot_use.isdisjoint(demands) and not able.uses_whole_series
+    ]
 
 
 def switch_to(methods: Sequence[str]) -> str:

@@ -104,6 +104,8 @@ class Assimilation:
         outputs = self._operator.names
         names = list(sensor.observe or self._narrowed(outputs) or outputs)
         dynamics, filter = chosen(model, sensor, dynamics, filter)
+        if whole is None:
+            filter.require_sequential("observations as they arrive")
         if begun is not None and not sensor.observe:
             names = resuming.columns(begun, self._seen, names)
         own_spans = {} if whole is None else series.own_spans(whole)

@@ -64,6 +64,7 @@ def tune(
     data = series.read(operator, observations, file_format)
     observer = series.observer_of(operator, data)
     problem = problem_for(model, observer, dynamics, filter, seed)
+    problem.filter.require_sequential("`tune`")
     rows = [row.loaded() for row in series.rows_of(data, problem)]
     timing.warn_of_odd_times(series.times_of(data), rows, problem)
     warn_of_spans(problem, rows)

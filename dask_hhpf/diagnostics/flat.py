@@ -21,6 +21,7 @@ Truth: TypeAlias = xr.DataArray | xr.Dataset
 _MOST_CELLS = 2000
 _MOST_READINGS = 500  # In each row.
 _BLOCK_VALUES = 4_000_000
+_KEPT_DIMENSIONS = ("time",), ("time", "parameter"), ("time", "observed"), ("time", "after_pass")
 _OF_READINGS = (
     "observation",
     "observation_variance",
@@ -45,7 +46,7 @@ def view(run: xr.Dataset) -> xr.Dataset:
     variables = {
         name: array.variable
         for name, array in run.data_vars.items()
-        if array.dims in (("time",), ("time", "parameter"), ("time", "observed"))
+        if array.dims in _KEPT_DIMENSIONS
     }
     kinds = ["mean", "std"]
     if "ancestors" in run:

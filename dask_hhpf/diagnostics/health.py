@@ -9,7 +9,7 @@ import xarray as xr
 
 from dask_hhpf.diagnostics import access
 from dask_hhpf.diagnostics.access import count
-from dask_hhpf.diagnostics.findings import confidence, growth, innovations, places, weights
+from dask_hhpf.diagnostics.findings import confidence, growth, innovations, misfit, places, weights
 from dask_hhpf.diagnostics.findings.advice import Advice, observed_rows
 from dask_hhpf.diagnostics.findings.fault import Fault
 
@@ -31,6 +31,7 @@ _READ_WHOLE = (
     "outside",
     "on_land",
     "ancestors",
+    "misfit",
 )
 
 
@@ -76,6 +77,10 @@ def assess(
                 "variance, cannot show a lost signal. Compare log-likelihoods, or give a truth.",
             )
         return Health("unknown", "There are no observations to judge the run by.")
+    if "misfit" in run:
+        fit = f"a misfit of {misfit.by_pass(scored)[-1]:.2g}, where 1 is ideal"
+        readings = count(misfit.readings_used(scored).sum(), "reading")
+        return Health("healthy", f"No sign of trouble: the members meet {readings} with {fit}.")
     if rows < _FEW_ROWS:
         return Health("unknown", f"It takes more than {count(rows, 'row')} to judge a run.")
     evidence = "the observations" if truth is None else "the observations and the truth"
@@ -91,7 +96,11 @@ def _faults(run: xr.Dataset, scored: xr.Dataset, truth: xr.DataArray | None) -> 
     # A spread that runs away changes the cure of the other faults.
     runaway = growth.growth(run, advice)
     advice.spread_grows = bool(runaway)
-    faults, row_cures = innovations.faults(scored, advice)
+    row_cures: dict[int, list[str]] = {}
+    if "misfit" in run:  # Its rows have seen their own readings, so they are no forecasts.
+        faults = misfit.faults(scored, advice)
+    else:
+        faults, row_cures = innovations.faults(scored, advice)
     ensemble = weights.collapse(scored, advice, row_cures) + growth.copies(run, advice)
     faults += ensemble
     faults += weights.parameters_after_collapse(run, advice)

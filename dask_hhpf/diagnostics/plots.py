@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from dask_hhpf.diagnostics import access, drawing, flat, scores, statistics
 from dask_hhpf.diagnostics.bands import band
 from dask_hhpf.diagnostics.drawing import BLUE, GREEN, GREY, INK, ORANGE
 from dask_hhpf.diagnostics.error_growth import gain, spectrum
+from dask_hhpf.diagnostics.findings.misfit import by_pass
 from dask_hhpf.diagnostics.fit_plots import marginal, profile
 from dask_hhpf.diagnostics.forecast_plots import band_coverage, forecast_readings, skill
 from dask_hhpf.diagnostics.maps import field_map
@@ -35,6 +36,7 @@ __all__ = [
     "innovation_histogram",
     "innovations",
     "marginal",
+    "misfit",
     "parameter",
     "profile",
     "rank_histogram",
@@ -224,6 +226,22 @@ def effective_sample_size(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     top = np.nanmax(ess, initial=particles if particles else 1)
     ax.set_ylim(-0.08 * top, 1.06 * top)
     ax.set_ylabel("particles")
+    return drawing.finish(ax)
+
+
+@_of_any_run
+def misfit(run: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Of an ES-MDA run, pass by pass: the members' mean χ² for each reading; 1 is ideal."""
+    if "misfit" not in run:
+        raise InputError('Only a run with filter.method = "es-mda" has passes. Plot innovations.')
+    misfits = by_pass(run)
+    passes = np.arange(len(misfits))
+    ax = drawing.axes(ax)
+    ax.plot(passes, misfits, "o-", color=BLUE, label="misfit")
+    ax.axhline(1, color=INK, ls="--", lw=1, label="a right fit")
+    ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_xlabel("passes done")
     return drawing.finish(ax)
 
 

@@ -67,6 +67,7 @@ def render(run: xr.Dataset, truth: flat.Truth | None = None, *, skip: int = 0) -
         scored = scores.score(run, flat_truth, skip=skip)
     if has_rows:
         sections |= {
+            "Passes": list(_passes(run)),
             "Estimates": [] if fields else list(_estimates(run, flat_truth)),
             "Readings": [] if "scattered" in run.attrs else list(_readings(run)),
             "Parameters": list(_parameters(run)),
@@ -235,6 +236,12 @@ def _progress(run: xr.Dataset) -> str:
     return f"This run {state}: the page shows {run.sizes['time']:,} of {planned:,} rows."
 
 
+def _passes(run: xr.Dataset) -> Iterator[_Picture]:
+    if "misfit" in run:
+        caption = "The members' mean squared miss of a reading, in units of its error."
+        yield _picture("Misfit, pass by pass", caption, partial(plots.misfit, run))
+
+
 def _estimates(run: xr.Dataset, truth: xr.DataArray | None) -> Iterator[_Picture]:
     """All of a few variables, or else an observed and a hidden one, with a truth if possible."""
     slow = access.names(run, "slow")
@@ -260,7 +267,8 @@ def _readings(run: xr.Dataset) -> Iterator[_Picture]:
         return
     for name in access.names(run, "observed")[:3]:
         draw = partial(plots.readings, run, output=name)
-        yield _picture(name, "Each beside its forecast from the row before.", draw)
+        beside = "the last run" if "misfit" in run else "its forecast from the row before"
+        yield _picture(name, f"Each beside {beside}.", draw)
 
 
 def _parameters(run: xr.Dataset) -> Iterator[_Picture]:
@@ -328,6 +336,8 @@ def _histories(
             yield _error_and_spread(run.sel(slow=cells), field_truth, f" of {field}", size)
 
     caption = "Observation minus forecast. A lasting rise means that the signal is lost."
+    if "misfit" in run:
+        caption = "Observation minus the last run. A rise is a time that the members do not fit."
     yield _picture("Innovations", caption, partial(plots.innovations, run), size)
 
     method = access.settings(run, "filter").get("method")

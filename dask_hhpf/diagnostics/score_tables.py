@@ -80,6 +80,11 @@ def table(scores: xr.Dataset) -> list[tuple[str, str]]:
         entries += [
             (str(key), f"{mean:.6g} ± {std:.2g}") for key, mean, std in zip(*columns, strict=True)
         ]
+    if "misfit" in scores:
+        entries += [
+            (f"Misfit after pass {number}" if number else "Misfit of the prior", _text(value))
+            for number, value in enumerate(scores["misfit"].values)
+        ]
     if "coverage" in scores:
         entries += [
             (f"Truth inside the {level:.0%} interval", f"{share:.1%}")

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hhpf.diagnostics import access, health, statistics
+from dask_hhpf.diagnostics.findings import misfit
 from dask_hhpf.diagnostics.statistics import mean_where, root_mean_square
 
 # By name, as they go into a Dataset.
@@ -47,6 +48,9 @@ def score(run: xr.Dataset, truth: xr.DataArray | None = None, *, skip: int = 0) 
         scores |= {
             name: run[name].isel(time=-1, drop=True) for name in ("parameter_mean", "parameter_std")
         }
+    if "misfit" in run:
+        passes = {"after_pass": np.arange(run.sizes["after_pass"])}
+        scores["misfit"] = xr.DataArray(misfit.by_pass(scored), passes)
     state = health.assess(run, truth, skip=skip)
     attrs = {"health": state.level, "verdict": state.verdict, "findings": list(state.findings)}
     return xr.Dataset(scores, attrs=attrs | {"skip": skip})

@@ -37,12 +37,16 @@ class Journal:
 
     `template` has the result's variables with no rows. `expected` are all the rows so far, done or
     not, at `times`. `saved` is the state that survives the workers.
+
+    A filter may run the whole series several times. The rows of its earlier runs are not kept, and
+    are counted up from below zero.
     """
 
     def __init__(self, template: xr.Dataset, start: Progress) -> None:
         self.template = template
         self.saved = start
-        self.first = start.rows
+        self.beginning = 0  # The count of rows at the prior.
+        self.first = max(start.rows, 0)
         self.expected: list[Row] = []
         self._sunk: Collection[str] = ()  # What the workers store themselves.
         self._revised: dict[int, Variables] = {}  # New values for rows before `first`.
@@ -53,6 +57,31 @@ class Journal:
     def expect(self, times: Sequence[Time] | np.ndarray, rows: Sequence[Row]) -> None:
         self.times.extend(times)
         self.expected.extend(rows)
+
+    def precede_by(self, runs: int) -> None:
+        """Run all the expected rows so many times first."""
+        self.beginning = -runs * len(self.expected)
+        if runs and self.saved.origin is None:
+            self.saved = self.saved._replace(rows=self.beginning)
+            self.rows = self.beginning
+
+    def end_of_run(self, start: int) -> int:
+        """The count of rows at the end of the earlier run that has row `start`."""
+        return start - start % len(self.expected) + len(self.expected)
+
+    def between(self, start: int, stop: int) -> list[Row]:
+        """The rows from `start` to `stop`, which are of one run."""
+        if start >= 0:
+            return self.expected[start:stop]
+        runs, first = divmod(start, len(self.expected))
+        return [row._replace(later_runs=-runs) for row in self.expected[first:][: stop - start]]
+
+    def name_of(self, row: int) -> str:
+        """Of the row with this index, as "row 3" or "row 3 of pass 2"."""
+        if row >= 0 or not self.beginning:
+            return f"row {row + 1}"
+        run, row = divmod(row - self.beginning, len(self.expected))
+        return f"row {row + 1} of pass {run + 1}"
 
     def cancel(self, rows: int) -> None:
         """Expect no more than these."""
@@ -65,7 +94,8 @@ class Journal:
                     self.pending[row - self.first].by_row()[0].update(values)
                 else:
                     self._revised.setdefault(row, {}).update(values)
-            self.pending.append(result)
+            if self.rows >= 0:
+                self.pending.append(result)
             self.rows += result.rows
 
     def checkpoint(self, runner: Runner, state: Progress, keep: bool) -> None:
@@ -81,7 +111,7 @@ class Journal:
         """Forget the later rows, which are about to be computed again."""
         while self.pending and self.rows > rows:
             self.rows -= self.pending.pop().rows
-        self.first = min(self.first, rows)
+        self.first = min(self.first, max(rows, 0))
         self.rows = min(self.rows, rows)
         self._revised = {row: values for row, values in self._revised.items() if row < self.first}
 
@@ -95,10 +125,11 @@ class Journal:
 
     def columns(self, first: int) -> dict[str, np.ndarray]:
         """Of the pending rows from `first` on."""
-        rows = self.expected[first : self.rows]
+        stop = max(self.rows, 0)
+        rows = self.expected[first:stop]
         ends = self.first + np.cumsum([result.rows for result in self.pending])
         computed = self.pending[int(ends.searchsorted(first, "right")) :]
-        known: dict[str, Sequence[object]] = {"time": self.times[first : self.rows]}
+        known: dict[str, Sequence[object]] = {"time": self.times[first:stop]}
         if "observed" in self.template.dims:
             known["observation"] = [row.values for row in rows]
             known["observation_variance"] = [row.variance for row in rows]
@@ -155,9 +186,10 @@ class StoreJournal(Journal):
     ) -> None:
         layout = problem.system.layout
         if saved := store.checkpoint:
-            start = Progress(
-                saved.rows, saved, layout.state_in(store.read(), "mean", saved.rows - 1)
-            )
+            centre = start.centre
+            if saved.rows > 0:
+                centre = layout.state_in(store.read(), "mean", saved.rows - 1)
+            start = Progress(saved.rows, saved, centre)
         super().__init__(template, start)
         kinds = problem.state_kinds() if layout.is_gridded else []
         sink = store.sink(name for kind in kinds for name in layout.variable_names(kind))
@@ -192,7 +224,7 @@ class StoreJournal(Journal):
             return
         checkpoint = self.store.begin_checkpoint(
             state.rows,
-            self.times[state.rows - 1],
+            self.times[state.rows - 1] if state.rows > 0 else None,
             particles=runner.problem.filter.particles,
             chunk_size=held.chunk_size,
             replicas=stepper.fast_shape[0],
@@ -216,7 +248,7 @@ class StoreJournal(Journal):
         self.store.write(
             self.first, self.columns(self.first), attrs=attrs, checkpoint=checkpoint, keep=keep
         )
-        self.first = self.rows
+        self.first = max(self.rows, 0)
         self.pending = []
         self._flushed = time.monotonic()
 

@@ -84,8 +84,10 @@ class Loop:
             except WorkersLost as error:
                 self._go_back_after(error)
                 if not stop.is_asked():
-                    log.warning("%s Going back to row %d.", error, self.state.rows + 1)
+                    log.warning("%s Going back to %s.", error, journal.name_of(self.state.rows))
                     continue
+            if self.state.rows <= 0 and journal.beginning:
+                raise Interrupted(f"Stopped before {journal.name_of(self.state.rows)}.")
             raise Interrupted(f"Stopped after row {self.state.rows} of {len(journal.expected)}.")
 
     def _go_on_after(self, trouble: WorkersLost, stop: Interruption) -> None:
@@ -93,14 +95,15 @@ class Loop:
         self._count_setback(trouble, self.state.rows)
         if self.state.rows < len(self.journal.expected) and not stop.is_asked():
             level = logging.INFO if isinstance(trouble, WorkerLeaving) else logging.WARNING
-            log.log(level, "%s Going on with row %d.", trouble, self.state.rows + 1)
+            log.log(level, "%s Going on with %s.", trouble, self.journal.name_of(self.state.rows))
 
     def _go_back_after(self, error: WorkersLost) -> None:
         """To the segment's start if its particles are still there, and else to the checkpoint."""
         self._cadence.note_loss()
         self._unsaved_seconds = 0.0
         # Without a checkpoint, all that a run can gain is to get further than before.
-        self._count_setback(error, self.journal.saved.rows or self.state.rows)
+        saved = self.journal.saved.rows
+        self._count_setback(error, saved if saved > self.journal.beginning else self.state.rows)
         origin = self.state.origin
         if self._setbacks == 1 and isinstance(origin, Held):
             with suppress(WorkersLost):
@@ -137,6 +140,8 @@ class Loop:
         start, origin, centre = self.state
         cadences = filter(None, (self.output.checkpoint_every, self.output.particles_every))
         due = min((start // cadence + 1) * cadence for cadence in cadences)
+        if start < 0:
+            due = min(due, journal.end_of_run(start))
         interval = self._cadence.seconds()
         began = time.monotonic()
         deadline = began + interval - self._unsaved_seconds
@@ -158,7 +163,7 @@ class Loop:
             return stop.is_asked() or (journal.rows > start and time.monotonic() > deadline)
 
         journal.rewind(start)
-        rows = journal.expected[start:end]
+        rows = journal.between(start, end)
         fitting = np.searchsorted(np.cumsum([row.to_fetch for row in rows]), _FETCHED_READINGS)
         rows = [row.loaded() for row in rows[: max(int(fitting), 1)]]
         held = self.runner.advance(origin, rows, centre, report, is_over, stop)
@@ -184,9 +189,8 @@ class Loop:
         every = self.output.particles_every
         if state.rows > self.journal.saved.rows:
             began = time.monotonic()
-            self.journal.checkpoint(
-                self.runner, state, keep=bool(every) and state.rows % every == 0
-            )
+            is_kept = bool(every) and state.rows > 0 and state.rows % every == 0
+            self.journal.checkpoint(self.runner, state, keep=is_kept)
             self._cadence.note_checkpoint(time.monotonic() - began)
             is_saved = self.journal.saved.rows == state.rows < len(self.journal.expected)
             if is_saved and not self.runner.is_remote:
@@ -212,9 +216,9 @@ class Loop:
         if not times:
             return "before its first row"
         row = min(self.journal.rows, len(times) - 1)
-        return (
-            f"at time {str(times[row]).removesuffix('.000000000')} (row {row + 1} of {len(times)})"
-        )
+        time = str(times[row % len(times)]).removesuffix(".000000000")
+        total = f" of {len(times)}" if row >= 0 else ""
+        return f"at time {time} ({self.journal.name_of(row)}{total})"
 
     def _all_lost(self, dead: int) -> str:
         if 2 * dead < self.runner.problem.filter.particles:

@@ -17,9 +17,13 @@ if TYPE_CHECKING:
 
 
 class Monitor:
-    """Of a run that has `done` rows behind it, and may go on in several stretches."""
+    """Of a run that has `done` rows behind it, and may go on in several stretches.
 
-    def __init__(self, runner: Runner, done: int, progress: bool) -> None:
+    It shows the rows as counted from the `beginning`.
+    """
+
+    def __init__(self, runner: Runner, done: int, progress: bool, beginning: int = 0) -> None:
+        self._beginning = beginning
         self._progress = progress
         self._runner = runner
         self._reporter = None
@@ -31,16 +35,18 @@ class Monitor:
 
             cluster_runner = cast("ClusterRunner", runner)
             if has_page(cluster_runner.client):
-                self._reporter = Reporter(cluster_runner, done)
+                self._reporter = Reporter(cluster_runner, done - beginning)
 
     @contextmanager
     def showing(self, done: int, total: int) -> Iterator[Watcher]:
         """Show one stretch, up to row `total`. Call what this yields with each batch of rows."""
+        done -= self._beginning
+        total -= self._beginning
         watchers: list[Watcher] = []
 
         def watch(rows: int, results: list[Result]) -> None:
             for watcher in watchers:
-                watcher(rows, results)
+                watcher(rows - self._beginning, results)
 
         with ExitStack() as stack:
             if self._reporter and done < total:

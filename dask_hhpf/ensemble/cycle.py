@@ -48,7 +48,10 @@ class Cycle:
         reports: list[Report] = [
             extension.after_analysis(ensemble, is_last) for extension in self._problem.extensions
         ]
-        ensemble.centre = analysis.centre(ensemble.peers, self._problem, ensemble.centre)
+        if ensemble.readings.row.later_runs:  # No store has its mean, for a resumed run to find.
+            ensemble.centre = self._problem.prior_mean()
+        else:
+            ensemble.centre = analysis.centre(ensemble.peers, self._problem, ensemble.centre)
         statistics = analysis.gathered(ensemble.peers, ensemble.readings)
         predicted = None
         if ensemble.sensor_sums is not None:

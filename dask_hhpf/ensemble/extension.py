@@ -1,6 +1,6 @@
 """The base class of what rides along with any filter."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from dask_hhpf.ensemble.problem import Problem, Variables
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.ensemble.state import Block
 from dask_hhpf.sections import Tables
+from dask_hhpf.sensors.rows import Row
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.prior_function import MemberValues
 from dask_hhpf.system.system import System
@@ -23,7 +24,7 @@ class Output(NamedTuple):
 
     name: str
     dim: str | None = None
-    labels: tuple[str, ...] = ()
+    labels: tuple[str, ...] | tuple[int, ...] = ()
 
 
 class StateOutput(NamedTuple):
@@ -76,6 +77,10 @@ class Extension:
 
     def bound_to(self, problem: Problem) -> Self:
         """With what it derives from the problem. Refuses what it cannot do."""
+        return self
+
+    def for_series(self, problem: Problem, rows: Sequence[Row]) -> Self:
+        """With all the rows, which only a filter that uses the whole series is told of."""
         return self
 
     def blocks(self, system: System) -> list[Block]:

@@ -6,7 +6,14 @@ from typing import Any, ClassVar, Self
 
 from pydantic import PositiveFloat, PositiveInt
 
-from dask_hhpf.capabilities import OTHER_CURES, Capabilities, Demand, methods_for, switch_to
+from dask_hhpf.capabilities import (
+    OTHER_CURES,
+    Capabilities,
+    Demand,
+    Likelihood,
+    methods_for,
+    switch_to,
+)
 from dask_hhpf.ensemble.extension import Extension
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Bootstrap, Problem, UpdateTraits
@@ -58,6 +65,22 @@ class Filter(Settings):
                 if demand in OTHER_CURES:
                     cure += f", or {OTHER_CURES[demand]}"
                 raise self.refusal(demand.value, f"{cure}.")
+
+    def require_sequential(self, what: str) -> None:
+        """Refuse a job that needs each row to rest on the earlier readings alone."""
+        if self.capabilities.uses_whole_series:
+            raise self.refusal(
+                f"{what}, since each of its rows rests on the whole series",
+                'Use `assimilate`, or set filter.method to "enkf" or "ienks".',
+            )
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.capabilities.likelihood
+
+    def earlier_runs(self) -> int:
+        """How often it runs the whole series, before the run whose rows are the result."""
+        return 0
 
     def refusal(self, what: str, instead: str) -> InputError:
         return InputError(f"The {self.method} filter cannot use {what}. {instead}")

@@ -33,7 +33,7 @@ class Follower:
             states = np.split(self._values, block.size // variables, axis=1)
             self.layers = [Layer(state) for state in states]
             return
-        lies_at = np.tile(block.variables, block.size // len(block.variables))
+        lies_at = block.sites(variables)
         self._order = np.argsort(lies_at, stable=True)
         self._values = values.take(self._order, axis=1)
         self.layers = [Layer(self._values, lies_at[self._order])]

@@ -90,14 +90,19 @@ class Tiling:
         if region in self._tapers:
             return self._tapers[region]
         variables = self.variables[region]
-        tapers = _tapers(self._space, self._extents, variables, self.halos[region], self._reach)
+        halo = self.halos[region]
+        tapers = tapers_by_distance(self._space, self._extents, variables, halo, self._reach)
         if tapers.nnz * len(self.variables) < _MOST_KEPT_TAPERS:
             self._tapers[region] = tapers
         return tapers
 
 
-def _tapers(
-    space: Space, extents: Extents, variables: slice, readings: np.ndarray, reach: Reach
+def tapers_by_distance(
+    space: Space,
+    extents: Extents,
+    variables: slice | np.ndarray,
+    readings: np.ndarray,
+    reach: Reach,
 ) -> sparse.csr_array:
     """Shape (variables, readings), by the distance to the nearest point that a reading covers."""
     half_width, vertical = reach

@@ -1,10 +1,11 @@
 """A model and a sensor as the ensemble's operations see them."""
 
+import copy
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -132,6 +133,13 @@ class Problem:
         if self.system.space and self.system.space.unplaced:
             demands.add(Demand.NO_POSITIONS)
         return demands
+
+    def without_noise(self) -> Self:
+        """With none added to the slow variables. A step's own draws stay."""
+        quiet = copy.copy(self)
+        quiet.stepper = copy.copy(self.stepper)
+        quiet.stepper.noise_inflation = 0.0
+        return quiet
 
     def stream(self, purpose: str, row: int, first: int = 0) -> Stream:
         """The random numbers of the slots from `first` on."""

@@ -15,6 +15,9 @@ from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.row_table import StretchResult
 from dask_hhpf.ensemble.screening import Rejections
 
+# Of a row that is not stored, for those who watch the run.
+_SHOWN = "ess", "dead", "resampled", "innovation", "innovation_std", "readings"
+
 
 class RowResult(NamedTuple):
     #: The row of each of the run's variables, but for those that a worker has stored itself.
@@ -88,13 +91,17 @@ def row_result(
         for number, revised in report.revisions.items():
             revisions.setdefault(number, {}).update(revised)
 
+    troubles = [report.trouble for report in reports if report.trouble]
+    if readings.row.later_runs:
+        shown = {name: variables[name] for name in _SHOWN if name in variables}
+        return RowResult(shown, {}, ensemble.centre, ensemble.failures, troubles)
     is_centre_needed = not problem.system.has_large_fields or problem.angles is not None
     return RowResult(
         _as_stored(problem, readings.row.number, variables),
         {number: _as_stored(problem, number, revised) for number, revised in revisions.items()},
         statistics.mean if is_centre_needed else np.empty(0),
         ensemble.failures,
-        [report.trouble for report in reports if report.trouble],
+        troubles,
     )
 
 

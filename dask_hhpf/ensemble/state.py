@@ -36,6 +36,11 @@ class Block(NamedTuple):
     #: lies, for a localized update. Their bounds do not apply to it.
     variables: np.ndarray | None = None
 
+    def sites(self, slow_size: int) -> np.ndarray:
+        """The slow variable at which each column of a regressed block lies."""
+        layer = np.arange(slow_size) if self.variables is None else self.variables
+        return np.tile(layer, self.size // len(layer))
+
 
 class State:
     """The blocks of one run. A store has them side by side, in this order, as `extra_state`."""

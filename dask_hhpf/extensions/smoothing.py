@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from dask_hhpf.capabilities import Demand
 from dask_hhpf.ensemble.extension import Extension, Output, Report, StateOutput
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Problem, Variables
@@ -25,6 +26,9 @@ class Smoothing(Extension):
     lag: int
     #: How many rows the blocks reach back to before row 0, into a run that this one carries on.
     inherited_rows: int = 0
+
+    def demands(self) -> set[Demand]:
+        return {Demand.LAG}
 
     def bound_to(self, problem: Problem) -> Self:
         earlier = problem.system.continues

@@ -44,25 +44,13 @@ class LocalizedFilter(Filter):
         raise NotImplementedError
 
     def bound_to(self, problem: Problem) -> Self:
-        space = space_of(problem)
-        if self.vertical_half_width and space.heights is None:
-            raise self.refusal(
-                "filter.vertical_half_width without a vertical axis",
-                'Remove it, or give that coordinate the attribute axis = "Z".',
-            )
+        space = require_localizable(problem, self.vertical_half_width)
         half_width = self.half_width or self._half_width_for(problem, space)
         return super().bound_to(problem).model_copy(update={"half_width": half_width})
 
     def _half_width_for(self, problem: Problem, space: Space) -> float:
-        """A grid may be any number of times finer than its fields' features."""
         usual = self.usual_half_width() * space.spacing()
-        if not problem.system.layout.is_gridded or not self.bears_many_readings():
-            return usual
-        if earlier := problem.system.continues:
-            then = earlier.record.settings["filter"]
-            if then["method"] == self.method:
-                return then["half_width"]
-        return correlated_distance(problem, space, usual)
+        return half_width_from_prior(problem, space, usual) if self.bears_many_readings() else usual
 
     def bears_many_readings(self) -> bool:
         """Whether it can take all that lie within a correlation length, as weights cannot."""
@@ -72,18 +60,45 @@ class LocalizedFilter(Filter):
         return 6 * min(problem.system.slow.size, 4 * REGION_SIZE) + 3 * problem.observer.width
 
     def cautions(self, problem: Problem) -> list[str]:
-        space = space_of(problem)
-        # What a reading of fields covers always has cells, so none of those is far.
-        points = problem.observer.points
-        if points is None or problem.observer.operator.points is space.points:
-            return []
-        distance = space.tree(space.points).query(space.tree(points).data)[0]
-        # Further out, the taper leaves under a fifth of a reading's weight.
-        far = np.flatnonzero(distance > self.half_width)
-        if not far.size:
-            return []
-        return [
-            f"{far.size:,} of the outputs, such as {problem.observer.names[far[0]]!r}, lie more "
-            "than a half-width from every variable, so the filter all but ignores them: correct "
-            f"sensor.positions, or raise filter.half_width above {distance.max():.3g}."
-        ]
+        assert self.half_width is not None
+        return far_outputs(problem, self.half_width)
+
+
+def require_localizable(problem: Problem, vertical_half_width: float | None) -> Space:
+    space = space_of(problem)
+    if vertical_half_width and space.heights is None:
+        raise problem.filter.refusal(
+            "filter.vertical_half_width without a vertical axis",
+            'Remove it, or give that coordinate the attribute axis = "Z".',
+        )
+    return space
+
+
+def half_width_from_prior(problem: Problem, space: Space, usual: float) -> float:
+    """A grid may be any number of times finer than its fields' features."""
+    if not problem.system.layout.is_gridded:
+        return usual
+    if earlier := problem.system.continues:
+        then = earlier.record.settings["filter"]
+        if then["method"] == problem.filter.method and then.get("half_width"):
+            return then["half_width"]
+    return correlated_distance(problem, space, usual)
+
+
+def far_outputs(problem: Problem, half_width: float) -> list[str]:
+    """The caution, if the tapers leave some outputs next to no weight."""
+    space = space_of(problem)
+    # What a reading of fields covers always has cells, so none of those is far.
+    points = problem.observer.points
+    if points is None or problem.observer.operator.points is space.points:
+        return []
+    distance = space.tree(space.points).query(space.tree(points).data)[0]
+    # Further out, the taper leaves under a fifth of a reading's weight.
+    far = np.flatnonzero(distance > half_width)
+    if not far.size:
+        return []
+    return [
+        f"{far.size:,} of the outputs, such as {problem.observer.names[far[0]]!r}, lie more "
+        "than a half-width from every variable, so the filter all but ignores them: correct "
+        f"sensor.positions, or raise filter.half_width above {distance.max():.3g}."
+    ]

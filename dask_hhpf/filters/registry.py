@@ -8,6 +8,8 @@ from dask_hhpf.filters.control import Control
 from dask_hhpf.filters.direct import Direct
 from dask_hhpf.filters.enkf import EnKF
 from dask_hhpf.filters.equal_weights import EqualWeights
+from dask_hhpf.filters.esmda import ESMDA
+from dask_hhpf.filters.ienks import IEnKS
 from dask_hhpf.filters.letkf import LETKF
 from dask_hhpf.filters.local import Local
 from dask_hhpf.filters.optimal import Optimal
@@ -18,7 +20,7 @@ from dask_hhpf.system.model import Model
 # The first is the default in a table that names none.
 FILTERS: dict[str, type[Filter]] = {
     method.method: method
-    for method in (Optimal, Direct, Control, EqualWeights, EnKF, LETKF, Local, Block)
+    for method in (Optimal, Direct, Control, EqualWeights, EnKF, LETKF, Local, Block, IEnKS, ESMDA)
 }
 
 

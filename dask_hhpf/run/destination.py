@@ -17,6 +17,7 @@ from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
 from dask_hhpf.run import preflight, resuming, series, timing
 from dask_hhpf.run.closures import provide_fit, record_of
+from dask_hhpf.run.setup import tell_of_series
 from dask_hhpf.sections import Output
 from dask_hhpf.store.location import locate
 from dask_hhpf.system.model import Model
@@ -73,6 +74,10 @@ def open_journal(
         times = series.times_of(whole)
         rows = series.rows_of(whole, problem)
         timing.warn_of_odd_times(times, rows, problem)
+        tell_of_series(problem, rows)
+        empty.attrs["state_blocks"] = json.dumps(problem.state.sizes)
+        if problem.filter.capabilities.uses_whole_series:
+            empty.attrs["series_digest"] = resuming.series_digest(problem, rows)
     by_row = (empty.variables[name] for name in empty.data_vars)
     row_bytes = sum(each.dtype.itemsize * math.prod(each.shape[1:]) for each in by_row)
     readings = _READING_BYTES * sum(row.to_fetch for row in rows)

@@ -2,11 +2,13 @@
 
 import json
 import logging
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import compress, islice
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.errors import InputError
@@ -60,6 +62,8 @@ def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
         changes.append("output.report_fast was false")
     if provenance.variables_of(stored) != provenance.variables_of(template):
         changes.append("model.variables has changed")
+    if not changes and stored.attrs.get("series_digest") != template.attrs.get("series_digest"):
+        changes.append("the observations or inputs have changed, and each row rests on all of them")
     differences.refuse(changes, f"{stored.encoding['source']} cannot be resumed", _CURE)
     old, new = (json.loads(run.attrs["versions"]) for run in (stored, template))
     if others := [f"{name} {old[name]}" for name in _ARITHMETIC if old[name] != new[name]]:
@@ -67,6 +71,21 @@ def require_same_run(stored: xr.Dataset, template: xr.Dataset) -> None:
             "The run began with %s. It goes on, but perhaps not bit for bit as it would have.",
             " and ".join(others),
         )
+
+
+def series_digest(problem: FilterProblem, rows: Sequence[Row]) -> int:
+    """A number that changes with any reading or input."""
+    system = problem.system
+    digest = 0
+    for row in map(Row.loaded, rows):
+        parts: list[ArrayLike] = [[row.time], system.forcing.series_at(np.array(row.time))]
+        parts.append([digest_of(problem, name, row) for name in system.driving.arrays])
+        if row.places is None:
+            parts += [row.values, row.variance, [] if row.spans is None else row.spans]
+        else:
+            parts.append([row.digest(), *row.places.outputs])
+        digest = zlib.crc32(np.nan_to_num(np.concatenate(parts), nan=-0.5).tobytes(), digest)
+    return digest
 
 
 def _warn_of_other_files(old: Mapping[str, object], new: Mapping[str, object]) -> None:

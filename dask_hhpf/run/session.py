@@ -43,9 +43,13 @@ class Session:
 
     def start(self, row_seconds: float, rows: float) -> None:
         """Choose the scheduler, for so many rows that take so long on one core."""
+        journal = self._journal
+        journal.precede_by(self._problem.filter.earlier_runs())
+        if journal.beginning:
+            rows = len(journal.expected) - journal.rows
         runner = self._compute.runner(self._problem, row_seconds, row_seconds * rows)
-        self._loop = Loop(runner, self._journal, self._output, self._may_redo_last_row)
-        self._monitor = Monitor(runner, self._journal.rows, self._progress)
+        self._loop = Loop(runner, journal, self._output, self._may_redo_last_row)
+        self._monitor = Monitor(runner, journal.rows, self._progress, journal.beginning)
         self.has_started = True
 
     def run(self, then: Callable[[], Value], status: str) -> Value:

@@ -24,6 +24,7 @@ from dask_hhpf.run.restart_files import restart_block
 from dask_hhpf.sections import Seed
 from dask_hhpf.sensors.observer import Observer, operator_for
 from dask_hhpf.sensors.operators.base import Operator
+from dask_hhpf.sensors.rows import Row
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
 from dask_hhpf.system.priors import Members
@@ -111,12 +112,24 @@ def problem_for(
     if system.slow.integers.size and _may_make_fractions(problem.filter):
         extensions.append(Rounding())
     problem.extensions = tuple(extension.bound_to(problem) for extension in extensions)
+    problem.state = _state_of(problem)
+    return problem
+
+
+def tell_of_series(problem: FilterProblem, rows: Sequence[Row]) -> None:
+    """If its filter uses the whole series, whose size then shapes the particles."""
+    if problem.filter.capabilities.uses_whole_series:
+        problem.extensions = tuple(each.for_series(problem, rows) for each in problem.extensions)
+        problem.state = _state_of(problem)
+
+
+def _state_of(problem: FilterProblem) -> State:
+    system = problem.system
     blocks = [block for extension in problem.extensions for block in extension.blocks(system)]
     blocks += problem.moving_blocks
-    if system.accumulated and observer.window:
+    if system.accumulated and problem.observer.window:
         blocks.append(OPEN_TOTALS)
-    problem.state = State(blocks)
-    return problem
+    return State(blocks)
 
 
 def _may_make_fractions(method: Filter) -> bool:

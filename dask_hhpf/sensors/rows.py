@@ -34,12 +34,22 @@ class Row(NamedTuple):
     # In a run with means over time, how long each is over, or 0. By default as the sensor says.
     spans: np.ndarray | None = None
     is_left_out: np.ndarray | None = None  # If some cannot be predicted.
+    later_runs: int = 0  # Of the whole series, for a filter that runs it several times.
 
     @classmethod
     def of_every(cls, outputs: int) -> "Row":
         """With a planned reading of each of so many outputs, at no particular time."""
         unread = np.full(outputs, np.nan)
         return cls(0, 0.0, unread, unread, is_planned=True)
+
+    def blank(self, number: int, interval: float, time: float) -> "Row":
+        """A row of the same form at another time, with no readings."""
+        if (places := self.places) is None:
+            unread = np.full(len(self.values), np.nan)
+            return Row(number, interval, unread, unread, time)
+        nowhere = {axis: values[:0] for axis, values in places.coordinates.items()}
+        places = Places(places.outputs[:0], nowhere, places.times[:0], places.ages[:0])
+        return Row(number, interval, np.empty(0), np.empty(0), time, places=places)
 
     def loaded(self) -> "Row":
         return self.fetch(self._replace(fetch=None, to_fetch=0)) if self.fetch else self

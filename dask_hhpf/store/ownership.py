@@ -10,7 +10,7 @@ from dask_hhpf.store.marker import ARRAYS, ROOT, UNFINISHED, find_root, write_ro
 from dask_hhpf.store.particles import DIMENSIONS, LABELS
 
 _PARTICLE_ARRAYS = (LABELS, *DIMENSIONS)
-_PARTICLE_FOLDER = re.compile(rf"particles(/\d+(/({'|'.join(_PARTICLE_ARRAYS)}))?)?")
+_PARTICLE_FOLDER = re.compile(rf"particles(/-?\d+(/({'|'.join(_PARTICLE_ARRAYS)}))?)?")
 _ZARR_FILE = re.compile(r"zarr\.json|c(\.\d+)*")
 
 
@@ -37,7 +37,7 @@ def remove_group(files: Files, group: str) -> None:
 def remove_litter(files: Files, committed: Collection[str] = ()) -> None:
     """Delete half-written files, and all particle groups but the committed ones."""
     for name in files.names("particles"):
-        if name.isdecimal() and f"particles/{name}" not in committed:
+        if name.removeprefix("-").isdecimal() and f"particles/{name}" not in committed:
             remove_group(files, f"particles/{name}")
     remove(files, (key for key in files.walk() if key.endswith(".partial")))
 

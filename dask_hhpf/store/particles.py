@@ -37,6 +37,7 @@ LABELS = "slow"  # The array of the variables' names, which lies beside those.
 
 
 def group_path(rows: int) -> str:
+    """The count is negative in a run of the series that comes before the one that is stored."""
     return f"particles/{rows:08d}"
 
 

@@ -63,7 +63,7 @@ def final_particles(run: xr.Dataset) -> tuple[Particles, RunRecord]:
     checkpoint = None
     if "source" in run.encoding:
         checkpoint = store.latest_checkpoint(run.encoding["source"])
-    if checkpoint is None or checkpoint.rows > len(times):
+    if checkpoint is None or not 0 < checkpoint.rows <= len(times):
         raise InputError("The run holds no particles for its rows. Give a whole, finished run.")
     if checkpoint.rows < len(times):
         logging.getLogger("dask_hhpf").warning(

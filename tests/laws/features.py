@@ -33,6 +33,10 @@ def method(name, why_not_kalman="", **settings):
     return feature
 
 
+def iterative(problem):
+    method("IEnKS", iterations=3, window=1 + problem.seed % 3)(problem)
+
+
 def non_gaussian(error, variance=0.5, **settings):
     def feature(problem):
         problem.error = error
@@ -168,6 +172,8 @@ FEATURES = {
         "letkf": method("LETKF"),
         "local": method("Local", "Moving each variable alone is a bias that no N removes."),
         "block": method("Block", "Resampling each site alone is a bias that no N removes."),
+        "ienks": iterative,
+        "es-mda": method("ESMDA", passes=2),
     },
     "error": {
         "gaussian": unchanged,

@@ -127,6 +127,11 @@ class Problem:
         return self.has_fields and self.sensor != "matrix"
 
     @property
+    def uses_whole_series(self):
+        """Whether each row rests on the later readings too."""
+        return self.filter == "ESMDA"
+
+    @property
     def rings(self):
         return 2 if self.has_fields else 1
 

@@ -70,7 +70,7 @@ REFUSALS = [
     refusal(
         "A limit has no residual for a Gaussian update.",
         "limit",
-        filter="equal-weights enkf square-root letkf",
+        filter="equal-weights enkf square-root letkf ienks es-mda",
         limits="yes",
     ),
     refusal(
@@ -81,10 +81,11 @@ REFUSALS = [
     ),
     refusal("A drift moves by fractions.", "drift", motion="drift", integer="yes"),
     refusal("A tracked number belongs to no one block.", "track", filter="block", track="yes"),
+    refusal("Its rows are smoothed already.", "lag", filter="es-mda", lag="yes"),
     refusal(
-        "Weighted filters have no inflation.",
+        "Weighted filters have no inflation, and iterative ones learn none.",
         "inflation",
-        filter=f"direct block {STEERING}",
+        filter=f"direct block ienks es-mda {STEERING}",
         adaptive="yes",
     ),
     refusal(

@@ -4,7 +4,7 @@ import numpy as np
 
 ROUNDING = 1e-7  # In the problem's units, where spreads are near 1.
 CLOSURE_ERROR = 0.03  # A twentieth of the prior's spread.
-PLAIN = ("log_likelihood", "ess", "parameter_mean", "parameter_std", "inflation")
+PLAIN = ("log_likelihood", "ess", "parameter_mean", "parameter_std", "inflation", "misfit")
 
 
 def results_of(experiment, run):
@@ -38,7 +38,7 @@ def differences(problem, name, found, expected):
     if name in ("mean", "smoothed_mean"):
         periods = problem.per_variable("period")
         difference -= periods * np.round(difference / np.where(periods > 0, periods, np.inf))
-    if name == "log_likelihood":
+    if name in ("log_likelihood", "misfit"):
         difference[np.isnan(found) & np.isnan(expected)] = 0.0
     return np.abs(difference)
 

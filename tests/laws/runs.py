@@ -68,6 +68,8 @@ def noise_free(problem):
         problem.draws = 0.0
     if problem.filter == "EnKF":
         problem.filter_settings["update"] = "square-root"
+    if problem.filter == "IEnKS":
+        problem.filter_settings["rotate"] = False
     if "jitter" in getattr(hh, problem.filter).model_fields:
         problem.filter_settings["jitter"] = 0.0
     return problem

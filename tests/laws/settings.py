@@ -12,7 +12,8 @@ from tests.laws.functions import TEMPLATE
 DYNAMICS = [hh.Full, hh.Homogenized, hh.Closure]
 WEIGHTED = [hh.Direct, hh.Optimal, hh.Control]
 LOCALIZED = [hh.LETKF, hh.Local]
-FILTERS = [*WEIGHTED, hh.EqualWeights, hh.EnKF, *LOCALIZED, hh.Block]
+ITERATIVE = [hh.IEnKS, hh.ESMDA]
+FILTERS = [*WEIGHTED, hh.EqualWeights, hh.EnKF, *LOCALIZED, hh.Block, *ITERATIVE]
 AVERAGED = [hh.Homogenized, hh.Closure]
 
 
@@ -70,6 +71,7 @@ PLAIN = {
     "observations": TABLE,
 }
 NO_NOISE = changed(PLAIN, model={"noise_covariance": None})
+CURVED = changed(PLAIN, model={"drift": np.sin})
 NO_POSITIONS = changed(PLAIN, model={"positions": None})
 COORDINATES = changed(PLAIN, model={"positions": [0.0, 1.0, 9.0]})
 FROM_MEMBERS = changed(PLAIN, model={"prior": MEMBERS})
@@ -238,10 +240,12 @@ WHERE_THEY_APPLY = [
     *trials([hh.EnKF, hh.LETKF], PLAIN, rotate=True),
     *trials([hh.EnKF, *LOCALIZED], PLAIN, inflation=1.2),
     *trials([hh.EnKF, *LOCALIZED], PLAIN, inflation="adaptive"),
-    *trials(LOCALIZED, PLAIN, half_width=0.8),
-    *trials(LOCALIZED, FIELDS, vertical_half_width=4.0),
+    *trials([*LOCALIZED, *ITERATIVE], PLAIN, half_width=0.8),
+    *trials([*LOCALIZED, *ITERATIVE], FIELDS, vertical_half_width=4.0),
     *trials(hh.Local, PLAIN, jitter=1.0, kalman_share=0.5),
     *trials(hh.Local, changed(PLAIN, filter={"jitter": 0.5}), jitter=2.0),
+    *trials(hh.IEnKS, CURVED, iterations=1, window=2, inflation=1.2, rotate=False),
+    *trials(hh.ESMDA, CURVED, passes=2),
     *trials(hh.Block, PLAIN, blocks=2),
     *trials(hh.Block, PLAIN, blocks=[["x1", "x3"], ["x2"]]),
     *trials(hh.Full, PLAIN, macro_step=0.5),
@@ -285,7 +289,7 @@ WHERE_THEY_DO_NOT_APPLY = [
     *trials(hh.Sensor, COUNTS, variance=1.0),
     *trials(hh.Sensor, FIELDS, names=["warmth"], positions=[1.0]),
     *trials([hh.Direct, hh.EnKF], NO_NOISE, noise_inflation=2.0),
-    *trials(LOCALIZED, PLAIN, vertical_half_width=4.0),
+    *trials([*LOCALIZED, *ITERATIVE], PLAIN, vertical_half_width=4.0),
     *trials(hh.Full, PLAIN, batch=8),
     *trials(hh.Full, STEP, integrator="euler", macro_step=0.5),
     *trials(hh.Full, PROGRAM, integrator="euler", batch=2),

@@ -21,9 +21,15 @@ from tests.laws.runs import (
 )
 
 
-def has_fixed_inflation(case):
-    """Adaptive inflation is learned from every reading, so to it no series is unrelated."""
-    return case.chosen["adaptive"] == "no"
+def may_have_unrelated_series(case):
+    """Adaptive inflation is learned from every reading, so to it no series is unrelated.
+
+    A row with any reading also moves the window of ienks, on which only Kalman's does not depend.
+    """
+    chosen = case.chosen
+    if chosen["filter"] == "ienks":
+        return chosen["fields"] == "no" and not case.problem().why_not_kalman
+    return chosen["adaptive"] == "no"
 
 
 def has_inputs(case):
@@ -65,6 +71,10 @@ def test_a_hindcast_is_the_forecast_from_each_row(case):
     lead = problem.times[problem.times.index(problem.cut) + 1] - problem.cut
     arguments = experiment.model(), experiment.sensor(), experiment.observations()
     skip = len(first_part(case)["time"]) - 1
+    if problem.uses_whole_series:
+        with pytest.raises(hh.InputError, match="whole series"):
+            hh.hindcast(*arguments, leads=lead, **keywords)
+        return
     found = hh.hindcast(*arguments, leads=lead, every=99, skip=skip, **keywords)
     is_read = found["readings"].values[0] > 0
     assert is_read.any()
@@ -87,7 +97,9 @@ def test_a_blank_row_changes_nothing_else(case):
     compare_with_a_row_more(case, "u", np.nan)
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if has_fixed_inflation(case)], ids=str)
+@pytest.mark.parametrize(
+    "case", [case for case in CASES if may_have_unrelated_series(case)], ids=str
+)
 def test_an_unrelated_series_changes_nothing_else(case):
     compare_with_a_row_more(case, "other", LEVEL + 1.0)
 

@@ -19,8 +19,9 @@ from tests.laws.reference import Kalman, Path
 from tests.laws.results import ROUNDING, assert_same, results_of
 from tests.laws.runs import noise_free
 
-SQUARE_ROOT_FILTERS = ["square-root", "letkf"]
+SQUARE_ROOT_FILTERS = ["square-root", "letkf", "ienks", "es-mda"]
 PARTICLES = {"Direct": 20_000, "Optimal": 20_000, "Control": 20_000, "EnKF": 5000, "LETKF": 5000}
+PARTICLES["IEnKS"] = 5000
 # Five standard errors of a sample, doubled for what earlier rows and resampling add.
 STANDARD_ERRORS = 5 * 2
 
@@ -39,6 +40,9 @@ LEFT_OUT = [
     *REFUSED,
     # It leaves the fast variables as they are, which is documented as approximate.
     {"filter": ["letkf"], "dynamics": ["full"]},
+    {"filter": ["ienks"], "dynamics": ["full"], "fields": ["yes"]},
+    # So few members are tapered by their correlations, and these errors allow no half-width.
+    {"filter": ["es-mda"], "motion": ["program"], "error": ["correlated"]},
     # Thousands of processes take too long. The square-root filters are exact with a few.
     {"motion": ["program"], "filter": ["direct", "optimal", "control", "enkf"]},
     # A likelihood is not told the length of an increment, so it is Gaussian with another variance.
@@ -48,7 +52,8 @@ LINEAR_CASES = covering(LINEAR_VALUES, LEFT_OUT) + DELICATE_CASES
 
 
 def can_sample(case):
-    return case.chosen["motion"] != "program"
+    """The rows of es-mda are Kalman's only without noise."""
+    return case.chosen["motion"] != "program" and case.chosen["filter"] != "es-mda"
 
 
 def is_square_root(case):
@@ -71,15 +76,21 @@ def test_a_square_root_filter_without_noise_is_kalmans_to_rounding(case):
 
 def compare_with_kalman(problem, is_exact):
     is_localized = problem.filter == "LETKF"
+    if problem.filter == "IEnKS":
+        is_localized = is_exact and problem.has_fields and not problem.error_correlation
     if is_localized:
         problem.filter_settings |= {"half_width": 1e10, "inflation": 1.0}
+    if problem.uses_whole_series and problem.motion == "program":
+        problem.filter_settings["half_width"] = 1e10
+    elif problem.uses_whole_series:
+        problem.particles = 2 * problem.size + 1  # So many need no tapers.
     # Far from zero, as in kelvins, nothing can pass for a reading by being small.
     experiment = Experiment(problem, replace(Labels.usual(problem), origin=283.0))
     run = experiment.run()
     found = results_of(experiment, run)
 
     # After a lead, a localized filter's target subtracts an estimate of what chance gives.
-    lead = 0.0 if is_localized and is_exact else 1.0
+    lead = 0.0 if "half_width" in problem.filter_settings and is_exact else 1.0
     read_at = problem.times[-1] + 1.0
     path = Path(problem, [read_at, read_at + lead], members(problem) if is_exact else None)
     kalman = Kalman(path)
@@ -91,6 +102,9 @@ def compare_with_kalman(problem, is_exact):
     expected = {"log_likelihood": kalman.log_likelihoods(each_alone=is_localized)}
     tolerance = {"log_likelihood": error + ROUNDING}
     expected["mean"], expected["std"] = kalman.estimates()
+    if problem.uses_whole_series:
+        expected["log_likelihood"][:] = np.nan
+        expected["mean"], expected["std"] = kalman.estimates(lag=len(problem.times))
     tolerance |= moment_tolerances("", expected["std"], error)
     if lag := problem.options.get("lag"):
         expected["smoothed_mean"], expected["smoothed_std"] = kalman.estimates(lag)
@@ -99,7 +113,7 @@ def compare_with_kalman(problem, is_exact):
     assert_same(problem, found, expected, tolerance)
     if is_exact:
         compare_paths(experiment, kalman)
-    if not (problem.has_fields or problem.has_increments):
+    if not (problem.has_fields or problem.has_increments or problem.uses_whole_series):
         compare_predicted_means(experiment, run, kalman, error)
 
     target = hh.target(

@@ -19,7 +19,8 @@ SHOWN_IN_A_REPORT = [
 
 def reported_cases():
     def shown(case):
-        return {(name, case.chosen[name]) for name in SHOWN_IN_A_REPORT}
+        has_passes = case.chosen["filter"] == "es-mda"
+        return {(name, case.chosen[name]) for name in SHOWN_IN_A_REPORT} | {("passes", has_passes)}
 
     unseen = set().union(*map(shown, CASES))
     chosen = []
@@ -75,4 +76,6 @@ def test_a_store_is_overwritten(case):
         found = results_of(experiment, project.run(until=time, overwrite=True))
         assert_only_due_checkpoints(project.store, rows=1)
     expected = without(rows_at(unbroken(case), [time]), "smoothed_mean", "smoothed_std")
+    if experiment.problem.uses_whole_series:
+        expected = results_of(experiment, experiment.run(experiment.observations(until=time)))
     assert_same(experiment.problem, found, expected)

@@ -94,6 +94,8 @@ def hindcast(
     request = Hindcast(leads=np.ravel(leads).tolist(), every=every, skip=skip)
     if not request.leads:
         raise InputError("Say how far ahead to forecast: set hindcast.leads, or give --leads.")
+    if isinstance(filter, Filter):
+        filter.require_sequential("`hindcast`")
     if out is not None:
         store.check_writable(out, overwrite=overwrite)
     with _Pass(

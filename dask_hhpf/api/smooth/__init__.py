@@ -22,7 +22,7 @@ from dask_hhpf.observations import FileFormat
 from dask_hhpf.run import preflight, provenance, series, template, timing
 from dask_hhpf.run.closures import provide_fit
 from dask_hhpf.run.histories import span_cautions
-from dask_hhpf.run.setup import chosen, operator_of, problem_for
+from dask_hhpf.run.setup import chosen, operator_of, problem_for, tell_of_series
 from dask_hhpf.sections import Output, Smooth
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
@@ -70,6 +70,7 @@ def smooth(
     problem.wanted = ()
     rows = series.rows_of(data, problem)
     timing.warn_of_odd_times(times, rows, problem)
+    tell_of_series(problem, rows)
 
     method = carried.draw
     if has_lineage:
@@ -103,7 +104,7 @@ def smooth(
 
 def _with_enough_particles(filter: Filter, draws: int) -> Filter:
     able = filter.capabilities
-    if able.likelihood == "none":
+    if able.likelihood == "none" and not able.uses_whole_series:
         raise filter.refusal("`smooth`, since it is biased", 'Set filter.method = "optimal".')
     if "particles" not in filter.model_fields_set:
         usual = filter.particles if able.has_equal_weights else _USUAL_PARTICLES

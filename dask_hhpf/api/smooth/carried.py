@@ -32,7 +32,8 @@ class WholePast(Extension):
         return Smoothing(self.rows).before_forecast(problem, shard)
 
     def after_analysis(self, ensemble: Ensemble, is_last: bool) -> Report:
-        if ensemble.readings.row.number + 1 < self.rows:
+        row = ensemble.readings.row
+        if row.later_runs or row.number + 1 < self.rows:
             return Report({})
         # The last states join the past, and the prior's drop out of it.
         blocks = self.before_forecast(ensemble.problem, ensemble.shard).blocks

@@ -21,7 +21,7 @@ from dask_hhpf.observations.axes import axis_of
 from dask_hhpf.observations.sources import Source
 from dask_hhpf.run import series, template
 from dask_hhpf.run.session import Session
-from dask_hhpf.run.setup import operator_of, problem_for
+from dask_hhpf.run.setup import operator_of, problem_for, tell_of_series
 from dask_hhpf.sections import Output
 from dask_hhpf.sensors.sensor import Sensor
 from dask_hhpf.system.model import Model
@@ -57,6 +57,7 @@ def analysed(
     problem = problem_for(model, series.observer_of(operator, data), None, method, seed)
     problem.keeps_sample = False
     rows = series.rows_of(data, problem)
+    tell_of_series(problem, rows)
     tables = template.configuration(model, sensor, problem, file_format, Output())
     empty = template.empty_run(model, problem, tables)
     empty.attrs["cautions"] = json.dumps(problem.filter.cautions(problem))

@@ -148,6 +148,10 @@ class Advice:
             return []
         if self.traits.get("has_counts") and self.suits("block"):
             return self.switch("block")
+        if "iterations" in self.filter or "passes" in self.filter:  # They localize themselves.
+            if self.filter.get("half_width"):
+                return ["lower filter.half_width"]
+            return ["set filter.half_width"] if self.has_layout and not self.is_correlated else []
         if self.is_kalman:
             return self.switch("letkf")
         # Without localization, a Kalman filter needs more members than variables.
@@ -193,6 +197,8 @@ class Advice:
         """Against a filter that is too sure of itself."""
         if self.method == "equal-weights":
             return self.unbiased()
+        if self.capabilities.uses_whole_series:
+            return [MORE_PARTICLES, *self.for_many_sensors(), "widen the prior"]
         cures = [LESS_INFLATION] if self.spread_grows and self.inflation_may_feed else []
         cures += self._for_start
         if self.is_kalman and self.has_own_error:

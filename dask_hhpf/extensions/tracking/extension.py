@@ -102,7 +102,8 @@ class Tracking(Extension):
     def cautions(self, problem: Problem) -> list[str]:
         count = len(self.ranges.keys)
         enough = _PARTICLES_PER_NUMBER * count
-        if count < 2 or problem.filter.particles >= enough:
+        is_sequential = not problem.filter.capabilities.uses_whole_series
+        if count < 2 or problem.filter.particles >= enough or not is_sequential:
             return []
         return [
             f"With {count} tracked numbers and {problem.filter.particles} particles, the intervals "
