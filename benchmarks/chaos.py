@@ -44,6 +44,17 @@ def standard() -> None:
         show(label, (problem.rmse(method, seed) for seed in SEEDS), f"published {published}")
 
 
+def long_gaps() -> None:
+    for name, settings, published in (
+        ("sakov2012", {"particles": 10, "inflation": 1.02}, "0.31"),
+        ("sakov2008, every 0.6", {"particles": 25, "inflation": 1.2}, "0.46"),
+        ("spantini2019", {"particles": 40, "inflation": 1.1, "window": 2}, "0.52"),
+    ):
+        method = hh.IEnKS(**settings)
+        errors = (PROBLEMS[name].rmse(method, seed) for seed in range(41, 49))
+        show(f"{name}, ienks, N = {method.particles}", errors, f"published {published}")
+
+
 def jitter() -> None:
     for name, size in (("sakov2012", 100), ("bocquet2010", 800)):
         for kind in ("auto", "lyapunov", 0):
@@ -134,4 +145,4 @@ def exponents() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(standard, jitter, adaptive, hybrid, gyre, targeting, exponents)
+    run_sections(standard, long_gaps, jitter, adaptive, hybrid, gyre, targeting, exponents)

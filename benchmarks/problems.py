@@ -40,6 +40,8 @@ PROBLEMS = {
     "sakov2008": _ring(40, 0, 1, 0.05, 1500, variance=1.0),
     "todter2015": _ring(80, 0, 2, 0.1, 800, variance=1.0, error="laplace"),
     "frei2013bridging": _ring(40, 1, 2, 0.4, 400, variance=0.5),
+    "sakov2008, every 0.6": _ring(40, 0, 1, 0.6, 500, variance=1.0),
+    "spantini2019": _ring(40, 0, 2, 0.4, 500, variance=0.5),
 }
 
 

@@ -9,7 +9,15 @@ import xarray as xr
 
 from dask_hhpf.diagnostics import access
 from dask_hhpf.diagnostics.access import count
-from dask_hhpf.diagnostics.findings import confidence, growth, innovations, misfit, places, weights
+from dask_hhpf.diagnostics.findings import (
+    confidence,
+    growth,
+    innovations,
+    iterations,
+    misfit,
+    places,
+    weights,
+)
 from dask_hhpf.diagnostics.findings.advice import Advice, observed_rows
 from dask_hhpf.diagnostics.findings.fault import Fault
 
@@ -32,6 +40,7 @@ _READ_WHOLE = (
     "on_land",
     "ancestors",
     "misfit",
+    "converged",
 )
 
 
@@ -106,6 +115,7 @@ def _faults(run: xr.Dataset, scored: xr.Dataset, truth: xr.DataArray | None) -> 
     faults += weights.parameters_after_collapse(run, advice)
     faults += runaway
     faults += weights.bias(advice)
+    faults += iterations.faults(scored, advice)
     faults += weights.rescues(scored, advice)
     faults += weights.unexplained(run, advice)
     faults += weights.deaths(run, advice)

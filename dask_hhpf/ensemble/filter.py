@@ -75,7 +75,7 @@ class Filter(Settings):
             )
 
     @property
-    def likelihood(self) -> Likelihood:
+    def kind_of_likelihood(self) -> Likelihood:
         return self.capabilities.likelihood
 
     def earlier_runs(self) -> int:

@@ -34,7 +34,7 @@ def test_a_refusal_names_only_filters_that_take_the_whole_problem():
     model = hh.Model(variables=2, step=lambda x: x, noise_covariance=1.0, positions="line")
     sensor = hh.Sensor(variance=[[1.0, 0.5], [0.5, 1.0]], function=np.tanh)
     readings = pd.DataFrame({"time": [1.0], "x1": [0.1], "x2": [0.2]})
-    with pytest.raises(hh.InputError, match='Set filter.method to "direct" or "enkf", or'):
+    with pytest.raises(hh.InputError, match='Set filter.method to "direct", "enkf" or "ienks", or'):
         hh.assimilate(model, sensor, readings, filter=hh.Optimal())
-    for method in (hh.Direct(), hh.EnKF()):
+    for method in (hh.Direct(), hh.EnKF(), hh.IEnKS()):
         assert np.isfinite(hh.assimilate(model, sensor, readings, filter=method)["mean"]).all()

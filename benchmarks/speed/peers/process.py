@@ -12,7 +12,13 @@ from typing import Any
 
 from benchmarks.speed import ROOT
 
-VERSIONS = {"dapper": "1.7.1", "jax": "0.10.2", "particles": "0.4", "pypomp": "1.1.0"}
+VERSIONS = {
+    "dapper": "1.7.1",
+    "iterative_ensemble_smoother": "1.2.0",
+    "jax": "0.10.2",
+    "particles": "0.4",
+    "pypomp": "1.1.0",
+}
 _BESIDES = {"dapper": ["meson", "ninja"]}  # To build its Fortran model.
 
 

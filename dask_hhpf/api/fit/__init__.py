@@ -87,7 +87,7 @@ def fit(
         filter = with_enough_particles(filter, model.system, unknowns)
     problem = problem_for(model, series.observer_of(operator, data), dynamics, filter, seed)
     require_likelihood(problem, is_for_posterior=method == "posterior")
-    is_composite = problem.filter.likelihood == "composite"
+    is_composite = problem.filter.kind_of_likelihood == "composite"
     rows = [row.loaded() for row in series.rows_of(data, problem)]
     timing.warn_of_odd_times(series.times_of(data), rows, problem)
     warn_of_spans(problem, rows)

@@ -40,7 +40,7 @@ def _may_have_noise(system: System, unknowns: Unknowns) -> bool:
 
 def require_likelihood(problem: FilterProblem, is_for_posterior: bool) -> None:
     method = problem.filter
-    likelihood = method.likelihood
+    likelihood = method.kind_of_likelihood
     able = methods_for(problem.demands())
     joint = [name for name in able if BUILT_IN[name].likelihood == "joint"]
     if likelihood == "none":

@@ -20,7 +20,7 @@ from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.regroup import rotated_across_ranks
 from dask_hhpf.filters.ienks.iteration import Iteration, Solution
 from dask_hhpf.filters.ienks.legs import Legs
-from dask_hhpf.filters.ienks.window import Window
+from dask_hhpf.filters.ienks.window import CONVERGED, Window
 from dask_hhpf.filters.iterative import IterativeFilter, has_places
 from dask_hhpf.filters.localized import half_width_from_prior
 from dask_hhpf.filters.transform import Transform
@@ -51,6 +51,7 @@ class IEnKS(IterativeFilter):
         window = Window.of(ensemble)
         if not readings.size:
             window.pass_blank_row(ensemble)
+            ensemble.recorded[CONVERGED] = np.nan
             return
         reach = Reach(self.half_width, self.vertical_half_width) if self.half_width else None
         points = window.points(ensemble)
@@ -58,6 +59,7 @@ class IEnKS(IterativeFilter):
         iteration = Iteration(ensemble, legs, reach)
         log_density = _composite_density(ensemble) if reach else iteration.log_density()
         solution = iteration.solve(self.iterations)
+        ensemble.recorded[CONVERGED] = float(solution.has_converged)
 
         states = self._inflated(ensemble, legs.forecast.states, solution)
         followers = _followers(ensemble, solution.transform)
@@ -104,7 +106,7 @@ class IEnKS(IterativeFilter):
         return super().bound_to(problem).model_copy(update=changes)
 
     @property
-    def likelihood(self) -> Likelihood:
+    def kind_of_likelihood(self) -> Likelihood:
         return "composite" if self.half_width else "joint"
 
     def required_extensions(self) -> list[Extension]:

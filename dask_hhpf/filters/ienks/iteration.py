@@ -14,12 +14,16 @@ from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.filters.ienks.legs import Legs, Lost, Outcome
 from dask_hhpf.filters.tapers import ByDistance, Places
 from dask_hhpf.filters.transform import Transform, of_all_members
+from dask_hhpf.kernels.products import multiply
 
 # For how far a rerun lies from the line that led to it, in units of a reading's error.
 _SETTLED = 0.05
 _CONVERGED = 0.5
 _USELESS = 10.0
-_WILD = 1e3
+_WILD = 100.0  # Times what is useless.
+
+_MOST_CAUSES = 1000
+_ROUNDING = 1e-13
 
 
 class Solution(NamedTuple):
@@ -60,15 +64,19 @@ class Iteration:
     def solve(self, iterations: int) -> Solution:
         """The step whose rerun lay nearest to its line. The first is the square-root filter's."""
         step = best = self._first
-        least = _USELESS
+        # Readings may be any number of times more precise than the forecast.
+        least = useless = max(_USELESS, self._gap(self._legs.forecast.misses, 0.0))
         for _ in range(iterations - 1):
             try:
                 outcome = self._legs.run(step.transform, self._sites)
             except Lost:
                 break
-            gap = np.sqrt(self._ensemble.mean((outcome.misses - step.expected) ** 2).max())
-            if not gap < _WILD:
+            gap = self._gap(outcome.misses, step.expected)
+            if not gap < _WILD * useless:
                 break
+            if gap >= _SETTLED:
+                outcome = outcome._replace(misses=self._straightened(outcome))
+                gap = self._gap(outcome.misses, step.expected)
             step = self._step(outcome, step.transform)
             if gap < least:
                 least = gap
@@ -78,6 +86,30 @@ class Iteration:
         surprise = max(best.surprise, self._first.surprise)
         shards = best.outcome.shards
         return Solution(self._states(best), shards, best.transform, least < _CONVERGED, surprise)
+
+    def _gap(self, misses: np.ndarray, expected: np.ndarray | float) -> float:
+        """The members' root mean square, for the reading where that is largest."""
+        return float(np.sqrt(self._ensemble.mean((misses - expected) ** 2).max()))
+
+    def _straightened(self, outcome: Outcome) -> np.ndarray:
+        """The misses' regression on their causes, if there are members to spare (Evensen 2019).
+
+        The model's curvature would otherwise pass for a further unknown, which can meet a precise
+        reading while the states stay as wide as they were.
+        """
+        ensemble = self._ensemble
+        causes = np.hstack(outcome.causes)
+        moments = ensemble.moments(causes)
+        varied = np.flatnonzero(moments.variance > (_ROUNDING * moments.mean) ** 2)
+        if not 0 < len(varied) < min(moments.ess - 1.5, _MOST_CAUSES):
+            return outcome.misses
+        scaled = (causes[:, varied] - moments.mean[varied]) / np.sqrt(moments.variance[varied])
+        whole = of_all_members(ensemble, np.hstack([scaled, outcome.misses]))
+        mean = whole[:, len(varied) :].mean(axis=0)
+        slopes, *_ = np.linalg.lstsq(
+            whole[:, : len(varied)], whole[:, len(varied) :] - mean, _ROUNDING
+        )
+        return mean + multiply(slopes.T, scaled)
 
     def _step(self, outcome: Outcome, led_to_it: Transform | None) -> _Step:
         ensemble = self._ensemble

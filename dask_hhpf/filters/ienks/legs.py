@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     states: list[np.ndarray]
     shards: list[Shard]  # For what the `states` lack, such as restart files.
     misses: np.ndarray
+    causes: list[np.ndarray]  # All that they follow from: the start, and what noise has added.
 
 
 class _Addition(NamedTuple):
@@ -77,7 +78,7 @@ class Legs:
         self.whitening = Whitening(ensemble, ensemble.readings, ensemble.latest.predicted)
         shards = [point.shard for point in self._points]
         misses = self.whitening.misses(ensemble.latest.predicted)
-        self.forecast = Outcome([self._state_of(shard) for shard in shards], shards, misses)
+        self.forecast = Outcome([self._state_of(shard) for shard in shards], shards, misses, [])
         self._additions: list[_Addition | None] = []
 
     def run(self, transform: Transform, sites_of_misses: np.ndarray) -> Outcome:
@@ -87,15 +88,19 @@ class Legs:
             self._additions = [self._addition(leg) for leg in range(last + 1)]
         states = [transform.applied(self.forecast.states[0], self.sites)]
         shards = [self.forecast.shards[0]]
+        causes = [states[0]]
         for leg, addition in enumerate(self._additions):
             end, shard = self._rerun(leg, self._placed(leg, states[-1], shards[-1]))
             if addition is not None:
                 sites = np.append(self.sites, sites_of_misses) if leg == last else self.sites
-                end += transform.applied(addition.unknown, sites) - addition.repeated
+                added = transform.applied(addition.unknown, sites)
+                end += added - addition.repeated
+                if self._is_noisy:
+                    causes.append(added)
             state, misses = np.split(end, [len(self.sites)], axis=1)
             states.append(state)
             shards.append(shard)
-        return Outcome(states, shards, misses)
+        return Outcome(states, shards, misses, causes)
 
     def ending(self, states: list[np.ndarray], shards: list[Shard], kept: range) -> list[Point]:
         """The `kept` points and then the row's own, with these states.

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from dask_hhpf.ensemble.extension import Extension
+from dask_hhpf.ensemble.extension import Extension, Output, StateOutput
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Problem
@@ -17,6 +17,7 @@ from dask_hhpf.system.system import System
 STATES = "window"
 # How many states are held, whether blank rows have followed the last analysis, and their times.
 TIMES = "window_times"
+CONVERGED = "converged"  # A variable of the run.
 
 
 class Point(NamedTuple):
@@ -46,6 +47,9 @@ class Window(Extension):
             Block(STATES, self.rows * self._snapshot.size, Update.LEAVE),
             Block(TIMES, 2 + self.rows, is_shared=True),
         ]
+
+    def outputs(self) -> list[Output | StateOutput]:
+        return [Output(CONVERGED)]
 
     def points(self, ensemble: Ensemble) -> list[Point]:
         """The analyses that the row's window has, the earliest first."""
