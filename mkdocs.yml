@@ -37,6 +37,7 @@ nav:
       - fields.md
       - observations.md
       - filters.md
+      - iterative.md
       - results.md
       - update.md
       - forecasts.md

@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.DOTALL | re.MULTILINE)
 RUN_HERE = ("README", "models", "observations", "reference", "results", "store", "filters")
 RUN_HERE += ("own-filter", "live", "fields", "predictability", "inference", "index", "forecasts")
-RUN_HERE += ("update",)
+RUN_HERE += ("update", "iterative")
 MARKS = {"filters": pytest.mark.system}  # It is long.
 
 

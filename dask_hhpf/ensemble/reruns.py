@@ -53,7 +53,7 @@ def parts_members(problem: Problem) -> bool:
     functions = [*system.functions(), *filter(None, [problem.observer.function])]
     if any(function.keywords.draws or function.keywords.personal for function in functions):
         return True
-    return bool(math.prod(problem.stepper.fast_shape) or system.driving.members or system.program)
+    return bool(system.fast or system.driving.members or system.program)
 
 
 class Snapshot:

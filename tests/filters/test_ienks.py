@@ -70,6 +70,15 @@ def test_across_long_gaps_it_beats_the_letkf(noise, settings):
     assert rmse(model, sensor, twin, hh.IEnKS(**settings)) < 0.85 * rmse(model, sensor, twin, rival)
 
 
+def test_the_noise_that_a_closure_stands_in_for_is_kept():
+    model = hh.models.linear_two_scale(noise_covariance=0, slow_coupling=8.0, fast_coupling=0.0)
+    sensor = hh.Sensor(variance=0.1)
+    twin = twin_of(model, sensor, 0.5, 5)
+    run = partial(assimilate, model, sensor, twin, dynamics=hh.Closure(degree=1))
+    plain = run(filter=hh.EnKF(particles=2000, update="square-root"))
+    np.testing.assert_allclose(run(filter=hh.IEnKS(particles=2000))["std"], plain["std"], rtol=0.08)
+
+
 def test_a_member_that_fails_only_in_a_rerun_is_kept():
     def step(x):
         return np.where(x > 2.5, np.nan, x + 0.1 * x**2)

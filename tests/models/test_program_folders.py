@@ -225,3 +225,10 @@ def test_the_program_itself_may_lie_in_the_template(tmp_path):
         hh.load_config(tmp_path / "config.toml").model, SENSOR, duration=2, interval=1
     )
     assert twin["truth"][0] == twin["truth"][1]
+
+
+def test_each_pass_of_es_mda_starts_without_restart_files(project):
+    model = hh.load_config(project / "config.toml").model
+    keywords = {"filter": hh.ESMDA(particles=8, passes=2), "scheduler": "sync"}
+    runs = [hh.assimilate(each, SENSOR, TABLE, **keywords) for each in (model, twin_model())]
+    assert_is_twin(*runs)
