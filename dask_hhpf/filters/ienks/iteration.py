@@ -92,7 +92,7 @@ class Iteration:
         return float(np.sqrt(self._ensemble.mean((misses - expected) ** 2).max()))
 
     def _straightened(self, outcome: Outcome) -> np.ndarray:
-        """The misses' regression on their causes, if there are members to spare (Evensen 2019).
+        """The misses' regression on their causes, if there are members to spare.
 
         The model's curvature would otherwise pass for a further unknown, which can meet a precise
         reading while the states stay as wide as they were.

@@ -2,7 +2,7 @@
 
 A leg goes from one of the window's points to the next. The model runs over it without noise, and
 then each member gets what its noise did the first time. That addition is an unknown like the
-starting state, and is updated with it, as in the IEnKS-Q (Sakov, Haussaire and Bocquet 2018).
+starting state, and is updated with it.
 """
 
 from contextlib import suppress
