@@ -127,6 +127,17 @@ def test_rows_of_one_time_give_what_one_row_does():
     xr.testing.assert_allclose(*(run[["mean", "std"]].isel(time=-1) for run in runs))
 
 
+def test_a_window_of_states_of_another_size_is_not_carried_on():
+    """A mean over time adds a history to each state."""
+    step = {"variables": 1, "step": lambda x: 0.9 * x + 1}
+    table = pd.DataFrame({"time": np.arange(1.0, 7), "x1": [1.0, 2, 3, 3, 4, 5]})
+    method = hh.IEnKS(particles=5, window=4, rotate=False)
+    first = assimilate(hh.Model(**step), hh.Sensor(variance=1.0), table[:4], filter=method)
+    later = partial(assimilate, hh.Model(**step, prior=first), hh.Sensor(variance=1.0, span=1.0))
+    plain = later(table[4:], filter=hh.EnKF(particles=5, update="square-root"))
+    xr.testing.assert_allclose(later(table[4:], filter=method)["mean"], plain["mean"])
+
+
 def test_a_localized_one_has_no_joint_likelihood_for_a_posterior():
     model = hh.models.lorenz96(K=8)
     sensor = hh.Sensor(variance=1.0)

@@ -18,6 +18,7 @@ from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Problem, UpdateTraits
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.regroup import rotated_across_ranks
+from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.filters.ienks.iteration import Iteration, Solution
 from dask_hhpf.filters.ienks.legs import Legs
 from dask_hhpf.filters.ienks.window import CONVERGED, Window
@@ -34,8 +35,8 @@ class IEnKS(IterativeFilter):
 
     Only rows with readings count for the window. `inflation` multiplies the anomalies after each
     update, up to the forecast's spread. Unless `rotate` is false, a random rotation follows; by
-    default it does where a member is nothing but its slow state. Fields with more cells than there
-    are members are localized by default.
+    default it does where a member is nothing but its slow state. Fields with no fewer cells than
+    there are members are localized by default.
     """
 
     method: ClassVar[str] = "ienks"
@@ -67,13 +68,8 @@ class IEnKS(IterativeFilter):
             states = [_rotated(ensemble, values) for values in states]
             followers = {name: _rotated(ensemble, values) for name, values in followers.items()}
         kept = window.kept(ensemble, points) if solution.has_converged else range(0)
-        *points, (_, end) = legs.ending(states, solution.shards, kept)
-
-        end = end.with_blocks(followers | window.holding(ensemble, points))
-        left = {block.name for block in ensemble.problem.state.regressed}
-        others = {name: values for name, values in end.blocks.items() if name not in left}
-        ensemble.shard = ensemble.shard.with_blocks(others)
-        ensemble.move(end.slow, end.fast, moves.past_states(ensemble.problem, end))
+        *earlier, end = legs.ending(states, solution.shards, kept)
+        _move_to(ensemble, end.shard.with_blocks(followers | window.holding(ensemble, earlier)))
         ensemble.weigh(log_density)
 
     def _inflated(
@@ -148,6 +144,14 @@ def _followers(ensemble: Ensemble, transform: Transform) -> dict[str, np.ndarray
         for block in problem.state.regressed
         if block.name not in moving
     }
+
+
+def _move_to(ensemble: Ensemble, end: Shard) -> None:
+    """The regressed blocks go through `move`, which keeps them within the bounds."""
+    regressed = {block.name for block in ensemble.problem.state.regressed}
+    others = {name: values for name, values in end.blocks.items() if name not in regressed}
+    ensemble.shard = ensemble.shard.with_blocks(others)
+    ensemble.move(end.slow, end.fast, moves.past_states(ensemble.problem, end))
 
 
 def _rotated(ensemble: Ensemble, values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from dask_hhpf.ensemble.extension import Extension, Output, StateOutput
+from dask_hhpf.ensemble.extension import Extension, Inheritance, Output, StateOutput
 from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.problem import Problem
@@ -50,6 +50,15 @@ class Window(Extension):
 
     def outputs(self) -> list[Output | StateOutput]:
         return [Output(CONVERGED)]
+
+    def initial(
+        self, problem: Problem, first: int, count: int, inherited: Inheritance | None
+    ) -> dict[str, np.ndarray]:
+        """The window starts afresh if the run before this one held states of another size."""
+        held = inherited.blocks.get(STATES) if inherited else None
+        if held is None or held.shape[1] == self.rows * self._snapshot.size:
+            return {}
+        return {TIMES: np.zeros((count, 2 + self.rows))}
 
     def points(self, ensemble: Ensemble) -> list[Point]:
         """The analyses that the row's window has, the earliest first."""
