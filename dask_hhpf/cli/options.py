@@ -19,7 +19,12 @@ _WHERE = "Where it runs"
 Config = Annotated[Path, Argument(metavar="CONFIG", help="A TOML configuration.")]
 Run = Annotated[str, Argument(metavar="RUN", help="A run's Zarr store.")]
 Observations = Annotated[
-    str, Option("--obs", metavar="FILE", help="A table, a NetCDF file or a Zarr store.")
+    str,
+    Option(
+        "--obs",
+        metavar="FILE",
+        help="A table, a NetCDF file or a Zarr store; or a folder or quoted pattern of them.",
+    ),
 ]
 LaterObservations = Annotated[
     str | None,

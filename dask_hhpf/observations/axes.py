@@ -13,12 +13,8 @@ _BY_NAME = {
     "z": r"(z|depth|lev|level|plev|height|altitude)([_-].*|[cfiltuvw])?",
 }
 _BY_ATTRIBUTE = {
-    "longitude": "lon",
-    "degrees_east": "lon",
-    "degree_east": "lon",
-    "latitude": "lat",
-    "degrees_north": "lat",
-    "degree_north": "lat",
+    "lon": r"longitude|degrees?(_east|_?E)",
+    "lat": r"latitude|degrees?(_north|_?N)",
 }
 
 
@@ -27,8 +23,9 @@ def axis_of(name: str, attributes: Mapping[Hashable, object] | None = None) -> s
     if attributes is None:
         attributes = {}
     for word in (attributes.get("standard_name"), attributes.get("units")):
-        if isinstance(word, str) and word in _BY_ATTRIBUTE:
-            return _BY_ATTRIBUTE[word]
+        for axis, pattern in _BY_ATTRIBUTE.items():
+            if isinstance(word, str) and re.fullmatch(pattern, word):
+                return axis
     for axis, pattern in _BY_NAME.items():
         if re.fullmatch(pattern, key(name)):
             return axis

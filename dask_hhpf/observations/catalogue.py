@@ -4,6 +4,7 @@ import tempfile
 import weakref
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -13,15 +14,16 @@ from dask_hhpf.observations.axes import axis_of
 from dask_hhpf.observations.chunks import Snapshot, chunks
 from dask_hhpf.observations.column_map import VariableColumns
 from dask_hhpf.observations.format import FileFormat
+from dask_hhpf.observations.many_files import MIXED_TIMES, Sources, each_of
 from dask_hhpf.observations.matching import Request
 from dask_hhpf.observations.names import Names, key, unit_in
 from dask_hhpf.observations.numbers import Numbers
 from dask_hhpf.observations.repeats import Series
-from dask_hhpf.observations.sources import Source
 from dask_hhpf.observations.table import Table
 from dask_hhpf.observations.time_bounds import TimeBounds
 from dask_hhpf.observations.times import read_times
 from dask_hhpf.observations.units import UnitCheck
+from dask_hhpf.observations.vertical import Vertical, converted
 
 _HELD_BYTES = 2**24  # More go to a temporary file.
 
@@ -32,11 +34,12 @@ class Catalogue:
     `outputs` gives the axes of each field that the sensor has, and `axes` are all of the model's.
     `row_time` takes readings' times to those of their rows, and `units` are the fields' own. A
     table is checked as a whole at once. If it `is_plan`, places alone stand for every output there.
+    Heights and depths are converted to those of the outputs' `verticals`.
     """
 
     def __init__(
         self,
-        source: Source | np.ndarray,
+        source: Sources | np.ndarray,
         outputs: Mapping[str, Sequence[str]],
         axes: Sequence[str],
         observe: Sequence[str] | None,
@@ -45,7 +48,9 @@ class Catalogue:
         units: Mapping[str, object],
         is_plan: bool,
         bounds: TimeBounds | None = None,
+        verticals: Mapping[str, Vertical] | None = None,
     ) -> None:
+        self._verticals = verticals or {}
         self._check_units = UnitCheck(units)
         self._is_plan = is_plan
         self._outputs = outputs
@@ -87,6 +92,8 @@ class Catalogue:
         if not chunk_times:
             chunk_times = [np.empty(0)]
             chunk_entries = [np.empty((3, 0), int)]
+        if len({times.dtype.kind == "M" for times in chunk_times if len(times)}) > 1:
+            raise InputError(MIXED_TIMES)
         self.times, rows = np.unique(np.concatenate(chunk_times), return_inverse=True)
         # An entry (chunk, first record, count) for each row's part of each chunk, ordered by row.
         self._index = np.hstack(chunk_entries).T[np.argsort(rows, stable=True)]
@@ -94,9 +101,12 @@ class Catalogue:
         self._starts = np.searchsorted(rows, np.arange(len(self.times) + 1))
         self.counts = np.bincount(rows, self._index[:, 2]).astype(int)
 
-    def _chunks(self, source: Source | np.ndarray) -> Iterable[Table | Snapshot]:
+    def _chunks(self, source: Sources | np.ndarray) -> Iterable[Table | Snapshot]:
         if not isinstance(source, np.ndarray):
-            return chunks(source, self._request, self._axes, self._check_units)
+            return chain.from_iterable(
+                chunks(each, self._request, self._axes, self._check_units)
+                for each in each_of(source)
+            )
         # Times alone, for rows without readings.
         if not len(source):
             return []
@@ -223,9 +233,24 @@ class Catalogue:
                     f"readings of {name!r} need a column for each of "
                     f"{', '.join(self._outputs[name])}. Add one for {axis!r}."
                 )
-            coordinates = numbers.read(places[axis], series.lines)
-            records["place"][:, self._axes.index(axis)] = coordinates[series.lines]
+            coordinates = numbers.read(places[axis], series.lines)[series.lines]
+            if axis == "z" and name in self._verticals:
+                coordinates = self._as_in_model(
+                    coordinates, name, table, places[axis], series.lines
+                )
+            records["place"][:, self._axes.index(axis)] = coordinates
         return records
+
+    def _as_in_model(
+        self, values: np.ndarray, name: str, table: Table, column: int, lines: np.ndarray
+    ) -> np.ndarray:
+        """The vertical coordinate, from these lines of a table."""
+        of_header = [Vertical.of(table.names[column], {}, values)], np.zeros(table.rows, np.int8)
+        kinds, kind_of_each = table.verticals or of_header
+        if units := self._request.format.vertical_units:
+            kinds = [kind._replace(units=units) for kind in kinds]
+        what = f"{table.source}: the readings of {name!r}"
+        return converted(values, kinds, kind_of_each[lines], self._verticals[name], what)
 
 
 def _as_times(time: object) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A source of readings at any places, as tables that are small enough to hold one at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,17 +11,21 @@ from dask_hhpf.errors import InputError
 from dask_hhpf.observations.axes import axis_of
 from dask_hhpf.observations.datasets import decoded_times, time_variable, with_limits
 from dask_hhpf.observations.features import unragged
+from dask_hhpf.observations.flags import warn_of_what_is_unused
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.matching import Request
 from dask_hhpf.observations.names import COMPANION_SUFFIXES, SPAN_SUFFIX
-from dask_hhpf.observations.quality import Selection, masked
+from dask_hhpf.observations.quality import Removed, Selection, masked
 from dask_hhpf.observations.sources import Source, open_source, tables_of
 from dask_hhpf.observations.table import LineBounds, Table
 from dask_hhpf.observations.time_bounds import bounds_of, is_mean
 from dask_hhpf.observations.units import UnitCheck
+from dask_hhpf.observations.vertical import Vertical
 
 _CHUNK_VALUES = 2**19
 _LEAST_SNAPSHOT_VALUES = 256  # A variable with fewer values at each time is read as a table.
+_NAME = "dask_hhpf_name"  # An attribute of a coordinate's column: its name in the source.
+_DELAY = "sst_dtime"
 
 
 class Snapshot(NamedTuple):
@@ -92,6 +96,7 @@ def _of_dataset(
             f"{label}: no field of the model is here (it has {', '.join(present[:6])}). Use "
             f"the model's names, such as {request.wanted[0]!r}."
         )
+    warn_of_what_is_unused(data, chosen, request.format, label)
     time = time_variable(data, label, request.format)
     bounds = bounds_of(data, time, request.format)
     time = xr.Variable(time.dims, decoded_times(time, label, request.format))
@@ -107,19 +112,52 @@ def _of_dataset(
         if bounds is not None and is_mean(main, time):
             columns |= _between_bounds(bounds, name, output, label, request)
         columns = _with_coordinates(columns, data, name, chosen, axes, label)
-        if time.ndim == 1 and main.ndim > 1 and main.size >= _LEAST_SNAPSHOT_VALUES * time.size:
+        if (delay := _delay_of(data, name, time, request.format)) is not None:
+            columns[_DELAY] = delay
+        is_gridded = time.ndim == 1 and main.ndim > 1 and delay is None
+        if is_gridded and main.size >= _LEAST_SNAPSHOT_VALUES * time.size:
+            first_removals = Removed()
             spans = columns.get(name + SPAN_SUFFIX)
             for index, moment in enumerate(columns["time"].values):
                 now: Selection = {time.dims[0]: [index]}
-                table = partial(_table, data, label, columns, name, now)
+                table = partial(_snapshot, data, label, columns, name, now, first_removals)
                 own = None if spans is None else spans.isel(now, missing_dims="ignore").to_numpy
                 yield Snapshot(moment, main.size // time.size, table, output, own)
             continue
         length = main.shape[0] if main.ndim else 1
         step = max(_CHUNK_VALUES * length // max(main.size, 1), 1)
+        removed = Removed()
         for first in range(0, length, step):
             part: Selection = dict.fromkeys(main.dims[:1], slice(first, first + step))
-            yield _table(data, label, columns, name, part)
+            yield _table(data, label, columns, name, part, removed)
+        removed.report(label, name)
+
+
+def _delay_of(
+    data: xr.Dataset, name: str, time: xr.Variable, format: FileFormat
+) -> xr.Variable | None:
+    """GHRSST's seconds from the file's time to each pixel's."""
+    delay = data.variables.get(_DELAY)
+    if delay is None or _DELAY in format.ignore or time.dtype.kind != "M":
+        return None
+    return delay if set(delay.dims) <= set(data[name].dims) else None
+
+
+def _snapshot(
+    data: xr.Dataset,
+    label: str,
+    columns: dict[str, xr.Variable],
+    name: str,
+    now: Selection,
+    first_removals: Removed,
+) -> Table:
+    """Only the first that loses any values reports them, or a long series would fill the log."""
+    removed = Removed()
+    table = _table(data, label, columns, name, now, removed)
+    if not first_removals.total():
+        first_removals.update(removed)
+        removed.report(label, name, ", here counted for the first time that has such")
+    return table
 
 
 def _between_bounds(
@@ -164,13 +202,17 @@ def _with_coordinates(
     for key, variable in candidates:
         axis = key.lower() if key.lower() in axes else axis_of(key, variable.attrs)
         if axis in axes and key not in fields:
-            columns.setdefault(axis, variable)
+            named = variable.to_base_variable().copy(deep=False)
+            named.attrs = {**variable.attrs, _NAME: key}
+            columns.setdefault(axis, named)
     placed = {dim for key in ("time", *axes) if key in columns for dim in columns[key].dims}
     for dim in main.dims:
         if dim in placed or main.sizes[dim] <= 1:
             continue
         axis = str(dim).lower()
         if axis not in axes or axis in columns:
+            if _has_one_level(main, dim):
+                continue
             raise InputError(
                 f"{label}: {name!r} varies along {dim!r}, which is not among the model's axes, "
                 f"{list(axes)}. Select one value of it, or give it the model's coordinate."
@@ -179,8 +221,21 @@ def _with_coordinates(
     return columns
 
 
+def _has_one_level(main: xr.Variable, dim: Hashable) -> bool:
+    """A mooring has a level for each of its instruments, and a variable fills only its own."""
+    if main.size > _CHUNK_VALUES or main.ndim < 2:
+        return False
+    others = [other for other in main.dims if other != dim]
+    return int(main.notnull().any(others).sum()) <= 1
+
+
 def _table(
-    data: xr.Dataset, label: str, columns: dict[str, xr.Variable], name: str, part: Selection
+    data: xr.Dataset,
+    label: str,
+    columns: dict[str, xr.Variable],
+    name: str,
+    part: Selection,
+    removed: Removed,
 ) -> Table:
     """The cells of `name` that hold a value, each with its time and place."""
     try:
@@ -191,7 +246,14 @@ def _table(
         }
     except Exception as error:  # Each storage library and codec has exceptions of its own.
         raise InputError(f"{label}: {name!r} cannot be read ({error}). Save it again.") from error
-    main = masked(data, name, label, part)
+    main = masked(data, name, label, part, removed)
+    if (delay := loaded.pop(_DELAY, None)) is not None:
+        if delay.dtype.kind == "m":
+            delay = delay / np.timedelta64(1, "s")
+        milliseconds = np.rint(1000 * np.nan_to_num(delay.values.astype(float))).astype(
+            "timedelta64[ms]"
+        )
+        loaded["time"] = loaded["time"] + xr.Variable(delay.dims, milliseconds.astype("m8[ns]"))
     loaded[name] = main
     present = np.atleast_1d(
         (main.notnull() & loaded["time"].notnull()).transpose(*main.dims).values
@@ -200,4 +262,8 @@ def _table(
         column.set_dims(dict(main.sizes)).transpose(*main.dims).values for column in loaded.values()
     )
     cells = [np.atleast_1d(values)[present] for values in spread]
-    return Table(label, list(loaded), cells, len(cells[0]), time_column=0)
+    verticals = None
+    if (z := loaded.get("z")) is not None and z.dtype.kind in "fiu":
+        vertical = Vertical.of(z.attrs.get(_NAME, "z"), z.attrs, z.values)
+        verticals = [vertical], np.zeros(len(cells[0]), np.int8)
+    return Table(label, list(loaded), cells, len(cells[0]), time_column=0, verticals=verticals)

@@ -231,7 +231,8 @@ def discover_variables(
     table = replace(table, names=names)
     numeric = [column for column in columns if _has_numbers(table, column)]
     if long is None and station is None:
-        words = [c for c in columns if c not in numeric and len(set(as_text(table.cells(c)))) > 1]
+        others = sorted(set(columns) - set(numeric))
+        words = [column for column in others if len(set(as_text(table.cells(column)))) > 1]
         if words and [key(names[c]) for c in numeric] in (["value"], ["value", "variance"]):
             raise table.header_error(
                 "there is a column 'value' but none called 'variable'. If "

@@ -13,7 +13,9 @@ import xarray as xr
 
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.observations import limits
+from dask_hhpf.observations.axes import axis_of
 from dask_hhpf.observations.features import instance_labels, unragged
+from dask_hhpf.observations.flags import flag_names, warn_of_what_is_unused
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.names import (
     TIME_NAMES,
@@ -24,7 +26,7 @@ from dask_hhpf.observations.names import (
     key,
 )
 from dask_hhpf.observations.numbers import LIMIT_FLAGS, as_text
-from dask_hhpf.observations.quality import flag_names, masked
+from dask_hhpf.observations.quality import masked
 from dask_hhpf.observations.table import Cells, LineBounds, Table
 from dask_hhpf.observations.time_bounds import bounds_of, is_mean
 
@@ -69,6 +71,8 @@ def dataset_table(
     original = dataset
     dataset = unragged(original)
     was_ragged = dataset is not original
+    if read := [name for name in map(str, dataset.data_vars) if names.knows(name)]:
+        warn_of_what_is_unused(dataset, read, format, source)
     if "time" in dataset.variables and (was_ragged or dataset["time"].ndim == 2):
         return _of_features(dataset, source, names, format)
     time_key = time_name(dataset, source, names, format)
@@ -86,7 +90,7 @@ def dataset_table(
     means: list[int] = []
     for name in chosen:
         variable = dataset.variables[name]
-        if along not in variable.dims:
+        if along not in variable.dims or (time.size and not variable.size):
             log.debug("%s: %r is not a series and is left aside.", source, name)
             continue
         others = [dim for dim in variable.dims if dim != along]
@@ -186,6 +190,10 @@ def _of_features(dataset: xr.Dataset, source: str, names: Names, format: FileFor
     ]
     kept = ~pd.isna(times.ravel())
     columns = [column.ravel()[kept] for column in columns]
+    if not names.variables and _is_swath(dataset):
+        del columns[1]
+        order = np.argsort(columns[0], stable=True)
+        return Table(source, ["time", *chosen], [c[order] for c in columns], len(order), 0)
     return Table(
         source,
         ["time", "station", *chosen],
@@ -194,6 +202,18 @@ def _of_features(dataset: xr.Dataset, source: str, names: Names, format: FileFor
         time_column=0,
         station_column=1,
     )
+
+
+def _is_swath(dataset: xr.Dataset) -> bool:
+    """Its lines are no stations or trajectories: each pixel has a place of its own."""
+    dims = dataset["time"].dims
+    if len(dims) != 2 or "featureType" in dataset.attrs:
+        return False
+    variables = dataset.variables
+    if any("cf_role" in each.attrs for each in variables.values()):
+        return False
+    along = (name for name in dataset.coords if variables[name].dims == dims)
+    return {"lon", "lat"} <= {axis_of(str(name), variables[name].attrs) for name in along}
 
 
 def with_limits(values: np.ndarray, flags: np.ndarray) -> np.ndarray:
@@ -228,10 +248,15 @@ def time_name(dataset: xr.Dataset, source: str, names: Names, format: FileFormat
         )
     free = [name for name in series if not names.knows(name)]
     indexes = [name for name in free if name in dataset.dims and not _has_names(dataset, name)]
+
+    def is_dated(name: str) -> bool:
+        return dataset[name].dtype.kind == "M" or " since " in str(dataset[name].attrs.get("units"))
+
     # From the surest sign of a time to the weakest.
     for found in (
         [name for name in free if key(name) == "time"],
         [name for name in indexes if key(name) in TIME_NAMES],
+        [name for name in free if dataset[name].attrs.get("axis") == "T" and is_dated(name)],
         [name for name in free if dataset[name].dtype.kind == "M"],
         [name for name in free if " since " in str(dataset[name].attrs.get("units"))],
         [name for name in free if key(name) in TIME_NAMES],

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from dask_hhpf.observations import weeks
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.table import Table, shown
 
@@ -47,6 +48,8 @@ def parse_dates(texts: list[str], table: Table, format: FileFormat) -> np.ndarra
     first_rows: dict[str, int] = {}
     for row, text in enumerate(texts):
         first_rows.setdefault(text, row)
+    if format.time_format is None and weeks.WRITTEN_IN_ISO.fullmatch(texts[0]):
+        format = format.model_copy(update={"time_format": weeks.ISO})
     parts = _match_forms(first_rows, table) if format.time_format is None else {}
     day_first = _day_first(parts, first_rows, table, format)
     instants = {}
@@ -55,8 +58,12 @@ def parse_dates(texts: list[str], table: Table, format: FileFormat) -> np.ndarra
         try:
             if format.time_format is None:
                 moment, nanoseconds, has_zone = _assemble(parts[text], day_first)
+            elif format.time_format in (weeks.ISO, weeks.EPIDEMIOLOGICAL):
+                moment = weeks.first_day(text, format.time_format)
+                nanoseconds = 0
+                has_zone = False
             else:
-                moment = datetime.strptime(text, format.time_format)
+                moment = datetime.strptime(*weeks.with_weekday(text, format.time_format))
                 nanoseconds = 0
                 has_zone = moment.tzinfo is not None
                 if has_zone:

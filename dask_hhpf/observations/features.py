@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from dask_hhpf.errors import InputError
 from dask_hhpf.observations.numbers import as_text
 
 
@@ -41,6 +42,11 @@ def unragged(dataset: xr.Dataset) -> xr.Dataset:
         if variable.ndim == 1 and variable.attrs.get("sample_dimension") in dataset.dims:
             instance = variable.dims[0]
             sample = variable.attrs["sample_dimension"]
+            if sample == instance:
+                raise InputError(
+                    f"The sample_dimension of {name!r} is its own, {sample!r}. Set that attribute "
+                    "to the dimension along which the readings lie."
+                )
             owners = np.arange(variable.size).repeat(np.nan_to_num(variable.values).astype(int))
             dataset = dataset.isel({sample: slice(len(owners))})
         elif variable.ndim == 1 and variable.attrs.get("instance_dimension") in dataset.dims:

@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, StrictInt, field_validator
 
+from dask_hhpf.observations.weeks import EPIDEMIOLOGICAL, ISO
 from dask_hhpf.settings import Settings
 
 Column = StrictInt | str
@@ -27,12 +28,15 @@ class FileFormat(Settings):
         time_column: The time column's name, or its position counted from 1; or a list of them for
             the year, month, day and so on, or for a date and a time of day.
         time_format: A `strptime` pattern, "spreadsheet" for serial dates, "age" for minus the
-            value, or "number".
+            value, "iso-week", "epi-week" or "number".
         station_column: The column that tells stacked stations apart.
         missing: More words or numbers that mean "missing", for all columns or in a table by column.
             Once given, even empty, numbers such as -999 that it does not list are data there.
         rename: From the file's names to the model's.
-        ignore: Columns, stations, or variables of a long table, to leave aside.
+        ignore: Columns, stations, or variables of a long table, to leave aside; or flags not
+            to apply.
+        accept: By the name of a quality flag, or a pattern such as "*_QC", its good values.
+        vertical_units: Those of the readings' vertical coordinate, in place of the file's own.
     """
 
     section: ClassVar[str] = "observations"
@@ -54,8 +58,10 @@ class FileFormat(Settings):
     missing: Codes | dict[str, Codes] | None = None
     rename: dict[str, str] = Field(default_factory=dict)
     ignore: tuple[str, ...] = ()
+    accept: dict[str, tuple[float, ...]] = Field(default_factory=dict)
+    vertical_units: str | None = None
 
-    @field_validator("missing", "ignore", "columns", mode="before")
+    @field_validator("missing", "ignore", "columns", "accept", mode="before")
     @classmethod
     def _one_or_many(cls, value: object) -> object:
         if isinstance(value, dict):
@@ -81,8 +87,9 @@ class FileFormat(Settings):
     @field_validator("time_format")
     @classmethod
     def _known_time_format(cls, value: str | None) -> str | None:
-        if value not in (None, "number", "spreadsheet", "age") and "%" not in str(value):
-            raise ValueError('give "number", "spreadsheet", "age" or a pattern such as "%d/%m/%y".')
+        words = "number", "spreadsheet", "age", ISO, EPIDEMIOLOGICAL
+        if value not in (None, *words) and "%" not in str(value):
+            raise ValueError(f'give {toml_value(words)[1:-1]} or a pattern such as "%d/%m/%y".')
         return value
 
 

@@ -10,9 +10,10 @@ import xarray as xr
 
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations.codes import suspect_codes
+from dask_hhpf.observations.flags import flag_names
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.names import Names, fold
-from dask_hhpf.observations.quality import flag_names, masked
+from dask_hhpf.observations.quality import masked
 from dask_hhpf.observations.reading import read_input
 from dask_hhpf.observations.sources import open_source
 

@@ -1,13 +1,14 @@
 """What NetCDF marks as no data beyond `_FillValue`: ranges, unwritten values and quality flags."""
 
 import logging
-import re
+from collections import Counter
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
 
 from dask_hhpf.errors import InputError
+from dask_hhpf.observations.flags import flag_names, has_rule, rejected
 
 log = logging.getLogger("dask_hhpf")
 
@@ -21,32 +22,30 @@ _DEFAULT_FILLS = {
     "u8": 18446744073709551614,
 }
 _DEFAULT_FILL = 9.969209968386869e36
-_BAD = re.compile(r"(?<!not_)(?<!no_)(bad|fail|missing|invalid|reject|erron|wrong|worst|no_data)")
 
 # Positions along some dimensions, as xarray's `isel` takes them.
 Selection = Mapping[Hashable, slice | list[int]]
 
 
-def flag_names(dataset: xr.Dataset, name: Hashable) -> list[str]:
-    """The quality flags among the CF ancillary variables of `name`."""
-    listed = str(dataset.variables[name].attrs.get("ancillary_variables", "")).split()
-    return [
-        other
-        for other in listed
-        if other in dataset.variables and _is_flag(dataset.variables[other], other)
-    ]
+class Removed(Counter[str]):
+    """How many values of one variable each rule has removed."""
 
-
-def _is_flag(variable: xr.Variable, name: str) -> bool:
-    return "flag_meanings" in variable.attrs or bool(
-        re.search(r"qc|flag|qual", name, re.IGNORECASE)
-    )
+    def report(self, source: str, name: Hashable, when: str = "") -> None:
+        if counts := [f"{count:,} {rule}" for rule, count in self.items() if count]:
+            log.info("%s: values of %r are left out%s: %s.", source, name, when, ", ".join(counts))
 
 
 def masked(
-    dataset: xr.Dataset, name: Hashable, source: str, part: Selection | None = None
+    dataset: xr.Dataset,
+    name: Hashable,
+    source: str,
+    part: Selection | None = None,
+    removed: Removed | None = None,
 ) -> xr.Variable:
-    """A `part` of a variable, loaded, with NaN for what is no data."""
+    """A `part` of a variable, loaded, with NaN for what is no data.
+
+    That is counted in `removed`, or if the whole is loaded, reported.
+    """
 
     def load(key: Hashable) -> xr.Variable:
         try:
@@ -59,26 +58,20 @@ def masked(
     variable = load(name)
     if variable.dtype.kind not in "fiu":
         return variable
-    is_bad = xr.Variable(variable.dims, _out_of_range(variable))
+    rules = {"out of range or unwritten": xr.Variable(variable.dims, _out_of_range(variable))}
     for key in flag_names(dataset, name):
-        flags = load(key)
-        if "flag_meanings" not in flags.attrs:
-            if not part:
-                log.warning(
-                    "%s: the flags %r have no flag_meanings, so they are not applied.", source, key
-                )
-        elif set(flags.dims) <= set(variable.dims):
-            is_bad = is_bad | xr.Variable(flags.dims, _flagged(flags))
-    if not is_bad.any():
-        return variable
+        flags = dataset.variables[key]
+        if has_rule(flags) and set(flags.dims) <= set(dataset.variables[name].dims):
+            flags = load(key)
+            rules[f"by {key!r}"] = xr.Variable(flags.dims, rejected(flags))
+    removed = Removed() if removed is None else removed
+    for rule, is_bad in rules.items():
+        if is_bad.any():
+            removed[rule] += int((variable.notnull() & is_bad).sum())
+            variable = variable.where(~is_bad)
     if not part:
-        log.info(
-            "%s: %d values of %r are flagged bad, out of range or unwritten.",
-            source,
-            is_bad.sum(),
-            name,
-        )
-    return variable.where(~is_bad)
+        removed.report(source, name)
+    return variable
 
 
 def _out_of_range(variable: xr.Variable) -> np.ndarray:
@@ -109,32 +102,4 @@ def _out_of_range(variable: xr.Variable) -> np.ndarray:
             is_bad |= side * (values - limit.astype(precision)) > 0
         else:
             is_bad |= side * (packed - limit) > 0
-    return is_bad
-
-
-def _flagged(flags: xr.Variable) -> np.ndarray:
-    """Where CF flags have a meaning such as "bad" or "missing"."""
-
-    def listed(name: str) -> list[str] | list[int]:
-        given = flags.attrs.get(name, [])
-        return re.findall(r"-?\d+", given) if isinstance(given, str) else np.ravel(given).tolist()
-
-    values = listed("flag_values")
-    masks = listed("flag_masks")
-    meanings = re.split(r"[\s,]+", str(flags.attrs["flag_meanings"]).strip().lower())
-    cells = flags.values
-    if cells.dtype.kind not in "fiu":
-        cells = np.char.strip(cells.astype("U"))
-        cells = np.where(np.char.isdigit(cells), cells, "nan").astype(float)
-    bits = np.nan_to_num(cells).astype(np.int64)
-    is_bad = np.zeros(cells.shape, bool)
-    for at, meaning in enumerate(meanings):
-        if not _BAD.search(meaning):
-            continue
-        if at < len(masks) and at < len(values):
-            is_bad |= (bits & int(masks[at])) == int(values[at])
-        elif at < len(masks):
-            is_bad |= (bits & int(masks[at])) != 0
-        elif at < len(values):
-            is_bad |= cells == int(values[at])
     return is_bad

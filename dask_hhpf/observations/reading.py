@@ -10,6 +10,7 @@ from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.observations import column_map, limits, matching
 from dask_hhpf.observations.canonical import as_it_is
 from dask_hhpf.observations.format import FileFormat
+from dask_hhpf.observations.many_files import Sources, each_of, joined
 from dask_hhpf.observations.matching import Request
 from dask_hhpf.observations.names import Names
 from dask_hhpf.observations.repeats import Grid, Series, arrange
@@ -44,7 +45,7 @@ def read_observations(
 
 
 def read_series(
-    source: Source,
+    source: Sources,
     variables: Sequence[str],
     observe: Sequence[str] | None,
     format: FileFormat | None,
@@ -52,6 +53,18 @@ def read_series(
     bounds: TimeBounds | None,
 ) -> xr.Dataset:
     """`read_observations` for a run, to which the `bounds` of the times are spans."""
+    source, *others = each_of(source)
+    if others:
+        files = source, *others
+        parts = [read_series(each, variables, observe, format, True, bounds) for each in files]
+        whole = joined(parts, variables)
+        absent = set(() if is_part else observe or ()) - set(whole["observed"].values.tolist())
+        if absent:
+            raise InputError(
+                f"{min(absent)!r} is listed in sensor.observe but is in none of the files. Add "
+                "it, or take it off the list."
+            )
+        return whole
     is_usual = observe is None and (format is None or not format.model_fields_set)
     if is_usual and (ready := as_it_is(source, variables)) is not None:
         return ready
@@ -99,11 +112,14 @@ def _observed(names: Names, observe: Sequence[str]) -> list[str]:
     return [name for name in names.variables if name in chosen]
 
 
-def read_everything(source: Source, format: FileFormat) -> tuple[xr.Dataset, InputError | None]:
+def read_everything(source: Sources, format: FileFormat) -> tuple[xr.Dataset, InputError | None]:
     """Every column of numbers, with no model; and the refusal, if some look like codes."""
     request = Request(Names((), format.rename), [], format, strict=False, variances=True)
-    grid, code_error = _read_table(source, request, "observation", require_all=False)
-    return _dataset(grid), code_error
+    read = [
+        _read_table(each, request, "observation", require_all=False) for each in each_of(source)
+    ]
+    code_error = next((error for _, error in read if error), None)
+    return joined([_dataset(grid) for grid, _ in read], ()), code_error
 
 
 def _dataset(grid: Grid) -> xr.Dataset:

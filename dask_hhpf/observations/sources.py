@@ -19,9 +19,11 @@ from dask_hhpf.observations.containers import read_parquet, sheet_as_text
 from dask_hhpf.observations.dart import dart_table, is_obs_seq
 from dask_hhpf.observations.datasets import dataset_table, frame_table
 from dask_hhpf.observations.decoding import decode
+from dask_hhpf.observations.flags import require_known, with_flags_linked
 from dask_hhpf.observations.format import FileFormat
 from dask_hhpf.observations.layout import text_table
 from dask_hhpf.observations.names import Names
+from dask_hhpf.observations.rearranging import merged_groups, with_places_along_time
 from dask_hhpf.observations.table import Table
 
 Source: TypeAlias = str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
@@ -71,9 +73,16 @@ def open_source(
                 raise InputError(
                     f"{label} is no text or workbook, so observations.{name} has no use. Remove it."
                 )
-    if isinstance(opened, xr.Dataset) and format.rename:
-        opened = _renamed_dataset(opened, names, label)
-    return label, opened
+    if not isinstance(opened, xr.Dataset):
+        return label, opened
+    if prefer != "truth":  # That is read with the settings of the observations.
+        require_known(format, map(str, opened.variables), label)
+    dataset = with_flags_linked(with_places_along_time(opened), format)
+    if format.rename:
+        dataset = _renamed_dataset(dataset, names, label)
+    if dataset is not opened:
+        dataset.set_close(opened.close)
+    return label, dataset
 
 
 def _renamed_dataset(dataset: xr.Dataset, names: Names, label: str) -> xr.Dataset:
@@ -84,7 +93,12 @@ def _renamed_dataset(dataset: xr.Dataset, names: Names, label: str) -> xr.Datase
         raise InputError(
             f"{label} already has {name!r}. Give that another name in observations.rename too."
         )
-    return dataset.rename(renames)
+    renamed = dataset.rename(renames)
+    for variable in renamed.variables.values():
+        if listed := str(variable.attrs.get("ancillary_variables", "")).split():
+            links = " ".join(renames.get(name, name) for name in listed)
+            variable.attrs = variable.attrs | {"ancillary_variables": links}
+    return renamed
 
 
 def _open(
@@ -120,6 +134,8 @@ def tables_of(
 ) -> Iterator[Table]:
     """Unless `is_whole`, long text comes in chunks, each read below the file's own header."""
     if isinstance(opened, pd.DataFrame):
+        if not is_truth:
+            require_known(format, (), label)
         yield _renamed(frame_table(opened, label), names)
         return
     head = b""  # The lines above the data, once the first chunk has shown which they are.
@@ -156,7 +172,9 @@ def _text_table(
 ) -> Table:
     text, advice = decode(raw, label, format.encoding, names.variables)
     if is_obs_seq(text):
-        return dart_table(text, label, is_truth, names.axes)
+        return dart_table(text, label, is_truth, names.axes, format)
+    if not is_truth:
+        require_known(format, (), label)
     return _renamed(text_table(text, label, names, format, advice, skipped), names)
 
 
@@ -172,10 +190,14 @@ def _name(series: pd.Series | xr.DataArray, label: str, wanted: list[str]) -> st
     return wanted[0]
 
 
+def is_store(path: Path) -> bool:
+    return any((path / marker).exists() for marker in ("zarr.json", ".zgroup"))
+
+
 def _open_path(label: str, format: FileFormat) -> Opened:
     path = Path(os.path.expanduser(label))
     if path.is_dir():
-        if not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
+        if not is_store(path):
             raise InputError(f"{label} is a folder but not a Zarr store. Give a file in it.")
         return _open_dataset(path, label, "zarr")
     blocks = _blocks(path, label)
@@ -217,6 +239,9 @@ def _open_dataset(location: str | Path, label: str, engine: str) -> xr.Dataset:
         dataset = xr.open_dataset(
             location, engine=engine, decode_times=False, decode_timedelta=False, **options
         )
+        if engine == "netcdf4" and not dataset.data_vars:
+            dataset.close()
+            dataset = _open_groups(location)
         lost = _lost_array(location, dataset) if engine == "zarr" else None
     except ImportError as error:
         raise InputError(
@@ -233,6 +258,13 @@ def _open_dataset(location: str | Path, label: str, engine: str) -> xr.Dataset:
         raise InputError(
             f"{label} has lost a chunk of {lost!r}. Restore it from a copy, or make it again."
         )
+    return dataset
+
+
+def _open_groups(location: str | Path) -> xr.Dataset:
+    groups = xr.open_groups(location, engine="netcdf4", decode_times=False, decode_timedelta=False)
+    dataset = merged_groups(groups) if len(groups) > 1 else groups["/"].copy()
+    dataset.set_close(groups["/"].close)
     return dataset
 
 

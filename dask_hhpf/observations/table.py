@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from dask_hhpf.errors import InputError
+from dask_hhpf.observations.vertical import Vertical
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,6 +44,8 @@ class Table:
     former_names: Sequence[str] = ()  # Before observations.rename.
     first_row: int = 0  # Of a chunk, within its source.
     bounds: LineBounds | None = None  # Only a dataset has them.
+    # The kinds of vertical coordinate and each line's, if the source says more than a name does.
+    verticals: tuple[list[Vertical], np.ndarray] | None = None
 
     def cells(self, column: int) -> np.ndarray:
         """One column, loaded."""

@@ -16,6 +16,7 @@ from dask_hhpf.observations.names import (
 )
 from dask_hhpf.observations.numbers import as_text
 from dask_hhpf.observations.table import Table
+from dask_hhpf.observations.weeks import WEEK_NAMES
 
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
 
@@ -108,6 +109,10 @@ def _calendar(table: Table, free: list[int], largest: str) -> list[int]:
         if not candidates and part == "month":
             candidates = [column for column in free if key(table.names[column]) in DAY_OF_YEAR]
             parts.remove("day")  # The day of the year stands for both.
+        if not candidates and part == "month":
+            of_weeks = [column for column in free if key(table.names[column]) in WEEK_NAMES]
+            if found and of_weeks:
+                return [*found, of_weeks[0]]
         candidates = [column for column in candidates if _is_part(table, column, part, found)]
         if not candidates:
             break

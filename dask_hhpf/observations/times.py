@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from dask_hhpf.observations import weeks
 from dask_hhpf.observations.dates import FIRST_YEAR, LAST_YEAR, OUT_OF_RANGE, parse_dates
 from dask_hhpf.observations.format import FileFormat, toml_value
 from dask_hhpf.observations.names import DAY_OF_YEAR, key
@@ -19,6 +20,8 @@ _BEFORE_PRESENT = re.compile(
     r"(?i)(age|y|yrs?|years?|ka|kyr|cal)[\W_]*(b\.?p|b2k)(?![a-z])|before.present"
 )
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_NUMBERED_WEEK = re.compile(r"(19|20)\d\d([-/]\d\d?|\d\d)")
+_OF_WEEKS = weeks.ISO, weeks.EPIDEMIOLOGICAL
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "ms")
 
 
@@ -45,6 +48,12 @@ def read_times(
     if not len(cells) or (is_plain and not format.time_format and np.isfinite(cells).all()):
         return cells.astype(float)
     texts = _texts(table, columns[0])
+    if format.time_format is None and _is_of_weeks(name) and _NUMBERED_WEEK.fullmatch(texts[0]):
+        format = _with_kind_of_week(format, name, table)
+    if format.time_format is None and _is_epidemiological(name) and "W" in texts[0].upper():
+        format = _with_kind_of_week(format, name, table)
+    if format.time_format in _OF_WEEKS:
+        return parse_dates([text.removesuffix(".0") for text in texts], table, format)
     if format.time_format is not None and "%" in format.time_format:
         return parse_dates(texts, table, format)
     if format.time_format is None and not is_number(texts[0]):
@@ -153,6 +162,13 @@ def _texts(table: Table, column: int) -> list[str]:
 def _of_parts(table: Table, columns: list[int], format: FileFormat) -> np.ndarray:
     """A year and its parts, a year and its day, or a date and the parts of its day."""
     parts = [[text.removesuffix(".0") for text in _texts(table, column)] for column in columns]
+    title = table.names[columns[1]]
+    has_pattern_for_weeks = re.search(r"%[UVW]", format.time_format or "")
+    if format.time_format in _OF_WEEKS or (_is_of_weeks(title) and not has_pattern_for_weeks):
+        if len(parts) > 2:
+            raise table.header_error("observations.time_column takes only a year and its week.")
+        texts = [f"{year}-{week}" for year, week in zip(*parts, strict=True)]
+        return parse_dates(texts, table, _with_kind_of_week(format, title, table))
     if table.columns[columns[0]].dtype.kind == "M":
         parts[0] = [text[: len("2024-01-31")] for text in parts[0]]
     elif len(parts[0][0]) == 8 and parts[0][0].isdigit():
@@ -186,6 +202,29 @@ def _of_parts(table: Table, columns: list[int], format: FileFormat) -> np.ndarra
         for row in zip(*parts, strict=True)
     ]
     return parse_dates(texts, table, format)
+
+
+def _is_of_weeks(title: str) -> bool:
+    return bool(re.search(r"week|^wk$|woche|semaine|semana", key(title)))
+
+
+def _is_epidemiological(title: str) -> bool:
+    return _is_of_weeks(title) and bool(re.search(r"epi|mmwr", key(title)))
+
+
+def _with_kind_of_week(format: FileFormat, title: str, table: Table) -> FileFormat:
+    """As the settings say, or else the column's title; or else ISO's, with a word of that."""
+    if format.time_format in _OF_WEEKS:
+        return format
+    kind = weeks.EPIDEMIOLOGICAL if _is_epidemiological(title) else weeks.ISO
+    if kind == weeks.ISO and "iso" not in key(title):
+        log.warning(
+            "%s: %s is read as ISO weeks, which begin on Monday. Set observations.time_format = "
+            '"iso-week" if that is right, or "epi-week" for those of the CDC, from Sunday.',
+            table.source,
+            shown(title),
+        )
+    return format.model_copy(update={"time_format": kind})
 
 
 def _compact_dates(texts: list[str]) -> np.ndarray | None:

@@ -38,9 +38,20 @@ def read(
     units = {name: field.attrs.get("units") for name, field in fields.items()}
     if operator.function:
         units = {}
+    heights = {name: field for name, field in fields.items() if "z" in field.axes}
+    verticals = {name: field.vertical for name, field in heights.items()}
     observe = operator.sensor.observe
     return Catalogue(
-        source, axes, operator.axes, observe, file_format, row_time, units, is_plan, bounds
+        source,
+        axes,
+        operator.axes,
+        observe,
+        file_format,
+        row_time,
+        units,
+        is_plan,
+        bounds,
+        verticals,
     )
 
 

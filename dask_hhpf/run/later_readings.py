@@ -10,6 +10,7 @@ from dask_hhpf.diagnostics.access import matching_rows
 from dask_hhpf.errors import InputError
 from dask_hhpf.observations import Catalogue, FileFormat, read_observations
 from dask_hhpf.observations.sources import Source
+from dask_hhpf.observations.vertical import Vertical
 from dask_hhpf.run.results import as_truth
 from dask_hhpf.sensors.rows import wrapped
 
@@ -65,7 +66,16 @@ def _of_names(forecast: xr.Dataset, source: Source, file_format: FileFormat) -> 
 def _of_fields(forecast: xr.Dataset, source: Source, file_format: FileFormat) -> Listed:
     outputs = json.loads(forecast.attrs["reading_axes"])
     axes = list({axis: None for own in outputs.values() for axis in own})
-    catalogue = Catalogue(source, outputs, axes, None, file_format, lambda t: t, {}, False)
+    verticals = {
+        field: Vertical.of(own["z"], forecast[own["z"]].attrs, forecast[own["z"]].values)
+        for field, own in json.loads(forecast.attrs["fields"]).items()
+        if "z" in own
+    }
+    of_any = next(iter(verticals.values()), Vertical())  # For fields that the sensor derives.
+    verticals = dict.fromkeys(outputs, of_any) | verticals
+    catalogue = Catalogue(
+        source, outputs, axes, None, file_format, lambda t: t, {}, False, verticals=verticals
+    )
     parts = [catalogue.load(row) for row in range(len(catalogue.times))]
     if not parts:
         return np.empty(0), np.empty(0, int), np.empty(0)

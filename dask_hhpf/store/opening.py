@@ -37,6 +37,9 @@ def open_run(location: str | Path) -> xr.Dataset:
         dataset = xr.open_zarr(
             files.for_zarr(), chunks=None, consolidated=bool(documents), zarr_format=3
         )
+    for variable in dataset.variables.values():
+        if variable.dtype.kind == "M":  # Saved as NetCDF, few programs could read nanoseconds.
+            variable.encoding = {}
     dataset.encoding["source"] = files.location
     return dataset
 

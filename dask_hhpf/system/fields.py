@@ -10,10 +10,12 @@ import xarray as xr
 
 from dask_hhpf.errors import InputError, nearest
 from dask_hhpf.observations.axes import axis_of
+from dask_hhpf.observations.vertical import Vertical
 from dask_hhpf.system.covariance import numbers
 from dask_hhpf.system.layout import Layout
 
 _PLACING = ("lon", "lat", "x", "y", "z")
+_OF_VALUES_ALONE = "valid_min", "valid_max"
 
 
 class Field:
@@ -65,6 +67,12 @@ class Field:
             if not np.isfinite(self.along(self.coords[name])).all():
                 raise InputError(f"{setting}: the coordinate {name!r} has a NaN. Fill it in.")
         return axes
+
+    @property
+    def vertical(self) -> Vertical:
+        """Of a field that has the axis z."""
+        name = self.axes["z"]
+        return Vertical.of(name, self.coords[name].attrs, self.coords[name].values)
 
     def along(self, variable: xr.Variable) -> np.ndarray:
         """Its value at each cell of the state."""
@@ -218,7 +226,8 @@ class Fields(Layout):
         """Each field of `states`, (*leading, size), as a variable of a Dataset."""
         for field in self.each:
             values = field.grid(states[..., field.span])
-            yield field.name + suffix, ((*leading, *field.dims), values, field.attrs)
+            attrs = _of_a_spread(field.attrs) if suffix.endswith("_std") else field.attrs
+            yield field.name + suffix, ((*leading, *field.dims), values, attrs)
 
     def variable_names(self, kind: str) -> list[str]:
         return [name + _suffix(kind) for name in self.by_name]
@@ -256,6 +265,16 @@ class Fields(Layout):
     def description(self) -> dict[str, dict[str, str]]:
         """Each field's coordinate along each axis."""
         return {field.name: field.axes for field in self.each}
+
+
+def _of_a_spread(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
+    """A field's attributes, without those that would have other programs mask or mistake it."""
+    kept = {key: value for key, value in attrs.items() if key not in _OF_VALUES_ALONE}
+    if "standard_name" in attrs:
+        kept["standard_name"] = f"{str(attrs['standard_name']).partition(' ')[0]} standard_error"
+    if "long_name" in attrs:
+        kept["long_name"] = f"standard deviation of {attrs['long_name']}"
+    return kept
 
 
 def _suffix(kind: str) -> str:

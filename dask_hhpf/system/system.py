@@ -40,6 +40,9 @@ def require_size(variables: int) -> None:
         )
 
 
+_OF_THE_GRID = "bounds", "climatology", "grid_mapping"  # Attributes that name variables.
+
+
 class System:
     """If the prior is an earlier run that ends where this one starts, this one `continues` it.
 
@@ -208,7 +211,27 @@ def _read_fields(given: object, setting: str) -> Fields | None:
     if not isinstance(given, xr.Dataset):
         return None
     require_size(max(array.size for array in [xr.DataArray(), *given.data_vars.values()]) // 10)
-    return Fields(given.data_vars, setting)
+    return Fields(_as_grids(given).data_vars, setting)
+
+
+def _as_grids(output: xr.Dataset) -> xr.Dataset:
+    """A model's own output, without CF's bounds and grid mappings, or a time of length one."""
+    described = (each.encoding | each.attrs for each in output.variables.values())
+    words = (str(each.get(key, "")) for each in described for key in _OF_THE_GRID)
+    of_the_grid = {name.removesuffix(":") for word in words for name in word.split()}
+    grids = output.drop_vars(of_the_grid & output.data_vars.keys())
+    single = [dim for dim, size in grids.sizes.items() if size == 1 and _is_time(grids, str(dim))]
+    return grids.isel(dict.fromkeys(single, 0), drop=True)
+
+
+def _is_time(data: xr.Dataset, dim: str) -> bool:
+    along = [each for each in data.coords.variables.values() if each.dims == (dim,)]
+    return "time" in dim.lower() or any(
+        each.dtype.kind == "M"
+        or each.attrs.get("axis") == "T"
+        or " since " in str((each.encoding | each.attrs).get("units"))
+        for each in along
+    )
 
 
 def _names(model: ModelSettings, members: Members | None) -> list[str]:

@@ -134,8 +134,9 @@ def test_wrong_paths(tmp_path):
     (tmp_path / "flow.csv").touch()
     with pytest.raises(InputError, match="does not exist. Did you mean 'flow.csv'"):
         read_observations(tmp_path / "flows.csv", VARIABLES)
+    (tmp_path / "empty").mkdir()
     with pytest.raises(InputError, match="not a Zarr store"):
-        read_observations(tmp_path, VARIABLES)
+        read_observations(tmp_path / "empty", VARIABLES)
 
 
 def test_an_array_too_large_for_memory_is_refused_before_loading():
