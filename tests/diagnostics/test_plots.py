@@ -113,7 +113,7 @@ def test_names_are_not_mathtext(case, ax, plot):
     assert r"$\nope$" in [ax.get_ylabel(), *(label.get_text() for label in ax.get_yticklabels())]
 
 
-OF_OTHER_RESULTS = {"field_map", "gain", "spectrum", "parameter", "profile", "marginal"}
+OF_OTHER_RESULTS = {"misfit", "field_map", "gain", "spectrum", "parameter", "profile", "marginal"}
 OF_OTHER_RESULTS |= {"band_coverage", "forecast_readings", "skill"}
 
 
