@@ -139,6 +139,11 @@ class GlobalAnalysis(NamedTuple):
         )
 
 
+def composite_log_density(innovation: np.ndarray, std: np.ndarray) -> float:
+    """Of the readings one by one, each under its own Gaussian forecast."""
+    return float(-np.sum((innovation / std) ** 2 / 2 + np.log(std * (2 * np.pi) ** 0.5)))
+
+
 def innovations(
     total: Estimate, readings: Readings, factor: float
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hhpf.ensemble.estimate import Statistics
+from dask_hhpf.ensemble.estimate import Statistics, composite_log_density
 from dask_hhpf.ensemble.peers import Peers, chain
 from dask_hhpf.ensemble.problem import Problem
 from dask_hhpf.ensemble.readings import Readings
@@ -81,7 +81,7 @@ class RegionalAnalysis(NamedTuple):
             sample=total.sample[:, in_order] if total.sample.size else total.sample,
             sample_weight=self.regions[0].sample.shares(),
             rescued=int(total.rescued.max()),
-            log_predictive=-np.sum((innovation / std) ** 2 / 2 + np.log(std * (2 * np.pi) ** 0.5)),
+            log_predictive=composite_log_density(innovation, std),
         )
 
 

@@ -28,8 +28,5 @@ class IterativeFilter(Filter):
 
 def has_places(problem: Problem) -> bool:
     """Whether its readings can be tapered by distance."""
-    space = problem.system.space
-    if space is None or Demand.NO_POSITIONS in problem.demands():
-        return False
-    observer = problem.observer
-    return observer.is_placed and observer.covariance is None
+    hindrances = Demand.NO_POSITIONS, Demand.CORRELATED_ERRORS
+    return problem.system.space is not None and problem.demands().isdisjoint(hindrances)

@@ -4,7 +4,7 @@ With S the anomalies of the members' misses, over √(N - 1), a column's anomali
 (I + S Sᵀ)^(-1/2) a. With tapers, each column has its own S, as in the LETKF.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import sparse
 from dask_hhpf.analysis.gaussian import dot, row_sums
 from dask_hhpf.ensemble.estimate import AllLost, error_variance, sensor_columns
 from dask_hhpf.ensemble.localization import compressed
+from dask_hhpf.ensemble.moments import row_batches
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.readings import Readings
 from dask_hhpf.ensemble.regroup import mixed
@@ -20,8 +21,6 @@ from dask_hhpf.kernels.products import multiply
 from dask_hhpf.kernels.rowwise import centred
 from dask_hhpf.kernels.square_root import transform
 from dask_hhpf.sensors.rows import Predicted
-
-_PAIRS_AT_ONCE = 2**21  # Of a column and a reading.
 
 # From some columns' sites, their anomalies and those of the readings: (columns, readings).
 Tapers = Callable[[np.ndarray, np.ndarray, np.ndarray], sparse.csr_array]
@@ -130,7 +129,7 @@ class Transform:
         narrowed = transform(anomalies, self._scaled, no_innovation, *compressed(tapers), ones)
         columns = np.arange(len(anomalies)).repeat(np.diff(tapers.indptr))
         along = tapers.copy()
-        for entries in _batches(tapers.nnz, anomalies.shape[1]):
+        for entries in row_batches(tapers.nnz, anomalies.shape[1]):
             seen = self._scaled[tapers.indices[entries]]
             along.data[entries] *= dot(narrowed[columns[entries]], seen)
         return narrowed + along @ self._scaled
@@ -145,7 +144,7 @@ class Transform:
             if self._tapers is None:
                 return function(members, None)
             changed = np.empty_like(members)
-            for batch in _batches(members.shape[1], len(self._scaled)):
+            for batch in row_batches(members.shape[1], len(self._scaled)):
                 some = np.ascontiguousarray(members[:, batch])
                 tapers = self._tapers(sites[columns][batch], centred(some)[2], self._scaled)
                 changed[:, batch] = function(some, tapers)
@@ -154,9 +153,3 @@ class Transform:
         if not values.shape[1]:
             return values
         return mixed(self._peers, self._shard, values, mix)
-
-
-def _batches(count: int, pairs_for_each: int) -> Iterator[slice]:
-    size = max(_PAIRS_AT_ONCE // pairs_for_each, 1)
-    for first in range(0, count, size):
-        yield slice(first, first + size)

@@ -245,8 +245,11 @@ class Catalogue:
         self, values: np.ndarray, name: str, table: Table, column: int, lines: np.ndarray
     ) -> np.ndarray:
         """The vertical coordinate, from these lines of a table."""
-        of_header = [Vertical.of(table.names[column], {}, values)], np.zeros(table.rows, np.int8)
-        kinds, kind_of_each = table.verticals or of_header
+        if table.verticals:
+            kinds, kind_of_each = table.verticals
+        else:
+            kinds = [Vertical.of(table.names[column], {}, values)]
+            kind_of_each = np.zeros(table.rows, np.int8)
         if units := self._request.format.vertical_units:
             kinds = [kind._replace(units=units) for kind in kinds]
         what = f"{table.source}: the readings of {name!r}"

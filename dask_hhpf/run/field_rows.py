@@ -38,8 +38,7 @@ def read(
     units = {name: field.attrs.get("units") for name, field in fields.items()}
     if operator.function:
         units = {}
-    heights = {name: field for name, field in fields.items() if "z" in field.axes}
-    verticals = {name: field.vertical for name, field in heights.items()}
+    verticals = {name: field.vertical for name, field in fields.items() if "z" in field.axes}
     observe = operator.sensor.observe
     return Catalogue(
         source,

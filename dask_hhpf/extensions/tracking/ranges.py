@@ -18,6 +18,11 @@ def name_of(key: str) -> str:
     return key.removeprefix("model.").removeprefix("parameters.")
 
 
+def from_normal(normal: np.ndarray) -> np.ndarray:
+    """Scaled numbers that are uniform over the range, if these are standard normals."""
+    return HALF_RANGE * (2 * special.ndtr(normal) - 1)
+
+
 def mirrored(scaled: np.ndarray) -> np.ndarray:
     """Back within the range."""
     return HALF_RANGE - np.abs((scaled + HALF_RANGE) % (4 * HALF_RANGE) - 2 * HALF_RANGE)
@@ -45,7 +50,7 @@ class Ranges:
         return float(self.low[column]), float(self.high[column])
 
     def draw(self, stream: Stream, count: int) -> np.ndarray:
-        return HALF_RANGE * (2 * special.ndtr(stream.normal(count, len(self.keys))) - 1)
+        return from_normal(stream.normal(count, len(self.keys)))
 
     def values(self, scaled: np.ndarray) -> np.ndarray:
         return self.low + (self.high - self.low) * (1 + scaled / HALF_RANGE) / 2

@@ -8,7 +8,7 @@ from dask_hhpf.ensemble.filter_problem import FilterProblem
 from dask_hhpf.ensemble.operations import Ensemble
 from dask_hhpf.ensemble.shards import Shard
 from dask_hhpf.extensions.tracking.ranges import BLOCK as TRACKED
-from dask_hhpf.extensions.tracking.ranges import HALF_RANGE
+from dask_hhpf.extensions.tracking.ranges import HALF_RANGE, from_normal
 
 _NEAREST_TO_AN_END = 1e-12  # As a share of the range.
 
@@ -46,5 +46,5 @@ def started(problem: FilterProblem, prior: Shard, starts: np.ndarray) -> Shard:
         moved = total.initial(slow - prior.slow, problem.system.clock.t_at_start)
         blocks[total.name] = prior.blocks[total.name] + moved
     if normal.size:
-        blocks[TRACKED] = HALF_RANGE * (2 * special.ndtr(normal) - 1)
+        blocks[TRACKED] = from_normal(normal)
     return prior._replace(slow=slow).with_blocks(blocks)

@@ -11,7 +11,7 @@ from pydantic import Field, PositiveInt
 
 from dask_hhpf.capabilities import BUILT_IN, Capabilities, Likelihood
 from dask_hhpf.ensemble import moves
-from dask_hhpf.ensemble.estimate import innovations
+from dask_hhpf.ensemble.estimate import composite_log_density, innovations
 from dask_hhpf.ensemble.extension import Extension
 from dask_hhpf.ensemble.localization import Reach, space_of
 from dask_hhpf.ensemble.operations import Ensemble
@@ -129,8 +129,7 @@ def _composite_density(ensemble: Ensemble) -> float:
     """Of the readings one by one, in logarithms."""
     total = ensemble.estimate()
     factor = ensemble.problem.variance_factor(total.state.ess)
-    miss, std = innovations(total, ensemble.readings, factor)
-    return float(-np.sum((miss / std) ** 2 / 2 + np.log(std * (2 * np.pi) ** 0.5)))
+    return composite_log_density(*innovations(total, ensemble.readings, factor))
 
 
 def _followers(ensemble: Ensemble, transform: Transform) -> dict[str, np.ndarray]:
